@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: links, Newton steps, small solves, draws. No Dask, Zarr or pandas."""

@@ -1,0 +1,1 @@
+"""Tables, covariates, taxonomies and formulas, as users have them."""

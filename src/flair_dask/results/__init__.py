@@ -1,0 +1,1 @@
+"""Answers from a finished fit: tables, associations, prediction, plots and the report."""

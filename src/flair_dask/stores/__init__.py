@@ -1,0 +1,1 @@
+"""The Zarr stores: their schemas, checked reads, and who may write them."""

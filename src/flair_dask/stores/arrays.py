@@ -1,0 +1,198 @@
+"""Zarr arrays whose every chunk is checksummed, and whose reads name a damaged chunk."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING, Any
+
+import google_crc32c
+import numpy as np
+import zarr
+from zarr.abc.store import ByteRequest, Store
+from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
+from zarr.core.buffer import Buffer, BufferPrototype
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore
+
+from flair_dask.errors import StoreError
+from flair_dask.stores.location import Location
+
+if TYPE_CHECKING:
+    import dask.array
+
+CHECKSUM_BYTES = 4
+
+
+def zarr_store(location: Location, read_only: bool = False) -> Store:
+    if location.is_local:
+        return LocalStore(location.url, read_only=read_only)
+    options = {"use_listings_cache": False}
+    return FsspecStore.from_url(location.url, storage_options=options, read_only=read_only)
+
+
+class _CheckedChunks(WrapperStore[Store]):
+    """Zarr reads a missing chunk as the fill value and does not say which checksum failed."""
+
+    location: Location
+
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        chunk = await super().get(key, prototype, byte_range)
+        if chunk is not None and _checksum_holds(chunk.as_numpy_array()):
+            return chunk
+        fault = "is missing" if chunk is None else "is damaged (its checksum fails)"
+        raise StoreError(
+            f"The chunk {self.location / key} {fault}. Restore it from a copy, "
+            "or make the store again with --overwrite."
+        )
+
+
+def _checksum_holds(chunk: np.ndarray) -> bool:
+    body, stored = chunk[:-CHECKSUM_BYTES], chunk[-CHECKSUM_BYTES:]
+    expected = int.from_bytes(stored.tobytes(), "little")
+    return body.size > 0 and google_crc32c.value(body) == expected
+
+
+@lru_cache(maxsize=64)
+def _open(location: Location, metadata: str, for_writing: bool) -> zarr.Array:
+    store = zarr_store(location, read_only=not for_writing)
+    if not for_writing:
+        store = _CheckedChunks(store)
+        store.location = location
+    array = zarr.Array.from_dict(StorePath(store), json.loads(metadata))
+    return array.with_config({"write_empty_chunks": True})
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """A light handle on a Zarr array, to pass to tasks. Index it to read or write."""
+
+    location: Location
+    metadata: str
+
+    @classmethod
+    def open(cls, location: Location) -> "StoredArray":
+        metadata = (location / "zarr.json").read_json()
+        if metadata is None:
+            raise StoreError(
+                f"{location / 'zarr.json'} is missing. Restore it from a copy, "
+                "or make the store again with --overwrite."
+            )
+        return cls(location, json.dumps(metadata))
+
+    def __getitem__(self, selection: Any) -> np.ndarray:
+        """Read; an integer array selects along its own axis. Text comes back as objects."""
+        values = np.asarray(self._reader.oindex[selection])
+        return values.astype(object) if values.dtype.kind == "T" else values
+
+    def __setitem__(self, selection: Any, values: Any) -> None:
+        """Write. The caller must own every chunk that the selection touches."""
+        _open(self.location, self.metadata, True)[selection] = values
+
+    @property
+    def _reader(self) -> zarr.Array:
+        return _open(self.location, self.metadata, False)
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return self._reader.shape
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return self._reader.chunks
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        dtype = self._reader.dtype
+        return np.dtype(object) if dtype.kind == "T" else dtype
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(json.loads(self.metadata)["dimension_names"])
+
+    def is_intact(self, selection: Any) -> bool:
+        """Whether every chunk under the selection is there and passes its checksum."""
+        try:
+            self[selection]
+        except StoreError:
+            return False
+        return True
+
+    def resized(self, shape: Sequence[int]) -> "StoredArray":
+        """A handle with another shape. Readers see the old one until `publish`."""
+        return replace(self, metadata=json.dumps(json.loads(self.metadata) | {"shape": [*shape]}))
+
+    def publish(self) -> None:
+        (self.location / "zarr.json").write_json(json.loads(self.metadata))
+
+    def lazy(self, chunks: Any = None) -> "dask.array.Array":
+        import dask.array
+
+        meta = np.empty((0,) * self.ndim, self.dtype)
+        return dask.array.from_array(self, chunks or self.chunks, name=False, meta=meta)
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A stored array, declared once."""
+
+    name: str
+    dims: tuple[str, ...]
+    dtype: str
+    description: str
+
+    def create(
+        self, group: Location, shape: Sequence[int], chunks: Sequence[int] | None = None
+    ) -> StoredArray:
+        """Declare the array in `group`, in one chunk by default. Chunks already there stay."""
+        chunks = tuple(max(int(size), 1) for size in chunks or shape)
+        array = StoredArray(group / self.name, _metadata(self, chunks))
+        array = array.resized([int(size) for size in shape])
+        array.publish()
+        return array
+
+    def write(self, group: Location, values: Any, chunks: Sequence[int] | None = None) -> None:
+        values = np.asarray(values, object if self.dtype == "str" else self.dtype)
+        self.create(group, values.shape, chunks)[...] = values
+
+    def open(self, group: Location) -> StoredArray:
+        return StoredArray.open(group / self.name)
+
+    def read(self, group: Location) -> np.ndarray:
+        return self.open(group)[...]
+
+
+@lru_cache(maxsize=256)
+def _metadata(variable: Variable, chunks: tuple[int, ...]) -> str:
+    """The fill value is never valid data, so other readers too can tell a lost chunk."""
+    fill: Any
+    compressors: list[Any]
+    if variable.dtype == "str":
+        fill, compressors = "", [ZstdCodec(level=1)]
+    elif np.dtype(variable.dtype).kind == "f":
+        fill, compressors = np.nan, []  # estimates and draws do not compress
+    else:
+        fill = np.iinfo(variable.dtype).min
+        compressors = [BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle")]
+    template = zarr.create_array(
+        MemoryStore(),
+        shape=chunks,
+        chunks=chunks,
+        dtype=str if variable.dtype == "str" else variable.dtype,
+        fill_value=fill,
+        compressors=[*compressors, Crc32cCodec()],
+        dimension_names=variable.dims,
+        attributes={"long_name": variable.description},
+    )
+    document = template.metadata.to_buffer_dict(zarr.core.buffer.default_buffer_prototype())
+    return document["zarr.json"].to_bytes().decode()
+
+
+def spans(size: int, step: int) -> list[slice]:
+    """Consecutive slices of at most `step` that cover `range(size)`."""
+    return [slice(start, min(start + step, size)) for start in range(0, size, step)]

@@ -1,0 +1,129 @@
+"""A file or folder, on a disk or behind an fsspec URL."""
+
+import json
+import os
+import shutil
+import tempfile
+import uuid
+from atexit import register
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import fsspec
+
+from flair_dask.errors import FlairError, StoreError, import_extra
+
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Location:
+    """An absolute path or a URL. It holds no credentials, so it can be logged and stored."""
+
+    url: str
+
+    @classmethod
+    def of(cls, path: "PathLike | Location") -> "Location":
+        if isinstance(path, Location):
+            return path
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+            raise FlairError(f"Expected a path or URL, not {type(path).__name__} {path!r:.40}.")
+        text = os.fspath(path).removeprefix("file://")
+        if "://" not in text:
+            return cls(os.path.realpath(os.path.expanduser(text)))
+        parts = urlsplit(text)
+        if "@" in text or parts.query:
+            raise FlairError(
+                f"The {parts.scheme}:// URL seems to hold credentials or a query. Give a plain "
+                "URL, and put credentials in the environment or in fsspec's configuration."
+            )
+        if parts.scheme == "s3":
+            import_extra("s3fs", "s3")
+        try:
+            fsspec.get_filesystem_class(parts.scheme)
+        except (ImportError, ValueError) as error:
+            raise FlairError(f"Cannot open {text}: {error}") from error
+        return cls(text.rstrip("/"))
+
+    @classmethod
+    def temporary(cls, name: str) -> "Location":
+        """A path that is removed when Python exits; lazy arrays may outlive any one object."""
+        folder = tempfile.mkdtemp(prefix="flair-dask-")
+        register(shutil.rmtree, folder, ignore_errors=True)
+        return cls.of(folder) / name
+
+    def __str__(self) -> str:
+        return self.url
+
+    def __truediv__(self, name: str) -> "Location":
+        return Location(f"{self.url}/{name}")
+
+    def beside(self, suffix: str) -> "Location":
+        return Location(self.url + suffix)
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.url
+
+    @property
+    def fs(self) -> fsspec.AbstractFileSystem:
+        if self.is_local:
+            return fsspec.filesystem("file", auto_mkdir=True)
+        # Other processes write here too, so a cached listing would mislead.
+        return fsspec.core.url_to_fs(self.url, use_listings_cache=False)[0]
+
+    def exists(self) -> bool:
+        return bool(self.fs.exists(self.url))
+
+    def children(self) -> list[str]:
+        """Names in this folder; none if it is not there."""
+        try:
+            paths = self.fs.ls(self.url, detail=False)
+        except FileNotFoundError:
+            return []
+        return sorted(path.rstrip("/").rsplit("/", 1)[-1] for path in paths)
+
+    def read_json(self) -> Any:
+        """The file's content, or None if there is no such file."""
+        try:
+            return json.loads(self.fs.cat_file(self.url))
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None
+        except ValueError as error:
+            raise StoreError(
+                f"{self} is damaged ({error}). Restore it from a copy, or make the store again."
+            ) from error
+
+    def write_json(self, content: Any) -> None:
+        """Replace the file in one step, so that no reader sees half of it."""
+        data = json.dumps(content, indent=1).encode()
+        if not self.is_local:
+            self.fs.pipe_file(self.url, data)
+            return
+        target = Path(self.url)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        draft = target.with_name(f"{target.name}.{uuid.uuid4().hex}.partial")
+        try:
+            draft.write_bytes(data)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def remove(self) -> None:
+        with suppress(FileNotFoundError):
+            if not self.is_local:
+                self.fs.rm(self.url, recursive=True)
+            elif os.path.isdir(self.url) and not os.path.islink(self.url):
+                shutil.rmtree(self.url)
+            else:
+                os.unlink(self.url)
+
+    def free_bytes(self) -> int | None:
+        """Room on the disk that holds this path; None for an object store."""
+        if not self.is_local:
+            return None
+        path = Path(self.url)
+        return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free

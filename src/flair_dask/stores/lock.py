@@ -1,0 +1,109 @@
+"""One writer at a time for each store."""
+
+import json
+import os
+import socket
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import psutil
+
+from flair_dask.errors import FlairError
+from flair_dask.stores.location import Location
+
+HEARTBEAT_SECONDS = 15.0
+LEASE_SECONDS = 120.0
+
+
+@contextmanager
+def locked(store: Location) -> Iterator[None]:
+    """Hold the store for writing. The lock lies beside it, so that the store can be renamed."""
+    lock = store.beside(".flair-lock")
+    with ExitStack() as stack:
+        if store.is_local:
+            os.makedirs(os.path.dirname(store.url), exist_ok=True)
+        if not (store.is_local and stack.enter_context(_file_lock(lock, store))):
+            stack.enter_context(_lease(store.beside(".flair-lease"), store))
+        yield
+
+
+def _busy(store: Location, detail: str = "") -> FlairError:
+    return FlairError(f"Another run is writing {store}. Wait for it, or choose another out.{detail}")
+
+
+@contextmanager
+def _file_lock(lock: Location, store: Location) -> Iterator[bool]:
+    """The kernel frees this lock however its holder dies. False where there are no such locks."""
+    if sys.platform == "win32":
+        yield False
+        return
+    import fcntl
+
+    with open(lock.url, "a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # The last holder may have removed the file between our open and our lock.
+            if not os.path.samestat(os.fstat(file.fileno()), os.stat(lock.url)):
+                raise _busy(store)
+            held = True
+        except (BlockingIOError, FileNotFoundError):
+            raise _busy(store) from None
+        except OSError:
+            held = False
+        try:
+            yield held
+        finally:
+            lock.remove()
+
+
+@contextmanager
+def _lease(folder: Location, store: Location) -> Iterator[None]:
+    """Announce, then look for rivals: of two runs that start together, one sees the other."""
+    mine = folder / f"{uuid.uuid4().hex}.json"
+    holder = {"host": socket.gethostname(), "pid": os.getpid()}
+    holder["born"] = psutil.Process().create_time()
+    released = threading.Event()
+
+    def renew() -> None:
+        mine.write_json(holder | {"renewed": time.time()})
+
+    def keep_renewing() -> None:
+        while not released.wait(HEARTBEAT_SECONDS):
+            with suppress(OSError):
+                renew()
+
+    renew()
+    heartbeat = threading.Thread(target=keep_renewing, daemon=True)
+    heartbeat.start()
+    try:
+        for other in (folder / name for name in folder.children() if name.endswith(".json")):
+            rival = other.read_json() if other != mine else None
+            if rival and _is_alive(rival):
+                where = json.dumps(rival["host"])
+                raise _busy(store, f" If it died on {where}, its lease ends within two minutes.")
+            if rival:
+                other.remove()
+        yield
+    finally:
+        released.set()
+        heartbeat.join()
+        mine.remove()
+        if folder.is_local:
+            with suppress(OSError):
+                os.rmdir(folder.url)
+
+
+def _is_alive(holder: dict[str, Any]) -> bool:
+    if holder["host"] != socket.gethostname():
+        return bool(time.time() - holder["renewed"] < LEASE_SECONDS)
+    try:
+        process = psutil.Process(holder["pid"])
+        same = abs(process.create_time() - holder["born"]) < 2
+        return bool(same and process.status() != psutil.STATUS_ZOMBIE)
+    except psutil.NoSuchProcess:
+        return False
