@@ -1,0 +1,30 @@
+"""The one place that says how kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
+_POLICY: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
+    "no_cfunc_wrapper": True,
+}
+
+
+def compiled(function: Function) -> Function:
+    """Compile on first use, and cache on disk where there is a writable folder."""
+    try:
+        return cast(Function, numba.njit(cache=True, **_POLICY)(function))
+    except RuntimeError:
+        return cast(Function, numba.njit(**_POLICY)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A scalar helper that must melt into its caller's loop for that loop to vectorise."""
+    policy = _POLICY | {"fastmath": {"contract"}, "no_cpython_wrapper": True}
+    return cast(Function, numba.njit(forceinline=True, **policy)(function))
