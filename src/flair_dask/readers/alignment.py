@@ -1,0 +1,94 @@
+"""Match the rows of the covariates to the samples of the table."""
+
+import re
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import pandas as pd
+
+from flair_dask.errors import FlairError, listing
+from flair_dask.read_options import spelled
+from flair_dask.readers.names import as_ids, check_ids, is_default
+
+
+def align_covariates(frame: pd.DataFrame, samples: pd.Index, has_ids: bool) -> pd.DataFrame:
+    """The frame's row for each sample: by id where both sides have ids, else by position."""
+    if not has_ids or is_default(frame.index):
+        if len(frame) != len(samples):
+            raise FlairError(
+                f"The covariates have {len(frame):,} rows and the table has {len(samples):,} "
+                "samples. Without sample ids on both sides they are matched by position. Give "
+                "both ids (a column named sample_id), or one row for each sample, in order."
+            )
+        return frame.set_axis(samples)
+    known, wanted = as_ids(frame.index), as_ids(samples)
+    check_ids(known, "sample", "the covariates")
+    rows = known.get_indexer(wanted)
+    if (rows < 0).any():
+        raise FlairError(_unshared(wanted, known))
+    return frame.iloc[rows].set_axis(samples)
+
+
+def _unshared(table: pd.Index, covariates: pd.Index) -> str:
+    lacking = table.difference(covariates, sort=False)
+    unused = covariates.difference(table, sort=False)
+    message = (
+        f"{len(lacking):,} of the table's {len(table):,} samples are not in the covariates: "
+        f"{listing(lacking)}."
+    )
+    if len(unused):
+        message += f" Only in the covariates: {listing(unused)}."
+    message += respelling_hint(lacking, unused)
+    if len(lacking) == len(table):
+        return (
+            f"{message} Make the ids agree. If the table is the other way round, "
+            f"say so with {spelled('species_in')}."
+        )
+    return (
+        f"{message} Make the ids agree, or keep the shared samples with "
+        f"{spelled('shared_samples', True)}."
+    )
+
+
+def _as_r_name(name: str) -> str:
+    """What R's make.names does."""
+    name = name if re.match(r"[^\W\d_]|\.(?!\d)", name) else f"X{name}"
+    return re.sub(r"[^\w.]", ".", name)
+
+
+def _as_number(name: str) -> str:
+    try:
+        return repr(float(name))
+    except ValueError:
+        return name
+
+
+_RESPELLINGS: dict[Callable[[str], str], str] = {
+    _as_r_name: "R rewrites names this way (an X in front, dots for dashes) unless it reads them "
+    "with check.names=FALSE",
+    str.casefold: "they differ in case",
+    _as_number: "a spreadsheet or another program has read them as numbers",
+    lambda name: re.sub(r"[\W_]", "", name).casefold(): "they differ in punctuation",
+}
+
+
+def respelling_hint(table: Iterable[str], covariates: Iterable[str]) -> str:
+    """A sentence on ids that differ only in a way that some tool is known to cause."""
+    for respell, cause in _RESPELLINGS.items():
+        others = {respell(name): name for name in covariates}
+        for name in table:
+            if (other := others.get(respell(name))) is not None:
+                return f" The table's {name!r} looks like the covariates' {other!r}: {cause}."
+    return ""
+
+
+def mostly_among(ids: pd.Index, samples: pd.Index) -> bool:
+    """Whether half of the ids or of the samples are on the other side, as R spells them."""
+    ours, theirs = ({_as_r_name(name) for name in side} for side in (ids, samples))
+    return 2 * len(ours & theirs) > min(len(ids), len(samples))
+
+
+def shared_rows(samples: pd.Index, known: pd.Index) -> np.ndarray | None:
+    """Positions of the samples that are known; None if all or none are."""
+    shared = samples.isin(known)
+    return np.flatnonzero(shared) if 0 < shared.sum() < len(samples) else None

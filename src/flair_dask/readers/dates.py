@@ -1,0 +1,52 @@
+"""Dates, wherever their spelling leaves no doubt about day and month."""
+
+import re
+
+import pandas as pd
+
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_CLOCK = r"(?:[T ]\s*\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?:\s*[AP]M)?)?"
+_ZONE = r"\s*(?:Z|UTC|[-+]\d\d:?\d\d)"
+_YEAR_FIRST = re.compile(rf"\d{{4}}([-/.])\d\d?\1\d\d?{_CLOCK}(?:{_ZONE})?", re.I)
+_YEAR_LAST = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(\d{{4}}|\d\d){_CLOCK}", re.I)
+_NAMED_MONTH = re.compile(
+    rf"(?:\d\d?[- ]{_MONTH}[- ,]+(?:\d{{4}}|\d\d)|{_MONTH} \d\d?,? \d{{4}}){_CLOCK}", re.I
+)
+
+
+def is_date(text: str) -> bool:
+    return any(form.fullmatch(text) for form in (_YEAR_FIRST, _YEAR_LAST, _NAMED_MONTH))
+
+
+def parse_dates(column: pd.Series) -> pd.Series | None:
+    """The column as local times; None unless every value is a date that reads one way."""
+    texts = column.dropna().unique()
+    if not len(texts) or not all(isinstance(text, str) and is_date(text) for text in texts):
+        return None
+    day_first = _day_first([match for text in texts if (match := _YEAR_LAST.fullmatch(text))])
+    if day_first is None:
+        return None
+    spelled = [_year_first(text, day_first) for text in texts]
+    dates = pd.to_datetime(spelled, format="mixed", errors="coerce")
+    if dates.hasnans:
+        return None
+    return column.map(pd.Series(dates.as_unit("ns"), texts))
+
+
+def _day_first(dates: list[re.Match[str]]) -> bool | None:
+    """Which of the two leading numbers is the day; None if the dates do not show it."""
+    if any(len(date[4]) == 2 and date[2] != "/" for date in dates):
+        return None  # 24-03-12 may begin with its year, and 1.2.10 may be a code
+    first, second = (any(int(date[part]) > 12 for date in dates) for part in (1, 3))
+    if first or second:
+        return None if first and second else first
+    return all(date[2] == "." or int(date[1]) == int(date[3]) for date in dates) or None
+
+
+def _year_first(text: str, day_first: bool) -> str:
+    if date := _YEAR_LAST.fullmatch(text):
+        day, month = (date[1], date[3]) if day_first else (date[3], date[1])
+        year = date[4] if len(date[4]) == 4 else ("19" if int(date[4]) > 68 else "20") + date[4]
+        return f"{year}-{month}-{day}{text[date.end(4) :]}"
+    # The local day is what sets the season, so a time zone is dropped and not applied.
+    return re.sub(rf"(?i)(?<=:\d\d)(\.\d+)?{_ZONE}$", r"\1", text)

@@ -1,0 +1,157 @@
+"""Open an input file: local or remote, packed or not, and within stated limits."""
+
+import bz2
+import gzip
+import hashlib
+import lzma
+import os
+import shutil
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import IO, Any
+
+from flair_dask.errors import FlairError
+from flair_dask.stores.location import Location
+
+MIB, GIB = 2**20, 2**30
+MOST_UNPACKED_BYTES = 16 * GIB
+
+HDF5, ZIP, PARQUET, OLD_EXCEL = b"\x89HDF\r\n\x1a\n", b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"
+_UNPACKERS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ\x00": lzma.open,
+    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
+}
+# What the libraries that read these formats raise on a damaged or cut-off file.
+_DAMAGE = (EOFError, LookupError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+
+
+def is_path(source: object) -> bool:
+    return isinstance(source, str | os.PathLike | Location)
+
+
+@contextmanager
+def explaining(name: str) -> Iterator[None]:
+    """Blame a failure to read on the input, by name."""
+    try:
+        yield
+    except FileNotFoundError as error:
+        raise FlairError(f"{name} does not exist. Check the path.") from error
+    except IsADirectoryError as error:
+        raise FlairError(f"{name} is a folder. Give the path of a file.") from error
+    except PermissionError as error:
+        raise FlairError(f"Cannot read {name}: {error}. Check that you may read it.") from error
+    except (OSError, *_DAMAGE) as error:
+        raise FlairError(
+            f"Cannot read {name}: {error}. It seems damaged or cut off. Copy or export it again."
+        ) from error
+
+
+def too_large(name: str, limit: int, remedy: str) -> FlairError:
+    size = f"{limit // GIB:,} GiB" if limit >= GIB else f"{limit / MIB:,.4g} MiB"
+    return FlairError(f"{name} is larger than the limit of {size}. {remedy}")
+
+
+@dataclass
+class File:
+    """An open input, already unpacked if it was compressed."""
+
+    name: str
+    stream: IO[bytes]
+    resources: ExitStack
+    packed: bool = False
+
+    @classmethod
+    def open(cls, source: Any, resources: ExitStack) -> "File":
+        location = Location.of(source)
+        with explaining(location.url):
+            return cls(location.url, resources.enter_context(_open(location)), resources).unpacked()
+
+    @property
+    def basename(self) -> str:
+        """For notes, which are stored and so should not depend on where the file lay."""
+        return os.path.basename(self.name)
+
+    def peek(self, size: int = 4096) -> bytes:
+        start = self.stream.read(size)
+        self.stream.seek(0)
+        return start
+
+    def unpacked(self) -> "File":
+        start = self.peek(16)
+        for magic, unpack in _UNPACKERS.items():
+            if start.startswith(magic):
+                stream = self.resources.enter_context(unpack(self.stream))
+                return File(self.name, stream, self.resources, packed=True)
+        return self
+
+    def seekable(self) -> IO[bytes]:
+        """A stream in which it is cheap to jump about."""
+        if not self.packed:
+            return self.stream
+        copy = self.resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        room = shutil.disk_usage(tempfile.gettempdir()).free
+        while chunk := self.stream.read(MIB):
+            if copy.tell() + len(chunk) > min(MOST_UNPACKED_BYTES, room):
+                limit = min(MOST_UNPACKED_BYTES, room)
+                raise too_large(f"Unpacked, {self.name}", limit, "Unpack it yourself first.")
+            copy.write(chunk)
+        copy.seek(0)
+        self.stream, self.packed = copy, False
+        return copy
+
+    def archive(self) -> zipfile.ZipFile:
+        archive = self.resources.enter_context(zipfile.ZipFile(self.seekable()))
+        if any(member.flag_bits & 1 for member in archive.infolist()):
+            raise FlairError(f"{self.name} is protected by a password. Unpack it yourself first.")
+        return archive
+
+    def member(self, archive: zipfile.ZipFile, path: str) -> "File":
+        if archive.getinfo(path).file_size > MOST_UNPACKED_BYTES:
+            remedy = f"Unpack {path} yourself and give that."
+            raise too_large(f"Unpacked, {self.name}", MOST_UNPACKED_BYTES, remedy)
+        stream = self.resources.enter_context(archive.open(path))
+        return File(self.name, stream, self.resources, packed=True).unpacked()
+
+
+def _open(location: Location) -> IO[bytes]:
+    if not location.is_local:
+        return location.fs.open(location.url, "rb")
+    if "pipe:[" in location.url or _is_special(location.url):
+        raise FlairError(
+            f"{location} is a pipe or a device, and an input is read more than once. "
+            "Save it to a file first."
+        )
+    return open(location.url, "rb")
+
+
+def _is_special(path: str) -> bool:
+    return os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
+
+
+def is_zarr(location: Location) -> bool:
+    if location.is_local and not os.path.isdir(location.url):
+        return False
+    return any((location / name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def digest_file(source: Any) -> bytes:
+    """A hash of a file, or of all the files in a Zarr folder."""
+    location = Location.of(source)
+    digest = hashlib.sha256()
+    with explaining(location.url):
+        parts = {"": location}
+        if is_zarr(location):
+            root = location.fs._strip_protocol(location.url)
+            inside = sorted(path[len(root) + 1 :] for path in location.fs.find(location.url))
+            parts = {name: location / name for name in inside}
+        for name, part in parts.items():
+            digest.update(name.encode())
+            with _open(part) as stream:
+                while chunk := stream.read(8 * MIB):
+                    digest.update(chunk)
+    return digest.digest()

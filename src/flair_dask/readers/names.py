@@ -1,0 +1,76 @@
+"""Ids as text, and the headers by which other tools say what a column holds."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from flair_dask.errors import FlairError, listing
+
+# Written as `key` gives them. Where a table has several, the first wins.
+SAMPLE_HEADERS = ("materialsampleid", "sampleid", "samplename", "sample", "samples", "eventid")
+SITE_HEADERS = ("siteid", "site", "plotid", "plot", "stationid", "station")
+FEATURE_HEADERS = (
+    *("otuid", "featureid", "asvid", "zotuid", "speciesid", "taxonid", "observationid"),
+    *("otu", "otus", "feature", "asv", "asvs", "zotu"),
+)
+SPECIES_HEADERS = (*FEATURE_HEADERS, "scientificname", "species", "speciesname", "taxon", "taxa")
+INDEX_HEADERS = ("", "id", "rownames", "unnamed0", "indexlevel0")
+LINEAGE_HEADERS = ("taxonomy", "consensuslineage", "lineage", "taxon", "classification")
+RANKS = ("domain", "kingdom", "phylum", "class", "order", "family", "genus", "species")
+
+_PUNCTUATION = re.compile(r"[\s#._:-]")
+
+
+def key(header: object) -> str:
+    """A header without case or punctuation: `#Sample ID` and `sample_id` are one."""
+    return _PUNCTUATION.sub("", str(header)).lower()
+
+
+def find_column(keys: Sequence[str], wanted: Iterable[str]) -> int | None:
+    """The position of the most wanted header."""
+    return next((keys.index(name) for name in wanted if name in keys), None)
+
+
+def tidy(text: str) -> str:
+    """Without padding, and with one spelling of each accent."""
+    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text.strip())
+
+
+def id_text(value: object) -> str:
+    if isinstance(value, bytes):
+        value = value.decode()
+    if isinstance(value, str):
+        return tidy(str(value))
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return "" if pd.isna(value) is True else str(value)
+
+
+def as_ids(values: Iterable[object]) -> pd.Index:
+    return pd.Index([id_text(value) for value in values], dtype=object)
+
+
+def is_default(index: pd.Index) -> bool:
+    """Whether pandas made up this index, so that it holds no ids."""
+    return isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+
+
+def is_row_numbers(ids: Sequence[str] | np.ndarray) -> bool:
+    """Whether these are the rising numbers that R and pandas write in place of ids."""
+    if not all(name.isdecimal() and name == str(int(name)) for name in ids):
+        return False
+    return bool((np.diff([int(name) for name in ids]) > 0).all())
+
+
+def check_ids(ids: pd.Index, kind: str, owner: str) -> None:
+    """Refuse empty and repeated ids."""
+    if (empty := np.flatnonzero(ids == "")).size:
+        raise FlairError(f"In {owner}, {kind} number {empty[0] + 1} has no id. Give it one.")
+    if ids.has_duplicates:
+        raise FlairError(
+            f"There are duplicate {kind} ids in {owner}: {listing(ids[ids.duplicated()].unique())}."
+            f" Give each {kind} one id of its own."
+        )

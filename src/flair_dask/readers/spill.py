@@ -1,0 +1,90 @@
+"""Cells that arrive in any order, kept on disk and handed back by species."""
+
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from flair_dask.errors import StoreError
+from flair_dask.readers.table import Reading, block_width
+from flair_dask.stores.arrays import spans
+
+RUN_CELLS = 2**20
+_CELL = np.dtype([("species", "i4"), ("sample", "i4"), ("count", "f8")])
+_PAGE = 1024
+
+
+@dataclass
+class _Run:
+    """Cells sorted by species, with the species at the start of each page."""
+
+    start: int
+    length: int
+    page_starts: np.ndarray
+    last: int
+
+
+class Spill:
+    """An external sort of the cells that are not zero. Repeated cells are added up."""
+
+    def __init__(self, reading: Reading) -> None:
+        self._file = reading.resources.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
+        self._runs: list[_Run] = []
+        self._held: list[np.ndarray] = []
+        self._waiting = self._written = 0
+
+    def add(self, samples: np.ndarray, species: np.ndarray, counts: np.ndarray) -> None:
+        cells = np.empty(len(counts), _CELL)
+        cells["sample"], cells["species"], cells["count"] = samples, species, counts
+        self._held.append(cells)
+        self._waiting += len(cells)
+        if self._waiting >= RUN_CELLS:
+            self._flush()
+
+    def add_tile(self, counts: np.ndarray, first_sample: int, first_species: int = 0) -> None:
+        """Add a dense (sample, species) part of the table."""
+        samples, species = np.divmod(np.flatnonzero(counts != 0), counts.shape[1])
+        self.add(samples + first_sample, species + first_species, counts[samples, species])
+
+    def _flush(self) -> None:
+        if not self._waiting:
+            return
+        cells = np.concatenate(self._held)
+        cells = cells.take(cells["species"].argsort(kind="stable"))
+        try:
+            unwritten = cells.view(np.uint8).data
+            while unwritten:
+                unwritten = unwritten[self._file.write(unwritten) :]
+        except OSError as error:
+            raise StoreError(
+                f"Cannot sort the table in {tempfile.gettempdir()}: {error.strerror}. Free some "
+                "space there, or set TMPDIR to a folder on a larger disk, and run it again."
+            ) from error
+        species = cells["species"]
+        self._runs.append(_Run(self._written, len(cells), species[::_PAGE].copy(), species[-1]))
+        self._written += len(cells)
+        self._held, self._waiting = [], 0
+
+    def blocks(self, samples: int, species: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """Spans of species, each with its dense (sample, species) counts."""
+        self._flush()
+        for span in spans(species, block_width(samples)):
+            counts = np.zeros((samples, span.stop - span.start))
+            found = [self._read(run, span) for run in self._runs if run.last >= span.start]
+            cells = np.concatenate([np.empty(0, _CELL), *found])
+            places = cells["sample"] * np.int64(counts.shape[1]) + (cells["species"] - span.start)
+            values, flat = cells["count"], counts.reshape(-1)
+            np.add.at(flat, places, np.where(values > 0, values, 0))
+            # A repeat that was seen outweighs one that was not looked for, but hides no negative.
+            unobserved = places[np.isnan(values)]
+            flat[unobserved[flat[unobserved] == 0]] = np.nan
+            flat[places[values < 0]] = values[values < 0]
+            yield span, counts
+
+    def _read(self, run: _Run, span: slice) -> np.ndarray:
+        first, last = run.page_starts.searchsorted([span.start, span.stop])
+        start, stop = max(first - 1, 0) * _PAGE, min(last * _PAGE, run.length)
+        self._file.seek((run.start + start) * _CELL.itemsize)
+        cells = np.fromfile(self._file, _CELL, stop - start)
+        return cells[slice(*cells["species"].searchsorted([span.start, span.stop]))]

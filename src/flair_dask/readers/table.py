@@ -1,0 +1,53 @@
+"""What every reader of a count table is given, and what it gives back."""
+
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from flair_dask.progress import Progress
+from flair_dask.read_options import ReadOptions
+from flair_dask.stores.survey import SpeciesBlock
+
+BLOCK_CELLS = 2**21
+
+
+@dataclass
+class Reading:
+    """One act of reading: its options, what it tells the user, and the files it holds open."""
+
+    options: ReadOptions = field(default_factory=ReadOptions)
+    progress: Progress = field(default_factory=Progress)
+    resources: ExitStack = field(default_factory=ExitStack)
+    notes: list[str] = field(default_factory=list)
+    known_samples: pd.Index | None = None  # the covariates' ids, which can settle the orientation
+
+    def note(self, message: str) -> None:
+        """Tell the user now, and in the survey's summary."""
+        if message not in self.notes:
+            self.notes.append(message)
+            self.progress.say(message)
+
+
+@dataclass
+class Table:
+    """A table whose samples are known and whose species are yet to be read."""
+
+    samples: pd.Index  # a RangeIndex where there are no ids
+    blocks: Iterable[SpeciesBlock]
+    species: int = 0  # 0 while unknown
+    covariates: pd.DataFrame | None = None  # in the order of the samples
+    depth: np.ndarray | None = None  # where the counts no longer add up to it
+    attributes: dict[str, object] = field(default_factory=dict)
+
+    @property
+    def has_sample_ids(self) -> bool:
+        numbered = isinstance(self.samples, pd.RangeIndex)
+        return bool(self.attributes.get("has_sample_ids", not numbered))
+
+
+def block_width(samples: int) -> int:
+    """How many species a reader should hand over at a time."""
+    return min(max(BLOCK_CELLS // max(samples, 1), 1), 16384)

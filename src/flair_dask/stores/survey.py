@@ -1,0 +1,155 @@
+"""A finished survey store: presences, ids, covariates and taxonomy."""
+
+import html
+from collections.abc import Container
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from flair_dask.errors import listing
+from flair_dask.stores.groups import finished_attributes
+from flair_dask.stores.location import Location, PathLike
+from flair_dask.stores.survey_covariates import read_covariates, write_covariates
+from flair_dask.stores.survey_schema import (
+    COVARIATES,
+    DEPTH,
+    OBSERVED,
+    PRESENCES,
+    RANK,
+    SAMPLE,
+    SAMPLE_OBSERVED,
+    SAMPLE_PRESENCES,
+    SPECIES,
+    TAXONOMY,
+    Y,
+)
+from flair_dask.stores.survey_writer import SpeciesBlock, write_survey
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+__all__ = [
+    "DEPTH",
+    "OBSERVED",
+    "PRESENCES",
+    "RANK",
+    "SAMPLE",
+    "SAMPLE_OBSERVED",
+    "SAMPLE_PRESENCES",
+    "SPECIES",
+    "TAXONOMY",
+    "SpeciesBlock",
+    "Survey",
+    "Y",
+    "open_survey",
+    "read_covariates",
+    "write_covariates",
+    "write_survey",
+]
+
+
+def open_survey(path: PathLike | Location) -> "Survey":
+    """Open a survey store that `ingest` or `simulate` wrote."""
+    return Survey(Location.of(path))
+
+
+class Survey:
+    """A samples × species table of presences in a Zarr store. Members are read on first use."""
+
+    def __init__(self, location: Location) -> None:
+        self._location = location
+        self._attributes = finished_attributes(location, "survey")
+
+    @property
+    def path(self) -> str:
+        """The store's absolute path or URL."""
+        return self._location.url
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of samples and of species."""
+        return self._attributes["samples"], self._attributes["species"]
+
+    @cached_property
+    def samples(self) -> "pd.Index":
+        """Sample ids, in the table's order."""
+        import pandas as pd
+
+        return pd.Index(SAMPLE.read(self._location), dtype=object, name="sample")
+
+    @cached_property
+    def species(self) -> "pd.Index":
+        """Species ids, in the table's order."""
+        import pandas as pd
+
+        return pd.Index(SPECIES.read(self._location), dtype=object, name="species")
+
+    @property
+    def y(self) -> "xr.DataArray":
+        """Lazy (sample, species) int8: 1 present, 0 absent, -1 unobserved."""
+        import xarray as xr
+
+        # The description is also how `ingest` knows that -1 is not a negative count.
+        return xr.DataArray(
+            Y.open(self._location).lazy(),
+            coords={"sample": self.samples, "species": self.species},
+            dims=Y.dims,
+            name=Y.name,
+            attrs={"long_name": Y.description},
+        )
+
+    @property
+    def covariates(self) -> "pd.DataFrame":
+        """(sample, covariate), possibly with no columns. Changing it does not change the store."""
+        return read_covariates(self._location / COVARIATES)
+
+    @property
+    def depth(self) -> "pd.Series":
+        """Each sample's total reads, before any filter."""
+        import pandas as pd
+
+        return pd.Series(DEPTH.read(self._location), self.samples, name=DEPTH.name)
+
+    @cached_property
+    def taxonomy(self) -> "pd.DataFrame | None":
+        """(species, rank), with "" where a rank is unnamed; None if there is no taxonomy."""
+        import pandas as pd
+
+        if not self._attributes["ranks"]:
+            return None
+        ranks = pd.Index(self._attributes["ranks"], name="rank")
+        return pd.DataFrame(TAXONOMY.read(self._location), self.species, ranks)
+
+    def summary(self) -> str:
+        """What was read, what was set aside, and what the filters dropped."""
+        return self._report(without=())
+
+    def _report(self, without: Container[str]) -> str:
+        lines = [f"  {name:<12}{value}" for name, value in self._facts().items()]
+        notes = [f"  - {note}" for note in self._attributes["notes"] if note not in without]
+        return "\n".join([f"Survey {self.path}", *lines, *notes])
+
+    def _facts(self) -> dict[str, str]:
+        n, p = self.shape
+        presences, unobserved = self._attributes["presences"], self._attributes["unobserved"]
+        share = presences / max(n * p - unobserved, 1)
+        return {
+            "size": f"{n:,} samples × {p:,} species",
+            "presences": f"{presences:,} ({share:.2%} of the observed cells)",
+            "unobserved": f"{unobserved:,} cells",
+            "covariates": listing(self._attributes["covariate_names"], 12) or "none",
+            "taxonomy": ", ".join(self._attributes["ranks"]) or "none",
+        }
+
+    def __repr__(self) -> str:
+        return "<Survey of {:,} samples × {:,} species at {}>".format(*self.shape, self.path)
+
+    def _repr_html_(self) -> str:
+        facts = [("store", self.path), *self._facts().items()]
+        facts += [("note", note) for note in self._attributes["notes"]]
+        left = 'style="text-align:left"'
+        rows = "".join(
+            f"<tr><th {left}>{name}</th><td {left}>{html.escape(value)}</td></tr>"
+            for name, value in facts
+        )
+        return f"<table><caption {left}><b>Survey</b></caption>{rows}</table>"

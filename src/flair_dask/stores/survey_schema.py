@@ -1,0 +1,23 @@
+"""The arrays of a survey store."""
+
+from flair_dask.stores.arrays import Variable
+
+Y = Variable("y", ("sample", "species"), "int8", "1 present, 0 absent, -1 unobserved")
+SAMPLE = Variable("sample", ("sample",), "str", "sample id")
+SPECIES = Variable("species", ("species",), "str", "species id")
+PRESENCES = Variable("presences", ("species",), "int32", "samples that hold the species")
+OBSERVED = Variable("observed", ("species",), "int32", "samples in which it was looked for")
+SAMPLE_PRESENCES = Variable("sample_presences", ("sample",), "int32", "species in the sample")
+SAMPLE_OBSERVED = Variable("sample_observed", ("sample",), "int32", "species looked for in it")
+DEPTH = Variable("depth", ("sample",), "float64", "total reads before any filter")
+TAXONOMY = Variable("taxonomy", ("species", "rank"), "str", "taxon, empty where unnamed")
+RANK = Variable("rank", ("rank",), "str", "taxonomic rank")
+
+COVARIATES = "covariates"
+UNOBSERVED = -1
+
+
+def chunk_shape(samples: int) -> tuple[int, int]:
+    """Chunks of `Y`: one to two million cells, and a power of two wide."""
+    height = min(samples, 1024)
+    return height, min(1 << ((2**21 // height).bit_length() - 1), 16384)
