@@ -45,6 +45,7 @@ class ReadOptions:
     species_column: str | None = _option(None, "the table's column of species ids", type=str)
     count_column: str | None = _option(None, "a long table's column of counts", type=str)
     sheet: str | None = _option(None, "the sheet of a workbook that holds the table", type=str)
+    covariate_sheet: str | None = _option(None, "the sheet that holds the covariates", type=str)
     encoding: str | None = _option(
         None, "the encoding of text files that are not Unicode, such as cp1251", type=str
     )

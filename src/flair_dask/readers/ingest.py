@@ -138,7 +138,7 @@ def _write(held: Claim, source: Any, covariates: Any, taxonomy: Any, reading: Re
     if taxonomy is not None:
         from flair_dask.readers.taxonomy import load_taxonomy
 
-        table.blocks = load_taxonomy(taxonomy, reading).attached(table, reading)
+        table.blocks = load_taxonomy(taxonomy, reading).attach(table.blocks, reading)
     write_survey(
         held,
         table.samples,

@@ -17,7 +17,7 @@ FEATURE_HEADERS = (
     *("otu", "otus", "feature", "asv", "asvs", "zotu"),
 )
 SPECIES_HEADERS = (*FEATURE_HEADERS, "scientificname", "species", "speciesname", "taxon", "taxa")
-INDEX_HEADERS = ("", "id", "rownames", "unnamed0", "indexlevel0")
+UNNAMED_HEADERS = ("", "rownames", "unnamed0", "indexlevel0")
 LINEAGE_HEADERS = ("taxonomy", "consensuslineage", "lineage", "taxon", "classification")
 RANKS = ("domain", "kingdom", "phylum", "class", "order", "family", "genus", "species")
 

@@ -38,3 +38,12 @@ def species_in_rows(
         f"{name} does not say whether its species are rows or columns, and {evidence} "
         f"Give {spelled('species_in', 'rows')} or {spelled('species_in', 'columns')}."
     )
+
+
+def refuse_other_orientation(name: str, species_in: str, reading: Reading) -> None:
+    """For formats that fix where the species are."""
+    if (asked := reading.options.species_in) not in (None, species_in):
+        raise FlairError(
+            f"The format of {name} puts species in {species_in}. "
+            f"Leave out {spelled('species_in', asked)}."
+        )

@@ -1,0 +1,141 @@
+"""Split delimited text into cells with array operations.
+
+CSV libraries keep an object for each column, which makes a table with a million columns slow.
+Here a chunk is two arrays of offsets, and only the cells that are asked for become strings.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from flair_dask.errors import FlairError
+
+NEWLINE, QUOTE, ZERO, POINT = b'\n"0.'
+MOST_QUOTED_CHUNKS = 8
+_PADDING = " \t\n\x0b\x0c\x1a\u00a0\u2007\u2009\u202f\u3000\u200b\u200e\u200f"
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows of cells, which may differ in length."""
+
+    data: bytes
+    starts: np.ndarray  # (cell,) offsets into the data
+    ends: np.ndarray
+    firsts: np.ndarray  # (row,) the row's first cell
+    widths: np.ndarray
+    lines: np.ndarray  # (row,) where the row starts in the file, from 1
+    next_line: int
+    open_quote: bool = False  # the data ends inside quotes, and that row is left out
+
+    def __len__(self) -> int:
+        return len(self.firsts)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Rows":
+        firsts, widths, lines = self.firsts[rows], self.widths[rows], self.lines[rows]
+        return replace(self, firsts=firsts, widths=widths, lines=lines)
+
+    def texts(self, cells: np.ndarray) -> pa.Array:
+        """Without quotes or padding. `cells` must rise."""
+        return self.cleaned(self.raw(cells))
+
+    def raw(self, cells: np.ndarray) -> pa.Array:
+        # View the data as the wanted cells and the gaps between them, then copy every other one.
+        offsets = np.full(2 * len(cells) + 1, len(self.data), np.int64)
+        offsets[:-1:2], offsets[1::2] = self.starts[cells], self.ends[cells]
+        buffers = [None, pa.py_buffer(offsets), pa.py_buffer(self.data)]
+        view = pa.Array.from_buffers(pa.large_string(), 2 * len(cells), buffers)
+        return view.take(np.arange(0, len(view), 2))
+
+    def cleaned(self, raw: pa.Array) -> pa.Array:
+        texts = pc.utf8_trim(raw, _PADDING)
+        if b'"' not in self.data:
+            return texts
+        inner = pc.replace_substring_regex(texts, r'(?s)^=?"(.*)"$', r"\1")
+        unquoted = pc.utf8_trim(pc.replace_substring(inner, '""', '"'), _PADDING)
+        return pc.if_else(pc.equal(inner, texts), texts, unquoted)
+
+    def row(self, row: int) -> list[str]:
+        return self.texts(self.firsts[row] + np.arange(self.widths[row])).to_pylist()
+
+    def column(self, column: int) -> np.ndarray:
+        """Empty where a row is too short."""
+        texts = np.full(len(self), "", object)
+        held = self.widths > column
+        texts[held] = self.texts(self.firsts[held] + column).to_numpy(zero_copy_only=False)
+        return texts
+
+    def locate(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those of the rising `cells` that lie in these rows, with their rows and columns."""
+        lows = cells.searchsorted(self.firsts)
+        counts = cells.searchsorted(self.firsts + self.widths) - lows
+        rows = np.repeat(np.arange(len(self)), counts)
+        if len(rows) < len(cells):
+            cells = cells[np.arange(len(rows)) + (lows - (counts.cumsum() - counts))[rows]]
+        return cells, rows, cells - self.firsts[rows]
+
+    def filled(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each row, how many cells hold something, and its length without trailing blanks."""
+        count, extent = np.zeros((2, len(self)), np.int64)
+        if len(self):
+            cells, rows, columns = self.locate(np.flatnonzero(self.ends > self.starts))
+            held = np.ones(len(cells), bool)
+            lead = np.frombuffer(self.data, np.uint8)[self.starts[cells]]
+            doubtful = np.flatnonzero((lead <= QUOTE) | (lead > 127))
+            held[doubtful] = pc.binary_length(self.texts(cells[doubtful])).to_numpy() > 0
+            count = np.bincount(rows[held], minlength=len(self))
+            np.maximum.at(extent, rows[held], columns[held] + 1)
+        return count, extent
+
+
+def split(data: bytes, delimiter: str, first_line: int = 1) -> Rows:
+    """`data` ends in a line feed. A run of spaces is one delimiter."""
+    codes = np.frombuffer(data, np.uint8)
+    is_break = codes == NEWLINE
+    breaks = np.flatnonzero(is_break)
+    is_end = is_break | (codes == ord(delimiter))
+    quotes = _quotes(data, delimiter) if b'"' in data else np.empty(0, np.int64)
+    if len(quotes):
+        lengths = np.diff(quotes, prepend=0, append=len(codes))
+        is_end &= np.repeat(np.arange(len(lengths)) % 2 == 0, lengths)
+    ends = np.flatnonzero(is_end)
+    starts = np.zeros_like(ends)
+    np.add(ends[:-1], 1, out=starts[1:])
+    if delimiter == " ":
+        starts, ends = starts[ends > starts], ends[ends > starts]
+    row_breaks = np.flatnonzero(is_end[breaks])
+    bounds = np.concatenate([[0], ends.searchsorted(breaks[row_breaks], side="right")])
+    lines = first_line + np.concatenate([[0], row_breaks + 1])
+    open_quote = len(quotes) % 2 == 1
+    return Rows(data, starts, ends, bounds[:-1], np.diff(bounds), lines[:-1], lines[-1], open_quote)
+
+
+def _quotes(data: bytes, delimiter: str) -> np.ndarray:
+    """Offsets of the quotes that open and close cells. One within a cell, as in 5", is text."""
+    codes = np.frombuffer(data, np.uint8)
+    quotes = np.flatnonzero(codes == QUOTE)
+    if np.isin(codes[quotes[::2] - 1], (NEWLINE, QUOTE, ord(delimiter))).all():
+        return quotes
+    cell = rf'(?<![^\n{re.escape(delimiter)}]) *=?(")(?:[^"]+|"")*+(")?'.encode()
+    found = [match.start(group) for match in re.finditer(cell, data) for group in (1, 2)]
+    return np.array([offset for offset in found if offset >= 0], np.int64)
+
+
+def split_chunks(chunks: Iterator[bytes], delimiter: str, name: str) -> Iterator[Rows]:
+    line = 1
+    for data in chunks:
+        rows = split(data, delimiter, line)
+        for _ in range(MOST_QUOTED_CHUNKS):
+            if rows.open_quote and (more := next(chunks, None)):
+                rows = split(rows.data + more, delimiter, line)
+        if rows.open_quote:
+            raise FlairError(
+                f"Line {rows.next_line:,} of {name} opens a quote that is never closed. "
+                "Close it, or check that the file is not cut off."
+            )
+        yield rows
+        line = rows.next_line

@@ -1,0 +1,71 @@
+"""A header with rows under it: what delimited text, workbooks and Parquet have in common."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import chain
+from typing import Protocol
+
+import numpy as np
+
+from flair_dask.errors import FlairError, listing
+from flair_dask.read_options import spelled
+from flair_dask.readers import names
+
+
+class Batch(Protocol):
+    """Some consecutive rows of a sheet."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: np.ndarray) -> "Batch":
+        """The rows where the mask is true."""
+
+    def texts(self, column: int) -> np.ndarray: ...
+
+    def counts(self, columns: np.ndarray, empty: float | None = None) -> np.ndarray:
+        """(row, column), with NaN for unobserved. `empty` overrides the option of that name."""
+
+    def place(self, row: int) -> str:
+        """Where a row is, for a message: "line 3 of counts.csv"."""
+
+
+@dataclass
+class Sheet:
+    name: str
+    header: list[str]
+    head: Batch  # the first rows, from which to tell what the columns hold
+    rest: Iterator[Batch]
+    delimiter: str = "\t"
+    declared_types: Mapping[int, str] = field(default_factory=dict)  # QIIME's #q2:types
+
+    @cached_property
+    def keys(self) -> list[str]:
+        return [names.key(name) for name in self.header]
+
+    def batches(self) -> Iterator[Batch]:
+        """Every row, once."""
+        return (batch for batch in chain([self.head], self.rest) if len(batch))
+
+    def named(self, option: str, name: str) -> int:
+        """The column that an option names."""
+        if name in self.header:
+            return self.header.index(name)
+        if self.keys.count(names.key(name)) == 1:
+            return self.keys.index(names.key(name))
+        raise FlairError(
+            f"{spelled(option, name)} names no column of {self.name}. "
+            f"Its columns are {listing(self.header, 12)}."
+        )
+
+    def starts_with_row_numbers(self) -> bool:
+        return self.keys[0] in names.UNNAMED_HEADERS and names.is_row_numbers(self.head.texts(0))
+
+
+def read_ids(batch: Batch, column: int, kind: str) -> np.ndarray:
+    ids = batch.texts(column)
+    if (empty := np.flatnonzero(ids == "")).size:
+        raise FlairError(
+            f"There is no {kind} id on {batch.place(empty[0])}. Give it one, or remove the row."
+        )
+    return ids

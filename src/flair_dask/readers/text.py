@@ -1,0 +1,111 @@
+"""Text files as UTF-8 with plain line ends, however they were saved."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+
+from flair_dask.errors import FlairError
+from flair_dask.read_options import spelled
+from flair_dask.readers.files import GIB, MIB, File, too_large
+from flair_dask.readers.table import Reading
+
+CHUNK_CHARACTERS = MIB
+LONGEST_LINE = 256 * MIB
+MOST_STREAMED_BYTES = 1024 * GIB
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16's mark, with which it begins
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+# Bytes that are not UTF-8 are decoded as lone surrogates.
+_FOREIGN = re.compile("[\udc80-\udcff]+")
+_NOT_WESTERN = re.compile("[\udc80-\udcff]{4}|[\udc81\udc8d\udc8f\udc90\udc9d]")
+
+
+def unicode_encoding(start: bytes) -> str | None:
+    """The encoding that a file's first bytes prove, if they prove one."""
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) // 4 and min(even, odd) <= len(start) // 40:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def opening_text(file: File) -> str:
+    """Enough of the start to tell the format."""
+    start = file.peek()
+    return start.decode(unicode_encoding(start) or "utf-8", "replace").lstrip("\ufeff \t\r\n")
+
+
+def text_chunks(
+    file: File, reading: Reading, limit: int | None = None, longest_line: int | None = None
+) -> Iterator[bytes]:
+    """Whole lines, about a mebibyte at a time. Each chunk ends in a line feed."""
+    limit, longest_line = limit or MOST_STREAMED_BYTES, longest_line or LONGEST_LINE
+    encoding = unicode_encoding(file.peek()) or "utf-8"
+    stream = io.TextIOWrapper(file.stream, encoding, "surrogateescape")
+    if encoding == "utf-8" and _is_wide(reading.options.encoding):
+        stream.reconfigure(encoding=reading.options.encoding)
+    line, size = 1, 0
+    while text := stream.read(CHUNK_CHARACTERS):
+        rest = "" if text.endswith("\n") else stream.readline(longest_line)
+        if len(rest) == longest_line:
+            last = line + text.count("\n")
+            raise too_large(f"Line {last:,} of {file.name}", longest_line, "Is it a table?")
+        chunk = _as_utf8(text + rest, file, line, reading)
+        if (size := size + len(chunk)) > limit:
+            raise too_large(f"The text of {file.name}", limit, "Is it the right file?")
+        if (position := chunk.find(0)) >= 0:
+            line += chunk.count(b"\n", 0, position)
+            raise FlairError(
+                f"Line {line:,} of {file.name} holds binary data. The file is damaged, or not in "
+                "a format that flair-dask reads. Export it as CSV, TSV, BIOM or Parquet."
+            )
+        yield chunk if chunk.endswith(b"\n") else chunk + b"\n"
+        line += chunk.count(b"\n")
+
+
+def _is_wide(encoding: str | None) -> bool:
+    """Whether even a line feed is not as in ASCII."""
+    return encoding is not None and not "a\n".encode(encoding).endswith(b"a\n")
+
+
+def _as_utf8(text: str, file: File, first_line: int, reading: Reading) -> bytes:
+    """Valid UTF-8 stays as it is, so one `encoding` serves a mix of files."""
+    try:
+        return text.encode().replace(codecs.BOM_UTF8, b"") if "\ufeff" in text else text.encode()
+    except UnicodeEncodeError as error:
+        position = error.start
+    encoding = reading.options.encoding
+    if encoding:
+        raw = text.encode(errors="surrogateescape")
+        try:
+            return raw.decode(encoding).encode()
+        except UnicodeDecodeError as error:
+            line = first_line + raw.count(b"\n", 0, error.start)
+    elif doubt := _NOT_WESTERN.search(text):
+        line = first_line + text.count("\n", 0, doubt.start())
+    else:
+        text = _FOREIGN.sub(lambda run: _from_windows(run[0]), text)
+        if not any(note.startswith(f"{file.basename} is not UTF-8") for note in reading.notes):
+            before = re.split(r'[\n\t,;"]', text[max(position - 20, 0) : position])[-1]
+            after = re.split(r'[\n\t,;"]', text[position : position + 20])[0]
+            reading.note(
+                f"{file.basename} is not UTF-8 and was read as Windows-1252. If "
+                f"{before + after!r} looks wrong, give {spelled('encoding')}."
+            )
+        return text.encode()
+    raise FlairError(
+        f"Line {line:,} of {file.name} is neither UTF-8 nor {encoding or 'Windows-1252'} text. "
+        f"Save it as UTF-8, or name its encoding, as in {spelled('encoding', 'cp1251')}."
+    )
+
+
+def _from_windows(foreign: str) -> str:
+    return foreign.encode(errors="surrogateescape").decode("cp1252")

@@ -1,0 +1,82 @@
+"""Excel workbooks. A worksheet is copied to text, so that one reader serves both."""
+
+import csv
+import datetime
+import io
+import tempfile
+import warnings
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+from flair_dask.errors import FlairError, listing
+from flair_dask.read_options import spelled
+from flair_dask.readers.delimited import open_text_sheet
+from flair_dask.readers.files import GIB, File, too_large
+from flair_dask.readers.sheet import Sheet
+from flair_dask.readers.table import Reading
+
+MOST_WORKBOOK_BYTES = 2 * GIB
+
+
+def open_workbook_sheet(file: File, reading: Reading, option: str | None) -> Sheet:
+    """`option` is the field of ReadOptions that names the worksheet; None for the taxonomy."""
+    import openpyxl
+
+    if sum(member.file_size for member in file.archive().infolist()) > MOST_WORKBOOK_BYTES:
+        raise too_large(f"Unpacked, {file.name}", MOST_WORKBOOK_BYTES, "Save the sheet as CSV.")
+    copy = file.resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+        book = openpyxl.load_workbook(file.seekable(), read_only=True, data_only=True)
+        file.resources.callback(book.close)
+        worksheet = _choose(book, file, reading, option)
+        text = io.TextIOWrapper(copy, "utf-8", newline="")
+        writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+        writer.writerows(_padded(worksheet))
+    text.detach()
+    copy.seek(0)
+    as_text = File(file.name, copy, file.resources)
+    return open_text_sheet(as_text, reading, metadata=option != "sheet", from_workbook=True)
+
+
+def _rows(worksheet: Any) -> Iterator[list[str]]:
+    worksheet.reset_dimensions()  # some programs record them wrongly
+    return ([_text(value) for value in row] for row in worksheet.iter_rows(values_only=True))
+
+
+def _padded(worksheet: Any) -> Iterator[list[str]]:
+    """A workbook leaves out the empty cells at the end of a row."""
+    width = max(map(len, islice(_rows(worksheet), 200)), default=0)
+    return (row + [""] * (width - len(row)) for row in _rows(worksheet))
+
+
+def _text(value: object) -> str:
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
+    return "" if value is None else " ".join(str(value).splitlines())
+
+
+def _choose(book: Any, file: File, reading: Reading, option: str | None) -> Any:
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    wanted = getattr(reading.options, option) if option else None
+    if wanted in sheets:
+        return sheets[wanted]
+    if len(sheets) == 1 and wanted is None:
+        return book.worksheets[0]
+    tables = [title for title, sheet in sheets.items() if _holds_table(sheet)]
+    if option is None:
+        tables = [title for title in tables if "tax" in title.lower()] or tables
+    if len(tables) == 1 and wanted is None:
+        reading.note(f"Read the sheet {tables[0]!r} of {file.basename}.")
+        return sheets[tables[0]]
+    remedy = f"Choose one with {spelled(option)}." if option else "Name one of them 'taxonomy'."
+    fault = "has several sheets" if wanted is None else f"has no sheet {wanted!r}, only"
+    raise FlairError(f"{file.name} {fault}: {listing(sheets, 12)}. {remedy}")
+
+
+def _holds_table(worksheet: Any) -> bool:
+    wide = [row for row in islice(_rows(worksheet), 50) if sum(map(bool, row)) > 1]
+    return worksheet.sheet_state == "visible" and len(wide) > 1
