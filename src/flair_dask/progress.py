@@ -2,13 +2,10 @@
 
 import sys
 import time
-from typing import Protocol
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from flair_dask.displays import Display, Status, choose_display
-
-
-class Listener(Protocol):
-    def __call__(self, status: Status, /) -> None: ...
 
 
 class Progress:
@@ -16,12 +13,31 @@ class Progress:
 
     def __init__(self, show: bool = False) -> None:
         self.status = Status()
-        self.listener: Listener | None = None
+        self._listener: Callable[[Status], None] | None = None
         self._display: Display | None = choose_display(sys.stderr) if show else None
 
     @classmethod
     def of(cls, progress: "bool | Progress") -> "Progress":
         return progress if isinstance(progress, Progress) else cls(progress)
+
+    @classmethod
+    @contextmanager
+    def opened(cls, progress: "bool | Progress") -> Iterator["Progress"]:
+        """The caller's object as it is, or a new one that is closed at the end."""
+        report = cls.of(progress)
+        try:
+            yield report
+        finally:
+            if report is not progress:
+                report.close()
+
+    @contextmanager
+    def watched_by(self, listener: Callable[[Status], None]) -> Iterator[None]:
+        self._listener = listener
+        try:
+            yield
+        finally:
+            self._listener = None
 
     def say(self, message: str) -> None:
         """A fact that stays on the screen."""
@@ -40,8 +56,8 @@ class Progress:
         self.status.done, self.status.total = done, total
         if self._display:
             self._display.update(self.status)
-        if self.listener:
-            self.listener(self.status)
+        if self._listener:
+            self._listener(self.status)
 
     def finish_round(self, objective: float, seconds: float) -> None:
         self.status.objectives.append(objective)

@@ -71,10 +71,6 @@ def explaining_os_errors(out: Location) -> Iterator[None]:
         ) from error
 
 
-def _replacement(out: Location) -> Location:
-    return out.beside(".flair-new")
-
-
 def _decide(out: Location, kind: str, identity: Attributes, overwrite: bool) -> Claim:
     found = _ours(out)
     if found and found[groups.KIND] != kind:
@@ -88,7 +84,7 @@ def _decide(out: Location, kind: str, identity: Attributes, overwrite: bool) -> 
         return Claim(out, found, "reused" if found["complete"] else "resumed")
     place = out
     if found and (found["complete"] or found["identity"] != identity):
-        place = _replacement(out)
+        place = groups.replacement(out)
         found = _ours(place)
     if found and found["identity"] == identity:
         return Claim(place, found, "resumed")
@@ -137,7 +133,7 @@ def _remove_store(store: Location) -> None:
 
 def _complete_swap(out: Location) -> None:
     """Put a finished replacement in the place of the old store. Safe to repeat after a stop."""
-    new = _replacement(out)
+    new = groups.replacement(out)
     attributes = groups.read_attributes(new)
     if not attributes or not attributes["complete"]:
         return

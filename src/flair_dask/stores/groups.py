@@ -80,3 +80,8 @@ def finished_attributes(store: Location, kind: str) -> Attributes:
             "again to resume it. 'flair-dask summary' shows how far it is."
         )
     return attributes
+
+
+def replacement(store: Location) -> Location:
+    """Where `--overwrite` builds the new store while the old one still stands."""
+    return store.beside(".flair-new")

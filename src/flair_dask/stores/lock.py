@@ -33,7 +33,9 @@ def locked(store: Location) -> Iterator[None]:
 
 
 def _busy(store: Location, detail: str = "") -> FlairError:
-    return FlairError(f"Another run is writing {store}. Wait for it, or choose another out.{detail}")
+    return FlairError(
+        f"Another run is writing {store}. Wait for it, or choose another out.{detail}"
+    )
 
 
 @contextmanager

@@ -1,0 +1,112 @@
+"""`fit`: from the user's input to a finished fit store."""
+
+import warnings
+from typing import Any
+
+from distributed import Client
+
+from flair_dask.options import Options, Settings, check_whole
+from flair_dask.pipeline.cluster import Resources
+from flair_dask.pipeline.inputs import Inputs
+from flair_dask.pipeline.run import fit_into
+from flair_dask.progress import Progress
+from flair_dask.read_options import ReadOptions
+from flair_dask.results.cautions import fitting_cautions
+from flair_dask.results.fit import Fit
+from flair_dask.stores.location import Location, PathLike
+
+
+def fit(
+    table: Any,
+    covariates: Any = None,
+    formula: str | None = None,
+    *,
+    out: PathLike | None = None,
+    client: Client | str | None = None,
+    k: int | None = None,
+    k_max: int = 20,
+    link: str = "logit",
+    prior: str = "independent",
+    taxonomy: Any = None,
+    calibration: str = "entrywise",
+    draws: int = 100,
+    min_presences: int = 0,
+    seed: int = 0,
+    options: Options | None = None,
+    overwrite: bool = False,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
+    progress: bool = True,
+    **read_options: Any,
+) -> Fit:
+    """Fit FLAIR to a samples × species table.
+
+    Parameters
+    ----------
+    table
+        A survey, a path or URL, or a samples × species NumPy, SciPy sparse, pandas, xarray or
+        Dask array. A count above zero is a presence, and NaN is unobserved.
+    covariates
+        A path, a frame or an array; by default the survey's own. Samples are matched by id where
+        both sides have ids.
+    formula
+        Such as ``"~ ph + site"``. By default every covariate enters.
+    out
+        The fit store to write; by default a temporary one that lasts until Python exits. With
+        the same input and options, a finished store is reused and an unfinished one resumed.
+    client
+        A Dask client or a scheduler's address. By default a cluster is started on loopback.
+    k, k_max
+        The number of factors, or the most to consider if `k` is left open.
+    link
+        "logit" or "probit".
+    prior
+        "independent", as published, or "pooled", which is learned from the community.
+    taxonomy
+        A path or a frame, by default the survey's own. False stops the pooled prior from using it.
+    calibration
+        "entrywise", the paper's "rho", or "none".
+    draws
+        Posterior draws to store. Intervals do not need them, and `Fit.sample` adds more.
+    min_presences
+        Drop species that are present in fewer samples than this.
+    options
+        Tolerances, boxes and the block size.
+    overwrite
+        Replace a fit at `out`, once the new one is whole.
+    workers, memory_limit
+        The number of local worker processes, and each one's limit, such as "2GB".
+    progress
+        Report on standard error, or in a panel in Jupyter.
+    **read_options
+        How to read the table, as for `ingest`.
+
+    Examples
+    --------
+    >>> import flair_dask as fd
+    >>> survey = fd.simulate(200, 300, k=2, q=3, progress=False)
+    >>> fd.fit(survey, draws=0, progress=False).k
+    2
+    """
+    settings = Settings(
+        formula=formula,
+        k=None if k is None else check_whole("k", k, 1),
+        k_max=k_max,
+        link=link,
+        prior=prior,
+        use_taxonomy=taxonomy is not False,
+        calibration=calibration,
+        draws=draws,
+        seed=seed,
+        options=options or Options(),
+    )
+    reading = ReadOptions.from_keywords(read_options | {"min_presences": min_presences})
+    inputs = Inputs(table, covariates, None if taxonomy is False else taxonomy, reading)
+    resources = Resources(client, workers, memory_limit)
+    location = Location.temporary("fit.zarr") if out is None else Location.of(out)
+    with Progress.opened(progress) as report:
+        fit_into(location, inputs, settings, resources, report, overwrite)
+    result = Fit(location)
+    for caution in fitting_cautions(result._stored):
+        warnings.warn(caution, stacklevel=2)
+    return result

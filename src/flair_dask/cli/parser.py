@@ -1,0 +1,188 @@
+"""The flags. One that is not given is not passed on, so each default lives in Python alone."""
+
+import argparse
+from dataclasses import fields
+from typing import Any
+
+from flair_dask._version import __version__
+from flair_dask.options import CALIBRATIONS, DESIGNS, EXPORTS, LINKS, PRIORS, Options
+from flair_dask.read_options import ReadOptions
+
+Parser = argparse.ArgumentParser
+ASSOCIATIONS = ("partners", "pairs")
+
+
+def build_parser() -> Parser:
+    parser = Parser(
+        prog="flair-dask",
+        description="Fit FLAIR, a Bayesian factor model, to a samples x species presence table.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"flair-dask {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, purpose, *parts in (
+        ("demo", "fit the shipped infant gut survey and write its report", _demo, _writing),
+        ("ingest", "read a table into a survey store", _table, _store, _writing, _reading),
+        ("simulate", "write a simulated survey store", _simulate, _store, _writing),
+        (
+            "fit",
+            "fit the model",
+            _table,
+            _store,
+            _writing,
+            _model,
+            _fit,
+            _cluster,
+            _reading,
+            _tuning,
+        ),
+        ("sample", "grow a fit's posterior draws", _fitted, _sample, _quiet, _cluster),
+        ("summary", "describe a store, or show how far it has come", _summary),
+        ("predict", "predict at new samples", _fitted, _predict, _species, _overwrite),
+        ("cv", "cross-validate", _table, _cv, _writing, _model, _cluster, _reading, _tuning),
+        ("export", "write a tidy CSV or Parquet table", _fitted, _export, _species, _overwrite),
+        ("report", "write one HTML page about a fit", _fitted, _report, _overwrite),
+    ):
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,
+        )
+        for add in parts:
+            add(command)
+    return parser
+
+
+def _demo(parser: Parser) -> None:
+    parser.add_argument("--out", metavar="FOLDER", help="where to write (flair-demo)")
+
+
+def _table(parser: Parser) -> None:
+    parser.add_argument("table", help="a table of counts, or a survey store; a path or s3:// URL")
+    parser.add_argument("--covariates", metavar="FILE", help="a table with a row for each sample")
+    parser.add_argument("--taxonomy", metavar="FILE", help="a table with a row for each species")
+
+
+def _fitted(parser: Parser) -> None:
+    parser.add_argument("store", metavar="FIT", help="a fit store")
+
+
+def _store(parser: Parser) -> None:
+    parser.add_argument("--out", required=True, metavar="STORE", help="the Zarr store to write")
+
+
+def _overwrite(parser: Parser) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
+
+
+def _quiet(parser: Parser) -> None:
+    parser.add_argument("--quiet", dest="progress", action="store_false", help="show no progress")
+
+
+def _writing(parser: Parser) -> None:
+    _overwrite(parser)
+    _quiet(parser)
+
+
+def _simulate(parser: Parser) -> None:
+    parser.add_argument("--n", type=int, required=True, help="samples")
+    parser.add_argument("--p", type=int, required=True, help="species")
+    parser.add_argument("--k", type=int, help="factors (10)")
+    parser.add_argument("--q", type=int, help="design columns, with the intercept (10)")
+    parser.add_argument("--design", choices=DESIGNS, help="how parameters are drawn (main)")
+    parser.add_argument("--link", choices=LINKS, help="(logit)")
+    parser.add_argument("--seed", type=int, help="(0)")
+
+
+def _model(parser: Parser) -> None:
+    add = parser.add_argument
+    add("--formula", help="such as '~ ph + site' (every covariate)")
+    add("--k-max", type=int, help="the most factors to consider (20)")
+    add("--link", choices=LINKS, help="(logit)")
+    add("--prior", choices=PRIORS, help="pooled suits rare species (independent, as published)")
+    add(
+        "--no-taxonomy",
+        dest="taxonomy",
+        action="store_false",
+        help="do not let the pooled prior use the survey's taxonomy",
+    )
+    add("--seed", type=int, help="(0)")
+
+
+def _fit(parser: Parser) -> None:
+    parser.add_argument("--k", type=int, help="the number of factors (chosen from the data)")
+    parser.add_argument("--calibration", choices=CALIBRATIONS, help="of intervals (entrywise)")
+    parser.add_argument("--draws", type=int, help="posterior draws to store (100)")
+
+
+def _cv(parser: Parser) -> None:
+    add = parser.add_argument
+    add("--k", type=int, nargs="+", help="numbers of factors to compare (chosen from the data)")
+    add("--holdout", type=float, help="the share of cells to hide (0.2)")
+    add("--folds", type=int, help="hold out whole samples instead, in this many folds")
+    add("--group", metavar="COLUMN", help="keep samples with one value of this column in one fold")
+    add("--scratch", metavar="FOLDER", help="for temporary stores that the workers can see")
+    add("--out", metavar="FILE", help="also write the scores to a .csv or .parquet file")
+
+
+def _cluster(parser: Parser) -> None:
+    add = parser.add_argument_group("cluster").add_argument
+    add("--workers", type=int, help="local worker processes (one a core)")
+    add("--memory-limit", metavar="SIZE", help="of each local worker, such as 2GB")
+    add("--scheduler", dest="client", metavar="ADDRESS", help="use this running Dask cluster")
+
+
+def _sample(parser: Parser) -> None:
+    parser.add_argument("--draws", type=int, required=True, help="how many the fit should hold")
+
+
+def _summary(parser: Parser) -> None:
+    parser.add_argument("store", help="a fit or survey store, finished or not")
+
+
+def _species(parser: Parser) -> None:
+    parser.add_argument("--species", nargs="+", metavar="NAME", help="only these species")
+
+
+def _predict(parser: Parser) -> None:
+    add = parser.add_argument
+    add("--covariates", required=True, metavar="FILE", help="a row for each new sample")
+    add("--given", metavar="TABLE", help="species observed at those samples, to infer factors from")
+    add("--level", type=float, help="add intervals of this level, such as 0.95")
+    add("--richness", action="store_true", help="write only the expected number of species")
+    add("--out", required=True, help="a .csv or .parquet file; any other name is a Zarr store")
+
+
+def _export(parser: Parser) -> None:
+    add = parser.add_argument
+    add("--out", required=True, metavar="FILE", help="a .csv or .parquet file")
+    add("--what", choices=EXPORTS + ASSOCIATIONS, help="the table (coefficients)")
+    add("--level", type=float, help="of intervals (0.95)")
+    add("--top", type=int, help="partners of each sign, for each of --species (10)")
+
+
+def _report(parser: Parser) -> None:
+    parser.add_argument("--out", metavar="FILE", help="the page to write (report.html)")
+
+
+def _reading(parser: Parser) -> None:
+    _flags_of(ReadOptions, parser.add_argument_group("reading the table"))
+
+
+def _tuning(parser: Parser) -> None:
+    _flags_of(Options, parser.add_argument_group("tolerances, boxes and blocks"))
+
+
+def _flags_of(options: Any, group: Any) -> None:
+    for option in fields(options):
+        details = dict(option.metadata)
+        details["help"] = details["help"].replace("%", "%%")
+        if "type" not in details:
+            details["action"] = "store_true"
+        elif "choices" not in details:
+            details["metavar"] = {int: "N", float: "X", str: "TEXT"}[details["type"]]
+        if option.default:
+            details["help"] += f" ({option.default})"
+        group.add_argument(f"--{option.name.replace('_', '-')}", **details)

@@ -1,0 +1,82 @@
+"""Stacks of small symmetric matrices, each stored as its lower triangle, row by row."""
+
+from functools import cache
+from math import isqrt
+
+import numpy as np
+
+from flair_dask.kernels.jit import compiled
+
+
+def size(order: int) -> int:
+    return order * (order + 1) // 2
+
+
+def order_of(entries: int) -> int:
+    return isqrt(2 * entries)
+
+
+@cache
+def indices(order: int) -> tuple[np.ndarray, ...]:
+    return np.tril_indices(order)
+
+
+@cache
+def positions(order: int) -> np.ndarray:
+    """Where entry (i, j) lies in the packed form."""
+    rows, columns = indices(order)
+    table = np.empty((order, order), np.intp)
+    table[rows, columns] = table[columns, rows] = np.arange(size(order))
+    return table
+
+
+def diagonal(order: int) -> np.ndarray:
+    return positions(order).diagonal()
+
+
+def trailing(order: int, start: int) -> np.ndarray:
+    """The packed positions of the block `[start:, start:]`."""
+    return pack(positions(order)[start:, start:])
+
+
+def multiplicity(order: int) -> np.ndarray:
+    """1 on the diagonal and 2 off it, so that tr(AB) is `(pack(A) * this) @ pack(B)`."""
+    rows, columns = indices(order)
+    return np.where(rows == columns, 1, 2).astype(np.float32)
+
+
+def pack(matrices: np.ndarray) -> np.ndarray:
+    rows, columns = indices(matrices.shape[-1])
+    return matrices[..., rows, columns]
+
+
+def unpack(triangles: np.ndarray) -> np.ndarray:
+    return np.take(triangles, positions(order_of(triangles.shape[-1])), axis=-1)
+
+
+def congruence(triangles: np.ndarray, transform: np.ndarray) -> np.ndarray:
+    """TᵀVT for every V, as one matrix product: the covariance of θT where θ has covariance V."""
+    i, j = indices(transform.shape[0])
+    a, b = indices(transform.shape[1])
+    first, second = transform[i].astype(triangles.dtype), transform[j].astype(triangles.dtype)
+    linear_map = first[:, a] * second[:, b] + first[:, b] * second[:, a]
+    linear_map[i == j] /= 2
+    return triangles @ linear_map
+
+
+def outer_products(vectors: np.ndarray) -> np.ndarray:
+    """vvᵀ for each row v, in float32."""
+    columns = np.ascontiguousarray(vectors.T, np.float32)
+    products = np.empty((size(len(columns)), len(vectors)), np.float32)
+    _multiply_pairs(columns, products)
+    return products.T
+
+
+@compiled
+def _multiply_pairs(columns: np.ndarray, products: np.ndarray) -> None:
+    entry = 0
+    for i in range(columns.shape[0]):
+        for j in range(i + 1):
+            for lane in range(columns.shape[1]):
+                products[entry, lane] = columns[i, lane] * columns[j, lane]
+            entry += 1

@@ -1,0 +1,59 @@
+"""Each sample's factors given the species: the sums that tiles of species add up to.
+
+Here `y` is (sample, species), and a row of `design` is a_i = (x_i, η_i).
+"""
+
+import numpy as np
+
+from flair_dask.kernels import packed
+from flair_dask.kernels.links import Link
+from flair_dask.kernels.tiles import Sums, cell_sums
+
+
+def row_sums(
+    y: np.ndarray,
+    samples: np.ndarray,
+    design: np.ndarray,
+    theta: np.ndarray,
+    covariance: np.ndarray | None,
+    q: int,
+    link: Link,
+    *,
+    with_derivatives: bool = True,
+) -> Sums:
+    """The log likelihood of `y[samples]`, its gradient in η and its packed curvature.
+
+    Given each species' packed `covariance` V_j, they are expectations over θ_j. Then, with
+    S_i = Σ_j W_ij V_j, the gradient loses (S_i a_i)[λ] and the curvature gains S_i[λ, λ].
+    """
+    d = design.shape[1]
+    theta = theta.astype(np.float32, copy=False)
+    variance = None
+    if covariance is not None:
+        variance = (packed.outer_products(design) * packed.multiplicity(d), covariance.__getitem__)
+    if not with_derivatives:
+        return cell_sums(y, samples, design, theta, link, variance=variance)
+
+    def features(slab: slice) -> np.ndarray:
+        products = packed.outer_products(theta[slab, q:])
+        # The rows of V_j that belong to λ are the end of its packed form.
+        return products if covariance is None else np.hstack([products, covariance[slab, skip:]])
+
+    skip = packed.size(q)
+    loglik, gradient, weighted = cell_sums(
+        y, samples, design, theta, link, gradient=slice(q, d), features=features, variance=variance
+    )
+    if covariance is None:
+        return Sums(loglik, gradient, weighted)
+    curvature, spread = np.hsplit(weighted, [packed.size(d - q)])
+    pull = np.einsum("ikd,id->ik", spread[:, packed.positions(d)[q:] - skip], design)
+    return Sums(loglik, gradient - pull, curvature + spread[:, packed.trailing(d, q) - skip])
+
+
+def with_prior(sums: Sums, factors: np.ndarray) -> Sums:
+    """Add the standard normal prior on η."""
+    value = sums.loglik - 0.5 * (factors**2).sum(axis=1)
+    if not sums.gradient.size:
+        return sums._replace(loglik=value)
+    identity = packed.pack(np.eye(factors.shape[1]))
+    return Sums(value, sums.gradient - factors, sums.weighted + identity)

@@ -1,0 +1,46 @@
+"""AUC, log loss and Tjur's R² from sums that blocks can add up."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+SMALLEST = 1e-9
+# Scores are binned on the logit scale, 0.0006 wide. Within a bin, the AUC counts a tie.
+BINS = 2**16
+
+
+class Tally(NamedTuple):
+    """Each array is (class of species, outcome), and `histogram` has an axis of bins too."""
+
+    histogram: np.ndarray
+    probability: np.ndarray
+    loss: np.ndarray
+
+
+def tally(y: np.ndarray, probability: np.ndarray, classes: np.ndarray, count: int) -> Tally:
+    """For flat arrays of cells: the outcome, its predicted probability and its species' class."""
+    probability = np.clip(probability, SMALLEST, 1 - SMALLEST)
+    position = 0.5 - 0.5 * special.logit(probability) / special.logit(SMALLEST)
+    group = 2 * classes + y
+    bins = group * BINS + np.minimum(position * BINS, BINS - 1).astype(np.intp)
+    loss = -np.log(np.where(y, probability, 1 - probability))
+    return Tally(
+        np.bincount(bins, minlength=2 * count * BINS).reshape(count, 2, BINS),
+        np.bincount(group, probability, 2 * count).reshape(count, 2),
+        np.bincount(group, loss, 2 * count).reshape(count, 2),
+    )
+
+
+def scores(totals: Tally, classes: slice) -> dict[str, float]:
+    """A score that needs both presences and absences is NaN without them."""
+    (absent, present), probability, loss = (part[classes].sum(axis=0) for part in totals)
+    counts = np.array([absent.sum(), present.sum()], float)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return {
+            "cells": int(counts.sum()),
+            "presences": int(counts[1]),
+            "auc": float(present @ (absent.cumsum() - absent / 2) / counts.prod()),
+            "log_loss": float(loss.sum() / counts.sum()),
+            "tjur_r2": float(np.diff(probability / counts)[0]),
+        }

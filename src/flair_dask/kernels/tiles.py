@@ -1,0 +1,92 @@
+"""Sums over the cells of a block, a cache-sized tile at a time.
+
+A *problem* is a row of `y`, with its own coefficients; a column of `y` is an *observation*, with a
+row of `design`. For the column update the problems are species and the design is A = [X M]. For
+the row update the problems are samples and the design is Θ. One routine serves both.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from flair_dask.kernels.jit import compiled
+from flair_dask.kernels.links import Link, score_tile
+
+TILE_OBSERVATIONS = 512
+TILE_CELLS = 128 * 512
+
+# Gives the (observations, features) matrix of a slice of the observations.
+Features = Callable[[slice], np.ndarray]
+
+
+class Sums(NamedTuple):
+    """Per problem, in float64: Σ loglik, Σ score × design row, and Σ weight × features."""
+
+    loglik: np.ndarray
+    gradient: np.ndarray
+    weighted: np.ndarray
+
+
+def cell_sums(
+    y: np.ndarray,
+    problems: np.ndarray,
+    coefficients: np.ndarray,
+    design: np.ndarray,
+    link: Link,
+    *,
+    gradient: slice = slice(0),
+    features: Features | None = None,
+    variance: tuple[np.ndarray, Features] | None = None,
+) -> Sums:
+    """Sum over the observed cells of `y[problems]`, at z = coefficients · design.
+
+    `gradient` picks the design's columns. With packed outer products of the design as `features`,
+    the weighted sums are all the Hessians, from one matrix product a tile. Given `variance`, whose
+    two factors multiply to the variance of each z, the sums are expectations.
+    """
+    count, observations = len(problems), len(design)
+    coefficients, design = coefficients.astype(np.float32), design.astype(np.float32, copy=False)
+    width = -(-observations // -(-observations // TILE_OBSERVATIONS))
+    height = max(min(TILE_CELLS // width, count), 1)
+    scratch = np.empty((2, height * width), np.float32)
+    flags = (True if variance else None, True if link.is_probit else None)
+    sums = Sums(
+        np.zeros(count),
+        np.zeros((count, design[:, gradient].shape[1])),
+        np.zeros((count, features(slice(1)).shape[1] if features else 0)),
+    )
+    for left in range(0, observations if count else 0, width):
+        slab = slice(left, left + width)
+        rows = design[slab]
+        to_weigh = features(slab) if features else None
+        spread = variance[1](slab) if variance else None
+        for top in range(0, count, height):
+            tile = slice(top, top + height)
+            shape = (len(problems[tile]), len(rows))
+            z, weight = (part[: shape[0] * shape[1]].reshape(shape) for part in scratch)
+            np.matmul(coefficients[tile], rows.T, out=z)
+            if variance and spread is not None:
+                np.matmul(variance[0][tile], spread.T, out=weight)
+            score_tile(y, problems[tile], left, z, weight, sums.loglik[tile], *flags)
+            if sums.gradient.size:
+                _add(z @ rows[:, gradient], sums.gradient[tile])
+            if to_weigh is not None:
+                _add(weight @ to_weigh, sums.weighted[tile])
+    return sums
+
+
+@compiled
+def _add(part: np.ndarray, total: np.ndarray) -> None:
+    """NumPy's mixed-precision `+=` goes through a buffer and takes three times as long."""
+    for i in range(part.shape[0]):
+        for j in range(part.shape[1]):
+            total[i, j] += part[i, j]
+
+
+def species_major(y: np.ndarray) -> np.ndarray:
+    """The contiguous transpose of a (sample, species) block, copied in cache-sized bands."""
+    transposed = np.empty(y.shape[::-1], y.dtype)
+    for top in range(0, len(y), 256):
+        transposed[:, top : top + 256] = y[top : top + 256].T
+    return transposed

@@ -1,0 +1,104 @@
+"""What a fit can be asked for. Only the standard library is used, so that `--help` is quick."""
+
+import math
+from dataclasses import asdict, dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any
+
+from flair_dask.errors import FlairError
+
+LINKS = ("logit", "probit")
+PRIORS = ("independent", "pooled")
+CALIBRATIONS = ("entrywise", "rho", "none")
+DESIGNS = ("main", "dense", "intercept", "repeated", "rare")
+EXPORTS = ("coefficients", "species", "loadings", "factors", "variance")
+
+
+def check_whole(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise FlairError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_between(name: str, value: object, low: float = 0, high: float = math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        limits = f"above {low}" if high == math.inf else f"between {low} and {high}"
+        raise FlairError(f"{name} must be a number {limits}, not {value!r}.")
+    return float(value)
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise FlairError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+def _option(default: Any, kind: type, help: str) -> Any:
+    return field(default=default, metadata={"type": kind, "help": help})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Tolerances, boxes and block size. The defaults are the published method's.
+
+    Bounds and variances apply to standardised covariates.
+    """
+
+    tolerance: float | None = _option(
+        None, float, "stop at this relative gain in a round (0.001; pooled prior: 0.0001)"
+    )
+    step_tolerance: float = _option(1e-3, float, "an inner solve ends at a step this short")
+    max_rounds: int = _option(200, int, "most rounds of column and row updates")
+    max_steps: int = _option(50, int, "most Newton steps in one inner solve")
+    clip: float = _option(1e-3, float, "the start clips probabilities to [clip, 1 - clip]")
+    min_prior_variance: float = _option(0.5, float, "smallest data-driven prior variance")
+    max_prior_variance: float = _option(20.0, float, "largest data-driven prior variance")
+    coefficient_bound: float = _option(10.0, float, "box on coefficients and loadings")
+    factor_bound: float | None = _option(None, float, "box on factor scores (2 sqrt(log kn))")
+    block_size: int | None = _option(None, int, "species per task (chosen from the memory limit)")
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            value = getattr(self, option.name)
+            if value is None and option.default is None:
+                continue
+            if option.metadata["type"] is int:
+                value = check_whole(option.name, value, 1)
+            else:
+                value = check_between(option.name, value)
+            object.__setattr__(self, option.name, value)
+        check_between("clip", self.clip, 1e-7, 0.5)
+        if self.min_prior_variance > self.max_prior_variance:
+            raise FlairError("min_prior_variance must not exceed max_prior_variance.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Everything but the input that decides a fit. k = 0 is cross-validation's baseline."""
+
+    formula: str | None
+    k: int | None
+    k_max: int
+    link: str
+    prior: str
+    use_taxonomy: bool
+    calibration: str
+    draws: int
+    seed: int
+    options: Options
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.options, Options):
+            raise FlairError("options must be a flair_dask.Options, such as Options(max_rounds=5).")
+        if not isinstance(self.formula, str | None):
+            raise FlairError("formula must be text, such as '~ ph + site'.")
+        check_choice("link", self.link, LINKS)
+        check_choice("prior", self.prior, PRIORS)
+        check_choice("calibration", self.calibration, CALIBRATIONS)
+        for name, least in (("k", 0), ("k_max", 1), ("draws", 0), ("seed", 0)):
+            if name != "k" or self.k is not None:
+                object.__setattr__(self, name, check_whole(name, getattr(self, name), least))
+
+    def flat(self) -> dict[str, Any]:
+        values = asdict(self)
+        options = values.pop("options")
+        return values | options

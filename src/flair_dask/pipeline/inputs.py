@@ -1,0 +1,56 @@
+"""What the user gave, turned into a survey store and a design."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import pandas as pd
+
+from flair_dask.progress import Progress
+from flair_dask.read_options import ReadOptions
+from flair_dask.readers import formula as formulas
+from flair_dask.readers.alignment import align_covariates
+from flair_dask.readers.covariates import read_covariate_table
+from flair_dask.readers.design import DEPTH
+from flair_dask.readers.files import is_path, is_zarr
+from flair_dask.readers.ingest import fingerprint_input, ingest
+from flair_dask.stores.groups import read_attributes
+from flair_dask.stores.location import Location
+from flair_dask.stores.survey import Survey
+
+
+@dataclass(frozen=True)
+class Inputs:
+    table: Any
+    covariates: Any = None
+    taxonomy: Any = None
+    reading: ReadOptions = ReadOptions()  # noqa: RUF009  (frozen)
+
+    def identity(self) -> dict[str, Any]:
+        """Content, not paths: a run resumes after its input has moved, and not after it changed."""
+        fingerprint = fingerprint_input(self.table, self.covariates, self.taxonomy, self.reading)
+        filters = {name: getattr(self.reading, name) for name in ("min_count", "min_presences")}
+        return {"input": fingerprint, **filters}
+
+    def check_formula(self, formula: str | None) -> None:
+        """Catch a slip in the formula before a large table is read."""
+        if formula and self.covariates is not None:
+            columns = read_covariate_table(self.covariates, self.reading).columns
+            formulas.parse(formula, [*dict.fromkeys([*columns, DEPTH])])
+
+    def load(self, scratch: Location, progress: Progress) -> tuple[Survey, pd.DataFrame]:
+        """The survey and its covariates. A survey store is used in place unless it must change."""
+        survey = self._stored_survey()
+        if survey is None or self.taxonomy is not None or self.reading != ReadOptions():
+            sources = (self.table, scratch, self.covariates, self.taxonomy)
+            survey = ingest(*sources, progress=progress, **asdict(self.reading))
+        elif self.covariates is not None:
+            frame = read_covariate_table(self.covariates)
+            has_ids = survey._attributes["has_sample_ids"]
+            return survey, align_covariates(frame, survey.samples, has_ids)
+        return survey, survey.covariates
+
+    def _stored_survey(self) -> Survey | None:
+        if is_path(self.table):
+            location = Location.of(self.table)
+            return Survey(location) if is_zarr(location) and read_attributes(location) else None
+        return self.table if isinstance(self.table, Survey) else None

@@ -1,0 +1,160 @@
+"""How the table is cut into tasks, and how much memory each will take."""
+
+from dataclasses import dataclass, replace
+
+from dask.utils import format_bytes
+
+from flair_dask.errors import FlairError
+from flair_dask.kernels import packed
+from flair_dask.kernels.start import OVERSAMPLING
+from flair_dask.stores.arrays import spans
+
+MB = 2**20
+# Python with NumPy, Numba, Zarr, Dask and dask-ml loaded.
+WORKER_BASELINE = 450 * MB
+# Dask pauses a worker above this share of its limit.
+USABLE_SHARE = 0.8
+BLOCK_CELLS = 2**22
+SMALLEST_BLOCK = 64
+SURVEY_CHUNK_SAMPLES = 1024
+PANEL_CELLS = 2_000_000
+DRAWS_PER_CHUNK = 25
+FAN_IN = 8
+
+
+@dataclass(frozen=True)
+class WorkerSize:
+    memory_limit: int
+    threads: int
+
+    @property
+    def task_budget(self) -> float:
+        return (USABLE_SHARE * self.memory_limit - WORKER_BASELINE) / self.threads
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Task sizes. They never depend on the number of workers, so neither do the results."""
+
+    n: int
+    p: int
+    q: int
+    k: int
+    pooled: bool
+    block: int
+
+    @property
+    def blocks(self) -> list[slice]:
+        """Species blocks: what a column task owns."""
+        return spans(self.p, self.block)
+
+    @property
+    def runs(self) -> list[list[slice]]:
+        """Runs of neighbouring blocks, for passes that are too quick to take one block a task."""
+        blocks = self.blocks
+        length = min(max(len(blocks) // 2, 1), 2 if len(blocks) < 32 else 4)
+        return [blocks[run] for run in spans(len(blocks), length)]
+
+    @property
+    def row_blocks(self) -> list[slice]:
+        """Sample blocks: what a row solve owns. Their partial sums stay near 8 MB or less."""
+        chunks = MB // (SURVEY_CHUNK_SAMPLES * self._row_width)
+        return spans(self.n, SURVEY_CHUNK_SAMPLES * min(max(chunks, 1), 4))
+
+    @property
+    def batch(self) -> int:
+        """Species solved together within a block: their Hessians stay in the cache."""
+        return max(2**18 // self._entries, 128)
+
+    @property
+    def panel(self) -> int:
+        """The most species that the seeding SVD, and the choice of k, may hold."""
+        return min(max(PANEL_CELLS // self.n, 500), 8000, self.p)
+
+    @property
+    def _entries(self) -> int:
+        return packed.size(self.q + self.k)
+
+    @property
+    def _row_width(self) -> int:
+        return packed.size(self.k) + self.k + 1
+
+    def task_bytes(self) -> dict[str, int]:
+        """The projected peak of one task of each stage."""
+        n, d, entries, block = self.n, self.q + self.k, self._entries, min(self.block, self.p)
+        rows, width = self.row_blocks[0].stop, d + OVERSAMPLING
+        reading = 24 * MB  # survey chunks being decoded
+        tile = 2 * MB + 512 * entries * 16
+        species = block * (64 * d + 16 * entries) + 12 * entries**2 * 2
+        solves = min(self.batch, block) * entries * 64
+        spread = rows * entries * 28 if self.pooled else 0
+        return {
+            "seed": reading + n * self.panel * 26 + n * width * 64,
+            "start": reading + n * block + n * (width * 8 * (FAN_IN + 2) + 64 * 24) + species,
+            "columns": reading + 2 * n * block + n * d * 32 + tile + species + solves,
+            "rows": reading
+            + rows * (block + self._row_width * 8 * (FAN_IN + 6))
+            + (tile + species + spread),
+            "draws": draw_task_bytes(self.p, d, block),
+        }
+
+
+def draw_chunk(p: int, d: int) -> int:
+    """Species in a chunk of draws. It fixes the random streams, so nothing else may enter."""
+    return min(4096 if d <= 24 else 1024, p)
+
+
+def draw_task_bytes(p: int, d: int, block: int) -> int:
+    per_species = 16 * packed.size(d) + 4 * d * d + 24 * d * DRAWS_PER_CHUNK
+    return 4 * MB + draw_chunk(p, d) * per_species + 8 * block * (packed.size(d) + 2 * d)
+
+
+def default_block(n: int, p: int, d: int) -> int:
+    """About four million cells, in a power of two of species so that blocks meet chunks."""
+    target = min(max(BLOCK_CELLS // n, 1024), 16384, max(BLOCK_CELLS // packed.size(d), 256))
+    block = 2 ** (target.bit_length() - 1)
+    if p >= 16 * block:
+        return block
+    # With few blocks, an even number of equal ones keeps pairs of workers level.
+    count = 1 if n * p < 100_000 else 2 * -(-p // (2 * block))
+    return -(-p // count)
+
+
+def make_plan(
+    shape: tuple[int, int], q: int, k: int, pooled: bool, block: int | None, worker: WorkerSize
+) -> Plan:
+    """Use the given block size, or the default halved until it fits; refuse if it cannot."""
+    plan = Plan(*shape, q, k, pooled, min(block or default_block(*shape, q + k), shape[1]))
+    smallest = replace(plan, block=min(SMALLEST_BLOCK, plan.block))
+    while not block and not _fits(plan, worker) and plan.block >= 2 * SMALLEST_BLOCK:
+        plan = replace(plan, block=plan.block // 2)
+    if _fits(plan, worker):
+        return plan
+    remedies = []
+    if _fits(smallest, worker):
+        remedies.append("lower --block-size (a resumed fit needs --overwrite for that)")
+    elif worker.task_budget > 0:
+        remedies.append("lower --k or --k-max")
+    raise _refusal(*max(plan.task_bytes().items(), key=lambda item: item[1]), worker, remedies)
+
+
+def check_draws_fit(p: int, d: int, block: int, worker: WorkerSize) -> None:
+    if (need := draw_task_bytes(p, d, block)) > worker.task_budget:
+        raise _refusal("draws", need, worker, [])
+
+
+def _fits(plan: Plan, worker: WorkerSize) -> bool:
+    return max(plan.task_bytes().values()) <= worker.task_budget
+
+
+def _refusal(stage: str, need: int, worker: WorkerSize, remedies: list[str]) -> FlairError:
+    enough = (WORKER_BASELINE + worker.threads * need) / USABLE_SHARE
+    remedies = [f"give each worker {-(-enough // 1e7) * 10:.0f}MB (--memory-limit)", *remedies]
+    if worker.threads > 1:
+        remedies.append("run fewer threads on each")
+    return FlairError(
+        f"The work does not fit in the workers' memory limit of {format_bytes(worker.memory_limit)}"
+        f": a task of the {stage} stage needs {format_bytes(need)}, each worker runs "
+        f"{worker.threads} at a time, and its libraries take {format_bytes(WORKER_BASELINE)}. "
+        f"To go on, {', or '.join(remedies)}."
+    )

@@ -1,0 +1,245 @@
+"""The pooled prior θ_j ~ N(μ_j, Σ), learned from the community by variational EM.
+
+A state is stored as its round left it. The next round post-processes it as the blocks are read,
+which leaves the bound unchanged and saves a pass over the store.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from flair_dask.kernels import community, packed, variational
+from flair_dask.kernels.community import Community, Moments, Tree
+from flair_dask.kernels.rotation import Rotation, standardise
+from flair_dask.kernels.tiles import species_major
+from flair_dask.pipeline.alternate import Uncertainty, alternate
+from flair_dask.pipeline.independent import Independent
+from flair_dask.pipeline.job import Job, Problem
+from flair_dask.pipeline.lineages import Lineages, number_lineages
+from flair_dask.pipeline.panel import Panel
+from flair_dask.pipeline.rows import update_rows
+from flair_dask.pipeline.tasks import add_each
+from flair_dask.stores.arrays import StoredArray, spans
+from flair_dask.stores.checkpoints import SpeciesState, State
+
+TOLERANCE = 1e-4
+WARM_UP_ROUNDS = 2
+# A factor's support is Σ_j W_ij λ_j², averaged over samples: the precision of its scores. One
+# fitted to pure noise reaches at most 4, at the edge of the Marchenko–Pastur law.
+LEAST_SUPPORT = 5.0
+ROUNDS_BEFORE_DROPPING = 4
+
+
+class Pooled:
+    title = "Learning the pooled prior"
+
+    def __init__(self, job: Job, panel: Callable[[], Panel]) -> None:
+        self.job, self.panel = job, panel
+        self.tolerance = job.problem.options.tolerance or TOLERANCE
+        self.max_rounds = job.problem.options.max_rounds
+        self.checkpoints = job.checkpoints("pooled")
+
+    @cached_property
+    def _taxonomy(self) -> tuple[Lineages, Tree]:
+        return number_lineages(self.job)
+
+    def begin(self) -> State:
+        """A few rounds of the published method, with its Laplace approximation as q."""
+        job, (lineages, tree) = self.job, self._taxonomy
+        published = Independent(job, job.plan.k, self.panel, WARM_UP_ROUNDS)
+        warm = alternate(job, published)
+        rotation = standardise(job.problem.x, warm.factors, warm.summary["loadings_gram"])
+        shrinkages = np.full(len(lineages.ranks), community.FIRST_SHRINKAGE)
+        identity = np.eye(job.plan.q + job.plan.k)
+        target = _Target(
+            self._allocate(0, job.plan.k), lineages, tree.weights(shrinkages), identity
+        )
+        shared = (
+            job.problem,
+            warm.species,
+            rotation,
+            published.uncertainty(warm, rotation),
+            target,
+        )
+        totals = job.runner.reduce("start-pooled", _adopt, shared, job.plan.blocks, _add)
+        prior, _ = community.learn(tree, totals.moments, shrinkages, identity)
+        return State(target.species, rotation.factors, _summary(prior, totals))
+
+    def advance(self, state: State) -> tuple[State, float]:
+        everything = np.ones(state.factors.shape[1], bool)
+        supported = self._supported(state)
+        if state.round >= ROUNDS_BEFORE_DROPPING and not supported.all():
+            after, before = self._round(state, supported)
+            if after.objective >= state.objective:
+                return after, min(before, state.objective)
+            state.summary["support"][:] = np.inf
+        return self._round(state, everything)
+
+    def is_settled(self, state: State) -> bool:
+        return bool(self._supported(state).all()) or state.round > 4 * ROUNDS_BEFORE_DROPPING
+
+    def uncertainty(self, state: State, rotation: Rotation) -> Uncertainty:
+        return partial(_carried, state.species.covariance, rotation.transform)
+
+    def learned(self, state: State, rotation: Rotation) -> dict[str, Any]:
+        prior = _prior(state, rotation.transform)
+        shrinkages = zip(self._taxonomy[0].ranks, prior.next_shrinkages.tolist(), strict=True)
+        return {
+            "community": {
+                "mean": prior.mean.tolist(),
+                "covariance": prior.covariance.tolist(),
+                "shrinkage": dict(shrinkages),
+            }
+        }
+
+    def _supported(self, state: State) -> np.ndarray:
+        support = state.summary["support"]
+        chosen = self.job.settings.k is not None
+        return chosen | (support >= LEAST_SUPPORT) | (support == support.max(initial=0))
+
+    def _round(self, state: State, kept: np.ndarray) -> tuple[State, float]:
+        job, (lineages, tree) = self.job, self._taxonomy
+        (n, q), k = job.problem.x.shape, int(kept.sum())
+        gram = state.summary["loadings_gram"][np.ix_(kept, kept)]
+        factors, transform = standardise(job.problem.x, state.factors[:, kept], gram)
+        transform = np.eye(q + len(kept))[:, np.r_[np.ones(q, bool), kept]] @ transform
+        prior = _prior(state, transform)
+        precision, shrinkages = np.linalg.inv(prior.covariance), prior.next_shrinkages
+        species = self._allocate(state.round + 1, k)
+        target = _Target(species, lineages, tree.weights(shrinkages), precision)
+        step = _ColumnStep(job.problem, state.species, Rotation(factors, transform), prior, target)
+        totals = job.runner.reduce("columns", _update_columns, step, job.plan.blocks, _add)
+
+        moved, loglik = update_rows(job, species, factors, np.inf, single_step=True)
+        # Post-processing restores MᵀM = nI, so a gain made only on the factors' prior is no gain.
+        if loglik >= totals.loglik:
+            factors = moved
+        prior, log_density = community.learn(tree, totals.moments, shrinkages, precision)
+        entropy = 0.5 * (totals.log_determinant + job.plan.p * (q + k))
+        # Each factor is charged what one at the threshold adds, so that dropping it is a gain.
+        charge = 0.5 * LEAST_SUPPORT * n * k
+        bound = max(loglik, totals.loglik) + log_density + entropy - charge
+        before = state.objective if state.round else totals.bound_before - charge
+        return State(species, factors, _summary(prior, totals), bound), before
+
+    def _allocate(self, round: int, k: int) -> SpeciesState:
+        plan = self.job.plan
+        return self.checkpoints.allocate(
+            round, plan.p, plan.q + k, plan.block, solver=False, covariance=True
+        )
+
+
+class _Totals(NamedTuple):
+    moments: Moments
+    loadings_gram: np.ndarray
+    support: np.ndarray
+    loglik: float = 0.0
+    log_determinant: float = 0.0
+    bound_before: float = 0.0
+
+
+def _add(first: _Totals, second: _Totals) -> _Totals:
+    rest = (a + b for a, b in zip(first[1:], second[1:], strict=True))
+    return _Totals(add_each(first.moments, second.moments), *rest)
+
+
+def _summary(prior: Community, totals: _Totals) -> dict[str, np.ndarray]:
+    return prior._asdict() | {"loadings_gram": totals.loadings_gram, "support": totals.support}
+
+
+def _prior(state: State, transform: np.ndarray) -> Community:
+    """The state's prior, carried through the same linear map as θ."""
+    prior = Community(*(state.summary[name] for name in Community._fields))
+    return prior._replace(
+        mean=prior.mean @ transform,
+        covariance=transform.T @ prior.covariance @ transform,
+        shifts=prior.shifts @ transform,
+    )
+
+
+@dataclass(frozen=True)
+class _Target:
+    """Where a task puts its block of q, and what it needs to sum it for the M step."""
+
+    species: SpeciesState
+    lineages: Lineages
+    weights: np.ndarray
+    precision: np.ndarray
+
+    def store(self, block: slice, mean: np.ndarray, covariance: np.ndarray) -> Moments:
+        assert self.species.covariance is not None
+        self.species.theta[block], self.species.covariance[block] = mean, covariance
+        return community.moments(
+            mean, covariance, self.lineages[block], self.weights, self.precision
+        )
+
+
+@dataclass(frozen=True)
+class _ColumnStep:
+    problem: Problem
+    before: SpeciesState
+    rotation: Rotation
+    prior: Community
+    target: _Target
+
+
+def _adopt(
+    shared: tuple[Problem, SpeciesState, Rotation, Uncertainty, _Target], block: slice
+) -> _Totals:
+    problem, warm, rotation, uncertainty, target = shared
+    mean = warm.theta[block] @ rotation.transform
+    y, design = species_major(problem.y[:, block]), problem.design(rotation.factors)
+    covariance, _ = uncertainty(problem, block, y, design, mean)
+    loadings = mean[:, problem.q :]
+    unknown = np.full(loadings.shape[1], np.inf)
+    return _Totals(target.store(block, mean, covariance), loadings.T @ loadings, unknown)
+
+
+def _update_columns(step: _ColumnStep, block: slice) -> _Totals:
+    problem, (factors, transform), target = step.problem, step.rotation, step.target
+    y, design = species_major(problem.y[:, block]), problem.design(factors)
+    assert step.before.covariance is not None
+    mean = step.before.theta[block] @ transform
+    covariance = packed.congruence(step.before.covariance[block], transform)
+    lineage = target.lineages[block]
+    prior_mean = (1 - step.prior.weights[lineage, None]) * mean - step.prior.shifts[lineage]
+    support, scalars = np.zeros(mean.shape[1]), np.zeros(3)
+    for batch in spans(len(y), problem.batch):
+        result = variational.update(
+            *(y[batch], design, mean[batch], covariance[batch]),
+            *(prior_mean[batch], target.precision, problem.link),
+        )
+        mean[batch], covariance[batch] = result.mean, result.covariance
+        support += (result.curvature_diagonal * result.mean**2).sum(axis=0) / len(design)
+        scalars += [result.loglik.sum(), result.log_determinant.sum(), result.bound_before.sum()]
+    loadings = mean[:, problem.q :]
+    moments = target.store(block, mean, covariance)
+    return _Totals(moments, loadings.T @ loadings, support[problem.q :], *scalars.tolist())
+
+
+def _carried(
+    stored: StoredArray,
+    transform: np.ndarray,
+    problem: Problem,
+    block: slice,
+    y: np.ndarray,
+    design: np.ndarray,
+    mean: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    covariance = packed.congruence(stored[block], transform)
+    weight = np.empty(len(y))
+    for batch in spans(len(y), problem.batch):
+        everyone = np.arange(batch.stop - batch.start)
+        weight[batch] = variational.expected_sums(
+            y[batch],
+            everyone,
+            mean[batch],
+            covariance[batch],
+            design,
+            problem.link,
+            with_derivatives=True,
+        ).weighted[:, 0]
+    return covariance, weight

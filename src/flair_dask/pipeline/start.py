@@ -1,0 +1,64 @@
+"""The start: the panel's SVD, refined by streamed passes over every species."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from flair_dask.kernels import start
+from flair_dask.pipeline.job import Job, Problem
+from flair_dask.pipeline.panel import Panel, left_vectors
+from flair_dask.stores.arrays import StoredArray, Variable
+from flair_dask.stores.checkpoints import SpeciesState, State
+
+PASSES = 2
+
+PRIOR_VARIANCE = Variable(
+    "prior_variance", ("species", "part"), "float64", "prior variance of β and of λ"
+)
+
+
+def find_start(job: Job, panel: Panel, k: int, species: SpeciesState) -> State:
+    """Write the starting θ to `species`, and the prior variances that it implies."""
+    job.runner.progress.stage("Starting from the SVD")
+    problem, x = job.problem, job.problem.x
+
+    def product(smoother: start.Smoother, subspace: np.ndarray) -> np.ndarray:
+        shared = (problem.y, smoother, subspace)
+        return job.runner.reduce("start-subspace", _gram_product, shared, job.plan.runs)
+
+    smoother = start.Smoother(panel.sample_means, problem.link, problem.options.clip)
+    subspace = left_vectors(job, panel, problem.q + k + start.OVERSAMPLING)
+    for _ in range(PASSES):
+        subspace = start.refined(subspace, product(smoother, subspace))
+
+    smoother = replace(smoother, basis=subspace[:, : problem.q + k])
+    subspace = start.beyond(x, subspace)
+    for _ in range(PASSES):
+        residual = start.without(x, product(smoother, subspace))
+        subspace = start.beyond(x, start.refined(subspace, residual))
+
+    factors = np.sqrt(job.plan.n) * subspace[:, :k]
+    variances = PRIOR_VARIANCE.create(job.work, (job.plan.p, 2), (job.plan.block, 2))
+    shared = (problem, smoother, factors, species.theta, variances)
+    job.runner.reduce("start-regress", _regress, shared, job.plan.runs)
+    return State(species, factors)
+
+
+def _gram_product(
+    shared: tuple[StoredArray, start.Smoother, np.ndarray], run: list[slice]
+) -> np.ndarray:
+    y, smoother, subspace = shared
+    tiles = (tile for block in run for tile in smoother.tiles(y[:, block]))
+    return start.gram_product(tiles, subspace)
+
+
+def _regress(
+    shared: tuple[Problem, start.Smoother, np.ndarray, StoredArray, StoredArray], run: list[slice]
+) -> int:
+    problem, smoother, factors, thetas, variances = shared
+    design = np.hstack([problem.x, factors])
+    limits = (problem.options.min_prior_variance, problem.options.max_prior_variance)
+    for block in run:
+        thetas[block] = theta = start.regress(smoother.tiles(problem.y[:, block]), design)
+        variances[block] = start.prior_variances(theta, problem.q, limits)
+    return len(run)

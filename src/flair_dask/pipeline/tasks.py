@@ -1,0 +1,178 @@
+"""Running one pass over the blocks as a Dask graph.
+
+Tasks keep nothing between passes: they read their block from the stores and write whole chunks
+back. So any task can run again on any worker, and a lost worker loses no result.
+"""
+
+import operator
+import threading
+import uuid
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from functools import reduce
+from typing import Any, TypeVar
+
+from distributed import Client, KilledWorker
+from distributed.comm import CommClosedError
+
+from flair_dask import _version
+from flair_dask.errors import ClusterError
+from flair_dask.pipeline.plan import FAN_IN
+from flair_dask.pipeline.threads import single_threaded_blas
+from flair_dask.progress import Progress
+
+POLL_SECONDS = 0.5
+# In a graph this small, a task that waits for a shared input costs more than a copy of it.
+COPY_SHARED_UP_TO = 16
+
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Key = tuple[str, int]
+
+
+class _Call:
+    """A task body. It hides its arguments from Dask, which would search them for keys."""
+
+    def __init__(self, function: Callable[..., Any], *last_arguments: Any) -> None:
+        self.function, self.last_arguments = function, last_arguments
+        self.version = _version.__version__
+
+    def __call__(self, *results: Any) -> Any:
+        if self.version != _version.__version__:
+            raise version_mismatch("A worker", _version.__version__, self.version)
+        with single_threaded_blas():
+            return self.function(*results, *self.last_arguments)
+
+
+def version_mismatch(worker: str, theirs: str, ours: str) -> ClusterError:
+    return ClusterError(
+        f"{worker} has flair_dask {theirs}, but the client has {ours}. "
+        "Install the same version for the client, the scheduler and every worker."
+    )
+
+
+class Graph:
+    """Tasks whose keys carry their stage's name, which is what the dashboard shows."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.token = name, uuid.uuid4().hex
+        self.tasks: dict[Key, Any] = {}
+        self.blocks = 0
+
+    def group(self, role: str = "") -> str:
+        return "-".join(filter(None, (self.name, role, self.token)))
+
+    def add(self, role: str, function: Callable[..., Any], inputs: list[Key], *rest: Any) -> Key:
+        key = (self.group(role), len(self.tasks))
+        self.tasks[key] = (_Call(function, *rest), *inputs)
+        return key
+
+    def map(
+        self, function: Callable[[Shared, Item], Any], shared: Shared, items: Sequence[Item]
+    ) -> list[Key]:
+        self.blocks += len(items)
+        if len(items) <= COPY_SHARED_UP_TO:
+            return [self.add("", function, [], shared, item) for item in items]
+        # A task's result, unlike scattered data, is made again if its worker dies.
+        source = self.add("input", _identity, [], shared)
+        return [self.add("", function, [source], item) for item in items]
+
+    def narrow(self, keys: list[Key], combine: Callable[[Any, Any], Any]) -> list[Key]:
+        """Combine neighbours in a fixed tree until at most `FAN_IN` results are left."""
+        while len(keys) > FAN_IN:
+            groups = [keys[start : start + FAN_IN] for start in range(0, len(keys), FAN_IN)]
+            keys = [self.add("sum", _fold, group, combine) for group in groups]
+        return keys
+
+
+def _identity(value: Result) -> Result:
+    return value
+
+
+def _fold(*parts_then_combine: Any) -> Any:
+    return reduce(parts_then_combine[-1], parts_then_combine[:-1])
+
+
+def add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> Any:
+    """The sum of two named tuples, field by field."""
+    return type(first)(*map(operator.add, first, second))
+
+
+class Runner:
+    """Sends graphs to a cluster and reports how far they are."""
+
+    def __init__(self, client: Client, progress: Progress) -> None:
+        self.client, self.progress = client, progress
+        self._waiting = False
+
+    def map(
+        self,
+        name: str,
+        function: Callable[[Shared, Item], Result],
+        shared: Shared,
+        items: Sequence[Item],
+        **placement: Any,
+    ) -> list[Result]:
+        graph = Graph(name)
+        return self.compute(graph, graph.map(function, shared, items), **placement)
+
+    def reduce(
+        self,
+        name: str,
+        function: Callable[[Shared, Item], Result],
+        shared: Shared,
+        items: Sequence[Item],
+        combine: Callable[[Result, Result], Result] = operator.add,
+    ) -> Result:
+        graph = Graph(name)
+        keys = graph.narrow(graph.map(function, shared, items), combine)
+        return reduce(combine, self.compute(graph, keys))
+
+    def compute(self, graph: Graph, keys: list[Key], **placement: Any) -> list[Any]:
+        self.progress.advance(0, graph.blocks)
+        futures = []
+        try:
+            futures = self.client.get(graph.tasks, keys, sync=False, **placement)
+            ended = threading.Semaphore(0)
+            for future in futures:
+                future.add_done_callback(lambda _: ended.release())
+            for _ in futures:
+                while not ended.acquire(timeout=POLL_SECONDS):
+                    self._report(graph)
+            results = self.client.gather(futures)
+        except KilledWorker as error:
+            raise ClusterError(
+                f"A {graph.name} task lost its worker {error.allowed_failures + 1} times. If the "
+                "workers ran out of memory, raise --memory-limit or run fewer threads on each. "
+                "Run the same command again to resume."
+            ) from error
+        except (CancelledError, CommClosedError) as error:
+            raise ClusterError(
+                "The connection to the Dask scheduler was lost. Start the cluster again and run "
+                "the same command to resume."
+            ) from error
+        finally:
+            for future in futures:
+                future.release()
+        self.progress.advance(graph.blocks, graph.blocks)
+        return results
+
+    def _report(self, graph: Graph) -> None:
+        # Holding a future for every block would keep all partial sums in memory. So ask instead.
+        try:
+            left, workers = self.client.run_on_scheduler(_unfinished, graph.group())
+        except OSError as error:
+            raise CommClosedError from error
+        if not workers and not self._waiting:
+            self.progress.say("The cluster has no workers: waiting for one to join.")
+        self._waiting = not workers
+        if left is not None and left < graph.blocks:
+            self.progress.advance(graph.blocks - left, graph.blocks)
+
+
+def _unfinished(group: str, dask_scheduler: Any) -> tuple[int | None, int]:
+    tasks = dask_scheduler.task_groups.get(group)
+    pending = ("waiting", "queued", "processing", "no-worker")
+    left = sum(tasks.states[state] for state in pending) if tasks else None
+    return left, len(dask_scheduler.workers)

@@ -1,0 +1,54 @@
+"""Warnings about a fit. Each says what to do."""
+
+from flair_dask.results.stored import StoredFit
+
+FEW_SPECIES = 200
+FEW_SAMPLES_PER_PARAMETER = 10
+
+
+def fitting_cautions(fit: StoredFit) -> list[str]:
+    """Signs that the fit should be run again."""
+    cautions = []
+    if not fit.attributes["converged"]:
+        cautions.append(
+            f"The fit did not converge in {len(fit.attributes['history'])} rounds. "
+            "Raise --max-rounds and fit again."
+        )
+    if fit.options["k"] is None and fit.k == fit.options["k_max"]:
+        cautions.append(
+            f"The chosen k is k_max = {fit.k}, so the data may support more factors. "
+            "Raise --k-max, or compare values of k with 'flair-dask cv'."
+        )
+    return cautions
+
+
+def all_cautions(fit: StoredFit) -> list[str]:
+    cautions = fitting_cautions(fit) + fit.attributes["cautions"]
+    rare = fit.attributes["rare_species"] / fit.p
+    if rare > 0.5 and not fit.is_pooled:
+        cautions.append(
+            f"{rare:.0%} of the species are seen at most twice. The published prior overfits "
+            "them, and their intervals cannot be trusted. Use --prior pooled, which borrows "
+            "strength from the community, or drop them with --min-presences."
+        )
+    elif rare > 0.5:
+        cautions.append(
+            f"{rare:.0%} of the species are seen at most twice. Their estimates mostly restate "
+            "the community's, and their intervals hold only on average over such species. "
+            "Do not read much into any one of them."
+        )
+    if fit.p <= FEW_SPECIES and fit.options["calibration"] == "entrywise":
+        cautions.append(
+            f"With {fit.p} species the factors are themselves uncertain, and intervals for "
+            "associations can be too short. --calibration rho is the cautious choice."
+        )
+    if fit.n < FEW_SAMPLES_PER_PARAMETER * (fit.q + fit.k):
+        cautions.append(
+            f"Each species has {fit.q + fit.k} parameters and only {fit.n} samples, so the prior "
+            "weighs heavily and intervals are approximate. Use fewer terms or a smaller k if you can."
+        )
+    if fit.options["calibration"] == "none":
+        cautions.append(
+            "Without calibration the intervals are too short. Use --calibration entrywise."
+        )
+    return cautions

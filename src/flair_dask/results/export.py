@@ -1,0 +1,100 @@
+"""Writing tidy tables as CSV or Parquet, a block at a time."""
+
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import chain
+from typing import IO
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet
+
+from flair_dask.errors import FlairError
+from flair_dask.options import EXPORTS, check_choice
+from flair_dask.results import tables
+from flair_dask.results.stored import Selection, StoredFit, as_slice
+from flair_dask.stores.arrays import spans
+from flair_dask.stores.location import Location, PathLike
+
+SUFFIXES = (".csv", ".parquet")
+# A spreadsheet runs a cell that starts like this, quoted or not, unless an apostrophe comes first.
+FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
+
+
+def export(
+    fit: StoredFit,
+    path: PathLike,
+    what: str,
+    species: Selection | None,
+    level: float,
+    overwrite: bool,
+) -> None:
+    check_choice("what", what, EXPORTS)
+    positions = fit.positions(species)
+    blocks = (as_slice(positions[part]) for part in spans(len(positions), fit.block))
+    frames: Iterable[pd.DataFrame]
+    if what == "factors":
+        frames = [tables.factors(fit)]
+    elif what == "coefficients":
+        frames = (tables.coefficients(fit, block, level) for block in blocks)
+    else:
+        frames = (getattr(tables, what)(fit, block) for block in blocks)
+    write_table(frames, path, overwrite)
+
+
+def check_table_path(path: PathLike, overwrite: bool) -> Location:
+    target = Location.of(path)
+    if not target.url.lower().endswith(SUFFIXES):
+        raise FlairError(f"Cannot tell the format of {target}. End its name in .csv or .parquet.")
+    check_free(target, overwrite)
+    return target
+
+
+def write_table(frames: Iterable[pd.DataFrame], path: PathLike, overwrite: bool) -> None:
+    target = check_table_path(path, overwrite)
+    parts = (pa.Table.from_pandas(frame, preserve_index=False) for frame in frames)
+    writer = pyarrow.parquet.ParquetWriter
+    if target.url.lower().endswith(".csv"):
+        parts, writer = map(_as_inert_text, parts), pyarrow.csv.CSVWriter  # type: ignore[assignment]
+    first = next(parts)
+    with new_file(target, overwrite) as file, writer(file, first.schema) as stream:
+        for part in chain([first], parts):
+            stream.write_table(part)
+
+
+def _as_inert_text(table: pa.Table) -> pa.Table:
+    def inert(text: pa.Array) -> pa.Array:
+        if not (pa.types.is_string(text.type) or pa.types.is_large_string(text.type)):
+            return text
+        return pc.replace_substring_regex(text, FORMULA_START, r"'\1", max_replacements=1)
+
+    names = inert(pa.array(table.column_names)).to_pylist()
+    return pa.table([inert(column) for column in table.columns], names)
+
+
+def check_free(target: Location, overwrite: bool) -> None:
+    if target.fs.isdir(target.url):
+        raise FlairError(f"{target} is a folder. Give the name of a file.")
+    if target.exists() and not overwrite:
+        raise FlairError(
+            f"{target} exists. Choose another name, or replace it with --overwrite (overwrite=True)."
+        )
+
+
+@contextmanager
+def new_file(target: Location, overwrite: bool) -> Iterator[IO[bytes]]:
+    """A file that takes the target's name only once it is whole."""
+    check_free(target, overwrite)
+    draft = target.beside(f".{uuid.uuid4().hex}.partial")
+    try:
+        with draft.fs.open(draft.url, "wb") as file:
+            yield file
+        draft.fs.mv(draft.url, target.url)
+    except OSError as error:
+        raise FlairError(f"Cannot write {target}: {error}. Choose another place.") from error
+    finally:
+        if draft.exists():
+            draft.remove()

@@ -1,0 +1,324 @@
+"""`Fit`: the public face of a finished fit store."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from flair_dask.errors import FlairError, import_extra
+from flair_dask.results import summary, tables
+from flair_dask.results.cautions import all_cautions
+from flair_dask.results.stored import Selection, StoredFit, as_slice
+from flair_dask.stores import fit as schema
+from flair_dask.stores import survey
+from flair_dask.stores.arrays import Variable
+from flair_dask.stores.location import Location, PathLike
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from distributed import Client
+
+    from flair_dask.results.plots import Plots
+    from flair_dask.results.prediction import Sites
+
+
+def open_fit(path: PathLike) -> "Fit":
+    """Open a finished fit store. It needs neither the survey nor a cluster."""
+    return Fit(Location.of(path))
+
+
+class Fit:
+    """A fitted model. Its arrays are lazy, and species can be chosen by name or by position.
+
+    Analyses are imported when they are first used, so that a summary is quick and light.
+    """
+
+    def __init__(self, location: Location) -> None:
+        self._stored = StoredFit(location)
+
+    @property
+    def path(self) -> str:
+        """The store's absolute path or URL."""
+        return self._stored.location.url
+
+    @property
+    def k(self) -> int:
+        """The number of factors."""
+        return self._stored.k
+
+    @property
+    def rho(self) -> float:
+        """The paper's inflation of the posterior sd. Only `calibration="rho"` applies it."""
+        return self._stored.attributes["rho"]
+
+    @property
+    def converged(self) -> bool:
+        return self._stored.attributes["converged"]
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """By round: the `objective`, its `seconds`, and `k`."""
+        rounds = self._stored.attributes["history"]
+        return pd.DataFrame(rounds, pd.RangeIndex(1, len(rounds) + 1, name="round"))
+
+    @property
+    def jic(self) -> pd.Series | None:
+        """The joint information criterion by k; None unless it chose k."""
+        if (curve := self._stored.attributes.get("jic")) is None:
+            return None
+        return pd.Series(curve, pd.RangeIndex(1, len(curve) + 1, name="k"), name="jic")
+
+    @property
+    def community(self) -> pd.DataFrame | None:
+        """By covariate, the pooled prior's `mean` response and its `sd` among species.
+
+        With a taxonomy, `sd` is what relatives leave unexplained. None under the published prior.
+        """
+        return tables.community(self._stored)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Where this fit cannot be trusted, and what to do."""
+        return all_cautions(self._stored)
+
+    @property
+    def beta(self) -> "xr.DataArray":
+        """(species, covariate) coefficients, in the covariates' own units."""
+        return self._lazy(schema.BETA)
+
+    @property
+    def beta_sd(self) -> "xr.DataArray":
+        """(species, covariate) calibrated sd of `beta`."""
+        return self._lazy(schema.BETA_SD)
+
+    @property
+    def loadings(self) -> "xr.DataArray":
+        """(species, factor), with the strongest factor first."""
+        return self._lazy(schema.LOADINGS)
+
+    @property
+    def factors(self) -> "xr.DataArray":
+        """(sample, factor) scores: uncorrelated with each other and the design, of variance 1."""
+        return self._lazy(schema.FACTORS)
+
+    @property
+    def presences(self) -> "xr.DataArray":
+        """(species) the number of samples that each species was found in."""
+        return self._lazy(survey.PRESENCES)
+
+    @property
+    def status(self) -> "xr.DataArray":
+        """(species) "ok", or why the data say little, such as "seen_once" or "separated"."""
+        codes, names = self._lazy(schema.STATUS), np.array(self._stored.attributes["statuses"])
+        return codes.copy(data=codes.data.map_blocks(names.take, dtype=names.dtype)).drop_attrs()
+
+    @property
+    def posterior(self) -> "xr.Dataset":
+        """The stored draws of `beta` and `loadings`, as (chain, draw, species, …)."""
+        import xarray as xr
+
+        group, draws = self._stored.location / schema.POSTERIOR, self._stored.attributes["draws"]
+        parts = {}
+        for variable in (schema.BETA_DRAWS, schema.LOADING_DRAWS):
+            array = variable.open(group)
+            parts[variable.name] = (
+                variable.dims,
+                array.resized((1, draws, *array.shape[2:])).lazy(),
+            )
+        labels = self._labels("species", "covariate", "factor")
+        return xr.Dataset(parts, {"chain": [0], "draw": np.arange(draws), **labels})
+
+    def sample(
+        self,
+        draws: int,
+        *,
+        client: "Client | str | None" = None,
+        workers: int | None = None,
+        memory_limit: int | str | None = None,
+        progress: bool = True,
+    ) -> "xr.Dataset":
+        """Grow the stored draws to `draws`, and return `posterior`. Earlier draws do not change."""
+        from flair_dask.pipeline.cluster import Resources
+        from flair_dask.results.growth import grow_draws
+
+        resources = Resources(client, workers, memory_limit)
+        self._stored = grow_draws(self._stored.location, draws, resources, progress)
+        return self.posterior
+
+    def coefficients(self, species: Selection | None = None, level: float = 0.95) -> pd.DataFrame:
+        """By species and covariate: `estimate`, `sd`, `lower`, `upper` and `prob_positive`."""
+        return tables.coefficients(self._stored, as_slice(self._stored.positions(species)), level)
+
+    def covariance(self, species: Selection, level: float = 0.95) -> "xr.Dataset":
+        """`mean`, `lower` and `upper` of ΛΛᵀ, the residual covariance, as (species, other)."""
+        from flair_dask.results.associations import matrix
+
+        return matrix(self._stored, species, level, scaled=False)
+
+    def correlation(self, species: Selection, level: float = 0.95) -> "xr.Dataset":
+        """As `covariance`, scaled to a unit diagonal."""
+        from flair_dask.results.associations import matrix
+
+        return matrix(self._stored, species, level, scaled=True)
+
+    def partners(self, species: str | int, top: int = 10, level: float = 0.95) -> pd.DataFrame:
+        """One species' `top` most positive and `top` most negative correlations, among all."""
+        from flair_dask.results.associations import partners
+
+        return partners(self._stored, species, top, level)
+
+    def pairs(self, species: Selection, level: float = 0.95) -> pd.DataFrame:
+        """Every pair within a set, from the most positive correlation to the most negative."""
+        from flair_dask.results.associations import pairs
+
+        return pairs(self._stored, species, level)
+
+    def variance_partition(self) -> "xr.DataArray":
+        """(species, term) shares of the linear predictor's variance: each term's, and "latent".
+
+        Covariance between terms is shared in proportion to the terms' own variances.
+        """
+        import dask.array as da
+        import xarray as xr
+
+        stored, terms = self._stored, tables.variance_terms(self._stored)
+        beta, loadings = (
+            stored[variable].lazy((stored.block, -1))
+            for variable in (schema.STANDARD_BETA, schema.LOADINGS)
+        )
+        shares = da.blockwise(
+            *(tables.variance_shares, "jt", beta, "ja", loadings, "jb"),
+            x=stored.x,
+            terms=stored.encoding["terms"],
+            new_axes={"t": len(terms)},
+            concatenate=True,
+            meta=np.empty((0, 0)),
+        )
+        return xr.DataArray(shares, {"species": stored.species, "term": terms}, name="share")
+
+    def fitted(self) -> "xr.DataArray":
+        """(sample, species) probabilities at the estimated factors, unobserved cells included."""
+        from flair_dask.results.prediction import Sites, labelled, probabilities
+
+        stored = self._stored
+        values = probabilities(stored, Sites.fitted(stored), np.arange(stored.p))
+        return labelled(values, stored.samples, stored.species)  # type: ignore[return-value]
+
+    def predict(
+        self,
+        covariates: Any,
+        given: Any = None,
+        *,
+        species: Selection | None = None,
+        level: float | None = None,
+        out: PathLike | None = None,
+        overwrite: bool = False,
+    ) -> "xr.DataArray | xr.Dataset":
+        """(sample, species) probabilities at new samples, with their factors integrated out.
+
+        Parameters
+        ----------
+        covariates
+            A path, a frame, a dict or an array, with the columns that the formula uses.
+        given
+            A table of what was observed at those samples, for some or all species, with NaN for
+            unobserved. The factors are then inferred from it, not drawn from their prior.
+        level
+            Return a `Dataset` of `mean`, `lower` and `upper`, for the uncertainty in each
+            species' parameters.
+        out, overwrite
+            Stream the result, and each sample's `richness`, to this Zarr store.
+        """
+        from flair_dask.results.prediction import labelled, probabilities
+        from flair_dask.results.prediction_store import write_predictions
+
+        stored, sites = self._stored, self._sites(covariates, given)
+        positions = stored.positions(species)
+        if out is None:
+            values = probabilities(stored, sites, positions, level)
+        else:
+            values = write_predictions(stored, sites, positions, level, Location.of(out), overwrite)
+        return labelled(values, sites.names, pd.Index(stored.names(as_slice(positions))))
+
+    def richness(self, covariates: Any, given: Any = None) -> "xr.DataArray":
+        """(sample) the expected number of the fit's species: the sum of `predict`."""
+        return self.predict(covariates, given).sum("species").rename("richness")  # type: ignore[return-value]
+
+    def export(
+        self,
+        path: PathLike,
+        what: str = "coefficients",
+        *,
+        species: Selection | None = None,
+        level: float = 0.95,
+        overwrite: bool = False,
+    ) -> None:
+        """Write a tidy .csv or .parquet file.
+
+        `what` is "coefficients", "species", "loadings", "factors" or "variance". In a CSV file,
+        text that a spreadsheet would run as a formula gets an apostrophe in front.
+        """
+        from flair_dask.results.export import export
+
+        export(self._stored, path, what, species, level, overwrite)
+
+    def to_arviz(self, species: Selection | None = None) -> Any:
+        """The stored draws, still lazy, as ArviZ's container."""
+        import xarray as xr
+
+        if not self._stored.attributes["draws"]:
+            raise FlairError(
+                "This fit has no draws. Add some with 'flair-dask sample' or Fit.sample."
+            )
+        arviz = import_extra("arviz", "arviz")
+        draws = self.posterior.isel(species=as_slice(self._stored.positions(species)))
+        tree = xr.DataTree.from_dict({"posterior": draws})
+        return arviz.from_datatree(tree) if hasattr(arviz, "from_datatree") else tree
+
+    @property
+    def plot(self) -> "Plots":
+        """Figures, such as `fit.plot.responses()`. Each method returns its matplotlib figure."""
+        from flair_dask.results.plots import Plots
+
+        return Plots(self)
+
+    def report(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write one self-contained HTML page: summary, warnings, figures and options."""
+        from flair_dask.results.report import write_report
+
+        write_report(self, path, overwrite)
+
+    def summary(self) -> str:
+        """Size, k, convergence, flagged species, the strongest responses, and warnings."""
+        return summary.as_text(self._stored)
+
+    def __repr__(self) -> str:
+        stored = self._stored
+        return f"<Fit of {stored.n:,} samples × {stored.p:,} species, k = {self.k}, at {self.path}>"
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._stored)
+
+    def _sites(self, covariates: Any, given: Any) -> "Sites":
+        from flair_dask.results.given import conditioned
+        from flair_dask.results.prediction import Sites
+
+        return conditioned(self._stored, Sites.new(self._stored, covariates), given)
+
+    def _labels(self, *dims: str) -> dict[str, Any]:
+        stored = self._stored
+        labels = {
+            "species": lambda: stored.species,
+            "sample": lambda: stored.samples,
+            "covariate": lambda: stored.encoding["columns"],
+            "factor": lambda: np.arange(1, stored.k + 1),
+        }
+        return {dim: labels[dim]() for dim in dims}
+
+    def _lazy(self, variable: Variable) -> "xr.DataArray":
+        import xarray as xr
+
+        values, attrs = self._stored[variable].lazy(), {"long_name": variable.description}
+        return xr.DataArray(
+            values, self._labels(*variable.dims), variable.dims, variable.name, attrs
+        )

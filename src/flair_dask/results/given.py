@@ -1,0 +1,131 @@
+"""Inferring new samples' factors from the species that were observed there."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+
+from flair_dask.errors import FlairError, listing
+from flair_dask.kernels import cholesky, rows
+from flair_dask.kernels.newton import Ascent
+from flair_dask.kernels.tiles import Sums
+from flair_dask.pipeline.tasks import add_each
+from flair_dask.readers.files import is_path
+from flair_dask.readers.ingest import ingest
+from flair_dask.results.prediction import Predictor, Sites
+from flair_dask.results.stored import StoredFit, as_slice
+from flair_dask.stores.arrays import StoredArray, spans
+from flair_dask.stores.location import Location
+from flair_dask.stores.survey import Survey, Y
+
+SAMPLES_AT_ONCE = 1024
+SPECIES_AT_ONCE = 8192
+MOST_STEPS = 50
+TOLERANCE = 1e-3
+
+
+def conditioned(fit: StoredFit, sites: Sites, given: Any) -> Sites:
+    """The sites, with the Laplace approximation to each η given its observed species."""
+    has_ids = not isinstance(sites.names, pd.RangeIndex)
+    if isinstance(given, dict):
+        given = pd.DataFrame(given, sites.names)
+    if given is None or 0 in getattr(given, "shape", ()):
+        return sites
+    scratch = Location.temporary("given.zarr")
+    try:
+        survey = given
+        if not isinstance(given, Survey):
+            # The ids also tell the reader which way round a text file is.
+            ids = pd.DataFrame(index=sites.names) if has_ids and is_path(given) else None
+            survey = ingest(given, scratch, ids, progress=False)
+        strict = not (is_path(given) or isinstance(given, Survey))
+        evidence = _Evidence(Y.open(survey._location), _positions(fit, survey, strict))
+        targets = _targets(sites.names, survey, has_ids)
+        blocks = spans(survey.shape[0], SAMPLES_AT_ONCE)
+        predictor = Predictor.of(fit)
+        solved = dask.compute(
+            *(
+                dask.delayed(_infer)(predictor, evidence, block, sites.design[targets[block]])
+                for block in blocks
+            ),
+            scheduler="threads",  # the scratch store is on this machine alone
+        )
+    finally:
+        scratch.remove()
+    design, spread = sites.design.copy(), sites.spread.copy()
+    for block, (factors, covariance) in zip(blocks, solved, strict=True):
+        design[targets[block], fit.q :], spread[targets[block]] = factors, covariance
+    return replace(sites, design=design, spread=spread)
+
+
+def _positions(fit: StoredFit, survey: Survey, strict: bool) -> np.ndarray:
+    """Where each given species is in the fit, or −1."""
+    if not survey._attributes["has_species_ids"]:
+        if survey.shape[1] != fit.p:
+            raise FlairError(
+                f"given has {survey.shape[1]:,} unnamed columns, but the fit has {fit.p:,} species. "
+                "Name the columns, or give one for every species, with NaN where unobserved."
+            )
+        return np.arange(fit.p)
+    positions = fit.find(survey.species)
+    if len(unknown := survey.species[positions < 0]):
+        message = f"given has species that the fit lacks: {listing(unknown)}."
+        if strict or len(unknown) == len(positions):
+            raise FlairError(f"{message} Correct their names, or leave them out.")
+        warnings.warn(f"{message} They are ignored.", stacklevel=5)
+    return positions
+
+
+def _targets(names: pd.Index, survey: Survey, has_ids: bool) -> np.ndarray:
+    """The site of each given sample. By id, a site that is not given keeps its prior."""
+    if has_ids and survey._attributes["has_sample_ids"]:
+        targets = names.astype(str).get_indexer(survey.samples)
+        if (targets < 0).any():
+            raise FlairError(
+                f"given has samples with no covariates: {listing(survey.samples[targets < 0])}. "
+                "Add their covariates, or leave them out."
+            )
+        return targets
+    if survey.shape[0] != len(names):
+        raise FlairError(
+            f"given has {survey.shape[0]:,} samples and the covariates have {len(names):,}. "
+            "Give the same number, or sample ids on both sides."
+        )
+    return np.arange(len(names))
+
+
+@dataclass(frozen=True)
+class _Evidence:
+    y: StoredArray
+    positions: np.ndarray
+
+
+def _infer(
+    predictor: Predictor, evidence: _Evidence, samples: slice, design: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    q, estimates = predictor.calibration.q, predictor.estimates
+    known = np.flatnonzero(evidence.positions >= 0)
+
+    def evaluate(active: np.ndarray, factors: np.ndarray) -> Sums:
+        trial = np.hstack([design[active, :q], factors])
+
+        def part_sums(part: slice) -> Sums:
+            species = as_slice(evidence.positions[known[part]])
+            y = np.ascontiguousarray(evidence.y[samples, as_slice(known[part])])
+            covariance = estimates.covariance[species] if predictor.averaged else None
+            theta = estimates.theta(species)
+            return rows.row_sums(y, active, trial, theta, covariance, q, predictor.link)
+
+        parts = map(part_sums, spans(len(known), SPECIES_AT_ONCE))
+        return rows.with_prior(reduce(add_each, parts), factors)
+
+    ascent = Ascent.at(design[:, q:], np.full(design.shape[1] - q, np.inf), TOLERANCE)
+    for _ in range(MOST_STEPS):
+        ascent.advance(*evaluate(ascent.active, ascent.trial))
+        if not ascent.active.size:
+            break
+    return ascent.point, cholesky.invert(evaluate(np.arange(len(design)), ascent.point).weighted)

@@ -1,0 +1,124 @@
+"""Probabilities at fitted or new samples, made lazily, a tile at a time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from flair_dask.errors import FlairError
+from flair_dask.kernels import packed, prediction
+from flair_dask.kernels.calibration import Calibration
+from flair_dask.kernels.links import Link
+from flair_dask.options import check_between
+from flair_dask.readers.covariates import read_covariate_table
+from flair_dask.results.stored import StoredFit, as_slice
+from flair_dask.stores import fit as schema
+
+TILE_CELLS = 2**22
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Samples to predict at. `design` is X and the mean of η; `spread` is η's packed covariance."""
+
+    names: pd.Index
+    design: np.ndarray
+    spread: np.ndarray
+
+    @classmethod
+    def fitted(cls, fit: StoredFit) -> "Sites":
+        design = np.hstack([fit.x, fit[schema.FACTORS][...]])
+        return cls(fit.samples, design, np.zeros((fit.n, packed.size(fit.k))))
+
+    @classmethod
+    def new(cls, fit: StoredFit, source: Any) -> "Sites":
+        """With nothing seen there, η has its prior."""
+        covariates = read_covariate_table(source)
+        if not (count := len(covariates)):
+            raise FlairError("The new covariates have no rows. Give one for each sample.")
+        design = np.hstack([fit.design.encode(covariates), np.zeros((count, fit.k))])
+        spread = np.broadcast_to(packed.pack(np.eye(fit.k)), (count, packed.size(fit.k)))
+        return cls(covariates.index, design, spread)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """What a task needs. Under the pooled prior θ_j is integrated out too, as in its fit."""
+
+    estimates: schema.Estimates
+    link: Link
+    calibration: Calibration
+    averaged: bool
+
+    @classmethod
+    def of(cls, fit: StoredFit) -> "Predictor":
+        return cls(fit.estimates, fit.link, fit.calibration, fit.is_pooled)
+
+    def tile(
+        self,
+        design: np.ndarray,
+        spread: np.ndarray,
+        species: slice | np.ndarray,
+        level: float | None = None,
+    ) -> np.ndarray:
+        """(part, sample, species): the probability and, given a level, its two limits."""
+        theta = self.estimates.theta(species)
+        if not (self.averaged or level or spread.any()):
+            return self.link.probability(design @ theta.T)[None]
+        covariance = self.estimates.covariance[species] if self.averaged or level else None
+        averaged_over = covariance if self.averaged else None
+        mean, variance = prediction.predictor_moments(design, spread, theta, averaged_over)
+        parts = [prediction.expected_probability(self.link, mean, variance)]
+        if level and covariance is not None:
+            variance = prediction.predictor_moments(design, spread, theta, None)[1]
+            slope = mean / (self.link.noise_variance + variance)
+            sd = prediction.predictor_sd(design, spread, theta, covariance, slope, self.calibration)
+            half = special.ndtri((1 + level) / 2) * sd
+            for side, limit in ((np.minimum, mean - half), (np.maximum, mean + half)):
+                parts.append(
+                    side(parts[0], prediction.expected_probability(self.link, limit, variance))
+                )
+        return np.array(parts, np.float64)
+
+
+def probabilities(
+    fit: StoredFit, sites: Sites, positions: np.ndarray, level: float | None = None
+) -> da.Array:
+    """Lazy (part, sample, species), as `Predictor.tile`."""
+    if level is not None:
+        check_between("level", level, 0, 1)
+    width = min(fit.block, len(positions), 4096 if level else fit.block)
+    height = max(TILE_CELLS // max(width, packed.size(fit.q + fit.k)), 1)
+    design, spread = (
+        da.from_array(part, (height, -1), name=False) for part in (sites.design, sites.spread)
+    )
+    return da.blockwise(
+        *(_predict, "cij", design, "ia", spread, "ib", da.from_array(positions, width), "j"),
+        predictor=Predictor.of(fit),
+        level=level,
+        new_axes={"c": 3 if level else 1},
+        concatenate=True,
+        meta=np.empty((0, 0, 0)),
+    )
+
+
+def _predict(
+    design: np.ndarray,
+    spread: np.ndarray,
+    positions: np.ndarray,
+    predictor: Predictor,
+    level: float | None,
+) -> np.ndarray:
+    return predictor.tile(design, spread, as_slice(positions), level)
+
+
+def labelled(values: da.Array, samples: pd.Index, species: pd.Index) -> xr.DataArray | xr.Dataset:
+    coords = {"sample": samples.rename("sample"), "species": species}
+    parts = [xr.DataArray(part, coords, ("sample", "species"), "probability") for part in values]
+    if len(parts) == 1:
+        return parts[0]
+    return xr.Dataset(dict(zip(("mean", "lower", "upper"), parts, strict=True)))

@@ -1,0 +1,59 @@
+"""Streaming predictions for a large grid into a Zarr store."""
+
+import hashlib
+
+import dask
+import dask.array as da
+import numpy as np
+
+from flair_dask.results.prediction import Sites, probabilities
+from flair_dask.results.stored import StoredFit, as_slice
+from flair_dask.stores import survey
+from flair_dask.stores.arrays import StoredArray, Variable
+from flair_dask.stores.claim import claim
+from flair_dask.stores.location import Location
+
+_CELLS = ("sample", "species")
+PARTS = (
+    Variable("probability", _CELLS, "float32", "probability of presence"),
+    Variable("lower", _CELLS, "float32", "lower limit of the probability"),
+    Variable("upper", _CELLS, "float32", "upper limit of the probability"),
+)
+RICHNESS = Variable("richness", ("sample",), "float64", "expected number of these species")
+
+
+def write_predictions(
+    fit: StoredFit,
+    sites: Sites,
+    positions: np.ndarray,
+    level: float | None,
+    out: Location,
+    overwrite: bool,
+) -> da.Array:
+    """Write (or reuse) the store, and return its content as `probabilities` would."""
+    values = probabilities(fit, sites, positions, level)
+    variables, names = PARTS[: len(values)], sites.names.astype(str)
+    digest = hashlib.sha256(repr((fit.attributes["identity"], names.tolist())).encode())
+    for part in (sites.design, sites.spread, positions):
+        digest.update(part.tobytes())
+    identity = {"input": digest.hexdigest(), "level": level}
+    with claim(out, "prediction", identity, overwrite) as held:
+        if held.state != "reused":
+            group, shape, chunks = held.location, values.shape[1:], values.chunksize[1:]
+            targets = [variable.create(group, shape, chunks) for variable in variables]
+            tiles = values.map_blocks(
+                _write_tile, targets, chunks=(1, values.chunks[1], 1), meta=np.empty((0, 0, 0))
+            )
+            RICHNESS.write(group, dask.compute(tiles.sum(axis=(0, 2)))[0])
+            survey.SAMPLE.write(group, names)
+            survey.SPECIES.write(group, fit.names(as_slice(positions)), chunks[1:])
+            held.finish(level=level)
+    return da.stack([variable.open(out).lazy() for variable in variables])
+
+
+def _write_tile(tile: np.ndarray, targets: list[StoredArray], block_info: dict) -> np.ndarray:
+    """Store a tile, and return its part of each sample's richness."""
+    _, samples, species = (slice(*limits) for limits in block_info[0]["array-location"])
+    for target, part in zip(targets, tile, strict=True):
+        target[samples, species] = part
+    return tile[:1].sum(axis=2, keepdims=True)

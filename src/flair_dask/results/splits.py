@@ -1,0 +1,70 @@
+"""What cross-validation holds out: some cells of every sample, or whole samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from flair_dask.errors import FlairError, listing
+
+
+@dataclass(frozen=True)
+class Split:
+    """The model is fitted on the `train` samples and scored on the `test` samples.
+
+    With a `share`, both are all samples, and that share of their cells is hidden from the fit.
+    """
+
+    train: np.ndarray
+    test: np.ndarray
+    share: float = 0.0
+    seed: int = 0
+
+    def training(self, y: np.ndarray, first_species: int) -> np.ndarray:
+        return (
+            np.where(self._hidden(y, first_species), np.int8(-1), y)
+            if self.share
+            else y[self.train]
+        )
+
+    def testing(self, y: np.ndarray, first_species: int) -> np.ndarray:
+        return (
+            np.where(self._hidden(y, first_species), y, np.int8(-1)) if self.share else y[self.test]
+        )
+
+    def _hidden(self, y: np.ndarray, first_species: int) -> np.ndarray:
+        """The same share of the block's presences as of its absences."""
+        rng = np.random.default_rng([self.seed, 20, first_species])
+        hidden = np.zeros(y.shape, bool)
+        for outcome in (0, 1):
+            cells = np.flatnonzero(y == outcome)
+            count = int(self.share * len(cells) + rng.random())
+            hidden.flat[rng.choice(cells, count, replace=False, shuffle=False)] = True
+        return hidden
+
+
+def sample_folds(covariates: pd.DataFrame, folds: int, group: str | None, seed: int) -> list[Split]:
+    """Folds of nearly equal size, each group of samples within one of them."""
+    labels = np.arange(len(covariates))
+    if group is not None:
+        if group not in covariates:
+            raise FlairError(
+                f"Cannot group by {group!r}: the covariates have {listing(covariates.columns, 30)}."
+            )
+        labels = pd.factorize(covariates[group])[0]
+        if (labels < 0).any():
+            raise FlairError(
+                f"The samples {listing(covariates.index[labels < 0])} have no {group!r}. "
+                "Fill it in, or drop them."
+            )
+    sizes = np.bincount(labels)
+    if folds > len(sizes):
+        units = "samples" if group is None else f"values of {group!r}"
+        raise FlairError(f"There are {len(sizes)} {units}, too few for {folds} folds. Use fewer.")
+    shuffled = np.random.default_rng([seed, 21]).permutation(len(sizes))
+    fold_of, filled = np.empty(len(sizes), int), np.zeros(folds, int)
+    for label in shuffled[np.argsort(-sizes[shuffled], kind="stable")]:
+        fold_of[label] = filled.argmin()
+        filled[fold_of[label]] += sizes[label]
+    members = [fold_of[labels] == fold for fold in range(folds)]
+    return [Split(np.flatnonzero(~test), np.flatnonzero(test)) for test in members]

@@ -1,0 +1,127 @@
+"""A fit in a few lines that an ecologist can read, and how far an unfinished one has come."""
+
+import html
+import time
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from flair_dask.displays import duration
+from flair_dask.kernels.status import Status
+from flair_dask.results.cautions import all_cautions
+from flair_dask.results.stored import StoredFit
+from flair_dask.stores import fit as schema
+from flair_dask.stores import groups
+from flair_dask.stores.location import Location
+
+SURE = special.ndtri(0.95)
+MOST_COVARIATES = 15
+
+
+@dataclass(frozen=True)
+class Response:
+    """How many species respond to a design column with 95% probability, and the clearest one."""
+
+    covariate: str
+    positive: int
+    negative: int
+    species: str
+    estimate: float
+    sd: float
+
+
+def responses(fit: StoredFit) -> list[Response]:
+    """One for each design column but the intercept, those that most species respond to first."""
+    counts, largest = np.zeros((2, fit.q), int), np.full(fit.q, -1.0)
+    leaders = np.zeros(fit.q, int)
+    for block in fit.blocks:
+        z = fit[schema.BETA][block] / fit[schema.BETA_SD][block]
+        counts += [(z > SURE).sum(axis=0), (z < -SURE).sum(axis=0)]
+        size = np.abs(z) * (fit[schema.STATUS][block] == Status.OK)[:, None]
+        leaders = np.where(size.max(axis=0) > largest, block.start + size.argmax(axis=0), leaders)
+        largest = np.maximum(largest, size.max(axis=0))
+    names = fit.names(leaders)
+    beta, sd = (fit[variable][leaders].diagonal() for variable in (schema.BETA, schema.BETA_SD))
+    found = [
+        Response(column, int(counts[0, i]), int(counts[1, i]), names[i], beta[i], sd[i])
+        for i, column in enumerate(fit.encoding["columns"])
+    ]
+    return sorted(found[1:], key=lambda response: -response.positive - response.negative)
+
+
+def facts(fit: StoredFit) -> dict[str, str]:
+    attributes, options = fit.attributes, fit.options
+    chosen = "kept by the pooled prior" if fit.is_pooled else "chosen by JIC"
+    rounds, seconds = len(attributes["history"]), sum(r["seconds"] for r in attributes["history"])
+    ending = "converged" if attributes["converged"] else "NOT converged"
+    counts = zip(attributes["statuses"][1:], attributes["status_counts"][1:], strict=True)
+    flagged = [f"{count:,} {status.replace('_', ' ')}" for status, count in counts if count]
+    prior = f"{options['prior']} prior"
+    if attributes.get("community", {}).get("shrinkage"):
+        prior += " with taxonomy"
+    return {
+        "size": f"{fit.n:,} samples × {fit.p:,} species, {attributes['presences']:,} presences",
+        "formula": fit.encoding["formula"],
+        "model": f"{options['link']} link, {prior}, {options['calibration']} calibration",
+        "factors": f"k = {fit.k} ({chosen if options['k'] is None else 'given'})",
+        "rounds": f"{ending} after {rounds} ({duration(seconds)})",
+        "flagged": ", ".join(flagged) or "no species",
+        "draws": f"{attributes['draws']:,}",
+        "results": fit.location.url,
+    }
+
+
+def as_text(fit: StoredFit) -> str:
+    lines = ["FLAIR fit", *(f"  {name:<9}{value}" for name, value in facts(fit).items())]
+    if found := responses(fit):
+        width = max(len(response.covariate) for response in found[:MOST_COVARIATES]) + 2
+        lines += ["", "Strongest responses (species with 95% posterior probability of that sign)"]
+        lines.append(
+            f"  {'':<{width}}{'positive':>9}{'negative':>10}  clearest: log odds per unit ± sd"
+        )
+        if fit.link.is_probit:
+            lines[-1] = lines[-1].replace("log odds", "probits")
+        lines += [
+            f"  {r.covariate:<{width}}{r.positive:>9,}{r.negative:>10,}  "
+            f"{_shortened(r.species)}: {r.estimate:+.3g} ± {r.sd:.2g}"
+            for r in found[:MOST_COVARIATES]
+        ]
+        if len(found) > MOST_COVARIATES:
+            lines.append(f"  and {len(found) - MOST_COVARIATES} more columns")
+    if cautions := all_cautions(fit):
+        lines += ["", "Warnings", *(f"  - {caution}" for caution in cautions)]
+    return "\n".join(_printable(line) for line in lines)
+
+
+def as_html(fit: StoredFit) -> str:
+    rows = [*facts(fit).items(), *(("warning", caution) for caution in all_cautions(fit))]
+    left = 'style="text-align:left"'
+    body = "".join(
+        f"<tr><th {left}>{name}</th><td {left}>{html.escape(value)}</td></tr>"
+        for name, value in rows
+    )
+    return f"<table><caption {left}><b>FLAIR fit</b></caption>{body}</table>"
+
+
+def unfinished(store: Location, attributes: groups.Attributes) -> str:
+    lines = [f"Unfinished {attributes[groups.KIND]} {store}"]
+    if "samples" in attributes:
+        lines.append(
+            f"  size     {attributes['samples']:,} samples × {attributes['species']:,} species"
+        )
+    if report := (store / schema.WORK / schema.PROGRESS).read_json():
+        lines.append(f"  stage    {report['stage']} {report['blocks']}".rstrip())
+        if objectives := report["objectives"]:
+            lines.append(f"  rounds   {len(objectives)} finished, objective {objectives[-1]:,.1f}")
+        lines.append(f"  updated  {duration(max(time.time() - report['time'], 0))} ago")
+    return "\n".join([*lines, "If it has stopped, run the same command again to resume it."])
+
+
+def _shortened(name: str) -> str:
+    return name if len(name) <= 36 else f"{name[:35]}…"
+
+
+def _printable(line: str) -> str:
+    """A name must not carry escape codes to the terminal."""
+    return "".join(letter if letter.isprintable() else "?" for letter in line)

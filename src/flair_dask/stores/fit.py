@@ -1,0 +1,55 @@
+"""The fit store's variables, and reading its estimates a block at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flair_dask.stores.arrays import StoredArray, Variable
+from flair_dask.stores.location import Location
+
+KIND = "fit"
+POSTERIOR = "posterior"
+# Checkpoints and an ingested table. It is removed when the fit is whole.
+WORK = "work"
+PROGRESS = "progress.json"
+COVARIATES = "covariates"
+
+_BY_COVARIATE, _BY_FACTOR = ("species", "covariate"), ("species", "factor")
+
+BETA = Variable("beta", _BY_COVARIATE, "float64", "coefficients, in the covariates' own units")
+BETA_SD = Variable("beta_sd", _BY_COVARIATE, "float64", "calibrated sd of the coefficients")
+STANDARD_BETA = Variable("standard_beta", _BY_COVARIATE, "float64", "coefficients of `design`")
+LOADINGS = Variable("loadings", _BY_FACTOR, "float64", "factor loadings")
+COVARIANCE = Variable(
+    "theta_covariance",
+    ("species", "entry"),
+    "float32",
+    "uncalibrated covariance of (standard_beta, loadings): the lower triangle, row by row",
+)
+MEAN_WEIGHT = Variable("mean_weight", ("species",), "float64", "mean Newton weight of the cells")
+STATUS = Variable("status", ("species",), "int8", "index into the store's `statuses` attribute")
+FACTORS = Variable("factors", ("sample", "factor"), "float64", "factor scores")
+DESIGN = Variable("design", ("sample", "covariate"), "float64", "standardised design matrix")
+COVARIATE = Variable("covariate", ("covariate",), "str", "design column")
+FACTOR = Variable("factor", ("factor",), "int64", "factor number, strongest first")
+
+BETA_DRAWS = Variable("beta", ("chain", "draw", *_BY_COVARIATE), "float32", "coefficient draws")
+LOADING_DRAWS = Variable("loadings", ("chain", "draw", *_BY_FACTOR), "float32", "loading draws")
+CHAIN = Variable("chain", ("chain",), "int64", "chain number; the draws are independent")
+DRAW = Variable("draw", ("draw",), "int64", "draw number")
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Each species' θ_j = (standardised β_j, λ_j) and its packed covariance V_j."""
+
+    standard_beta: StoredArray
+    loadings: StoredArray
+    covariance: StoredArray
+
+    @classmethod
+    def open(cls, store: Location) -> "Estimates":
+        return cls(STANDARD_BETA.open(store), LOADINGS.open(store), COVARIANCE.open(store))
+
+    def theta(self, species: slice | np.ndarray) -> np.ndarray:
+        return np.hstack([self.standard_beta[species], self.loadings[species]])
