@@ -62,7 +62,7 @@ class Checkpoints:
         place = self.folder / str(state.round)
         for name, values in ({"factors": state.factors} | state.summary).items():
             dims = tuple(f"axis_{axis}" for axis in range(values.ndim))
-            Variable(name, dims, "float64", name).write(place, values)
+            Variable(name, dims, "float64", name).write(place / "small", values)
         (place / "state.json").write_json(
             {
                 "species": list(state.species.arrays()),
@@ -86,8 +86,8 @@ class Checkpoints:
         record = (place / "state.json").read_json()
         return State(
             SpeciesState(**{name: StoredArray.open(place / name) for name in record["species"]}),
-            StoredArray.open(place / "factors")[...],
-            {name: StoredArray.open(place / name)[...] for name in record["summary"]},
+            StoredArray.open(place / "small" / "factors")[...],
+            {name: StoredArray.open(place / "small" / name)[...] for name in record["summary"]},
             record["objective"],
             tuple(record["history"]),
             record["converged"],
