@@ -1,0 +1,83 @@
+"""`Plots`: the figures of a fit."""
+
+from typing import TYPE_CHECKING
+
+from matplotlib.figure import Figure
+
+from flair_dask.results.plots import (
+    associations,
+    community,
+    curves,
+    diagnostics,
+    ordination,
+    responses,
+    variance,
+)
+from flair_dask.results.stored import Selection
+
+if TYPE_CHECKING:
+    from flair_dask.results.fit import Fit
+
+__all__ = ["Plots"]
+
+
+class Plots:
+    """Figures of a fit, as `fit.plot`. Each method returns a matplotlib figure.
+
+    The figures do not belong to pyplot, so they need no closing. Save one with `savefig`.
+    `species` takes names or positions; a note under each figure says which it shows.
+    """
+
+    def __init__(self, fit: "Fit") -> None:
+        self._fit = fit
+
+    def responses(self, species: Selection | None = None, *, probability: float = 0.95) -> Figure:
+        """The sign of each response that has at least this posterior `probability`.
+
+        By default of the 500 commonest species, in taxonomic order where there is a taxonomy.
+        """
+        return responses.draw(self._fit._stored, species, probability)
+
+    def associations(
+        self, species: Selection | None = None, *, order: str | None = None, level: float = 0.95
+    ) -> Figure:
+        """Residual correlations, blank where the interval of this `level` holds zero.
+
+        By default of the 150 commonest species. `order` is "taxonomy", the default where there
+        is one, or "cluster".
+        """
+        return associations.draw(self._fit._stored, species, order, level)
+
+    def ordination(
+        self, color: str | None = None, *, factors: tuple[int, int] | None = None
+    ) -> Figure:
+        """The samples on two `factors`, by default (1, 2), coloured by the covariate `color`.
+
+        The factors are uncorrelated with the formula's terms, so look at the other covariates.
+        """
+        return ordination.draw(self._fit._stored, color, factors)
+
+    def response_curves(
+        self, covariate: str, species: Selection | None = None, *, level: float = 0.95
+    ) -> Figure:
+        """The probability of presence along a covariate, with the others at typical values.
+
+        By default of the 6 species whose response to it is clearest.
+        """
+        return curves.draw(self._fit, covariate, species, level)
+
+    def variance(self, species: Selection | None = None) -> Figure:
+        """The shares of `Fit.variance_partition`, by default of the 100 commonest species."""
+        return variance.draw(self._fit._stored, species)
+
+    def community(self) -> Figure:
+        """The community's mean response and the spread of species. It needs the pooled prior."""
+        return community.draw(self._fit._stored)
+
+    def jic(self) -> Figure:
+        """The criterion that chose k, against k."""
+        return diagnostics.draw_jic(self._fit)
+
+    def convergence(self) -> Figure:
+        """The objective and its gain by round, and k where the pooled prior chose it."""
+        return diagnostics.draw_convergence(self._fit)

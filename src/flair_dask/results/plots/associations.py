@@ -1,0 +1,76 @@
+"""The heat map of residual correlations."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from scipy.cluster import hierarchy
+from scipy.spatial.distance import squareform
+
+from flair_dask.errors import FlairError
+from flair_dask.options import check_choice
+from flair_dask.results.associations import matrix
+from flair_dask.results.plots import canvas, species_axis
+from flair_dask.results.plots.selection import chosen_or_commonest
+from flair_dask.results.plots.taxa import Taxa
+from flair_dask.results.stored import Selection, StoredFit
+
+DEFAULT_SPECIES = 150
+ORDERS = ("taxonomy", "cluster")
+
+
+def draw(fit: StoredFit, species: Selection | None, order: str | None, level: float) -> Figure:
+    by_taxonomy = _is_taxonomic(fit, order)
+    positions, shown = chosen_or_commonest(fit, species, DEFAULT_SPECIES, species_axis.MOST_ROWS)
+    found = matrix(fit, positions, level, scaled=True)
+    mean, lower, upper = (found[name].to_numpy() for name in ("mean", "lower", "upper"))
+    taxa = Taxa.of(fit, positions) if by_taxonomy else None
+    rows = taxa.order if taxa else _clustered(mean)
+    drawn = np.ma.masked_where((lower <= 0) & (upper >= 0), mean)[np.ix_(rows, rows)]
+
+    arranged = f"taxonomy and banded by {taxa.rank}" if taxa else "clustering of the correlations"
+    figure = canvas.new_figure(
+        "Associations between species",
+        f"{shown}, ordered by {arranged}. A pair is blank if its {canvas.percent(level)} "
+        "interval holds zero.",
+        7.6,
+    )
+    figure.set_layout_engine("compressed")
+    axes, count = figure.subplots(), len(rows)
+    image = axes.imshow(
+        drawn,
+        colormaps["RdBu_r"].with_extremes(bad="white"),
+        vmin=-1,
+        vmax=1,
+        extent=(0, count, count, 0),
+        origin="upper",
+        aspect="equal",
+        interpolation="nearest",
+    )
+    species_axis.label_rows(axes, fit, positions[rows])
+    names = [label.get_text() for label in axes.get_yticklabels()]
+    axes.set_xticks(axes.get_yticks(), names, rotation=90, size=canvas.SMALL - 1, **canvas.LITERAL)
+    axes.set_xlabel(axes.get_ylabel())
+    axes.tick_params(length=0)
+    axes.spines[:].set(visible=True, color=canvas.FAINT)
+    if taxa:
+        taxa.draw(axes)
+        axes.vlines(taxa.boundaries, 0, count, color=canvas.FAINT, lw=0.6)
+    bar = figure.colorbar(image, shrink=0.5, aspect=25, pad=0.03, ticks=[-1, -0.5, 0, 0.5, 1])
+    canvas.tidy_colorbar(bar, "residual correlation")
+    return figure
+
+
+def _is_taxonomic(fit: StoredFit, order: str | None) -> bool:
+    if order is None:
+        return bool(fit.attributes["ranks"])
+    check_choice("order", order, ORDERS)
+    if order == "taxonomy" and not fit.attributes["ranks"]:
+        raise FlairError("This fit has no taxonomy. Use order='cluster', or fit with a taxonomy.")
+    return order == "taxonomy"
+
+
+def _clustered(correlation: np.ndarray) -> np.ndarray:
+    if len(correlation) < 3:
+        return np.arange(len(correlation))
+    distances = squareform(1 - correlation, checks=False).clip(0)
+    return hierarchy.leaves_list(hierarchy.linkage(distances, "average", optimal_ordering=True))

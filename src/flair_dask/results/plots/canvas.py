@@ -1,0 +1,110 @@
+"""What all figures share: colours, a title and a note, and labels that stay plain text."""
+
+import io
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib import dates
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.colorbar import Colorbar
+from matplotlib.figure import Figure
+
+# Red for positive and blue for negative, as in the paper: the ends of ColorBrewer's RdBu.
+POSITIVE, NEGATIVE = "#b2182b", "#2166ac"
+INK, MUTED, FAINT = "#222222", "#666666", "#cccccc"
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442")
+
+WIDTH = 8.0
+SMALL = 8
+DPI = 180
+NOTE_LETTERS = 132
+LONGEST_LABEL = 32
+# For any text that holds a user's names, in which $ and _ are not mathematics.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+class NotebookFigure(Figure):
+    """A notebook shows a plain figure only once pyplot has chosen its backend."""
+
+    def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
+        return png(self), {"width": round(100 * self.get_figwidth())}
+
+
+def png(figure: Figure) -> bytes:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=DPI, metadata={"Software": None})
+    return image.getvalue()
+
+
+def new_figure(title: str, note: str, height: float) -> Figure:
+    figure = NotebookFigure((WIDTH, height), layout="constrained")
+    figure.suptitle(title, x=0.01, ha="left", size=12, weight="bold", **LITERAL)
+    wrapped = textwrap.fill(note, NOTE_LETTERS)
+    figure.supxlabel(wrapped, x=0.01, ha="left", size=SMALL, color=MUTED, **LITERAL)
+    return figure
+
+
+def tidy(axes: Axes, xlabel: str = "", ylabel: str = "") -> Axes:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[:].set_color(MUTED)
+    axes.tick_params(labelsize=SMALL, color=MUTED)
+    axes.grid(False)
+    axes.set_xlabel(xlabel, size=SMALL + 1, **LITERAL)
+    axes.set_ylabel(ylabel, size=SMALL + 1, **LITERAL)
+    return axes
+
+
+def tidy_colorbar(bar: Colorbar, label: str = "") -> None:
+    bar.set_label(label, size=SMALL + 1, **LITERAL)
+    bar.ax.tick_params(labelsize=SMALL, length=0)
+    bar.ax.spines[:].set_visible(False)
+
+
+def add_legend(axes: Axes, handles: Sequence[Artist], labels: Sequence[str], title: str) -> None:
+    # Labels are set afterwards, because matplotlib drops those that start with an underscore.
+    legend = axes.legend(
+        handles,
+        [" "] * len(handles),
+        title=title,
+        loc="upper left",
+        bbox_to_anchor=(1.01, 1),
+        alignment="left",
+        frameon=False,
+        fontsize=SMALL,
+    )
+    legend.get_title().set(size=SMALL + 1, **LITERAL)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, **LITERAL)
+
+
+def label_columns(axes: Axes, places: Any, names: Sequence[object], room: int) -> None:
+    """Names under the axes, slanted if side by side they need more than `room` letters."""
+    labels = [short(name) for name in names]
+    axes.set_xticks(places, labels, **LITERAL)
+    if (max(map(len, labels)) + 1) * len(labels) > room:
+        crowded = len(labels) > room / 3
+        for label in axes.get_xticklabels():
+            label.set(rotation=90 if crowded else 35, ha="right", rotation_mode="anchor")
+            label.set(va="center" if crowded else "top", size=SMALL - crowded)
+
+
+def show_dates(axis: Axis) -> None:
+    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def short(name: object, longest: int = LONGEST_LABEL) -> str:
+    """One printable line. The middle goes, since a design column ends with its level."""
+    text = "".join(letter if letter.isprintable() else " " for letter in str(name))
+    if len(text) <= longest:
+        return text
+    return f"{text[: longest // 2]}…{text[-((longest - 1) // 2) :]}"
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:g}%"

@@ -1,0 +1,102 @@
+"""The samples in the space of two factors."""
+
+from itertools import cycle
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+from matplotlib.figure import Figure
+
+from flair_dask.errors import FlairError
+from flair_dask.results.plots import canvas, covariates
+from flair_dask.results.stored import StoredFit
+from flair_dask.stores import fit as schema
+
+# Shape changes along with colour, so that no two of these levels share both.
+MARKERS = "os^Dv"
+MOST_LEVELS = 14
+
+
+def draw(fit: StoredFit, color: str | None, factors: tuple[int, int] | None) -> Figure:
+    column = None if color is None else covariates.covariate(fit, color)
+    scores = fit[schema.FACTORS][...]
+    note = f"Each point is one of {fit.n:,} samples. "
+    if fit.k == 1 and factors is None:
+        points = np.column_stack([scores[:, 0], np.arange(fit.n)])
+        labels = ["factor 1", "position of the sample in the table"]
+        note += "The fit has a single factor."
+    else:
+        pair = _checked((1, 2) if factors is None else factors, fit.k)
+        points, labels = scores[:, pair - 1], [f"factor {number}" for number in pair]
+        note += f"The fit has {fit.k} factors, numbered from the strongest."
+    if color in fit.encoding["variables"]:
+        note += f" The formula has already taken out the effect of {canvas.short(color)}."
+
+    figure = canvas.new_figure("Samples on the latent factors", note, 5.2)
+    axes = canvas.tidy(figure.subplots(), *labels)
+    if column is None:
+        _scatter(axes, points, fit.n, color=canvas.PALETTE[0])
+    elif covariates.has_levels(fit, column):
+        _by_level(axes, points, column)
+    else:
+        _by_value(figure, axes, points, column)
+    return figure
+
+
+def most_telling(fit: StoredFit) -> str | None:
+    """The covariate outside the formula with the best adjusted R² for the first two factors."""
+    scores = fit[schema.FACTORS][...][:, :2]
+    explained = {}
+    for name, column in fit.covariates.drop(columns=fit.encoding["variables"]).items():
+        if covariates.has_levels(fit, column):
+            levels = covariates.commonest_levels(column, MOST_LEVELS)
+            x = levels.get_indexer(column)[:, None] == np.arange(len(levels))
+        else:
+            values = covariates.as_numbers(column)
+            known = np.isfinite(values)
+            x = np.where(known, values - values[known].mean(), 0)[:, None]
+        x = np.column_stack([np.ones(fit.n), x])
+        weights, _, rank, _ = np.linalg.lstsq(x, scores)
+        if 1 < rank < fit.n:
+            explained[str(name)] = -((scores - x @ weights) ** 2).sum() / (fit.n - rank)
+    return max(explained, key=explained.__getitem__, default=None)
+
+
+def _checked(factors: object, k: int) -> np.ndarray:
+    pair = np.asarray(factors)
+    if pair.shape != (2,) or pair.dtype.kind not in "iu" or pair.min() < 1 or pair.max() > k:
+        raise FlairError(f"factors must be two whole numbers from 1 to k = {k}, not {factors!r}.")
+    return pair
+
+
+def _scatter(axes: Axes, points: np.ndarray, n: int, **style: object) -> PathCollection:
+    size = float(np.clip(8000 / n, 4, 36))
+    return axes.scatter(*points.T, s=size, edgecolors="white", linewidths=size / 90, **style)  # type: ignore[arg-type,misc]
+
+
+def _by_level(axes: Axes, points: np.ndarray, column: pd.Series) -> None:
+    levels = covariates.commonest_levels(column, MOST_LEVELS)
+    codes, n = levels.get_indexer(column), len(points)
+    labels = [canvas.short(covariates.value_label(level)) for level in levels]
+    handles = [
+        _scatter(axes, points[codes == code], n, color=colour, marker=marker)
+        for code, colour, marker in zip(range(len(levels)), cycle(canvas.PALETTE), cycle(MARKERS))
+    ]
+    if (codes < 0).any():
+        handles.append(_scatter(axes, points[codes < 0], n, color=canvas.FAINT, zorder=0.5))
+        labels.append("other or unknown" if column.nunique() > len(levels) else "unknown")
+    canvas.add_legend(axes, handles, labels, canvas.short(column.name))
+
+
+def _by_value(figure: Figure, axes: Axes, points: np.ndarray, column: pd.Series) -> None:
+    values, label = covariates.as_numbers(column), canvas.short(column.name)
+    known = np.isfinite(values)
+    coloured = _scatter(axes, points[known], len(points), c=values[known], cmap="viridis")
+    if not known.all():
+        _scatter(axes, points[~known], len(points), color=canvas.FAINT, zorder=0.5)
+        label += " (grey: unknown)"
+    bar = figure.colorbar(coloured, shrink=0.7, aspect=25)
+    canvas.tidy_colorbar(bar, label)
+    if covariates.is_dates(column):
+        canvas.show_dates(bar.ax.yaxis)

@@ -1,0 +1,164 @@
+"""One self-contained HTML page about a fit. The prose is in `report.html.jinja`."""
+
+import base64
+from importlib import resources
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import matplotlib.style
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from flair_dask._version import __version__
+from flair_dask.results import summary, tables
+from flair_dask.results.export import check_free, new_file
+from flair_dask.results.plots import associations, canvas, selection, species_axis, variance
+from flair_dask.results.plots.community import effect_unit
+from flair_dask.results.plots.curves import moved_columns
+from flair_dask.results.plots.ordination import most_telling
+from flair_dask.results.stored import StoredFit
+from flair_dask.stores import survey
+from flair_dask.stores.location import Location, PathLike
+
+if TYPE_CHECKING:
+    from flair_dask.results.fit import Fit
+
+MOST_CURVES = 3
+MOST_COLUMNS_LISTED = 6
+SPECIES_PER_COLUMN = 3
+PAIRS_PER_SIGN = 6
+
+
+def write_report(fit: "Fit", path: PathLike, overwrite: bool) -> None:
+    target = Location.of(path)
+    check_free(target, overwrite)
+    page = _template().render(_contents(fit))
+    with new_file(target, overwrite) as file:
+        file.write(page.encode())
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"commas": "{:,}".format, "share": _share, "number": _number}
+    source = resources.files(__package__) / "report.html.jinja"
+    return environment.from_string(source.read_text("utf-8"))
+
+
+def _contents(fit: "Fit") -> dict[str, Any]:
+    stored, attributes = fit._stored, fit._stored.attributes
+    responses, color = summary.responses(stored), most_telling(stored)
+    # A page looks the same whoever writes it, whatever their own matplotlib style.
+    with matplotlib.style.context("default"):
+        figures = _figures(fit, responses, color)
+    statuses = zip(attributes["statuses"][1:], attributes["status_counts"][1:], strict=True)
+    filters = {name: attributes["identity"][name] for name in ("min_count", "min_presences")}
+    return {
+        "fit": stored,
+        "version": __version__,
+        "warnings": fit.warnings,
+        # The store's path says nothing to a colleague, and may say too much about its owner.
+        "facts": {name: fact for name, fact in summary.facts(stored).items() if name != "results"},
+        "options": stored.options | filters,
+        "unit": effect_unit(stored),
+        "figures": figures,
+        "color": color,
+        "responses": responses,
+        "clearest": _clearest_responses(stored, responses),
+        "community": tables.community(stored),
+        "pairs": _strongest_pairs(fit),
+        "variance": _mean_shares(stored),
+        "flagged": {status: count for status, count in statuses if count},
+    }
+
+
+def _figures(fit: "Fit", responses: list[summary.Response], color: str | None) -> dict[str, Any]:
+    stored, plot = fit._stored, fit.plot
+    orders = associations.ORDERS if stored.attributes["ranks"] else ("cluster",)
+    has_terms = stored.q > 1
+    figures = {
+        "responses": [plot.responses()] if has_terms else [],
+        "curves": [plot.response_curves(name) for name in _leading_covariates(stored, responses)],
+        "community": [plot.community()] if stored.is_pooled else [],
+        "variance": [plot.variance()] if has_terms else [],
+        "associations": [plot.associations(order=order) for order in orders],
+        "ordination": [plot.ordination(color)],
+        "jic": [] if fit.jic is None else [plot.jic()],
+        "convergence": [plot.convergence()],
+    }
+    return {section: [*map(_embedded, drawn)] for section, drawn in figures.items()}
+
+
+def _embedded(figure: Figure) -> dict[str, str]:
+    described = f"{figure.get_suptitle()}. {figure.get_supxlabel()}".replace("\n", " ")
+    return {"png": base64.b64encode(canvas.png(figure)).decode(), "alt": described}
+
+
+def _leading_covariates(fit: StoredFit, responses: list[summary.Response]) -> list[str]:
+    """Those behind the design columns that most species respond to."""
+    counts = pd.Series({r.covariate: r.positive + r.negative for r in responses}, dtype=int)
+    by_column = counts.reindex(fit.encoding["columns"], fill_value=0).to_numpy()
+    return sorted(
+        fit.encoding["variables"],
+        key=lambda name: -by_column[moved_columns(fit, name)].max(initial=0),
+    )[:MOST_CURVES]
+
+
+def _clearest_responses(fit: StoredFit, responses: list[summary.Response]) -> list[dict[str, Any]]:
+    """For the leading design columns, the clearest few species whose interval leaves out zero."""
+    columns = [fit.encoding["columns"].index(r.covariate) for r in responses[:MOST_COLUMNS_LISTED]]
+    if not columns:
+        return []
+    leaders = selection.clearest(fit, [np.array([c]) for c in columns], SPECIES_PER_COLUMN)
+    positions = leaders.ravel()
+    rows = np.arange(leaders.size) * fit.q + np.repeat(columns, leaders.shape[1])
+    found = tables.coefficients(fit, positions).iloc[rows]
+    found = found.assign(species=_described(fit, positions))
+    return _excluding_zero(found).to_dict("records")
+
+
+def _strongest_pairs(fit: "Fit") -> dict[str, Any]:
+    """Among the species of the heat map."""
+    positions = selection.commonest(fit._stored, associations.DEFAULT_SPECIES)
+    every = fit.pairs(positions)
+    clear = _excluding_zero(every)
+    positive, negative = clear[clear["correlation"] > 0], clear[clear["correlation"] < 0]
+    listed = pd.concat([positive.head(PAIRS_PER_SIGN), negative[::-1].head(PAIRS_PER_SIGN)])
+    return {
+        "species": {species["name"]: species for species in _described(fit._stored, positions)},
+        "total": len(every),
+        "positive": len(positive),
+        "negative": len(negative),
+        "strongest": listed.to_dict("records"),
+    }
+
+
+def _mean_shares(fit: StoredFit) -> dict[str, Any]:
+    """Among the species of the variance figure."""
+    positions = selection.commonest(fit, variance.DEFAULT_SPECIES)
+    return {"species": len(positions), "latent": variance.shares_of(fit, positions)[:, -1].mean()}
+
+
+def _described(fit: StoredFit, positions: np.ndarray) -> list[dict[str, Any]]:
+    columns = {
+        "name": fit.names(positions),
+        "label": species_axis.species_labels(fit, positions),
+        "taxon": species_axis.lowest_taxa(fit, positions),
+        "presences": fit[survey.PRESENCES][positions],
+    }
+    return pd.DataFrame(columns).to_dict("records")
+
+
+def _excluding_zero(intervals: pd.DataFrame) -> pd.DataFrame:
+    return intervals[(intervals["lower"] > 0) | (intervals["upper"] < 0)]
+
+
+def _share(part: float, whole: float = 1) -> str:
+    share = part / whole
+    return "<1%" if 0 < share < 0.01 else ">99%" if 0.99 < share < 1 else f"{share:.0%}"
+
+
+def _number(value: float, style: str = "+#.3g") -> str:
+    return format(value, style).rstrip(".").replace("-", "−")
