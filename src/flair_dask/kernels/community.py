@@ -45,10 +45,11 @@ class Tree:
 
 
 class Moments(NamedTuple):
-    """Sums over species. `scatter` is Σ weight² mmᵀ, and `lengths` is Σ mᵀΣ⁻¹m by lineage."""
+    """Sums of m, mᵀΣ⁻¹m and tr(Σ⁻¹V) by lineage, and of weight² mmᵀ and V over all species."""
 
     sums: np.ndarray
     lengths: np.ndarray
+    traces: np.ndarray
     scatter: np.ndarray
     covariance: np.ndarray
 
@@ -76,10 +77,12 @@ def moments(
     weights: np.ndarray,
     precision: np.ndarray,
 ) -> Moments:
+    doubled = (packed.pack(precision) * packed.multiplicity(len(precision))).astype(np.float32)
     weighted = mean * weights[lineage, None]
     return Moments(
         sum_by(lineage, mean, len(weights)),
         sum_by(lineage, np.einsum("ij,ij->i", mean @ precision, mean), len(weights)),
+        sum_by(lineage, covariance @ doubled, len(weights)),
         weighted.T @ weighted,
         packed.unpack(covariance.sum(axis=0, dtype=np.float64)),
     )
@@ -99,7 +102,8 @@ def learn(
             "ij,ij->i", 2 * weights[:, None] * sums + sizes[:, None] * shifts, shifts @ precision
         )
         lengths = weights**2 * totals.lengths + cross
-        best.append(_best_shrinkage(tree, rank, lengths, group_sums, precision))
+        sum_lengths = np.einsum("ij,ij->i", group_sums @ precision, group_sums)
+        best.append(_best_shrinkage(tree, rank, lengths, weights**2 * totals.traces, sum_lengths))
         pull = tree.pull(rank, shrinkage)
         weights = (1 + pull) * weights
         shifts = (1 + pull[:, None]) * shifts - pull[:, None] * group_sums
@@ -114,16 +118,18 @@ def learn(
 
 
 def _best_shrinkage(
-    tree: Tree, rank: int, lengths: np.ndarray, group_sums: np.ndarray, precision: np.ndarray
+    tree: Tree, rank: int, lengths: np.ndarray, traces: np.ndarray, sum_lengths: np.ndarray
 ) -> float:
-    """The κ under which relatives predict each other best: least Σ rᵀΣ⁻¹r after this rank."""
+    """The κ under which relatives predict each other best: least E Σ rᵀΣ⁻¹r after this rank.
+
+    Without the relatives' own uncertainty (`traces`), pooling would confirm itself and κ → 0.
+    """
     members = np.maximum(tree.by_group(rank, tree.sizes), 1)
-    energy = np.einsum("ij,ij->i", group_sums @ precision, group_sums) * tree.sizes / members
+    energy = sum_lengths * tree.sizes / members
 
     def loss(shrinkage: float) -> float:
         pull = tree.pull(rank, shrinkage)
-        return float(
-            ((1 + pull) ** 2 * lengths + pull * (members * pull - 2 - 2 * pull) * energy).sum()
-        )
+        of_means = (1 + pull) ** 2 * lengths + pull * (members * pull - 2 - 2 * pull) * energy
+        return float((of_means + (members - 1) * pull**2 * traces).sum())
 
     return float(min(SHRINKAGES[::-1], key=loss))

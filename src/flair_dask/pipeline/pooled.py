@@ -29,8 +29,9 @@ TOLERANCE = 1e-4
 WARM_UP_ROUNDS = 2
 # A factor's support is Σ_j W_ij λ_j², averaged over samples: the precision of its scores. One
 # fitted to pure noise reaches at most 4, at the edge of the Marchenko–Pastur law.
-LEAST_SUPPORT = 5.0
-ROUNDS_BEFORE_DROPPING = 4
+LEAST_SUPPORT = 4.0
+# Support is high at the start and dips after a drop, so it is judged only after this many rounds.
+ROUNDS_TO_SETTLE = 4
 
 
 class Pooled:
@@ -69,17 +70,23 @@ class Pooled:
         return State(target.species, rotation.factors, _summary(prior, totals))
 
     def advance(self, state: State) -> tuple[State, float]:
-        everything = np.ones(state.factors.shape[1], bool)
         supported = self._supported(state)
-        if state.round >= ROUNDS_BEFORE_DROPPING and not supported.all():
+        if self._rounds_at_this_k(state) >= ROUNDS_TO_SETTLE and not supported.all():
             after, before = self._round(state, supported)
             if after.objective >= state.objective:
-                return after, min(before, state.objective)
-            state.summary["support"][:] = np.inf
-        return self._round(state, everything)
+                return after, before
+            # The bound wants these factors after all. They stay, and are not judged again.
+            return self._round(state, np.ones_like(supported), judged=False)
+        judged = not state.round or bool(np.isfinite(state.summary["support"]).all())
+        return self._round(state, np.ones_like(supported), judged)
 
     def is_settled(self, state: State) -> bool:
-        return bool(self._supported(state).all()) or state.round > 4 * ROUNDS_BEFORE_DROPPING
+        settled = self._rounds_at_this_k(state) >= ROUNDS_TO_SETTLE
+        return settled and bool(self._supported(state).all())
+
+    @staticmethod
+    def _rounds_at_this_k(state: State) -> int:
+        return sum(record["k"] == state.factors.shape[1] for record in state.history)
 
     def uncertainty(self, state: State, rotation: Rotation) -> Uncertainty:
         return partial(_carried, state.species.covariance, rotation.transform)
@@ -100,7 +107,7 @@ class Pooled:
         chosen = self.job.settings.k is not None
         return chosen | (support >= LEAST_SUPPORT) | (support == support.max(initial=0))
 
-    def _round(self, state: State, kept: np.ndarray) -> tuple[State, float]:
+    def _round(self, state: State, kept: np.ndarray, judged: bool = True) -> tuple[State, float]:
         job, (lineages, tree) = self.job, self._taxonomy
         (n, q), k = job.problem.x.shape, int(kept.sum())
         gram = state.summary["loadings_gram"][np.ix_(kept, kept)]
@@ -123,6 +130,8 @@ class Pooled:
         charge = 0.5 * LEAST_SUPPORT * n * k
         bound = max(loglik, totals.loglik) + log_density + entropy - charge
         before = state.objective if state.round else totals.bound_before - charge
+        if not judged:
+            totals = totals._replace(support=np.full(k, np.inf))
         return State(species, factors, _summary(prior, totals), bound), before
 
     def _allocate(self, round: int, k: int) -> SpeciesState:
