@@ -56,6 +56,7 @@ def digest_array(table: Any) -> bytes:
     for tile in described.matrix.tiles():
         values = described.matrix.read(*tile)
         digest.update(values.dtype.str.encode())
+        values = np.packbits(values) if values.dtype == bool else values
         digest.update(np.ascontiguousarray(values).data)
     return digest.digest()
 

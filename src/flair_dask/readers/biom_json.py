@@ -35,8 +35,9 @@ def read_biom_json(file: File, reading: Reading) -> Table:
     species, about_species = _axis(document, "rows", file)
     samples, about_samples = _axis(document, "columns", file)
     shape = [len(species), len(samples)]
-    if document.get("shape", shape) != shape:
-        raise _not_biom(file, f"its shape is {document['shape']}, but it has ids for {shape}")
+    stated = document.get("shape", shape)
+    if not isinstance(stated, list) or [*map(names.id_text, stated)] != [*map(str, shape)]:
+        raise _not_biom(file, f"its shape is {stated}, but it has ids for {shape}")
     counts = _counts(document, len(samples), len(species), file, reading)
     return Table(
         samples,
@@ -86,7 +87,7 @@ def _counts(document: dict[str, Any], n: int, p: int, file: File, reading: Readi
         raise _not_biom(file, "its data are not triples of row, column and count")
     data = data.reshape(-1, 3)
     places = data[:, :2]
-    if not (inside := (places >= 0) & (places < (p, n)) & (places % 1 == 0)).all():
+    if not (inside := (places >= 0) & (places < (p, n)) & (places == places.round())).all():
         entry = document["data"][inside.all(axis=1).argmin()]
         raise _not_biom(file, f"the entry {entry} lies outside its {p} rows and {n} columns")
     spill = Spill(reading)

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from flair_dask.errors import FlairError
 
-NEWLINE, QUOTE, ZERO, POINT = b'\n"0.'
+NEWLINE, QUOTE, ZERO = b'\n"0'
 MOST_QUOTED_CHUNKS = 8
 _PADDING = " \t\n\x0b\x0c\x1a\u00a0\u2007\u2009\u202f\u3000\u200b\u200e\u200f"
 
@@ -30,7 +30,7 @@ class Rows:
     widths: np.ndarray
     lines: np.ndarray  # (row,) where the row starts in the file, from 1
     next_line: int
-    open_quote: bool = False  # the data ends inside quotes, and that row is left out
+    unfinished: bytes  # the last row, left out because it ends inside quotes
 
     def __len__(self) -> int:
         return len(self.firsts)
@@ -110,8 +110,8 @@ def split(data: bytes, delimiter: str, first_line: int = 1) -> Rows:
     row_breaks = np.flatnonzero(is_end[breaks])
     bounds = np.concatenate([[0], ends.searchsorted(breaks[row_breaks], side="right")])
     lines = first_line + np.concatenate([[0], row_breaks + 1])
-    open_quote = len(quotes) % 2 == 1
-    return Rows(data, starts, ends, bounds[:-1], np.diff(bounds), lines[:-1], lines[-1], open_quote)
+    unfinished = data[breaks[row_breaks[-1]] + 1 :] if len(row_breaks) else data
+    return Rows(data, starts, ends, bounds[:-1], np.diff(bounds), lines[:-1], lines[-1], unfinished)
 
 
 def _quotes(data: bytes, delimiter: str) -> np.ndarray:
@@ -126,16 +126,18 @@ def _quotes(data: bytes, delimiter: str) -> np.ndarray:
 
 
 def split_chunks(chunks: Iterator[bytes], delimiter: str, name: str) -> Iterator[Rows]:
-    line = 1
+    """A row whose quotes hold a line break may run on into the next chunk."""
+    line, unfinished, stalled = 1, b"", 0
     for data in chunks:
-        rows = split(data, delimiter, line)
-        for _ in range(MOST_QUOTED_CHUNKS):
-            if rows.open_quote and (more := next(chunks, None)):
-                rows = split(rows.data + more, delimiter, line)
-        if rows.open_quote:
-            raise FlairError(
-                f"Line {rows.next_line:,} of {name} opens a quote that is never closed. "
-                "Close it, or check that the file is not cut off."
-            )
-        yield rows
-        line = rows.next_line
+        rows = split(unfinished + data, delimiter, line)
+        line, unfinished = rows.next_line, rows.unfinished
+        stalled = 0 if len(rows) else stalled + 1
+        if stalled > MOST_QUOTED_CHUNKS:
+            break
+        if len(rows):
+            yield rows
+    if unfinished:
+        raise FlairError(
+            f"Line {line:,} of {name} opens a quote that is never closed. "
+            "Close it, or check that the file is not cut off."
+        )

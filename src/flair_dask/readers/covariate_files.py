@@ -22,10 +22,10 @@ def read_covariate_file(source: Any, reading: Reading) -> tuple[pd.DataFrame, pd
             from flair_dask.readers.parquet import read_parquet_frame
 
             return read_parquet_frame(file), None
-        return _read_sheet(open_sheet(file, "covariates", reading), reading)
+        return _read_sheet(open_sheet(file, "covariates", reading))
 
 
-def _read_sheet(sheet: Sheet, reading: Reading) -> tuple[pd.DataFrame, pd.Index | None]:
+def _read_sheet(sheet: Sheet) -> tuple[pd.DataFrame, pd.Index | None]:
     batches = list(sheet.batches())
     if not batches:
         raise FlairError(f"{sheet.name} has a header but no rows. Check that it is not cut off.")
@@ -56,7 +56,7 @@ def _read_sheet(sheet: Sheet, reading: Reading) -> tuple[pd.DataFrame, pd.Index 
     categorical = frozenset(
         name for column, name in enumerate(sheet.header) if declared.get(column) == "categorical"
     )
-    frame = typed_frame(texts, reading.options.decimal, sheet.delimiter, categorical)
+    frame = typed_frame(texts, sheet.decimal, sheet.delimiter, categorical)
     if id_column is None:
         return frame, pd.Index(next(iter(texts.values())), dtype=object)
     ids = np.concatenate([read_ids(batch, id_column, "sample") for batch in batches])

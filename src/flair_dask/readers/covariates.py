@@ -14,6 +14,7 @@ from flair_dask.readers.columns import similar_levels, stray_values
 from flair_dask.readers.dates import is_date, parse_dates
 from flair_dask.readers.files import is_path
 from flair_dask.readers.matrix import numeric
+from flair_dask.readers.metadata import typed_frame
 from flair_dask.readers.numbers import is_number
 from flair_dask.readers.table import Reading
 
@@ -31,7 +32,7 @@ class Covariates:
     def possible_ids(self) -> pd.Index | None:
         if not names.is_default(self.frame.index):
             return self.frame.index
-        return next(iter(self.candidates.values()), None)
+        return next((ids for ids in self.candidates.values() if ids.is_unique), None)
 
     def indexed(self, samples: pd.Index) -> pd.DataFrame:
         """The frame, with ids if any column holds these samples or cannot be anything else."""
@@ -41,11 +42,15 @@ class Covariates:
         distinct = [
             name
             for name, ids in self.candidates.items()
-            if name == self.frame.columns[0] and self.frame[name].dtype == object and ids.is_unique
+            if name == self.frame.columns[0] and ids.is_unique and _is_words(self.frame[name])
         ]
         for name in matching + distinct:
             return self.frame.drop(columns=name).set_axis(self.candidates[name])
         return self.frame
+
+
+def _is_words(column: pd.Series) -> bool:
+    return column.dtype == object and not stray_values(column)
 
 
 def read_covariate_table(source: Any, options: ReadOptions | None = None) -> pd.DataFrame:
@@ -146,6 +151,17 @@ def _plain_column(column: pd.Series) -> pd.Series:
     return text if dates is None else dates
 
 
+def retyped(kept: pd.DataFrame, whole: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
+    """Words in rows that were left out, such as controls, should not make a column text."""
+    texts = {
+        name: names.as_ids(kept[name]).to_numpy()
+        for name, column in whole.items()
+        if column.dtype == object and not all(map(is_number, column.dropna()))
+    }
+    typed = typed_frame(texts, decimal).select_dtypes(exclude=object)
+    return kept.assign(**{name: column.array for name, column in typed.items()})
+
+
 def point_out_slips(frame: pd.DataFrame, reading: Reading) -> None:
     """Say what would mislead a fit. None of it stops the ingest: the column may go unused."""
     for name, column in frame.items():
@@ -153,7 +169,7 @@ def point_out_slips(frame: pd.DataFrame, reading: Reading) -> None:
             if all(map(is_date, strays)):
                 remedy = "Day and month are not clear: write dates as 2024-02-01."
             elif all(map(is_number, strays)):
-                remedy = f"The decimal mark is not clear: give {spelled('decimal')}."
+                remedy = f"For a file, give {spelled('decimal')}. In a frame, use pd.to_numeric."
             else:
                 remedy = "Correct them, or write NA, before using it in a formula."
             reading.note(

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from flair_dask.errors import FlairError
 from flair_dask.read_options import spelled
 from flair_dask.readers import names, numbers
-from flair_dask.readers.cells import POINT, ZERO, Rows, split_chunks
+from flair_dask.readers.cells import ZERO, Rows, split_chunks
 from flair_dask.readers.dialect import find_delimiter, find_layout
 from flair_dask.readers.files import MIB, File
 from flair_dask.readers.mothur import is_mothur
@@ -62,11 +62,12 @@ class TextBatch:
         text, header = self.rows, self.format.header
         codes = np.frombuffer(text.data, np.uint8)
         lead, length = codes.take(text.starts), text.ends - text.starts
-        is_zero = (lead == ZERO) & (length == 1)
-        if b"0.0" in text.data:
-            second, third = (codes.take(text.starts + step, mode="clip") for step in (1, 2))
-            is_zero |= (lead == ZERO) & (length == 3) & (second == POINT) & (third == ZERO)
-        cells, rows, positions = text.locate(np.flatnonzero(~is_zero))
+        cells = np.flatnonzero((lead != ZERO) | (length != 1))
+        starts = text.starts[cells]
+        is_zero = length[cells] == 3
+        for step, code in enumerate(b"0.0"):
+            is_zero &= codes.take(starts + step, mode="clip") == code
+        cells, rows, positions = text.locate(cells[~is_zero])
 
         slots = np.full(len(header) + 1, -1)
         slots[self.format.margin + columns] = np.arange(len(columns))
@@ -89,7 +90,9 @@ class TextBatch:
     def _parse(self, spellings: pa.Array, empty: float | None) -> tuple[np.ndarray, np.ndarray]:
         shared = self.format
         shared.decimal = shared.decimal or numbers.proven_decimal(spellings)
-        decimal = shared.decimal or numbers.customary_decimal(spellings, shared.delimiter)
+        # Among whole counts 1.200 is as likely to be 1200, except in a file of commas.
+        plain_csv = shared.delimiter == "," and not numbers.may_be_thousands(spellings, ",")
+        decimal = shared.decimal or ("." if plain_csv else None)
         values = numbers.parse_numbers(spellings, decimal)
         valid = np.isfinite(values) & (values >= 0)
         words = dict.fromkeys(numbers.MISSING, np.nan) | numbers.BOOLEANS
@@ -110,7 +113,10 @@ class TextBatch:
         if numbers.is_number(text) and text[0] in "-−":
             remedy = "Counts cannot be negative. Give untransformed counts, and NA if unobserved."
         elif numbers.is_number(text) and ("," in text or "." in text):
-            remedy = f"Its decimal mark is not clear: use one mark, and give {spelled('decimal')}."
+            remedy = (
+                f"Its decimal mark is not clear. Use one mark throughout, and give "
+                f"{spelled('decimal', '.')} or {spelled('decimal', ',')}."
+            )
         else:
             remedy = "That is not a count. Write a number, or NA for a cell that was not observed."
         return FlairError(f"{cell} holds {text!r:.60}. {remedy}")
@@ -123,6 +129,7 @@ def open_text_sheet(
     *,
     metadata: bool = False,
     from_workbook: bool = False,
+    decimal: str | None = None,
 ) -> Sheet:
     """In a `metadata` file QIIME's conventions hold: a row of types, comments and short rows."""
     chunks = text_chunks(file, reading, limit)
@@ -149,13 +156,15 @@ def open_text_sheet(
         margin += 1
     unit = "row" if from_workbook else "line"
     shared = _Format(file.name, unit, header, margin, delimiter, reading)
-    shared.decimal = "." if from_workbook else reading.options.decimal
+    shared.decimal = decimal or reading.options.decimal
     types = _declared_types(body)
     shared.pads_short_rows = from_workbook or (metadata and bool(types or header[0][:1] == "#"))
     # In a mothur file the rows of coarser labels are short, and each states its own length.
     shared.pads_short_rows |= is_mothur([*map(names.key, header[:3])])
     batches = _batches(chain([body], pieces), shared, every_hash_is_comment=metadata)
-    return Sheet(file.name, header[margin:], next(batches), batches, delimiter, types)
+    return Sheet(
+        file.name, header[margin:], next(batches), batches, delimiter, shared.decimal, types
+    )
 
 
 def _declared_types(body: Rows) -> dict[int, str]:

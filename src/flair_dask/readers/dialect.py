@@ -12,7 +12,6 @@ from flair_dask.readers.numbers import is_number
 ROWS_TO_INSPECT = 200
 _DELIMITERS = "\t;,| "  # the first wins a tie
 _DECLARED = re.compile(rb'"?sep=(.)"?\s*\n', re.I)  # Excel's hint
-_ID_HEADERS = (*names.SAMPLE_HEADERS, *names.SPECIES_HEADERS, "id")
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,8 @@ def find_delimiter(head: bytes) -> str:
 
 def _agreement(rows: Rows, delimiter: str) -> float:
     rows = rows[:ROWS_TO_INSPECT]
+    if not len(rows.starts):
+        return 0
     lead = np.frombuffer(rows.data, np.uint8)[rows.starts.take(rows.firsts, mode="clip")]
     blank = (rows.widths == 0) | ((rows.widths == 1) & (lead == ord("\n")))
     widths, comment = rows.widths[~blank], lead[~blank] == ord("#")
@@ -63,11 +64,11 @@ def find_layout(rows: Rows) -> Layout | None:
     """None if there is nothing but blanks and comments."""
     rows = rows[:ROWS_TO_INSPECT]
     filled, extent = rows.filled()
-    used = np.flatnonzero(filled)
-    if not len(used):
+    used = np.flatnonzero(filled).tolist()
+    if not used:
         return None
     leads = rows.column(0)
-    plain = [row for row in used if not leads[row].startswith("#")] or list(used)
+    plain = [row for row in used if not leads[row].startswith("#")] or used
     usual = _most_common(filled[plain])
     titles = []
     for row, following in zip(used, [*used[1:], None], strict=True):
@@ -83,7 +84,7 @@ def find_layout(rows: Rows) -> Layout | None:
         if body and _lacks_corner(len(cells), rows.widths[body], extent[body]):
             header = ["", *header]
         width = max(len(header), min(_most_common(extent[body]), len(cells)) if body else 0)
-        return Layout(int(row), header + [""] * (width - len(header)), titles)
+        return Layout(row, header + [""] * (width - len(header)), titles)
     return None
 
 
@@ -95,18 +96,20 @@ def _lacks_corner(header_width: int, widths: np.ndarray, extents: np.ndarray) ->
 
 def _is_comment(cells: list[str], below: list[str], usual: int) -> bool:
     """QIIME's header begins with # too."""
-    if not cells[0].startswith("#") or names.key(cells[0]) in _ID_HEADERS:
+    if not cells[0].startswith("#") or names.key(cells[0]) in names.ID_HEADERS:
         return False
-    above_header = bool(below) and (below[0][:1] == "#" or names.key(below[0]) in _ID_HEADERS)
+    above_header = bool(below) and (below[0][:1] == "#" or names.key(below[0]) in names.ID_HEADERS)
     return above_header or sum(map(bool, cells)) < usual or (usual < 3 and cells[0][1:2] == " ")
 
 
 def _is_title(cells: list[str], below: list[str], usual: int) -> bool:
     """A row that is mostly empty, unless it is the header of the numbers right below it."""
     filled = sum(map(bool, cells))
+    if filled < sum(map(bool, below)) and names.key(below[0]) in names.ID_HEADERS:
+        return names.key(cells[0]) not in names.ID_HEADERS
     if 2 * filled <= usual and filled + 1 < usual:
         return filled <= 2 or not any(map(is_number, below))
-    alone = filled == 1 and bool(cells[0]) and names.key(cells[0]) not in _ID_HEADERS
+    alone = filled == 1 and bool(cells[0]) and names.key(cells[0]) not in names.ID_HEADERS
     if alone and sum(map(bool, below)) > 1:
         return not any(map(is_number, below[1:]))
     return False

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import IO, Any
+from xml.etree.ElementTree import ParseError
 
 from flair_dask.errors import FlairError
 from flair_dask.stores.location import Location
@@ -27,7 +28,11 @@ _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
 }
 # What the libraries that read these formats raise on a damaged or cut-off file.
-_DAMAGE = (EOFError, LookupError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_DAMAGE = (
+    *(OSError, EOFError, LookupError, ValueError, RuntimeError),
+    *(zlib.error, lzma.LZMAError, zipfile.BadZipFile, ParseError),
+)
+_NETWORK_LIBRARIES = ("botocore", "aiobotocore", "aiohttp")  # optional, so known only by name
 
 
 def is_path(source: object) -> bool:
@@ -39,16 +44,20 @@ def explaining(name: str) -> Iterator[None]:
     """Blame a failure to read on the input, by name."""
     try:
         yield
-    except FileNotFoundError as error:
+    except (FileNotFoundError, NotADirectoryError) as error:
         raise FlairError(f"{name} does not exist. Check the path.") from error
     except IsADirectoryError as error:
         raise FlairError(f"{name} is a folder. Give the path of a file.") from error
     except PermissionError as error:
         raise FlairError(f"Cannot read {name}: {error}. Check that you may read it.") from error
-    except (OSError, *_DAMAGE) as error:
-        raise FlairError(
-            f"Cannot read {name}: {error}. It seems damaged or cut off. Copy or export it again."
-        ) from error
+    except Exception as error:
+        if type(error).__module__.startswith(_NETWORK_LIBRARIES):
+            remedy = "Check the address, the network and your credentials."
+        elif isinstance(error, _DAMAGE):
+            remedy = "It seems damaged or cut off. Copy or export it again."
+        else:
+            raise
+        raise FlairError(f"Cannot read {name}: {error}. {remedy}") from error
 
 
 def too_large(name: str, limit: int, remedy: str) -> FlairError:

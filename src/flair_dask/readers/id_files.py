@@ -12,7 +12,7 @@ from flair_dask.readers.table import Reading
 from flair_dask.readers.text import text_chunks
 
 MOST_ID_BYTES = 4 * GIB
-_HEADERS = (*names.SAMPLE_HEADERS, *names.SPECIES_HEADERS, "id", "x")  # R calls a vector x
+_HEADERS = (*names.ID_HEADERS, "x")  # R calls a vector x
 
 
 def label_axes(

@@ -14,7 +14,7 @@ from flair_dask.read_options import ReadOptions
 from flair_dask.readers import names
 from flair_dask.readers.alignment import align_covariates, shared_rows
 from flair_dask.readers.arrays import digest_array, read_array
-from flair_dask.readers.covariates import Covariates, load_covariates, point_out_slips
+from flair_dask.readers.covariates import Covariates, load_covariates, point_out_slips, retyped
 from flair_dask.readers.files import digest_file, explaining, is_path, is_zarr
 from flair_dask.readers.stored_survey import read_survey
 from flair_dask.readers.table import Reading, Table
@@ -179,6 +179,7 @@ def _with_covariates(table: Table, given: Covariates, reading: Reading) -> Table
         )
     aligned = align_covariates(frame, table.samples, table.has_sample_ids)
     if by_id and len(unused := frame.index.difference(table.samples, sort=False)):
+        aligned = retyped(aligned, frame, reading.options.decimal)
         reading.note(
             f"Left out {len(unused):,} samples of the covariates that are not in the table: "
             f"{listing(unused)}."

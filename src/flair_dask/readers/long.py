@@ -9,7 +9,7 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.read_options import spelled
 from flair_dask.readers import lineages, names
 from flair_dask.readers.matrix import labelled
-from flair_dask.readers.sheet import Batch, Sheet, read_ids
+from flair_dask.readers.sheet import Batch, Sheet, read_ids, without_totals
 from flair_dask.readers.spill import Spill
 from flair_dask.readers.table import Reading, Table
 
@@ -76,7 +76,7 @@ class _Register:
     def number(self, ids: np.ndarray) -> np.ndarray:
         codes, distinct = pd.factorize(ids)
         numbers = [self.numbers.setdefault(name, len(self.numbers)) for name in distinct]
-        return np.array(numbers)[codes]
+        return np.array(numbers, np.int64)[codes]
 
     def ids(self) -> pd.Index:
         return pd.Index(list(self.numbers), dtype=object)
@@ -94,16 +94,22 @@ def read_long(sheet: Sheet, columns: RecordColumns, reading: Reading) -> Table:
     taxa = [at for at in lineages.taxonomy_columns(sheet.keys) if at != columns.species]
     spill, samples, all_species = Spill(reading), _Register(), _Register()
     taxonomies = []
-    for batch in sheet.batches():
-        known = len(all_species.numbers)
-        rows = samples.number(read_ids(batch, columns.sample, "sample"))
-        numbers = all_species.number(read_ids(batch, columns.species, "species"))
+    nameless = 0
+    for records in without_totals(sheet, columns.sample, reading):
+        rows = samples.number(read_ids(records, columns.sample, "sample"))
+        ids = records.texts(columns.species)
+        named = ids != ""
+        nameless += int((~named).sum())
+        batch, known = records[named], len(all_species.numbers)
+        rows, numbers = rows[named], all_species.number(ids[named])
         spill.add(rows, numbers, _counts(batch, columns))
         if taxa:
             new = batch[(numbers >= known) & ~pd.Index(numbers).duplicated()]
             taxonomies.append(
                 lineages.taxonomy_frame({sheet.header[at]: new.texts(at) for at in taxa})
             )
+    if nameless:
+        reading.note(f"Left out {nameless:,} records with nothing in {species!r}.")
     taxonomy = pd.concat(taxonomies).fillna("") if taxonomies else None
     n, p = len(samples.numbers), len(all_species.numbers)
     taxa_of = None if taxonomy is None else taxonomy.iloc.__getitem__

@@ -85,9 +85,11 @@ def numeric(values: Any, name: str) -> np.ndarray:
 def labelled(
     counts: Counts, ids: Any, taxonomy: Callable[[slice], pd.DataFrame | None] | None = None
 ) -> Iterator[SpeciesBlock]:
-    """`ids` is anything that slices, or a RangeIndex where the species have none."""
+    """`ids` is an index of text, an array on disk, or a RangeIndex where there are none."""
     for span, values in counts:
-        names = None if isinstance(ids, pd.RangeIndex) else as_ids(ids[span]).to_numpy()
+        names = None
+        if not isinstance(ids, pd.RangeIndex):
+            names = (ids[span] if isinstance(ids, pd.Index) else as_ids(ids[span])).to_numpy()
         if names is not None and (empty := np.flatnonzero(names == "")).size:
             number = span.start + empty[0] + 1
             raise FlairError(f"In the table, species number {number} has no id. Give it one.")

@@ -17,7 +17,7 @@ from flair_dask.readers.table import Reading, Table
 from flair_dask.readers.text import opening_text, text_chunks
 
 BANNER = "%%matrixmarket"
-LONGEST_AXIS = 2**31 - 1
+LONGEST_AXIS, MOST_CELLS = 10**8, 10**12
 
 
 def read_matrix_market(file: File, reading: Reading) -> Table:
@@ -32,9 +32,14 @@ def read_matrix_market(file: File, reading: Reading) -> Table:
     if (first := next(pieces, None)) is None:
         raise FlairError(f"{file.name} ends before its size. Check that it is not cut off.")
     size = _numbers(first[:1], 2 if dense else 3, file)[0]
-    if not ((size >= 0) & (size % 1 == 0)).all() or size[:2].max() > LONGEST_AXIS:
+    if not ((size >= 0) & np.isfinite(size) & (size == size.round())).all():
         raise FlairError(f"Line {first.lines[0]:,} of {file.name} is not a size. Write it again.")
     shape = int(size[0]), int(size[1])
+    if max(shape) > LONGEST_AXIS or shape[0] * shape[1] > MOST_CELLS:
+        raise FlairError(
+            f"{file.name} announces a {shape[0]:,} × {shape[1]:,} matrix. The limits are "
+            f"{LONGEST_AXIS:,} a side and {MOST_CELLS:,} cells. Is it the right file?"
+        )
     axes = pd.RangeIndex(shape[0]), pd.RangeIndex(shape[1])
     in_rows, samples, species = label_axes(file.name, *axes, None, reading)
 
@@ -48,14 +53,10 @@ def read_matrix_market(file: File, reading: Reading) -> Table:
         counts = np.ones(len(rows)) if pattern else entries[:, -1]
         _check(rows, places, counts, shape, file)
         places, counts = places[counts != 0], counts[counts != 0]
+        sample, taxon = places.T[::-1] if in_rows else places.T
+        spill.add(sample, taxon, counts)
         if symmetric:
-            off_diagonal = places[:, 0] != places[:, 1]
-            spill.add(
-                places[off_diagonal, 1 - in_rows],
-                places[off_diagonal, int(in_rows)],
-                counts[off_diagonal],
-            )
-        spill.add(places[:, int(in_rows)], places[:, 1 - in_rows], counts)
+            spill.add(taxon, sample, counts * (sample != taxon))
         done += len(rows)
     if done != (expected := shape[0] * shape[1] if dense else int(size[2])):
         raise FlairError(
@@ -97,7 +98,7 @@ def _numbers(rows: Rows, width: int, file: File) -> np.ndarray:
 def _check(
     rows: Rows, places: np.ndarray, counts: np.ndarray, shape: tuple[int, int], file: File
 ) -> None:
-    inside = ((places >= 0) & (places < shape) & (places % 1 == 0)).all(axis=1)
+    inside = ((places >= 0) & (places < shape) & (places == places.round())).all(axis=1)
     for wrong, fault in (
         (~inside, f"lies outside the {shape[0]:,} × {shape[1]:,} matrix. Indices start at 1"),
         (counts < 0, "holds a negative count. Give untransformed counts"),

@@ -17,6 +17,8 @@ FEATURE_HEADERS = (
     *("otu", "otus", "feature", "asv", "asvs", "zotu"),
 )
 SPECIES_HEADERS = (*FEATURE_HEADERS, "scientificname", "species", "speciesname", "taxon", "taxa")
+ID_HEADERS = (*SAMPLE_HEADERS, *SPECIES_HEADERS, "id")
+TOTALS = ("total", "totals", "sum", "grandtotal", "totalreads", "rowsums", "colsums")
 UNNAMED_HEADERS = ("", "rownames", "unnamed0", "indexlevel0")
 LINEAGE_HEADERS = ("taxonomy", "consensuslineage", "lineage", "taxon", "classification")
 RANKS = ("domain", "kingdom", "phylum", "class", "order", "family", "genus", "species")
@@ -35,8 +37,10 @@ def find_column(keys: Sequence[str], wanted: Iterable[str]) -> int | None:
 
 
 def tidy(text: str) -> str:
-    """Without padding, and with one spelling of each accent."""
-    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text.strip())
+    """Without padding, and with one spelling of each accent and of the space."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).replace("\u00a0", " ")
+    return text.strip()
 
 
 def id_text(value: object) -> str:

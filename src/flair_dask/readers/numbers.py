@@ -53,8 +53,11 @@ def proven_decimal(texts: pa.Array) -> str | None:
     return None if lead == 0 else "." if lead > 0 else ","
 
 
+def may_be_thousands(texts: pa.Array, mark: str) -> bool:
+    return bool(_matches(texts, rf"^[-+−]?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}$").any())
+
+
 def customary_decimal(texts: pa.Array, delimiter: str) -> str | None:
     """The mark that goes with the delimiter; None if a number like 1,234 has the other one."""
     decimal, other = (",", ".") if delimiter == ";" else (".", ",")
-    doubtful = _matches(texts, rf"^[-+−]?[1-9][0-9]{{0,2}}[{other}][0-9]{{3}}$")
-    return None if doubtful.any() else decimal
+    return None if may_be_thousands(texts, other) else decimal

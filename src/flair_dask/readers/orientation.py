@@ -20,9 +20,11 @@ def species_in_rows(
     known = reading.known_samples
     labelled = [ids for ids in (rows, columns) if not isinstance(ids, pd.RangeIndex)]
     matching = [ids for ids in labelled if known is not None and ids.isin(known).any()]
-    # Beside an axis without ids, a match may be chance: numbers, say, on both sides.
-    if len(matching) == 1 and (len(labelled) == 2 or not by_format):
-        return matching[0] is columns
+    if len(matching) == 1:
+        # A few numbers can match by chance, so it takes more to overrule the format.
+        overrules = len(labelled) == 2 and matching[0].isin(known).mean() > 0.5
+        if overrules or not by_format:
+            return matching[0] is columns
     if by_format:
         return by_format == "rows"
     if known is None or not labelled:

@@ -38,7 +38,7 @@ class ArrowBatch:
     def counts(self, columns: np.ndarray, empty: float | None = None) -> np.ndarray:
         """A null is unobserved: it is how pandas and R store NaN and NA."""
         counts = np.empty((len(self), len(columns)), order="F")
-        for slot, column in enumerate(columns):
+        for slot, column in enumerate(columns.tolist()):
             try:
                 values = self.records.column(column).cast(pa.float64(), safe=False)
             except pa.ArrowException as error:

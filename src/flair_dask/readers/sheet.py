@@ -7,10 +7,13 @@ from itertools import chain
 from typing import Protocol
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.read_options import spelled
 from flair_dask.readers import names
+from flair_dask.readers.table import Reading
 
 
 class Batch(Protocol):
@@ -37,6 +40,7 @@ class Sheet:
     head: Batch  # the first rows, from which to tell what the columns hold
     rest: Iterator[Batch]
     delimiter: str = "\t"
+    decimal: str | None = None  # where it is known before the cells are read
     declared_types: Mapping[int, str] = field(default_factory=dict)  # QIIME's #q2:types
 
     @cached_property
@@ -69,3 +73,15 @@ def read_ids(batch: Batch, column: int, kind: str) -> np.ndarray:
             f"There is no {kind} id on {batch.place(empty[0])}. Give it one, or remove the row."
         )
     return ids
+
+
+def without_totals(sheet: Sheet, id_column: int, reading: Reading) -> Iterator[Batch]:
+    """The sheet's rows, but for the sums that people add at the foot."""
+    for batch in sheet.batches():
+        ids = batch.texts(id_column)
+        keys = pc.replace_substring(pc.ascii_lower(pa.array(ids, pa.large_string())), " ", "")
+        if (total := np.array(pc.is_in(keys, pa.array(names.TOTALS)))).any():
+            reading.note(f"Rows set aside as totals: {listing(ids[total])}.")
+            batch = batch[~total]
+        if len(batch):
+            yield batch

@@ -23,7 +23,7 @@ _MARKS = {
 }
 # Bytes that are not UTF-8 are decoded as lone surrogates.
 _FOREIGN = re.compile("[\udc80-\udcff]+")
-_NOT_WESTERN = re.compile("[\udc80-\udcff]{4}|[\udc81\udc8d\udc8f\udc90\udc9d]")
+_NOT_WESTERN = re.compile("[\udc80-\udcff]{4}|[\udc81\udc83\udc8d\udc8f\udc90\udc9d]")
 
 
 def unicode_encoding(start: bytes) -> str | None:
@@ -49,9 +49,9 @@ def text_chunks(
     """Whole lines, about a mebibyte at a time. Each chunk ends in a line feed."""
     limit, longest_line = limit or MOST_STREAMED_BYTES, longest_line or LONGEST_LINE
     encoding = unicode_encoding(file.peek()) or "utf-8"
-    stream = io.TextIOWrapper(file.stream, encoding, "surrogateescape")
-    if encoding == "utf-8" and _is_wide(reading.options.encoding):
-        stream.reconfigure(encoding=reading.options.encoding)
+    stream = reading.resources.enter_context(
+        io.TextIOWrapper(file.stream, encoding, "surrogateescape")
+    )
     line, size = 1, 0
     while text := stream.read(CHUNK_CHARACTERS):
         rest = "" if text.endswith("\n") else stream.readline(longest_line)
@@ -69,11 +69,6 @@ def text_chunks(
             )
         yield chunk if chunk.endswith(b"\n") else chunk + b"\n"
         line += chunk.count(b"\n")
-
-
-def _is_wide(encoding: str | None) -> bool:
-    """Whether even a line feed is not as in ASCII."""
-    return encoding is not None and not "a\n".encode(encoding).endswith(b"a\n")
 
 
 def _as_utf8(text: str, file: File, first_line: int, reading: Reading) -> bytes:

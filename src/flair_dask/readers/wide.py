@@ -12,15 +12,13 @@ from flair_dask.read_options import spelled
 from flair_dask.readers import lineages, names, numbers
 from flair_dask.readers.matrix import labelled
 from flair_dask.readers.orientation import species_in_rows
-from flair_dask.readers.sheet import Batch, Sheet, read_ids
+from flair_dask.readers.sheet import Batch, Sheet, read_ids, without_totals
 from flair_dask.readers.spill import Spill
 from flair_dask.readers.table import Reading, Table
 from flair_dask.stores.survey import SpeciesBlock
 
 MOST_ANNOTATIONS = 200  # on each side of the counts
-_TOTALS = ("total", "totals", "sum", "grandtotal", "totalreads", "rowsums", "colsums")
-_ANNOTATIONS = {*names.LINEAGE_HEADERS, *names.RANKS, *_TOTALS, "sequence", "confidence"}
-_ID_HEADERS = {*names.SAMPLE_HEADERS, *names.SPECIES_HEADERS, "id"}
+_ANNOTATIONS = {*names.LINEAGE_HEADERS, *names.RANKS, *names.TOTALS, "sequence", "confidence"}
 _SEQUENCE = re.compile("[ACGTUN]{30,}", re.I)
 
 
@@ -42,7 +40,7 @@ def read_wide(sheet: Sheet, reading: Reading) -> Table:
     if roles.annotations:
         headers = (sheet.header[column] for column in roles.annotations)
         reading.note(f"Columns set aside as annotations: {listing(headers, 12)}.")
-    batches = _without_totals(sheet, roles, reading)
+    batches = sheet.batches() if roles.ids is None else without_totals(sheet, roles.ids, reading)
     if not in_rows:
         return read_by_sample(batches, roles.ids, roles.counts, columns, reading)
     if roles.ids is None:
@@ -85,19 +83,14 @@ def _by_species(
         )
 
 
-def _without_totals(sheet: Sheet, roles: _Roles, reading: Reading) -> Iterator[Batch]:
-    for batch in sheet.batches():
-        if roles.ids is not None:
-            ids = pd.Index(batch.texts(roles.ids))
-            if (total := ids.str.lower().isin((*_TOTALS, "grand total"))).any():
-                reading.note(f"Rows set aside as totals: {listing(ids[total])}.")
-                batch = batch[~total]
-        yield batch
-
-
 def _find_roles(sheet: Sheet, reading: Reading) -> _Roles:
     if not len(sheet.head):
         raise FlairError(f"{sheet.name} has a header but no rows. Check that it is not cut off.")
+    if sheet.declared_types:
+        raise FlairError(
+            f"{sheet.name} is QIIME 2 metadata, not a table of counts. "
+            f"It goes to {spelled('covariates')}."
+        )
     ids = _id_column(sheet, reading)
     is_count = ~pd.Index(sheet.keys).isin(_ANNOTATIONS)
     hidden = [] if ids is None else [ids, *([0] * sheet.starts_with_row_numbers())]
@@ -105,11 +98,11 @@ def _find_roles(sheet: Sheet, reading: Reading) -> _Roles:
     # Text between columns of counts is a mistake to report, not an annotation.
     candidates = np.flatnonzero(is_count)
     for side in (candidates[:MOST_ANNOTATIONS], candidates[::-1][:MOST_ANNOTATIONS]):
-        for column in side:
+        for column in side.tolist():
             if not _holds_text(sheet.head.texts(column)):
                 break
             is_count[column] = False
-    unnamed = [column for column in np.flatnonzero(is_count) if not sheet.header[column]]
+    unnamed = [column for column in np.flatnonzero(is_count).tolist() if not sheet.header[column]]
     for column in unnamed:
         if sheet.head.texts(column).any():
             raise FlairError(f"Column {column + 1} of {sheet.name} has no header. Give it one.")
@@ -121,7 +114,7 @@ def _find_roles(sheet: Sheet, reading: Reading) -> _Roles:
             "covariates or a taxonomy, pass it as that. If it has a row for each record, name "
             f"its columns with {spelled('sample_column')} and {spelled('species_column')}."
         )
-    if sheet.keys[counts[0]] in _ID_HEADERS:
+    if sheet.keys[counts[0]] in names.ID_HEADERS:
         raise FlairError(
             f"The column {sheet.header[counts[0]]!r} of {sheet.name} is named like ids but stands "
             "among the counts. Check that the header is not one cell short, or name the column "
@@ -142,10 +135,13 @@ def _id_column(sheet: Sheet, reading: Reading) -> int | None:
             return sheet.named(option, name)
     if len(sheet.keys) > 1 and sheet.starts_with_row_numbers():
         second = sheet.keys[1]
-        if second in _ID_HEADERS and second not in _ANNOTATIONS:
+        if second in names.ID_HEADERS and second not in _ANNOTATIONS:
             return 1
-    if sheet.keys[0] in (*_ID_HEADERS, *names.SITE_HEADERS, *names.UNNAMED_HEADERS):
+    if sheet.keys[0] in (*names.ID_HEADERS, *names.SITE_HEADERS, *names.UNNAMED_HEADERS):
         return 0
+    named = names.find_column(sheet.keys, (*names.FEATURE_HEADERS, *names.SAMPLE_HEADERS))
+    if named is not None:
+        return named
     first = pd.Index(sheet.head.texts(0))
     if not all(numbers.is_number(t) or t in (*numbers.MISSING, *numbers.BOOLEANS) for t in first):
         return 0

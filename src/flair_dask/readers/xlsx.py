@@ -33,19 +33,25 @@ def open_workbook_sheet(file: File, reading: Reading, option: str | None) -> She
         worksheet = _choose(book, file, reading, option)
         text = io.TextIOWrapper(copy, "utf-8", newline="")
         writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-        writer.writerows(_padded(worksheet))
+        decimal = None
+        for row in _padded(worksheet):
+            writer.writerow(map(_text, row))
+            if not decimal and any(isinstance(value, float) and value % 1 for value in row):
+                decimal = "."  # Python's, whatever the cells that were typed as text use
     text.detach()
     copy.seek(0)
     as_text = File(file.name, copy, file.resources)
-    return open_text_sheet(as_text, reading, metadata=option != "sheet", from_workbook=True)
+    return open_text_sheet(
+        as_text, reading, metadata=option != "sheet", from_workbook=True, decimal=decimal
+    )
 
 
-def _rows(worksheet: Any) -> Iterator[list[str]]:
+def _rows(worksheet: Any) -> Iterator[list[object]]:
     worksheet.reset_dimensions()  # some programs record them wrongly
-    return ([_text(value) for value in row] for row in worksheet.iter_rows(values_only=True))
+    return map(list, worksheet.iter_rows(values_only=True))
 
 
-def _padded(worksheet: Any) -> Iterator[list[str]]:
+def _padded(worksheet: Any) -> Iterator[list[object]]:
     """A workbook leaves out the empty cells at the end of a row."""
     width = max(map(len, islice(_rows(worksheet), 200)), default=0)
     return (row + [""] * (width - len(row)) for row in _rows(worksheet))
@@ -78,5 +84,5 @@ def _choose(book: Any, file: File, reading: Reading, option: str | None) -> Any:
 
 
 def _holds_table(worksheet: Any) -> bool:
-    wide = [row for row in islice(_rows(worksheet), 50) if sum(map(bool, row)) > 1]
+    wide = [row for row in islice(_rows(worksheet), 50) if len(row) - row.count(None) > 1]
     return worksheet.sheet_state == "visible" and len(wide) > 1

@@ -15,9 +15,11 @@ RANK = Variable("rank", ("rank",), "str", "taxonomic rank")
 
 COVARIATES = "covariates"
 UNOBSERVED = -1
+# The chunks of the arrays with one value a species. Each covers whole chunks of Y.
+SPECIES_CHUNK = 16384
 
 
 def chunk_shape(samples: int) -> tuple[int, int]:
     """Chunks of `Y`: one to two million cells, and a power of two wide."""
     height = min(samples, 1024)
-    return height, min(1 << ((2**21 // height).bit_length() - 1), 16384)
+    return height, min(1 << ((2**21 // height).bit_length() - 1), SPECIES_CHUNK)

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MOST_SPECIES = 2**31 - 1
+_VECTORS = (schema.SPECIES, schema.PRESENCES, schema.OBSERVED)
 
 
 @dataclass(frozen=True)
@@ -142,6 +143,7 @@ class _Tally:
 
     def _encode(self, counts: np.ndarray, ids: np.ndarray) -> np.ndarray:
         is_bool = counts.dtype == bool
+        counts = counts.view(np.uint8) if is_bool else counts  # NumPy adds bytes faster
         totals = counts.sum(axis=1, dtype=np.int32 if is_bool else np.float64)
         unobserved = None
         if np.isnan(totals).any():
@@ -241,7 +243,8 @@ def _joined(pieces: list[_Piece]) -> _Piece:
 
     ids, ys, taxonomies = zip(*pieces, strict=True)
     taxonomy = None if taxonomies[0] is None else pd.concat(taxonomies).fillna("")
-    return np.concatenate(ids), np.ascontiguousarray(np.concatenate(ys, axis=1)), taxonomy
+    y = ys[0] if len(ys) == 1 else np.concatenate(ys, axis=1)
+    return np.concatenate(ids), np.ascontiguousarray(y), taxonomy
 
 
 class _Columns:
@@ -253,8 +256,9 @@ class _Columns:
         self._arrays = {
             schema.Y: schema.Y.create(claim.location, (samples, 0), (height, self.width))
         }
-        for variable in (schema.SPECIES, schema.PRESENCES, schema.OBSERVED):
-            self._arrays[variable] = variable.create(claim.location, (0,), (self.width,))
+        for variable in _VECTORS:
+            self._arrays[variable] = variable.create(claim.location, (0,), (schema.SPECIES_CHUNK,))
+        self._waiting: list[tuple[np.ndarray, ...]] = []
         self._ranks: dict[str, bool] = {}
         self.species = 0
         self.sample_presences = np.zeros(samples, np.int64)
@@ -267,28 +271,37 @@ class _Columns:
 
     def append(self, ids: np.ndarray, y: np.ndarray, taxonomy: "pd.DataFrame | None") -> None:
         samples, width = y.shape
-        span = slice(self.species, self.species + width)
-        self.species = span.stop
+        self.species += width
         present, observed = y, np.full(width, samples)
         self.sample_observed += width
         if y.min() < 0:
             present, unobserved = y > 0, y < 0
+            self.digest.update(np.packbits(unobserved).data)
             observed -= unobserved.sum(axis=0, dtype=np.int32)
             self.sample_observed -= unobserved.sum(axis=1, dtype=np.int32)
         self.sample_presences += present.sum(axis=1, dtype=np.int32)
-        self.digest.update(y.data)
+        self.digest.update(np.packbits(present).data)
         self.digest.update(json.dumps(ids.tolist()).encode())
 
-        length = MOST_SPECIES if width == self.width else span.stop
-        for variable, values in (
-            (schema.Y, y),
-            (schema.SPECIES, ids),
-            (schema.PRESENCES, present.sum(axis=0, dtype=np.int32)),
-            (schema.OBSERVED, observed),
-        ):
-            self._put(self._with_length(variable, length), (..., span), values)
+        self._extend(schema.Y, y)
+        self._waiting.append((ids, present.sum(axis=0, dtype=np.int32), observed))
+        if self.species % schema.SPECIES_CHUNK == 0:
+            self._flush_vectors()
         if taxonomy is not None:
             self._set_aside(taxonomy)
+
+    def _flush_vectors(self) -> None:
+        if self._waiting:
+            for variable, parts in zip(_VECTORS, zip(*self._waiting, strict=True), strict=True):
+                self._extend(variable, np.concatenate(parts))
+        self._waiting = []
+
+    def _extend(self, variable: Variable, values: np.ndarray) -> None:
+        """Write the latest species. Only the last chunk is short, and it gives the true length."""
+        width = values.shape[-1]
+        is_last = width < (self.width if variable is schema.Y else schema.SPECIES_CHUNK)
+        array = self._with_length(variable, self.species if is_last else MOST_SPECIES)
+        self._put(array, (..., slice(self.species - width, self.species)), values)
 
     def _with_length(self, variable: Variable, species: int) -> StoredArray:
         before = (len(self.sample_presences),) * (len(variable.dims) - 1)
@@ -309,6 +322,7 @@ class _Columns:
             self.digest.update(line.encode())
 
     def close(self) -> None:
+        self._flush_vectors()
         for variable in self._arrays:
             self._with_length(variable, self.species).publish()
         if ranks := self.named_ranks:
@@ -323,7 +337,9 @@ class _Columns:
             named = json.loads(line)
             span = slice(number * self.width, min((number + 1) * self.width, self.species))
             unnamed = [""] * (span.stop - span.start)
-            self._put(array, span, np.array([named.get(rank, unnamed) for rank in ranks], object).T)
+            taxa = np.array([named.get(rank, unnamed) for rank in ranks], object)
+            # Zarr scrambles a whole chunk of text that is given in Fortran order.
+            self._put(array, span, np.ascontiguousarray(taxa.T))
 
 
 def _holds(array: StoredArray, selection: Any, values: np.ndarray) -> bool:

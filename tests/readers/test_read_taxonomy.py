@@ -1,0 +1,50 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+TABLE = pd.DataFrame(np.eye(2), columns=["007", "b"])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Feature ID\tTaxon\n#q2:types\tcategorical\nb\tk__Fungi; g__\n007\tk__Fungi; g__Aus\n",
+        "b\tk__Fungi;g__unclassified\n007\tk__Fungi;g__Aus\n",
+        'otu,lineage\nb,k:Fungi(1.00)\n007,"k:Fungi(1.00),g:Aus(0.9)"\n',
+        '"","Kingdom","Genus"\n"b","Fungi",NA\n"spare","X","Y"\n"007","Fungi","Aus"\n',
+        "otu_id\tkingdom\tfamily\tgenus\nb\tk__Fungi\tf__\tg__\n007\tk__Fungi\t\tg__Aus\n",
+    ],
+)
+def test_taxonomy_files(read, write, content):
+    taxonomy = read(TABLE, taxonomy=write(content)).taxonomy
+    assert taxonomy.to_dict("list") == {"kingdom": ["Fungi", "Fungi"], "genus": ["Aus", ""]}
+
+
+def test_ranks_without_prefixes_are_numbered(read, write):
+    content = (
+        "OTU\tSize\tTaxonomy\n007\t5\tFungi(100);Aus(99);\nb\t1\tFungi(100);Fungi_unclassified;\n"
+    )
+    taxonomy = read(TABLE, taxonomy=write(content)).taxonomy
+    assert taxonomy.to_dict("list") == {"rank_1": ["Fungi", "Fungi"], "rank_2": ["Aus", ""]}
+
+
+def test_frames_and_series(read):
+    survey = read(TABLE, taxonomy=pd.DataFrame({"guild": ["grazer"]}, ["b"]))
+    assert survey.taxonomy["guild"].tolist() == ["", "grazer"]
+    assert "1 species are not in the taxonomy" in survey.summary()
+    assert read(np.eye(2), taxonomy=["g__A", "g__B"]).taxonomy["genus"].tolist() == ["A", "B"]
+    assert read(TABLE).taxonomy is None
+
+
+def test_a_rank_that_first_appears_in_a_later_block(read):
+    lineages = ["k__A; g__C"] * 16384 + ["k__A; p__B"]
+    taxonomy = read(np.ones((1, len(lineages))), taxonomy=lineages).taxonomy
+    assert list(taxonomy) == ["kingdom", "phylum", "genus"]
+    assert taxonomy.iloc[[0, -1]].values.tolist() == [["A", "", "C"], ["A", "B", ""]]
+
+
+def test_refusals(refusal, write):
+    assert "none of the table's species" in refusal(TABLE, taxonomy={"x": "k__A"})
+    assert "1 rows and the table has 2" in refusal(TABLE, taxonomy=["k__A"])
+    assert "holds no taxa" in refusal(TABLE, taxonomy=write("otu,s1\nb,1\n"))
+    assert "Entry 2" in refusal(TABLE, taxonomy=write("otu,taxonomy\nb,k__A\nb,k__B\n"))
