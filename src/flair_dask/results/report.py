@@ -80,7 +80,7 @@ def _figures(fit: "Fit", responses: list[summary.Response], color: str | None) -
     has_terms = stored.q > 1
     figures = {
         "responses": [plot.responses()] if has_terms else [],
-        "curves": [plot.response_curves(name) for name in _leading_covariates(stored, responses)],
+        "curves": _leading_curves(fit, responses),
         "community": [plot.community()] if stored.is_pooled else [],
         "variance": [plot.variance()] if has_terms else [],
         "associations": [plot.associations(order=order) for order in orders],
@@ -96,14 +96,17 @@ def _embedded(figure: Figure) -> dict[str, str]:
     return {"png": base64.b64encode(canvas.png(figure)).decode(), "alt": described}
 
 
-def _leading_covariates(fit: StoredFit, responses: list[summary.Response]) -> list[str]:
-    """Those behind the design columns that most species respond to."""
-    counts = pd.Series({r.covariate: r.positive + r.negative for r in responses}, dtype=int)
-    by_column = counts.reindex(fit.encoding["columns"], fill_value=0).to_numpy()
-    return sorted(
-        fit.encoding["variables"],
-        key=lambda name: -by_column[moved_columns(fit, name)].max(initial=0),
-    )[:MOST_CURVES]
+def _leading_curves(fit: "Fit", responses: list[summary.Response]) -> list[Figure]:
+    """For the covariates behind the design columns that most species respond to."""
+    stored = fit._stored
+    if not responses:
+        return []
+    counts = {r.covariate: r.positive + r.negative for r in responses}
+    by_column = np.array([counts.get(column, 0) for column in stored.encoding["columns"]])
+    moved = {name: moved_columns(stored, name) for name in stored.encoding["variables"]}
+    names = sorted(moved, key=lambda name: -by_column[moved[name]].max(initial=0))[:MOST_CURVES]
+    leaders = selection.clearest(stored, [moved[name] for name in names], SPECIES_PER_COLUMN)
+    return [*map(fit.plot.response_curves, names, leaders)]
 
 
 def _clearest_responses(fit: StoredFit, responses: list[summary.Response]) -> list[dict[str, Any]]:

@@ -29,12 +29,11 @@ def draw(fit: StoredFit, species: Selection | None, order: str | None, level: fl
 
     arranged = f"taxonomy and banded by {taxa.rank}" if taxa else "clustering of the correlations"
     figure = canvas.new_figure(
-        "Associations between species",
+        f"Associations between species, {'by taxonomy' if taxa else 'clustered'}",
         f"{shown}, ordered by {arranged}. A pair is blank if its {canvas.percent(level)} "
         "interval holds zero.",
-        7.6,
+        6.7 if taxa else 7.6,
     )
-    figure.set_layout_engine("compressed")
     axes, count = figure.subplots(), len(rows)
     image = axes.imshow(
         drawn,
@@ -50,6 +49,10 @@ def draw(fit: StoredFit, species: Selection | None, order: str | None, level: fl
     names = [label.get_text() for label in axes.get_yticklabels()]
     axes.set_xticks(axes.get_yticks(), names, rotation=90, size=canvas.SMALL - 1, **canvas.LITERAL)
     axes.set_xlabel(axes.get_ylabel())
+    if names:
+        side = species_axis.rows_height(count) + canvas.LETTER_WIDTH * max(map(len, names))
+        size = np.add(side, (2.6 if taxa else 1.4, 1.0))
+        figure.set_size_inches(np.maximum(size, (canvas.WIDTH, 4.5)))
     axes.tick_params(length=0)
     axes.spines[:].set(visible=True, color=canvas.FAINT)
     if taxa:

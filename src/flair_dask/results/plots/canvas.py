@@ -20,6 +20,7 @@ PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f
 
 WIDTH = 8.0
 SMALL = 8
+LETTER_WIDTH = 0.06
 DPI = 180
 NOTE_LETTERS = 132
 LONGEST_LABEL = 32
@@ -41,7 +42,8 @@ def png(figure: Figure) -> bytes:
 
 
 def new_figure(title: str, note: str, height: float) -> Figure:
-    figure = NotebookFigure((WIDTH, height), layout="constrained")
+    figure = NotebookFigure((WIDTH, height))
+    figure.set_layout_engine("compressed", h_pad=0.08, w_pad=0.06)
     figure.suptitle(title, x=0.01, ha="left", size=12, weight="bold", **LITERAL)
     wrapped = textwrap.fill(note, NOTE_LETTERS)
     figure.supxlabel(wrapped, x=0.01, ha="left", size=SMALL, color=MUTED, **LITERAL)
@@ -51,7 +53,7 @@ def new_figure(title: str, note: str, height: float) -> Figure:
 def tidy(axes: Axes, xlabel: str = "", ylabel: str = "") -> Axes:
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[:].set_color(MUTED)
-    axes.tick_params(labelsize=SMALL, color=MUTED)
+    axes.tick_params(which="both", labelsize=SMALL, color=MUTED)
     axes.grid(False)
     axes.set_xlabel(xlabel, size=SMALL + 1, **LITERAL)
     axes.set_ylabel(ylabel, size=SMALL + 1, **LITERAL)
@@ -81,15 +83,25 @@ def add_legend(axes: Axes, handles: Sequence[Artist], labels: Sequence[str], tit
         text.set(text=label, **LITERAL)
 
 
-def label_columns(axes: Axes, places: Any, names: Sequence[object], room: int) -> None:
-    """Names under the axes, slanted if side by side they need more than `room` letters."""
+def label_columns(axes: Axes, places: Any, names: Sequence[object], room: int) -> float:
+    """Names under the axes, turned if side by side they need more than `room` letters.
+
+    Returns the inches of height that turning them takes.
+    """
     labels = [short(name) for name in names]
     axes.set_xticks(places, labels, **LITERAL)
-    if (max(map(len, labels)) + 1) * len(labels) > room:
-        crowded = len(labels) > room / 3
-        for label in axes.get_xticklabels():
-            label.set(rotation=90 if crowded else 35, ha="right", rotation_mode="anchor")
-            label.set(va="center" if crowded else "top", size=SMALL - crowded)
+    longest = max(map(len, labels))
+    if (longest + 1) * len(labels) <= room:
+        return 0
+    crowded = len(labels) > room / 5
+    for label in axes.get_xticklabels():
+        label.set(rotation=90 if crowded else 35, ha="right", rotation_mode="anchor")
+        label.set(va="center" if crowded else "top", size=SMALL - crowded)
+    return LETTER_WIDTH * longest * (1 if crowded else 0.6)
+
+
+def make_taller(figure: Figure, inches: float) -> None:
+    figure.set_figheight(figure.get_figheight() + inches)
 
 
 def show_dates(axis: Axis) -> None:

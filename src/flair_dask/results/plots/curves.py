@@ -22,6 +22,8 @@ PANELS_ACROSS = 3
 POINTS = 61
 MOST_LEVELS = 20
 MOST_HELD_LISTED = 8
+# Room under zero for the ticks that mark the sampled values.
+FLOOR = -0.06
 COLOUR = canvas.PALETTE[0]
 
 
@@ -55,11 +57,14 @@ def draw(fit: "Fit", covariate: str, species: Selection | None, level: float) ->
     for panel, taxon in enumerate(species_axis.lowest_taxa(stored, positions)):
         axes = figure.add_subplot(down, across, panel + 1)
         is_left, is_lowest = panel % across == 0, panel + across >= len(positions)
-        canvas.tidy(axes, name * is_lowest, "probability" * is_left).set_ylim(-0.02, 1.02)
+        canvas.tidy(axes, name * is_lowest, "probability" * is_left).set_ylim(FLOOR, 1.02)
         title = f"{names[panel]}\n{canvas.short(taxon)}".rstrip()
         axes.set_title(title, loc="left", size=canvas.SMALL, **canvas.LITERAL)
         if has_levels:
-            _points(axes, grid[covariate], limits[..., panel], 90 // across)
+            turned = _points(axes, grid[covariate], limits[..., panel], 90 // across)
+            if is_left and is_lowest:
+                # Panels above a gap in the last row are labelled too.
+                canvas.make_taller(figure, turned * (2 if len(positions) % across else 1))
         else:
             _band(axes, grid[covariate], limits[..., panel], column)
         axes.tick_params(labelleft=is_left, labelbottom=is_lowest)
@@ -107,12 +112,12 @@ def _held(others: pd.DataFrame) -> str:
     return f" Held fixed: {', '.join(values)}." if values else ""
 
 
-def _points(axes: Axes, levels: pd.Series, limits: np.ndarray, room: int) -> None:
+def _points(axes: Axes, levels: pd.Series, limits: np.ndarray, room: int) -> float:
     places = np.arange(len(levels))
     axes.plot(places, limits[0], "o", color=COLOUR, markersize=5)
     axes.vlines(places, limits[1], limits[2], color=COLOUR, lw=4, alpha=0.3)
     axes.set_xlim(-0.5, len(levels) - 0.5)
-    canvas.label_columns(axes, places, [*map(covariates.value_label, levels)], room)
+    return canvas.label_columns(axes, places, [*map(covariates.value_label, levels)], room)
 
 
 def _band(axes: Axes, values: pd.Series, limits: np.ndarray, sampled: pd.Series) -> None:
@@ -120,6 +125,6 @@ def _band(axes: Axes, values: pd.Series, limits: np.ndarray, sampled: pd.Series)
     axes.plot(x, limits[0], color=COLOUR)
     axes.fill_between(x, limits[1], limits[2], color=COLOUR, alpha=0.2, lw=0)
     rug = np.unique(covariates.as_numbers(sampled))
-    axes.plot(rug, np.full(len(rug), -0.02), ls="", marker=2, color=canvas.MUTED, ms=3, mew=0.5)
+    axes.plot(rug, np.full(len(rug), FLOOR), ls="", marker=2, color=canvas.INK, ms=4, mew=0.6)
     if covariates.is_dates(values):
         canvas.show_dates(axes.xaxis)

@@ -46,7 +46,9 @@ def draw(fit: StoredFit, species: Selection | None, probability: float) -> Figur
     axes.vlines(np.arange(1, count), 0, len(order), color="white", lw=min(3, 40 / count))
     species_axis.label_rows(axes, fit, positions[order])
     axes.spines[:].set_visible(False)
-    canvas.label_columns(axes, np.arange(count) + 0.5, fit.encoding["columns"][columns], 70)
+    room = 60 if len(order) <= species_axis.MOST_NAMED else 90
+    names = fit.encoding["columns"][columns]
+    canvas.make_taller(figure, canvas.label_columns(axes, np.arange(count) + 0.5, names, room))
     axes.tick_params(length=0)
     if taxa:
         taxa.draw(axes)

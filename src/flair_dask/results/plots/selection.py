@@ -30,8 +30,8 @@ def chosen_or_commonest(
     positions = commonest(fit, default) if species is None else chosen(fit, species, most)
     if len(positions) == fit.p:
         return positions, f"All {fit.p:,} species"
-    kind = "commonest" if species is None else "chosen"
-    return positions, f"The {len(positions):,} {kind} of {fit.p:,} species"
+    count = f"The {len(positions):,} commonest" if species is None else f"{len(positions):,}"
+    return positions, f"{count} of {fit.p:,} species"
 
 
 def commonest(fit: StoredFit, count: int) -> np.ndarray:

@@ -52,8 +52,8 @@ class Taxa:
         side = axes.get_yaxis_transform()
         gap = 0.003 * len(self.order)
         for start, stop, name in self.labelled:
-            ends = [start + gap, stop - gap]
-            axes.plot([1.012] * 2, ends, transform=side, color=MUTED, clip_on=False, lw=1.2)
+            bracket = [1.006, 1.016, 1.016, 1.006], np.repeat([start + gap, stop - gap], 2)
+            axes.plot(*bracket, transform=side, color=MUTED, clip_on=False, lw=0.8)
             middle = (start + stop) / 2
             axes.text(
                 1.025, middle, short(name), transform=side, va="center", size=SMALL, **LITERAL
