@@ -3,46 +3,82 @@
 import os
 import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from types import FrameType
+from typing import Any
 
 from flair_dask.cli.parser import build_parser
 from flair_dask.errors import FlairError
 
 MISTAKE = 2
+STOPPED = "flair-dask: stopped. Run the same command again to resume."
+RETRY_SECONDS = 0.1
 
 
-class _Terminated(KeyboardInterrupt):
-    """SIGTERM, which unwinds as Ctrl-C does, so that workers and locks are released."""
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = vars(build_parser().parse_args(argv))
+    with _interruptible() as received:
+        try:
+            _run(arguments.pop("command"), arguments)
+        except BaseException as error:
+            # A library may turn the interruption into an error of its own, as imports do.
+            if received:
+                print(STOPPED, file=sys.stderr)
+                return 128 + received[0]
+            if not isinstance(error, FlairError):
+                raise
+            print(f"flair-dask: {error}", file=sys.stderr)
+            return MISTAKE
+    return 0
 
 
-def _terminate(number: int, frame: FrameType | None) -> None:
-    raise _Terminated
+def _run(command: str, arguments: dict[str, Any]) -> None:
+    from flair_dask.cli import commands
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            getattr(commands, command)(**arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _show_warning(message: Warning | str, *details: object, **more: object) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    arguments = vars(build_parser().parse_args(argv))
-    previous = signal.signal(signal.SIGTERM, _terminate)
-    try:
-        from flair_dask.cli import commands
+@contextmanager
+def _interruptible() -> Iterator[list[int]]:
+    """SIGTERM unwinds as Ctrl-C does, which releases workers and locks. Yields the signal seen."""
+    received: list[int] = []
 
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning  # type: ignore[assignment]
-            getattr(commands, arguments.pop("command"))(**arguments)
-        sys.stdout.flush()
-    except FlairError as error:
-        print(f"flair-dask: {error}", file=sys.stderr)
-        return MISTAKE
-    except KeyboardInterrupt as stop:
-        print("flair-dask: stopped. Run the same command again to resume.", file=sys.stderr)
-        return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    def interrupt(number: int, frame: FrameType | None) -> None:
+        if not received:
+            received.append(number)
+            raise KeyboardInterrupt
+        if number == signal.SIGINT:  # a second Ctrl-C: the stores are safe without unwinding
+            os._exit(128 + number)
+
+    def retry_if_swallowed(report: Any) -> None:
+        """Python drops an exception that is raised in a finaliser or a callback."""
+        if received and isinstance(report.exc_value, KeyboardInterrupt):
+            threading.Timer(RETRY_SECONDS, os.kill, (os.getpid(), received.pop())).start()
+        else:
+            hook(report)
+
+    hook, sys.unraisablehook = sys.unraisablehook, retry_if_swallowed
+    handlers = {
+        number: signal.signal(number, interrupt)
+        for number in (signal.SIGINT, signal.SIGTERM)
+        if signal.getsignal(number) != signal.SIG_IGN
+    }
+    try:
+        yield received
     finally:
-        signal.signal(signal.SIGTERM, previous)
-    return 0
+        sys.unraisablehook = hook
+        for number, handler in handlers.items():
+            signal.signal(number, handler)

@@ -1,12 +1,15 @@
 """Getting a cluster: the user's own, or one on loopback that lives as long as the call."""
 
 import logging
+import signal
 import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from multiprocessing import resource_tracker
 from typing import Any, ClassVar
 
 import dask
@@ -88,7 +91,7 @@ class Resources:
         with (
             dask.config.set(settings),
             tempfile.TemporaryDirectory(prefix="flair-dask-", ignore_cleanup_errors=True) as spill,
-            LocalCluster(
+            _started(
                 protocol="tcp://",
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
@@ -99,6 +102,23 @@ class Resources:
             ) as cluster,
         ):
             yield cluster
+
+
+@contextmanager
+def _started(**arguments: Any) -> Iterator[LocalCluster]:
+    """Start in a thread: Ctrl-C inside the constructor would leave workers that nobody can close."""
+    with ThreadPoolExecutor(1) as starter:
+        starting = starter.submit(LocalCluster, **arguments)
+        try:
+            if (error := starting.exception()) is not None:
+                raise ClusterError(
+                    f"The local workers could not start ({error}). Check --workers and "
+                    "--memory-limit against what this machine allows."
+                ) from error
+            yield starting.result()
+        finally:
+            if starting.exception() is None:
+                starting.result().close()
 
 
 @contextmanager
@@ -124,6 +144,16 @@ def _dashboard_link(client: Client) -> str:
         return ""
 
 
+def _shield_children_from_ctrl_c() -> None:
+    """Ctrl-C reaches the whole process group, but it is for the client to close its workers.
+
+    A process inherits the signal mask of the thread that starts it, here the cluster's own.
+    """
+    if sys.platform != "win32":
+        resource_tracker.ensure_running()  # starting it would lift the mask
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+
+
 class _GuardlessNanny(Nanny):
     """Starts its worker without importing the user's script, which may lack a `__main__` guard.
 
@@ -135,6 +165,7 @@ class _GuardlessNanny(Nanny):
     _hidden: ClassVar[dict[str, Any]] = {}
 
     async def instantiate(self) -> Any:
+        _shield_children_from_ctrl_c()
         main, shared = vars(sys.modules["__main__"]), _GuardlessNanny
         if not shared._starting:
             shared._hidden = {

@@ -71,7 +71,7 @@ def write_draws(
         ]
         kept += runner.reduce("draws", _draw_chunks, task, items)
     if kept:
-        runner.progress.say(f"Resuming the draws kept {kept:,} blocks that were already written.")
+        runner.progress.say(f"Kept {kept:,} blocks of draws that were already written.")
     for output in outputs:
         output.publish()
     schema.CHAIN.write(group, [0])

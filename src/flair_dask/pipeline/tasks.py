@@ -5,14 +5,17 @@ back. So any task can run again on any worker, and a lost worker loses no result
 """
 
 import operator
-import threading
+import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from functools import reduce
+from contextlib import contextmanager
+from functools import lru_cache, reduce
+from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
-from distributed import Client, KilledWorker
+from distributed import Client, Future, KilledWorker
+from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
 from flair_dask import _version
@@ -20,8 +23,14 @@ from flair_dask.errors import ClusterError
 from flair_dask.pipeline.plan import FAN_IN
 from flair_dask.pipeline.threads import single_threaded_blas
 from flair_dask.progress import Progress
+from flair_dask.stores.location import Location
 
 POLL_SECONDS = 0.5
+WAITING = "The cluster has no workers: waiting for one to join."
+SHARE_THE_STORES = (
+    "Workers need the stores at the same absolute path as the client: give an out, and a survey, "
+    "on a shared file system or in an object store (s3://) for which the workers have credentials."
+)
 # In a graph this small, a task that waits for a shared input costs more than a copy of it.
 COPY_SHARED_UP_TO = 16
 
@@ -32,17 +41,46 @@ Key = tuple[str, int]
 
 
 class _Call:
-    """A task body. It hides its arguments from Dask, which would search them for keys."""
+    """A task body. It hides its arguments from Dask, which would search them for keys.
+
+    It also checks its worker, which may have joined after the checks at the start.
+    """
 
     def __init__(self, function: Callable[..., Any], *last_arguments: Any) -> None:
         self.function, self.last_arguments = function, last_arguments
         self.version = _version.__version__
+        self.store: Location | None = None
 
     def __call__(self, *results: Any) -> Any:
         if self.version != _version.__version__:
             raise version_mismatch("A worker", _version.__version__, self.version)
+        if self.store:
+            _check_visible(self.store)
         with single_threaded_blas():
             return self.function(*results, *self.last_arguments)
+
+
+@lru_cache(maxsize=64)
+def _check_visible(store: Location) -> None:
+    """To a worker without the store, sound checkpoints would look lost, and be discarded."""
+    if not (store / "zarr.json").exists():
+        raise ClusterError(f"A worker cannot see {store}. {SHARE_THE_STORES}")
+
+
+@contextmanager
+def talking_to_scheduler() -> Iterator[None]:
+    """For calls that run no task, so that an OSError is the connection's and not the disk's."""
+    try:
+        yield
+    except (OSError, CancelledError, ClosedClientError) as error:
+        raise _scheduler_lost() from error
+
+
+def _scheduler_lost() -> ClusterError:
+    return ClusterError(
+        "The connection to the Dask scheduler was lost. Start the cluster again and run the same "
+        "command to resume."
+    )
 
 
 def version_mismatch(worker: str, theirs: str, ours: str) -> ClusterError:
@@ -100,10 +138,10 @@ def add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> Any:
 
 
 class Runner:
-    """Sends graphs to a cluster and reports how far they are."""
+    """Sends graphs to a cluster and reports how far they are. Every worker must see `store`."""
 
-    def __init__(self, client: Client, progress: Progress) -> None:
-        self.client, self.progress = client, progress
+    def __init__(self, client: Client, progress: Progress, store: Location | None = None) -> None:
+        self.client, self.progress, self.store = client, progress, store
         self._waiting = False
 
     def map(
@@ -131,15 +169,13 @@ class Runner:
 
     def compute(self, graph: Graph, keys: list[Key], **placement: Any) -> list[Any]:
         self.progress.advance(0, graph.blocks)
+        for call, *_ in graph.tasks.values():
+            call.store = self.store
         futures = []
         try:
-            futures = self.client.get(graph.tasks, keys, sync=False, **placement)
-            ended = threading.Semaphore(0)
-            for future in futures:
-                future.add_done_callback(lambda _: ended.release())
-            for _ in futures:
-                while not ended.acquire(timeout=POLL_SECONDS):
-                    self._report(graph)
+            with talking_to_scheduler():
+                futures = self.client.get(graph.tasks, keys, sync=False, **placement)
+            self._wait(graph, futures)
             results = self.client.gather(futures)
         except KilledWorker as error:
             raise ClusterError(
@@ -148,24 +184,37 @@ class Runner:
                 "Run the same command again to resume."
             ) from error
         except (CancelledError, CommClosedError) as error:
-            raise ClusterError(
-                "The connection to the Dask scheduler was lost. Start the cluster again and run "
-                "the same command to resume."
-            ) from error
+            raise _scheduler_lost() from error
         finally:
             for future in futures:
                 future.release()
         self.progress.advance(graph.blocks, graph.blocks)
         return results
 
+    def _wait(self, graph: Graph, futures: list[Future]) -> None:
+        """Return when all have ended; raise the first failure as soon as it happens."""
+        ended: SimpleQueue[Future] = SimpleQueue()
+        for future in futures:
+            future.add_done_callback(ended.put)
+        pending, reported = len(futures), time.monotonic()
+        while pending:
+            if time.monotonic() - reported >= POLL_SECONDS:
+                self._report(graph)
+                reported = time.monotonic()
+            try:
+                future = ended.get(timeout=POLL_SECONDS)
+            except Empty:
+                continue
+            pending -= 1
+            if future.status in ("error", "cancelled"):
+                future.result()
+
     def _report(self, graph: Graph) -> None:
         # Holding a future for every block would keep all partial sums in memory. So ask instead.
-        try:
+        with talking_to_scheduler():
             left, workers = self.client.run_on_scheduler(_unfinished, graph.group())
-        except OSError as error:
-            raise CommClosedError from error
         if not workers and not self._waiting:
-            self.progress.say("The cluster has no workers: waiting for one to join.")
+            self.progress.say(WAITING)
         self._waiting = not workers
         if left is not None and left < graph.blocks:
             self.progress.advance(graph.blocks - left, graph.blocks)

@@ -10,7 +10,7 @@ from flair_dask.progress import Progress
 from flair_dask.results.stored import StoredFit
 from flair_dask.stores import fit as schema
 from flair_dask.stores.claim import explaining_os_errors
-from flair_dask.stores.groups import consolidate
+from flair_dask.stores.groups import consolidate, finished_attributes
 from flair_dask.stores.location import Location
 from flair_dask.stores.lock import locked
 
@@ -18,6 +18,7 @@ from flair_dask.stores.lock import locked
 def grow_draws(store: Location, draws: int, resources: Resources, show: bool) -> StoredFit:
     """The fit stays readable throughout: its count of draws changes only when all are written."""
     draws = check_whole("draws", draws, 0)
+    finished_attributes(store, schema.KIND)  # before the lock, which makes folders
     with explaining_os_errors(store), locked(store), Progress.opened(show) as progress:
         fit = StoredFit(store)
         have, d, work = fit.attributes["draws"], fit.q + fit.k, store / schema.WORK
@@ -33,8 +34,9 @@ def grow_draws(store: Location, draws: int, resources: Resources, show: bool) ->
             worker = check_workers(client, work, [store], progress)
             check_draws_fit(fit.p, d, fit.attributes["block_size"], worker)
             (work / "drawing.json").write_json({"draws": draws})
-            runner, seed = Runner(client, progress), fit.options["seed"]
+            runner, seed = Runner(client, progress, store), fit.options["seed"]
             sample.write_draws(runner, store, fit.calibration, seed, have, draws)
+        store.remove_drafts()
         consolidate(store, fit.attributes | {"draws": draws})
         work.remove()
     return StoredFit(store)

@@ -1,9 +1,13 @@
 """The state after each round, kept in the unfinished fit store so that a run can resume."""
 
+import json
+import zlib
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from flair_dask.errors import StoreError
 from flair_dask.kernels import packed
 from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.location import Location
@@ -63,15 +67,14 @@ class Checkpoints:
         for name, values in ({"factors": state.factors} | state.summary).items():
             dims = tuple(f"axis_{axis}" for axis in range(values.ndim))
             Variable(name, dims, "float64", name).write(place / "small", values)
-        (place / "state.json").write_json(
-            {
-                "species": list(state.species.arrays()),
-                "summary": list(state.summary),
-                "objective": state.objective,
-                "history": state.history,
-                "converged": state.converged,
-            }
-        )
+        record = {
+            "species": list(state.species.arrays()),
+            "summary": list(state.summary),
+            "objective": state.objective,
+            "history": state.history,
+            "converged": state.converged,
+        }
+        (place / "state.json").write_json(record | {"checksum": _checksum(record)})
         if state.round >= 2:
             (self.folder / str(state.round - 2)).remove()
 
@@ -84,6 +87,8 @@ class Checkpoints:
     def load(self, round: int) -> State:
         place = self.folder / str(round)
         record = (place / "state.json").read_json()
+        if record.pop("checksum", None) != _checksum(record):
+            raise StoreError(f"{place / 'state.json'} is damaged (its checksum fails).")
         return State(
             SpeciesState(**{name: StoredArray.open(place / name) for name in record["species"]}),
             StoredArray.open(place / "small" / "factors")[...],
@@ -95,3 +100,7 @@ class Checkpoints:
 
     def discard(self, round: int) -> None:
         (self.folder / str(round)).remove()
+
+
+def _checksum(record: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(record).encode())

@@ -4,7 +4,7 @@ import errno
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Literal
 
@@ -13,6 +13,9 @@ from flair_dask.stores import groups
 from flair_dask.stores.groups import Attributes
 from flair_dask.stores.location import Location
 from flair_dask.stores.lock import locked
+
+# The identity of a store from the moment that its removal begins.
+_REMOVED = {"input": "removed"}
 
 
 @dataclass
@@ -30,6 +33,7 @@ class Claim:
 
     def finish(self, **attributes: object) -> None:
         self.attributes |= attributes | {"complete": True}
+        self.location.remove_drafts()
         groups.consolidate(self.location, self.attributes)
 
 
@@ -42,11 +46,18 @@ def claim(out: Location, kind: str, identity: Attributes, overwrite: bool) -> It
     """
     identity = json.loads(json.dumps(identity))
     with explaining_os_errors(out), locked(out):
-        _complete_swap(out)
-        held = _decide(out, kind, identity, overwrite)
+        # A run that was stopped while swapping has made its replacement: it need not be redone.
+        swapped = _complete_swap(out)
+        held = _decide(out, kind, identity, overwrite and swapped != identity)
         try:
             yield held
-        except (StoreError, ClusterError):
+        except StoreError as error:
+            if f"{held.location}/" in str(error) and not held.attributes["complete"]:
+                # The message advises --overwrite, which must not resume into the same damage.
+                with suppress(OSError):
+                    held.record(damaged=True)
+            raise
+        except ClusterError:
             raise
         except FlairError:
             if held.state == "new":
@@ -58,7 +69,8 @@ def claim(out: Location, kind: str, identity: Attributes, overwrite: bool) -> It
 @contextmanager
 def explaining_os_errors(out: Location) -> Iterator[None]:
     try:
-        yield
+        with out.reaching():
+            yield
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise StoreError(
@@ -81,13 +93,13 @@ def _decide(out: Location, kind: str, identity: Attributes, overwrite: bool) -> 
                 f"{out} holds a {kind} made with {_differences(found['identity'], identity)}. "
                 "Choose another out, or replace it with --overwrite (overwrite=True)."
             )
-        return Claim(out, found, "reused" if found["complete"] else "resumed")
+        return Claim(out, found, "reused") if found["complete"] else _resume(out, found)
     place = out
     if found and (found["complete"] or found["identity"] != identity):
         place = groups.replacement(out)
         found = _ours(place)
-    if found and found["identity"] == identity:
-        return Claim(place, found, "resumed")
+    if found and found["identity"] == identity and not found.get("damaged"):
+        return _resume(place, found)
     if found:
         _remove_store(place)
     held = Claim(place, groups.new_attributes(kind, identity), "new")
@@ -95,9 +107,17 @@ def _decide(out: Location, kind: str, identity: Attributes, overwrite: bool) -> 
     return held
 
 
+def _resume(place: Location, found: Attributes) -> Claim:
+    found.pop("damaged", None)
+    return Claim(place, found, "resumed")
+
+
 def _ours(place: Location) -> Attributes | None:
     """Our store's attributes, None if the place is free, and an error if it is someone else's."""
     found = groups.read_attributes(place)
+    if found and found["identity"] == _REMOVED:
+        _remove_store(place)
+        return None
     if found is None and any(not _is_draft(name) for name in place.children()):
         raise FlairError(
             f"{place} exists and is not a flair-dask store, so it is left untouched, even with "
@@ -124,24 +144,36 @@ def _remove_store(store: Location) -> None:
     """First mark it unfinished and last remove the mark, so that a stop midway is harmless."""
     found = groups.read_attributes(store)
     if found:
-        groups.write_group(store, groups.new_attributes(found[groups.KIND], {"input": "removed"}))
+        groups.write_group(store, groups.new_attributes(found[groups.KIND], _REMOVED))
     for name in store.children():
         if name != "zarr.json":
             (store / name).remove()
     store.remove()
 
 
-def _complete_swap(out: Location) -> None:
-    """Put a finished replacement in the place of the old store. Safe to repeat after a stop."""
+def _complete_swap(out: Location) -> Attributes | None:
+    """Put a finished replacement in the old store's place, and return its identity.
+
+    Safe to repeat after a stop at any point.
+    """
     new = groups.replacement(out)
     attributes = groups.read_attributes(new)
+    if attributes and attributes["identity"] == _REMOVED:
+        _remove_store(new)
     if not attributes or not attributes["complete"]:
-        return
+        return None
     if _ours(out):
         _remove_store(out)
     if out.is_local:
+        out.remove_drafts()
         os.replace(new.url, out.url)
-        return
+    else:
+        _move_objects(new, out, attributes)
+    return attributes["identity"]
+
+
+def _move_objects(new: Location, out: Location, attributes: Attributes) -> None:
+    """An object store cannot rename. The root goes last, as it says that the store is whole."""
     groups.write_group(out, attributes | {"complete": False})
     fs = new.fs
     root = fs._strip_protocol(new.url)

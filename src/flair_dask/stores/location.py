@@ -3,10 +3,12 @@
 import json
 import os
 import shutil
+import sys
 import tempfile
 import uuid
 from atexit import register
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,9 +16,13 @@ from urllib.parse import urlsplit
 
 import fsspec
 
-from flair_dask.errors import FlairError, StoreError, import_extra
+from flair_dask.errors import ClusterError, FlairError, StoreError, import_extra
 
 PathLike = str | os.PathLike[str]
+
+
+class UnreachableError(ClusterError):
+    """A store that may well be sound cannot be reached, so nothing in it is given up as damaged."""
 
 
 @dataclass(frozen=True)
@@ -75,23 +81,42 @@ class Location:
         # Other processes write here too, so a cached listing would mislead.
         return fsspec.core.url_to_fs(self.url, use_listings_cache=False)[0]
 
+    @contextmanager
+    def reaching(self) -> Iterator[None]:
+        """Explain an object store's failure. Its own text may quote credentials, so is left out."""
+        try:
+            yield
+        except Exception as error:
+            if self.is_local or not (fault := _remote_fault(error)):
+                raise
+            raise UnreachableError(f"Cannot reach {self}: {fault}") from None
+
     def exists(self) -> bool:
-        return bool(self.fs.exists(self.url))
+        with self.reaching():
+            return bool(self.fs.exists(self.url))
 
     def children(self) -> list[str]:
         """Names in this folder; none if it is not there."""
-        try:
+        paths = []
+        with self.reaching(), suppress(FileNotFoundError):
             paths = self.fs.ls(self.url, detail=False)
-        except FileNotFoundError:
-            return []
         return sorted(path.rstrip("/").rsplit("/", 1)[-1] for path in paths)
 
     def read_json(self) -> Any:
         """The file's content, or None if there is no such file."""
+        with self.reaching():
+            try:
+                data = self.fs.cat_file(self.url)
+            except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+                return None
+            except OSError as error:
+                if not self.is_local:
+                    raise
+                raise UnreachableError(
+                    f"Cannot read {self}: {error.strerror}. Check the path and its permissions."
+                ) from error
         try:
-            return json.loads(self.fs.cat_file(self.url))
-        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-            return None
+            return json.loads(data)
         except ValueError as error:
             raise StoreError(
                 f"{self} is damaged ({error}). Restore it from a copy, or make the store again."
@@ -101,7 +126,8 @@ class Location:
         """Replace the file in one step, so that no reader sees half of it."""
         data = json.dumps(content, indent=1).encode()
         if not self.is_local:
-            self.fs.pipe_file(self.url, data)
+            with self.reaching():
+                self.fs.pipe_file(self.url, data)
             return
         target = Path(self.url)
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -113,7 +139,7 @@ class Location:
             draft.unlink(missing_ok=True)
 
     def remove(self) -> None:
-        with suppress(FileNotFoundError):
+        with self.reaching(), suppress(FileNotFoundError):
             if not self.is_local:
                 self.fs.rm(self.url, recursive=True)
             elif os.path.isdir(self.url) and not os.path.islink(self.url):
@@ -121,9 +147,35 @@ class Location:
             else:
                 os.unlink(self.url)
 
+    def remove_drafts(self) -> None:
+        """A writer that was killed leaves the file that it was about to rename."""
+        if self.is_local:
+            for draft in list(Path(self.url).rglob("*.partial")):
+                draft.unlink(missing_ok=True)
+
     def free_bytes(self) -> int | None:
         """Room on the disk that holds this path; None for an object store."""
         if not self.is_local:
             return None
         path = Path(self.url)
         return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free
+
+
+def _remote_fault(error: Exception) -> str | None:
+    """Cause and remedy; None if the error is not the object store's."""
+    boto = sys.modules.get("botocore.exceptions")
+    if boto and isinstance(error, boto.NoCredentialsError | boto.PartialCredentialsError):
+        return (
+            "no credentials were found. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or "
+            "AWS_PROFILE, for the client and the workers."
+        )
+    if isinstance(error, PermissionError):
+        return "access was denied. Check the credentials, and what they may do in this bucket."
+    if isinstance(error, FileNotFoundError):
+        return "the bucket does not exist. Create it, or check the URL."
+    if isinstance(error, (OSError, boto.BotoCoreError, boto.ClientError) if boto else OSError):
+        return (
+            f"the request failed ({type(error).__name__}). Check the URL, the endpoint and the "
+            "credentials, and run the same command again."
+        )
+    return None

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import sys
 import threading
@@ -14,7 +15,7 @@ from typing import Any
 import psutil
 
 from flair_dask.errors import FlairError
-from flair_dask.stores.location import Location
+from flair_dask.stores.location import Location, UnreachableError
 
 HEARTBEAT_SECONDS = 15.0
 LEASE_SECONDS = 120.0
@@ -27,9 +28,20 @@ def locked(store: Location) -> Iterator[None]:
     with ExitStack() as stack:
         if store.is_local:
             os.makedirs(os.path.dirname(store.url), exist_ok=True)
+        else:
+            _check_url(store)
         if not (store.is_local and stack.enter_context(_file_lock(lock, store))):
             stack.enter_context(_lease(store.beside(".flair-lease"), store))
         yield
+
+
+def _check_url(store: Location) -> None:
+    """Beside a bucket lies someone else's bucket, and fsspec would remove a pattern's matches."""
+    if not re.fullmatch(r"\w+://[^/]*/[^*?\[]+", store.url):
+        raise FlairError(
+            f"Cannot write to {store}. Give a folder inside a bucket, with no *, ? or [ in its "
+            "name, such as s3://bucket/fit.zarr."
+        )
 
 
 def _busy(store: Location, detail: str = "") -> FlairError:
@@ -76,7 +88,7 @@ def _lease(folder: Location, store: Location) -> Iterator[None]:
 
     def keep_renewing() -> None:
         while not released.wait(HEARTBEAT_SECONDS):
-            with suppress(OSError):
+            with suppress(OSError, UnreachableError):
                 renew()
 
     renew()
@@ -94,9 +106,9 @@ def _lease(folder: Location, store: Location) -> Iterator[None]:
     finally:
         released.set()
         heartbeat.join()
-        mine.remove()
-        if folder.is_local:
-            with suppress(OSError):
+        with suppress(OSError, UnreachableError):  # a lease that stays runs out by itself
+            mine.remove()
+            if folder.is_local:
                 os.rmdir(folder.url)
 
 
