@@ -64,7 +64,7 @@ def test_files_as_people_save_them(read, write, assert_holds, save):
     "content",
     [
         '"a" "b c"\n"s1" 1e+05 NA\n"s2" 0 1\n',
-        "a\tb c\ns1\t1e+05\tNA\ns2\tFALSE\tTRUE\n",
+        "a\tb c\ns1\t1.000E+05\tNA\ns2\tFALSE\tTRUE\n",
         '"","a","b c"\n"s1",1e+05,NA\n"s2",0,1\n',
         '"";"a";"b c"\n"s1";1,0e+05;NA\n"s2";0;1\n',
         '"","sample","a","b c"\n"1","s1",100000,NA\n"2","s2",0,1\n',
@@ -74,6 +74,13 @@ def test_files_as_people_save_them(read, write, assert_holds, save):
 def test_what_r_and_spreadsheets_write(read, write, assert_holds, content):
     expected = pd.DataFrame({"a": [1e5, 0], "b c": [np.nan, 1]}, ["s1", "s2"])
     assert_holds(read(write(content), species_in="columns"), expected)
+
+
+def test_a_short_header_over_a_mostly_empty_last_column(read, write):
+    options = {"species_in": "rows", "empty": "absent"}
+    rows = "a\tb\no1\t1\t\no2\t2\t\n"
+    assert read(write(rows + "o3\t0\t4\n"), **options).depth.to_dict() == {"a": 3, "b": 4}
+    assert "took 'a' as the header of the first column" in read(write(rows), **options).summary()
 
 
 def test_a_matrix_without_row_ids(read, write):
@@ -139,6 +146,7 @@ def test_the_user_settles_what_is_ambiguous(read, write):
         ("#OTU ID\ta\no1\t1\t2\no2\t1\t2\n", ["one cell short"]),
         ("Feature ID\tTaxon\tConfidence\no1\tk__A\t0.9\n", ["no columns of counts"]),
         ("id\tph\n#q2:types\tnumeric\ns1\t5\n", ["--covariates"]),
+        ("1,0,1\n0,1,1\n1,1,0\n", ["no header"]),
         ("otu,a\n", ["no rows"]),
         ("", ["empty"]),
         ("otu,Проба\no1,1\n".encode("cp1251"), ["Line 1", "--encoding"]),

@@ -145,9 +145,8 @@ def open_text_sheet(
         raise FlairError(
             f"{file.name} is empty, or has no header. Check that it is the right file."
         )
-    for title in layout.titles:
-        if not title.lower().startswith("sep"):
-            reading.note(f"Skipped {title!r:.60} above the header of {file.basename}.")
+    for remark in layout.remarks:
+        reading.note(f"In {file.basename}, {remark}.")
 
     body = first[layout.header_row + 1 :]
     header = [names.tidy(name) for name in layout.header]

@@ -18,7 +18,7 @@ _DECLARED = re.compile(rb'"?sep=(.)"?\s*\n', re.I)  # Excel's hint
 class Layout:
     header_row: int
     header: list[str]  # a name for every column, empty where the file has none
-    titles: list[str]
+    remarks: list[str]  # what the user should check
 
 
 def find_delimiter(head: bytes) -> str:
@@ -70,28 +70,29 @@ def find_layout(rows: Rows) -> Layout | None:
     leads = rows.column(0)
     plain = [row for row in used if not leads[row].startswith("#")] or used
     usual = _most_common(filled[plain])
-    titles = []
+    remarks = []
     for row, following in zip(used, [*used[1:], None], strict=True):
         below = [] if following is None else rows.row(following)
         cells = rows.row(row)
         if _is_comment(cells, below, usual):
             continue
         if below and _is_title(cells, below, usual):
-            titles.append(" ".join(cell for cell in cells if cell))
+            if not _DECLARED.match(rows.data) or row:
+                remarks.append(f"skipped {' '.join(filter(None, cells))!r:.60} above the header")
             continue
         body = [other for other in plain if other > row]
         header = cells[: extent[row]]
-        if body and _lacks_corner(len(cells), rows.widths[body], extent[body]):
+        spare_cell = 2 * (rows.widths[body] == len(cells) + 1).sum() > len(body)
+        # R writes no cell above the row names. A delimiter that ends each row looks much the same.
+        has_corner = names.key(cells[0]) in ("", *names.ID_HEADERS)
+        in_use = (extent[body] > len(cells)).sum()
+        if spare_cell and in_use > (len(body) / 2 if has_corner else 0):
             header = ["", *header]
+        elif spare_cell and not has_corner:
+            remarks.append(f"took {cells[0]!r} as the header of the first column, not the second")
         width = max(len(header), min(_most_common(extent[body]), len(cells)) if body else 0)
-        return Layout(row, header + [""] * (width - len(header)), titles)
+        return Layout(row, header + [""] * (width - len(header)), remarks)
     return None
-
-
-def _lacks_corner(header_width: int, widths: np.ndarray, extents: np.ndarray) -> bool:
-    """R writes no cell above the row names. A delimiter at the end of each row is not that."""
-    longer = widths == header_width + 1
-    return bool(2 * longer.sum() > len(widths) and 2 * (extents > header_width).sum() > len(widths))
 
 
 def _is_comment(cells: list[str], below: list[str], usual: int) -> bool:

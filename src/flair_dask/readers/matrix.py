@@ -76,7 +76,7 @@ def numeric(values: Any, name: str) -> np.ndarray:
         try:
             values = np.where(pd.isna(values), np.nan, values).astype(float)
         except (TypeError, ValueError) as error:
-            raise FlairError(f"{name} holds more than numbers ({error}). Give counts.") from error
+            raise FlairError(f"{name} holds more than numbers ({error}). Give numbers.") from error
     if values.dtype.kind not in "biuf":
         raise FlairError(f"{name} holds values of type {values.dtype}. Give counts or booleans.")
     return np.where(masked, np.nan, values) if masked.any() else values

@@ -15,8 +15,9 @@ _SPACERS = " \u00a0\u202f\u2009'’"
 def _pattern(decimal: str) -> str:
     other = "," if decimal == "." else "."
     grouped = rf"[1-9][0-9]{{0,2}}(?:[{other}{_SPACERS}][0-9]{{3}})+"
-    mantissa = rf"(?:{grouped}|[0-9]+)(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
-    return rf"^[-+−]?(?:{mantissa})(?:[eE][-+]?[0-9]+)?$"
+    fraction = rf"(?:[{decimal}][0-9]*)?"
+    plain = rf"(?:[0-9]+{fraction}|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?"
+    return rf"^[-+−]?(?:{plain}|{grouped}{fraction})$"
 
 
 _NUMBER = {decimal: _pattern(decimal) for decimal in ".,"}

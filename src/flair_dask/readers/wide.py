@@ -147,7 +147,17 @@ def _id_column(sheet: Sheet, reading: Reading) -> int | None:
         return 0
     known = reading.known_samples
     named_like_a_sample = known is not None and sheet.header[0] in known
-    if named_like_a_sample or (first.has_duplicates and first.isin(("0", "0.0", "FALSE")).any()):
+    numbered = names.is_row_numbers(sheet.header[:100]) and len(sheet.header) > 2
+    if numbers.is_number(sheet.header[0]) and not (named_like_a_sample or numbered):
+        raise FlairError(
+            f"{sheet.name} seems to have no header: it begins {listing(sheet.header, 3)}. Add a "
+            "row of ids at the top and a column of ids on the left."
+        )
+    if (
+        named_like_a_sample
+        or numbered
+        or (first.has_duplicates and first.isin(("0", "0.0", "FALSE")).any())
+    ):
         reading.note(f"The first column, {sheet.header[0]!r}, was read as counts and not as ids.")
         return None
     reading.note(f"The first column, {sheet.header[0]!r}, holds numbers and was read as ids.")
