@@ -18,6 +18,7 @@ ODD_NAMES = ["$x$", "_a", "=1+1", "<script>", r"$\nonsense{$"]
 # Alike at both ends, as amplicons are.
 SEQUENCES = ["ACGT" * 30 + middle + "TTGA" * 30 for middle in ("A" * 10, "C" * 10)]
 NAMES = [*ODD_NAMES, *SEQUENCES, *(f"sp{j}" for j in range(7, P))]
+QUICK = fd.Options(tolerance=0.02)
 SOME = NAMES[7:37]
 BLUE, RED = mpl.colors.to_rgb("#2166ac"), mpl.colors.to_rgb("#b2182b")
 
@@ -57,12 +58,13 @@ def taxonomy():
 
 @pytest.fixture(scope="module")
 def pooled(fit, survey, taxonomy):
-    return fit(*survey, "~ ph + site", k=2, prior="pooled", link="probit", taxonomy=taxonomy)
+    model = {"k": 2, "prior": "pooled", "link": "probit", "taxonomy": taxonomy}
+    return fit(*survey, "~ ph + site", options=QUICK, **model)
 
 
 @pytest.fixture(scope="module")
 def smallest(fit, survey):
-    return fit(survey[0].iloc[:, :5], k=1)
+    return fit(survey[0].iloc[:, :5], k=1, options=QUICK)
 
 
 def texts(artists):
@@ -268,7 +270,7 @@ def test_names_stay_text(pooled):
 def test_many_long_levels_leave_room_and_small_terms_are_added_up(fit, survey):
     covariates = pd.DataFrame(np.random.default_rng(0).normal(size=(N, 8)), survey[0].index)
     covariates = covariates.add_prefix("v").assign(site=[f"{i % 12:x<40}" for i in range(N)])
-    result = fit(survey[0].iloc[:, 7:37], covariates, k=1)
+    result = fit(survey[0].iloc[:, 7:37], covariates, k=1, options=QUICK)
     figure = result.plot.response_curves("site", range(4))
     render(figure)
     assert figure.axes[0].get_position().height * figure.get_figheight() > 1

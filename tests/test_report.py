@@ -12,6 +12,7 @@ import flair_dask as fd
 from flair_dask.results import report
 
 N, P = 60, 40
+QUICK = fd.Options(tolerance=0.02)
 NAMES = [f'"><script>${j}$' + "ACGT" * 60 * (j % 2) for j in range(P)]
 
 
@@ -82,7 +83,9 @@ def survey():
 @pytest.fixture(scope="module")
 def result(fit, survey):
     taxonomy = pd.DataFrame({"phylum": ["<em>", "Mu"] * (P // 2), "genus": "<q>"}, NAMES)
-    return fit(*survey, "~ ph + site", k=2, prior="pooled", taxonomy=taxonomy, seed=41)
+    return fit(
+        *survey, "~ ph + site", k=2, prior="pooled", taxonomy=taxonomy, seed=41, options=QUICK
+    )
 
 
 @pytest.fixture(scope="module")
@@ -177,7 +180,7 @@ def test_every_status_is_explained(result):
 
 def test_the_smallest_fit_replaces_a_page_and_keeps_the_users_style(fit, survey, tmp_path):
     with pytest.warns(UserWarning, match="k_max"):
-        smallest = fit(survey[0].iloc[:, :6], k_max=1, link="probit")
+        smallest = fit(survey[0].iloc[:, :6], k_max=1, link="probit", options=QUICK)
     path = tmp_path / "report.html"
     path.write_text("old")
     with mpl.rc_context({"font.size": 31}):

@@ -22,7 +22,7 @@ WIDTH = 8.0
 SMALL = 8
 LETTER_WIDTH = 0.06
 DPI = 180
-NOTE_LETTERS = 132
+NOTE_LETTERS = 126
 LONGEST_LABEL = 32
 # For any text that holds a user's names, in which $ and _ are not mathematics.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
