@@ -52,7 +52,7 @@ def draw(fit: StoredFit, species: Selection | None, order: str | None, level: fl
     if names:
         side = species_axis.rows_height(count) + canvas.LETTER_WIDTH * max(map(len, names))
         size = np.add(side, (2.6 if taxa else 1.4, 1.0))
-        figure.set_size_inches(np.maximum(size, (canvas.WIDTH, 4.5)))
+        figure.set_size_inches(*np.maximum(size, (canvas.WIDTH, 4.5)))
     axes.tick_params(length=0)
     axes.spines[:].set(visible=True, color=canvas.FAINT)
     if taxa:
