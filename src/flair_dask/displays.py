@@ -1,6 +1,7 @@
 """The three ways in which progress is shown."""
 
 import html
+import os
 import sys
 import time
 from dataclasses import dataclass, field
@@ -53,7 +54,7 @@ class Display:
     def finish_round(self, number: int, objective: float, seconds: float) -> None:
         self.say(f"  round {number}: objective {objective:,.1f} ({duration(seconds)})")
 
-    def close(self, status: Status) -> None:
+    def close(self, status: Status, outcome: str) -> None:
         pass
 
     def _due(self, status: Status, interval: float) -> bool:
@@ -94,7 +95,7 @@ class TerminalDisplay(Display):
             blocks=status.blocks(),
         )
 
-    def close(self, status: Status) -> None:
+    def close(self, status: Status, outcome: str) -> None:
         self._bar.stop()
 
 
@@ -122,8 +123,8 @@ class NotebookDisplay(Display):
     def finish_round(self, number: int, objective: float, seconds: float) -> None:
         self._redraw()
 
-    def close(self, status: Status) -> None:
-        self._status = Status("Ended", objectives=status.objectives)
+    def close(self, status: Status, outcome: str) -> None:
+        self._status = Status(outcome, objectives=status.objectives)
         self._redraw()
 
     def _redraw(self) -> None:
@@ -137,7 +138,8 @@ def panel(status: Status, messages: list[str]) -> str:
     return (
         '<div style="border:1px solid #8886;border-radius:6px;padding:8px 12px;max-width:46em">'
         f"<div><b>{html.escape(status.stage)}</b> {bar} {status.blocks()}</div>"
-        f'{_objective_chart(status.objectives)}<div style="opacity:.75">{lines}</div></div>'
+        f"{_objective_chart(status.objectives)}"
+        f'<div style="opacity:.75;white-space:pre-wrap">{lines}</div></div>'
     )
 
 
@@ -170,4 +172,5 @@ def choose_display(stream: TextIO) -> Display:
     ipython = sys.modules.get("IPython")
     if ipython and hasattr(ipython.get_ipython(), "kernel"):
         return NotebookDisplay(stream)
-    return TerminalDisplay(stream) if stream.isatty() else Display(stream)
+    can_redraw = stream.isatty() and os.environ.get("TERM") not in ("dumb", "unknown")
+    return TerminalDisplay(stream) if can_redraw else Display(stream)

@@ -25,11 +25,13 @@ class Progress:
     def opened(cls, progress: "bool | Progress") -> Iterator["Progress"]:
         """The caller's object as it is, or a new one that is closed at the end."""
         report = cls.of(progress)
+        outcome = "Stopped"
         try:
             yield report
+            outcome = "Finished"
         finally:
             if report is not progress:
-                report.close()
+                report.close(outcome)
 
     @contextmanager
     def watched_by(self, listener: Callable[[Status], None]) -> Iterator[None]:
@@ -65,6 +67,6 @@ class Progress:
         if self._display:
             self._display.finish_round(number, objective, seconds)
 
-    def close(self) -> None:
+    def close(self, outcome: str = "Ended") -> None:
         if self._display:
-            self._display.close(self.status)
+            self._display.close(self.status, outcome)

@@ -40,7 +40,7 @@ def _run(command: str, arguments: dict[str, Any]) -> None:
 
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            warnings.showwarning = _show_warning
             getattr(commands, command)(**arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has seen enough

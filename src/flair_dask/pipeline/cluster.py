@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 
 import dask
 from dask.system import CPU_COUNT
-from dask.utils import parse_bytes
+from dask.utils import format_bytes, parse_bytes
 from distributed import Client, LocalCluster, Nanny
 from distributed.system import MEMORY_LIMIT
 
@@ -25,6 +25,8 @@ from flair_dask.progress import Progress
 # Threads start at once, which wins on small tables. Processes share no lock, which wins on large.
 CELLS_FOR_PROCESSES = 200_000_000
 SMALLEST_SHARE = 2**30
+# Below this even an idle worker is killed for its memory, and restarted without end.
+IDLE_WORKER = 200_000_000
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,12 @@ class Resources:
                 raise FlairError(
                     f"memory_limit must be a size such as '2GB', not {self.memory_limit!r}."
                 ) from error
+        limit = parse_bytes(self.memory_limit or MEMORY_LIMIT // (self.workers or 1))
+        if limit < IDLE_WORKER:
+            raise FlairError(
+                f"A worker cannot start within a memory limit of {format_bytes(limit)}. Give "
+                "each about 1GB with --memory-limit, and no more --workers than that allows."
+            )
 
     @contextmanager
     def connect(self, cells: int, progress: Progress) -> Iterator[Client]:
@@ -106,7 +114,7 @@ class Resources:
 
 @contextmanager
 def _started(**arguments: Any) -> Iterator[LocalCluster]:
-    """Start in a thread: Ctrl-C inside the constructor would leave workers that nobody can close."""
+    """Start in a thread: Ctrl-C in the constructor would leave workers that nobody can close."""
     with ThreadPoolExecutor(1) as starter:
         starting = starter.submit(LocalCluster, **arguments)
         try:
