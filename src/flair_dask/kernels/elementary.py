@@ -19,14 +19,17 @@ i32 = np.int32
 SMALLEST_EXPONENT = -40.0
 
 
-@intrinsic
-def _reinterpret(typing_context: Any, value: Any) -> Any:
+def _generate_bitcast(typing_context: Any, value: Any) -> Any:
     to_float = value == types.int32
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], ir.FloatType() if to_float else ir.IntType(32))
 
     return (types.float32 if to_float else types.int32)(value), generate
+
+
+# The same 32 bits, from float to integer or back.
+_reinterpret: Any = intrinsic(_generate_bitcast)
 
 
 @inlined
@@ -37,7 +40,7 @@ def exp_negative(x: Any) -> Any:
     r = x - n * f32(0.693359375) + n * f32(2.12194440e-4)  # ln 2 in two parts
     series = f32(1 / 24) + r * (f32(1 / 120) + r * f32(1 / 720))
     series = f32(1) + r * (f32(1) + r * (f32(0.5) + r * (f32(1 / 6) + r * series)))
-    return series * _reinterpret(i32((i32(n) + i32(127)) << i32(23)))  # type: ignore[call-arg]
+    return series * _reinterpret(i32((i32(n) + i32(127)) << i32(23)))
 
 
 @inlined
@@ -51,9 +54,9 @@ def twice_atanh(s: Any) -> Any:
 @inlined
 def log_positive(x: Any) -> Any:
     """log(x) for normal x > 0, as n log 2 + log(m) with m in [√½, √2)."""
-    bits = _reinterpret(x)  # type: ignore[call-arg]
+    bits = _reinterpret(x)
     n = i32((bits - i32(0x3F3504F3)) >> i32(23))
-    m = _reinterpret(i32(bits - (n << i32(23))))  # type: ignore[call-arg]
+    m = _reinterpret(i32(bits - (n << i32(23))))
     return f32(n) * f32(0.69314718) + twice_atanh((m - f32(1)) / (m + f32(1)))
 
 

@@ -26,5 +26,5 @@ def compiled(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """A scalar helper that must melt into its caller's loop for that loop to vectorise."""
-    policy = _POLICY | {"fastmath": {"contract"}, "no_cpython_wrapper": True}
+    policy: dict[str, Any] = _POLICY | {"fastmath": {"contract"}, "no_cpython_wrapper": True}
     return cast(Function, numba.njit(forceinline=True, **policy)(function))

@@ -53,7 +53,9 @@ def row_sums(
 def with_prior(sums: Sums, factors: np.ndarray) -> Sums:
     """Add the standard normal prior on η."""
     value = sums.loglik - 0.5 * (factors**2).sum(axis=1)
-    if not sums.gradient.size:
-        return sums._replace(loglik=value)
-    identity = packed.pack(np.eye(factors.shape[1]))
-    return Sums(value, sums.gradient - factors, sums.weighted + identity)
+    return damped(Sums(value, sums.gradient - factors, sums.weighted))
+
+
+def damped(sums: Sums) -> Sums:
+    """Add the prior's curvature, so that a sample with little information takes a short step."""
+    return sums._replace(weighted=sums.weighted + packed.pack(np.eye(sums.gradient.shape[1])))

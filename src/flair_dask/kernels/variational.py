@@ -20,7 +20,6 @@ DAMPING = (1.0, 0.4, 0.1)
 class Update(NamedTuple):
     mean: np.ndarray
     covariance: np.ndarray
-    loglik: np.ndarray
     log_determinant: np.ndarray
     bound_before: np.ndarray
     curvature_diagonal: np.ndarray
@@ -88,7 +87,7 @@ def update(
         kept = value - divergence(m - prior_mean[pending], v, volume, precision) >= before[pending]
         done, pending = pending[kept], pending[~kept]
         mean[done], covariance[done] = m[kept], v[kept]
-        loglik[done], log_determinant[done] = value[kept], volume[kept]
+        log_determinant[done] = volume[kept]
         if not pending.size:
             break
-    return Update(mean, covariance, loglik, log_determinant, before, diagonal)
+    return Update(mean, covariance, log_determinant, before, diagonal)

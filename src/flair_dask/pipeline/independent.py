@@ -14,7 +14,7 @@ from flair_dask.kernels.tiles import species_major
 from flair_dask.pipeline.alternate import Uncertainty
 from flair_dask.pipeline.job import Job, Problem
 from flair_dask.pipeline.panel import Panel
-from flair_dask.pipeline.rows import update_rows
+from flair_dask.pipeline.rows import solve_rows
 from flair_dask.pipeline.start import PRIOR_VARIANCE, find_start
 from flair_dask.pipeline.tasks import add_each
 from flair_dask.stores.arrays import StoredArray, spans
@@ -43,8 +43,8 @@ class Independent:
         step = _ColumnStep(job.problem, factors, self._variances(), state.species.theta, species)
         totals = job.runner.reduce("columns", _update_columns, step, plan.blocks, add_each)
         before = totals.objective_before - 0.5 * float((factors**2).sum())
-        factors, loglik = update_rows(job, species, factors, bound)
-        objective = loglik + totals.log_prior - 0.5 * float((factors**2).sum())
+        factors, value = solve_rows(job, species, factors, bound)
+        objective = value + totals.log_prior
         return State(species, factors, {"loadings_gram": totals.loadings_gram}, objective), before
 
     def is_settled(self, state: State) -> bool:

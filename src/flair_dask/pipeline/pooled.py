@@ -20,7 +20,7 @@ from flair_dask.pipeline.independent import Independent
 from flair_dask.pipeline.job import Job, Problem
 from flair_dask.pipeline.lineages import Lineages, number_lineages
 from flair_dask.pipeline.panel import Panel
-from flair_dask.pipeline.rows import update_rows
+from flair_dask.pipeline.rows import step_rows
 from flair_dask.pipeline.tasks import add_each
 from flair_dask.stores.arrays import StoredArray, spans
 from flair_dask.stores.checkpoints import SpeciesState, State
@@ -89,6 +89,7 @@ class Pooled:
         return sum(record["k"] == state.factors.shape[1] for record in state.history)
 
     def uncertainty(self, state: State, rotation: Rotation) -> Uncertainty:
+        assert state.species.covariance is not None
         return partial(_carried, state.species.covariance, rotation.transform)
 
     def learned(self, state: State, rotation: Rotation) -> dict[str, Any]:
@@ -120,15 +121,12 @@ class Pooled:
         step = _ColumnStep(job.problem, state.species, Rotation(factors, transform), prior, target)
         totals = job.runner.reduce("columns", _update_columns, step, job.plan.blocks, _add)
 
-        moved, loglik = update_rows(job, species, factors, np.inf, single_step=True)
-        # Post-processing restores MᵀM = nI, so a gain made only on the factors' prior is no gain.
-        if loglik >= totals.loglik:
-            factors = moved
+        factors, loglik = step_rows(job, species, factors)
         prior, log_density = community.learn(tree, totals.moments, shrinkages, precision)
         entropy = 0.5 * (totals.log_determinant + job.plan.p * (q + k))
         # Each factor is charged what one at the threshold adds, so that dropping it is a gain.
         charge = 0.5 * LEAST_SUPPORT * n * k
-        bound = max(loglik, totals.loglik) + log_density + entropy - charge
+        bound = loglik + log_density + entropy - charge
         before = state.objective if state.round else totals.bound_before - charge
         if not judged:
             totals = totals._replace(support=np.full(k, np.inf))
@@ -145,14 +143,12 @@ class _Totals(NamedTuple):
     moments: Moments
     loadings_gram: np.ndarray
     support: np.ndarray
-    loglik: float = 0.0
     log_determinant: float = 0.0
     bound_before: float = 0.0
 
 
 def _add(first: _Totals, second: _Totals) -> _Totals:
-    rest = (a + b for a, b in zip(first[1:], second[1:], strict=True))
-    return _Totals(add_each(first.moments, second.moments), *rest)
+    return add_each(first, second)._replace(moments=add_each(first.moments, second.moments))
 
 
 def _summary(prior: Community, totals: _Totals) -> dict[str, np.ndarray]:
@@ -215,7 +211,7 @@ def _update_columns(step: _ColumnStep, block: slice) -> _Totals:
     covariance = packed.congruence(step.before.covariance[block], transform)
     lineage = target.lineages[block]
     prior_mean = (1 - step.prior.weights[lineage, None]) * mean - step.prior.shifts[lineage]
-    support, scalars = np.zeros(mean.shape[1]), np.zeros(3)
+    support, scalars = np.zeros(mean.shape[1]), np.zeros(2)
     for batch in spans(len(y), problem.batch):
         result = variational.update(
             *(y[batch], design, mean[batch], covariance[batch]),
@@ -223,7 +219,7 @@ def _update_columns(step: _ColumnStep, block: slice) -> _Totals:
         )
         mean[batch], covariance[batch] = result.mean, result.covariance
         support += (result.curvature_diagonal * result.mean**2).sum(axis=0) / len(design)
-        scalars += [result.loglik.sum(), result.log_determinant.sum(), result.bound_before.sum()]
+        scalars += [result.log_determinant.sum(), result.bound_before.sum()]
     loadings = mean[:, problem.q :]
     moments = target.store(block, mean, covariance)
     return _Totals(moments, loadings.T @ loadings, support[problem.q :], *scalars.tolist())

@@ -3,6 +3,7 @@
 So the table needs no second, transposed copy.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -33,14 +34,46 @@ class _Trial:
     with_derivatives: bool
 
 
-def update_rows(
-    job: Job, species: SpeciesState, factors: np.ndarray, bound: float, *, single_step: bool = False
+# Takes the sums at a trial and moves the ascent on.
+Rule = Callable[[Ascent, Sums], None]
+HALVINGS = 3
+
+
+def solve_rows(
+    job: Job, species: SpeciesState, factors: np.ndarray, bound: float
 ) -> tuple[np.ndarray, float]:
-    """The new factors and their log likelihood. With `single_step`, one safeguarded step each."""
-    problem, options, row_blocks = job.problem, job.problem.options, job.plan.row_blocks
-    box = np.full(factors.shape[1], bound)
-    ascents = [Ascent.at(factors[block], box, options.step_tolerance) for block in row_blocks]
-    for step in range(min(options.max_steps, 4) if single_step else options.max_steps):
+    """Each sample's posterior mode, and Σ (log likelihood + log prior) there."""
+    return _ascend(job, species, factors, bound, [_towards_mode] * job.problem.options.max_steps)
+
+
+def step_rows(job: Job, species: SpeciesState, factors: np.ndarray) -> tuple[np.ndarray, float]:
+    """One safeguarded step up each sample's expected log likelihood, and their sum after it.
+
+    Post-processing holds MᵀM = nI, so the prior on η is a constant here. Its pull towards 0
+    would only be undone, and would leave the loadings too small.
+    """
+    return _ascend(job, species, factors, np.inf, [_damped_step, *[_check_step] * HALVINGS])
+
+
+def _towards_mode(ascent: Ascent, sums: Sums) -> None:
+    ascent.advance(*rows.with_prior(sums, ascent.trial))
+
+
+def _damped_step(ascent: Ascent, sums: Sums) -> None:
+    ascent.advance(*rows.damped(sums))
+
+
+def _check_step(ascent: Ascent, sums: Sums) -> None:
+    ascent.settle(sums.loglik)
+
+
+def _ascend(
+    job: Job, species: SpeciesState, factors: np.ndarray, bound: float, rules: list[Rule]
+) -> tuple[np.ndarray, float]:
+    problem, row_blocks = job.problem, job.plan.row_blocks
+    box, tolerance = np.full(factors.shape[1], bound), problem.options.step_tolerance
+    ascents = [Ascent.at(factors[block], box, tolerance) for block in row_blocks]
+    for rule in rules:
         moving = [number for number, ascent in enumerate(ascents) if ascent.active.size]
         if not moving:
             break
@@ -51,15 +84,14 @@ def update_rows(
             design = np.hstack([problem.x[block][ascent.active], ascent.trial], dtype=np.float32)
             trial = _Trial(
                 *(problem.y, species, problem.link, problem.q, block, ascent.active, design),
-                with_derivatives=step == 0 or not single_step,
+                with_derivatives=rule is not _check_step,
             )
             sums = graph.narrow(graph.map(_tile_sums, trial, job.plan.runs), add_each)
-            solves.append(graph.add("solve", _advance, sums, ascent))
+            solves.append(graph.add("solve", _solve, sums, ascent, rule))
         for number, ascent in zip(moving, job.runner.compute(graph, solves), strict=True):
             ascents[number] = ascent
-    factors = np.vstack([ascent.point for ascent in ascents])
     value = sum(float(ascent.value.sum()) for ascent in ascents)
-    return factors, value + 0.5 * float((factors**2).sum())
+    return np.vstack([ascent.point for ascent in ascents]), value
 
 
 def _tile_sums(trial: _Trial, run: list[slice]) -> Sums:
@@ -79,11 +111,8 @@ def _tile_sums(trial: _Trial, run: list[slice]) -> Sums:
     return reduce(add_each, map(block_sums, run))
 
 
-def _advance(*sums_then_ascent: Any) -> Ascent:
-    ascent: Ascent = sums_then_ascent[-1].copy()
-    sums = rows.with_prior(reduce(add_each, sums_then_ascent[:-1]), ascent.trial)
-    if sums.gradient.size:
-        ascent.advance(*sums)
-    else:
-        ascent.settle(sums.loglik)
+def _solve(*inputs: Any) -> Ascent:
+    *sums, before, rule = inputs
+    ascent: Ascent = before.copy()  # the task may run twice
+    rule(ascent, reduce(add_each, sums))
     return ascent
