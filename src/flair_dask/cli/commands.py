@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import fields
 from importlib import resources
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import flair_dask as fd
@@ -87,10 +88,9 @@ def predict(
     if richness or out.lower().endswith(SUFFIXES):
         check_table_path(out, overwrite)
         values = result.predict(**arguments)
-        totals = (
-            [values.sum("species").to_dataframe("richness").reset_index()] if richness else None
-        )  # type: ignore[arg-type]
-        write_table(totals or _tidy_tiles(values), out, overwrite)
+        if richness:
+            values = values.sum("species").rename("richness")  # type: ignore[arg-type]
+        write_table(_tidy_tiles(values), out, overwrite)
     else:
         result.predict(**arguments, out=out, overwrite=overwrite)
     print(f"Wrote {Location.of(out)}")
@@ -148,8 +148,7 @@ def _fit_and_summarise(**arguments: Any) -> "fd.Fit":
 def _tidy_tiles(values: "xr.DataArray | xr.Dataset") -> Iterator["pd.DataFrame"]:
     from flair_dask.stores.arrays import spans
 
-    height, width = (values.chunksizes[dim][0] for dim in ("sample", "species"))
-    for samples in spans(values.sizes["sample"], height):
-        for species in spans(values.sizes["species"], width):
-            tile = values.isel(sample=samples, species=species).compute()
-            yield tile.to_dataframe().reset_index().rename(columns={"mean": "probability"})
+    cuts = {dim: spans(values.sizes[dim], sizes[0]) for dim, sizes in values.chunksizes.items()}
+    for tile in product(*cuts.values()):
+        frame = values.isel(dict(zip(cuts, tile, strict=True))).compute().to_dataframe()
+        yield frame.reset_index().rename(columns={"mean": "probability"})

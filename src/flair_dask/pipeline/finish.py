@@ -58,7 +58,8 @@ def finish(job: Job, model: Model, state: State, to_user: np.ndarray) -> dict[st
 
 def are_estimates_intact(job: Job) -> bool:
     try:
-        verify(job, [variable.open(job.store) for variable in (*BY_SPECIES, survey.SPECIES)])
+        verify(job, [variable.open(job.store) for variable in BY_SPECIES])
+        schema.FACTORS.read(job.store)
     except StoreError:
         return False
     return True

@@ -71,11 +71,12 @@ def _randomized_svd(panel: Panel, request: tuple[int, int]) -> np.ndarray:
     n, species = panel.y.shape
     rng = np.random.default_rng([seed, 0])
     # Transposed, the components are the left vectors. Its power iterations overflow float32.
-    matrix = filled(panel.y, panel.sample_means).T.astype(np.float64)
+    values = dask.delayed(lambda: filled(panel.y, panel.sample_means).T.astype(np.float64))()
+    matrix = dask.array.from_delayed(values, (species, n), np.float64)
     rank = min(width, n - 1, species)
     svd = TruncatedSVD(
         rank, "randomized", n_iter=2, random_state=int(rng.integers(2**31)), compute=False
     )
-    svd.fit(dask.array.from_array(matrix, chunks=-1, name=False))
+    svd.fit(matrix)
     vectors = svd.components_.compute(scheduler=get_sync).T
     return np.linalg.qr(np.hstack([vectors, rng.standard_normal((n, width - rank))]))[0]

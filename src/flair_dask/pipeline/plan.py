@@ -83,18 +83,18 @@ class Plan:
         """The projected peak of one task of each stage."""
         n, d, entries, block = self.n, self.q + self.k, self._entries, min(self.block, self.p)
         rows, width = self.row_blocks[0].stop, d + OVERSAMPLING
-        reading = 24 * MB  # survey chunks being decoded
-        tile = 2 * MB + 512 * entries * 16
-        species = block * (64 * d + 16 * entries) + 12 * entries**2 * 2
-        solves = min(self.batch, block) * entries * 64
-        spread = rows * entries * 28 if self.pooled else 0
+        in_tree = min(len(self.runs), FAN_IN) + 3
+        reading = min(2 * n * self.p, 24 * MB) + MB  # survey chunks being decoded
+        tile = 2 * MB + min(n, 512) * entries * 8
+        species = block * (48 * d + 12 * entries)
+        solves = min(self.batch, block) * entries * (72 if self.pooled else 32)
+        carrying = 20 * entries**2 if self.pooled else 0
+        spread = (species + rows * entries * 24 + 2 * tile) if self.pooled else block * 16 * d
         return {
-            "seed": reading + n * self.panel * 26 + n * width * 64,
-            "start": reading + n * block + n * (width * 8 * (FAN_IN + 2) + 64 * 24) + species,
-            "columns": reading + 2 * n * block + n * d * 32 + tile + species + solves,
-            "rows": reading
-            + rows * (block + self._row_width * 8 * (FAN_IN + 6))
-            + (tile + species + spread),
+            "seed": reading + n * self.panel * 14 + (n + self.panel) * width * 48,
+            "start": reading + n * block + n * (8 * width * in_tree + 64 * 24) + block * 32 * d,
+            "columns": reading + 3 * n * block + n * d * 32 + tile + species + solves + carrying,
+            "rows": reading + rows * (block + 8 * self._row_width * in_tree) + tile + spread,
             "draws": draw_task_bytes(self.p, d, block),
         }
 
@@ -105,7 +105,7 @@ def draw_chunk(p: int, d: int) -> int:
 
 
 def draw_task_bytes(p: int, d: int, block: int) -> int:
-    per_species = 16 * packed.size(d) + 4 * d * d + 24 * d * DRAWS_PER_CHUNK
+    per_species = 12 * packed.size(d) + 4 * d * d + 20 * d * DRAWS_PER_CHUNK
     return 4 * MB + draw_chunk(p, d) * per_species + 8 * block * (packed.size(d) + 2 * d)
 
 

@@ -116,7 +116,7 @@ def _run(
         )
         y, link = Y.open(survey._location), Link(settings.link)
         problem = Problem(y, design.x, link, settings.options, plan.batch)
-        runner, ranks = Runner(client, progress), survey._attributes["ranks"]
+        runner, ranks = Runner(client, progress, held.location), survey._attributes["ranks"]
         job = Job(problem, settings, plan, runner, survey._location, ranks, held.location)
         _stages(job, design, held)
 
@@ -128,9 +128,8 @@ def _stages(job: Job, design: Design, held: Claim) -> None:
         job.runner.progress.say("Resuming with the draws: the estimates are finished.")
     else:
         model = _model(job, held)
-        results = finish(job, model, alternate(job, model), design.to_user)
-        write_labels(job, design, results["k"])
-        held.record(**results)
+        held.record(**finish(job, model, alternate(job, model), design.to_user))
+    write_labels(job, design, held.attributes["k"])
     calibration = Calibration(
         settings.calibration, held.attributes["rho"], design.x, design.to_user
     )

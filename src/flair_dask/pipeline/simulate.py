@@ -65,7 +65,7 @@ def simulate(
             world = _World.create(n, k, q, design, Link(link), seed)
             samples = [f"sample_{i}" for i in range(n)]
             covariates = pd.DataFrame(world.x[:, 1:], samples, [f"x{i}" for i in range(1, q)])
-            blocks = world.blocks(p, held.location / "truth")
+            blocks = world.blocks(p, held.location / survey.TRUTH)
             survey.write_survey(held, samples, blocks, covariates=covariates, progress=report)
     return survey.open_survey(location)
 

@@ -126,8 +126,9 @@ def _check_column(column: pd.Series, formula: str) -> None:
     if not declared and (strays := stray_values(column)):
         where = column.index[column.isin(strays)]
         raise FlairError(
-            f"The covariate {column.name!r} holds numbers, but also {listing(strays)} (samples "
-            f"{listing(where)}). Replace them with numbers, or write C({name}) for a factor."
+            f"The covariate {column.name!r} looks like numbers or dates, but {listing(strays)} "
+            f"(samples {listing(where)}) cannot be read as such. Write plain numbers, or dates "
+            f"like 2024-02-01. If it is a factor, write C({name})."
         )
     _check_complete(column)
     if column.nunique() == 1:
@@ -234,7 +235,7 @@ def _check_rank(x: np.ndarray, columns: list[str]) -> None:
             f"least {q + 3:,} are needed. Give a formula with fewer terms or fewer levels."
         )
     unit = x / np.linalg.norm(x, axis=0)
-    triangle = np.linalg.qr(unit, mode="r")
+    triangle = np.linalg.qr(unit).R
     for last in np.flatnonzero(np.abs(triangle.diagonal()) < COLLINEAR)[:1]:
         weights = np.linalg.solve(triangle[:last, :last], triangle[:last, last])
         partners = [columns[i] for i in np.flatnonzero(np.abs(weights) > 1e-3)]

@@ -59,10 +59,11 @@ def parse(text: str, columns: Collection[str]) -> tuple[formulaic.SimpleFormula,
         elif factor.eval_method.value == "python":
             used += _check_expression(factor.expr)
     if unknown := [name for name in dict.fromkeys(used) if name not in columns]:
-        close = difflib.get_close_matches(unknown[0], list(columns), 1)
+        lowered = {name.lower(): name for name in columns}
+        close = difflib.get_close_matches(unknown[0].lower(), lowered, 1)
         raise FlairError(
             f"The formula uses {listing(unknown)}, which the covariates do not have. "
-            + (f"Did you mean {close[0]!r}? " if close else "")
+            + (f"Did you mean {lowered[close[0]]!r}? " if close else "")
             + (f"They have {listing(columns, 30)}." if columns else "Give them with --covariates.")
             + _quoting_hint(text, columns)
         )

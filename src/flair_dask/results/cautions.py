@@ -45,7 +45,7 @@ def all_cautions(fit: StoredFit) -> list[str]:
     if fit.n < FEW_SAMPLES_PER_PARAMETER * (fit.q + fit.k):
         cautions.append(
             f"Each species has {fit.q + fit.k} parameters and only {fit.n} samples, so the prior "
-            "weighs heavily and intervals are approximate. Use fewer terms or a smaller k if you can."
+            "weighs heavily and intervals are approximate. Fewer terms or a smaller k would help."
         )
     if fit.options["calibration"] == "none":
         cautions.append(

@@ -1,18 +1,20 @@
-"""Writing tidy tables as CSV or Parquet, a block at a time."""
+"""Handing results to other programs: tidy CSV or Parquet tables, and draws for ArviZ."""
 
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
-from typing import IO
+from typing import IO, Any
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
+import xarray as xr
+from dask.utils import format_bytes
 
-from flair_dask.errors import FlairError
+from flair_dask.errors import FlairError, import_extra
 from flair_dask.options import EXPORTS, check_choice
 from flair_dask.results import tables
 from flair_dask.results.stored import Selection, StoredFit, as_slice
@@ -20,6 +22,7 @@ from flair_dask.stores.arrays import spans
 from flair_dask.stores.location import Location, PathLike
 
 SUFFIXES = (".csv", ".parquet")
+MOST_ARVIZ_BYTES = 2**31
 # A spreadsheet runs a cell that starts like this, quoted or not, unless an apostrophe comes first.
 FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
 
@@ -43,6 +46,19 @@ def export(
     else:
         frames = (getattr(tables, what)(fit, block) for block in blocks)
     write_table(frames, path, overwrite)
+
+
+def to_arviz(draws: xr.Dataset) -> Any:
+    if not draws.sizes["draw"]:
+        raise FlairError("This fit has no draws. Add some with 'flair-dask sample' or Fit.sample.")
+    if draws.nbytes > MOST_ARVIZ_BYTES:
+        raise FlairError(
+            f"ArviZ holds its draws in memory, and these would need {format_bytes(draws.nbytes)}. "
+            "Name fewer species, or use Fit.posterior, which is lazy."
+        )
+    arviz = import_extra("arviz", "arviz")
+    tree = xr.DataTree.from_dict({"posterior": draws.compute()})
+    return arviz.from_datatree(tree) if hasattr(arviz, "from_datatree") else tree
 
 
 def check_table_path(path: PathLike, overwrite: bool) -> Location:
@@ -80,7 +96,7 @@ def check_free(target: Location, overwrite: bool) -> None:
         raise FlairError(f"{target} is a folder. Give the name of a file.")
     if target.exists() and not overwrite:
         raise FlairError(
-            f"{target} exists. Choose another name, or replace it with --overwrite (overwrite=True)."
+            f"{target} exists. Choose another name, or give --overwrite (overwrite=True)."
         )
 
 

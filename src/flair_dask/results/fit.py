@@ -1,11 +1,10 @@
 """`Fit`: the public face of a finished fit store."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
-from flair_dask.errors import FlairError, import_extra
 from flair_dask.results import summary, tables
 from flair_dask.results.cautions import all_cautions
 from flair_dask.results.stored import Selection, StoredFit, as_slice
@@ -202,7 +201,7 @@ class Fit:
 
         stored = self._stored
         values = probabilities(stored, Sites.fitted(stored), np.arange(stored.p))
-        return labelled(values, stored.samples, stored.species)  # type: ignore[return-value]
+        return cast("xr.DataArray", labelled(values, stored.samples, stored.species))
 
     def predict(
         self,
@@ -242,7 +241,8 @@ class Fit:
 
     def richness(self, covariates: Any, given: Any = None) -> "xr.DataArray":
         """(sample) the expected number of the fit's species: the sum of `predict`."""
-        return self.predict(covariates, given).sum("species").rename("richness")  # type: ignore[return-value]
+        probability = cast("xr.DataArray", self.predict(covariates, given))
+        return probability.sum("species").rename("richness")
 
     def export(
         self,
@@ -263,17 +263,10 @@ class Fit:
         export(self._stored, path, what, species, level, overwrite)
 
     def to_arviz(self, species: Selection | None = None) -> Any:
-        """The stored draws, still lazy, as ArviZ's container."""
-        import xarray as xr
+        """The stored draws of these species, in memory, as ArviZ's container."""
+        from flair_dask.results.export import to_arviz
 
-        if not self._stored.attributes["draws"]:
-            raise FlairError(
-                "This fit has no draws. Add some with 'flair-dask sample' or Fit.sample."
-            )
-        arviz = import_extra("arviz", "arviz")
-        draws = self.posterior.isel(species=as_slice(self._stored.positions(species)))
-        tree = xr.DataTree.from_dict({"posterior": draws})
-        return arviz.from_datatree(tree) if hasattr(arviz, "from_datatree") else tree
+        return to_arviz(self.posterior.isel(species=as_slice(self._stored.positions(species))))
 
     @property
     def plot(self) -> "Plots":

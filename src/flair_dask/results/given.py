@@ -67,7 +67,7 @@ def _positions(fit: StoredFit, survey: Survey, strict: bool) -> np.ndarray:
     if not survey._attributes["has_species_ids"]:
         if survey.shape[1] != fit.p:
             raise FlairError(
-                f"given has {survey.shape[1]:,} unnamed columns, but the fit has {fit.p:,} species. "
+                f"given has {survey.shape[1]:,} unnamed columns for the {fit.p:,} fitted species. "
                 "Name the columns, or give one for every species, with NaN where unobserved."
             )
         return np.arange(fit.p)

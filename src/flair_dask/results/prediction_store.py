@@ -39,7 +39,8 @@ def write_predictions(
     identity = {"input": digest.hexdigest(), "level": level}
     with claim(out, "prediction", identity, overwrite) as held:
         if held.state != "reused":
-            group, shape, chunks = held.location, values.shape[1:], values.chunksize[1:]
+            group, shape = held.location, (len(names), len(positions))
+            chunks = [int(size) for size in values.chunksize[1:]]
             targets = [variable.create(group, shape, chunks) for variable in variables]
             tiles = values.map_blocks(
                 _write_tile, targets, chunks=(1, values.chunks[1], 1), meta=np.empty((0, 0, 0))

@@ -99,7 +99,9 @@ class StoredFit:
 
     def positions(self, species: Selection | None) -> np.ndarray:
         if species is None or isinstance(species, slice):
-            return np.arange(self.p)[species or slice(None)]
+            if len(everyone := np.arange(self.p)[species or slice(None)]):
+                return everyone
+            species = []
         chosen = np.atleast_1d(species).tolist() if np.isscalar(species) else None
         if chosen is None:
             chosen = list(np.asarray(species) if hasattr(species, "__array__") else species)  # type: ignore[arg-type]
@@ -110,7 +112,7 @@ class StoredFit:
             if (found < 0).any():
                 raise FlairError(
                     f"The fit has no species {listing(np.array(chosen)[found < 0])}. Its names "
-                    f"look like {listing(self.names(slice(3)))}; a filter may have dropped this one."
+                    f"look like {listing(self.names(slice(3)))}; a filter may have dropped it."
                 )
             return found
         index = np.asarray(chosen)

@@ -88,6 +88,8 @@ class StoredArray:
 
     def __setitem__(self, selection: Any, values: Any) -> None:
         """Write. The caller must own every chunk that the selection touches."""
+        if self.dtype == object:  # Zarr scrambles text that is not in C order
+            values = np.ascontiguousarray(values)
         _open(self.location, self.metadata, True)[selection] = values
 
     @property

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from flair_dask.errors import listing
+from flair_dask.stores.fit import BETA, FACTORS, LOADINGS
 from flair_dask.stores.groups import finished_attributes
 from flair_dask.stores.location import Location, PathLike
 from flair_dask.stores.survey_covariates import read_covariates, write_covariates
@@ -27,6 +28,8 @@ from flair_dask.stores.survey_writer import SpeciesBlock, write_survey
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+TRUTH = "truth"
 
 __all__ = [
     "DEPTH",
@@ -119,6 +122,19 @@ class Survey:
             return None
         ranks = pd.Index(self._attributes["ranks"], name="rank")
         return pd.DataFrame(TAXONOMY.read(self._location), self.species, ranks)
+
+    @property
+    def truth(self) -> "xr.Dataset | None":
+        """The lazy `beta`, `loadings` and `factors` of a simulated survey; None for a real one."""
+        import xarray as xr
+
+        group = self._location / TRUTH
+        if not (group / "zarr.json").exists():
+            return None
+        arrays = {v.name: (v.dims, v.open(group).lazy()) for v in (BETA, LOADINGS, FACTORS)}
+        covariates = ["Intercept", *self._attributes["covariate_names"]]
+        labels = {"sample": self.samples, "species": self.species, "covariate": covariates}
+        return xr.Dataset(arrays, labels)
 
     def summary(self) -> str:
         """What was read, what was set aside, and what the filters dropped."""
