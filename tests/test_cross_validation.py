@@ -1,0 +1,79 @@
+import numpy as np
+import oracle
+import pandas as pd
+import pytest
+from sklearn import metrics
+
+import flair_dask as fd
+from flair_dask.results.splits import Split, sample_folds
+
+
+@pytest.fixture(scope="module")
+def data():
+    y, x, _, _ = oracle.table(120, 80, hidden=0.05)
+    columns = {"a": x[:, 1], "b": x[:, 2], "site": np.repeat(list("uvwxyz"), 20)}
+    return y, pd.DataFrame(columns)
+
+
+@pytest.fixture(scope="module")
+def validate(client, data):
+    def run(formula="~ a + b", **keywords):
+        y, covariates = oracle.with_nan(data[0]), data[1]
+        scores = fd.cross_validate(
+            y, covariates, formula, client=client, progress=False, **keywords
+        )
+        return scores.set_index(["k", "prevalence"])
+
+    return run
+
+
+def assert_scores(row, y, probability):
+    assert row.cells == len(y)
+    assert row.auc == pytest.approx(metrics.roc_auc_score(y, probability), abs=1e-4)
+    assert row.log_loss == pytest.approx(metrics.log_loss(y, probability), abs=1e-6)
+
+
+def test_cells_are_scored_as_by_a_fit_that_never_saw_them(validate, fit, data):
+    scores, (y, covariates) = validate(k=[1, 2]), data
+    split = Split(np.arange(120), np.arange(120), 0.2)
+    hidden = split.testing(y, 0) >= 0
+    for outcome in (0, 1):
+        assert hidden[y == outcome].mean() == pytest.approx(0.2, abs=1e-3)
+    blind = fit(np.where(hidden, np.nan, oracle.with_nan(y)), covariates, "~ a + b", k=2)
+    assert_scores(scores.loc[2, "all"], y[hidden], blind.fitted().values[hidden])
+    overall = scores.xs("all", level="prevalence")
+    assert list(overall.model) == ["baseline", "flair", "flair"]
+    assert overall.auc.is_monotonic_increasing
+    assert np.isnan(scores.loc[2, "0-2"].auc)
+
+
+def test_grouped_folds_are_predicted_from_covariates_alone(validate, fit, data):
+    (y, covariates), probability = data, np.empty(data[0].shape)
+    for split in sample_folds(covariates, 2, "site", 0):
+        assert not set(covariates.site[split.train]) & set(covariates.site[split.test])
+        blind = fit(oracle.with_nan(y[split.train]), covariates.iloc[split.train], "~ a + b", k=1)
+        probability[split.test] = blind.predict(covariates.iloc[split.test])
+    assert_scores(
+        validate(k=1, folds=2, group="site").loc[1, "all"], y[y >= 0], probability[y >= 0]
+    )
+
+
+def test_pooled_probit_with_k_left_open(validate):
+    scores = validate(prior="pooled", link="probit", k_max=4).xs("all", level="prevalence")
+    assert list(scores.index) == [0, 2]
+    assert scores.log_loss[2] < scores.log_loss[0]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"group": "plot"}, "Cannot group by 'plot'"),
+        ({"group": "site", "folds": 7}, "too few for 7 folds"),
+        ({"group": "site", "formula": "~ site"}, "Fold 1 cannot be predicted"),
+        ({"holdout": 1}, "holdout must be"),
+        ({"k": [1, 80]}, "k = 80 is too large"),
+    ],
+)
+def test_mistakes(validate, keywords, message):
+    with pytest.raises(fd.FlairError, match=message):
+        validate(**keywords)

@@ -1,0 +1,227 @@
+import numpy as np
+import oracle
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import optimize
+from sklearn import metrics
+
+from flair_dask.kernels import (
+    cholesky,
+    columns,
+    community,
+    packed,
+    prediction,
+    rotation,
+    rows,
+    scores,
+    variational,
+)
+from flair_dask.kernels.links import Link
+from flair_dask.kernels.newton import Ascent
+from flair_dask.kernels.tiles import cell_sums
+
+both_links = pytest.mark.parametrize("link", ["logit", "probit"])
+seeds = st.integers(0, 2**32)
+
+
+def covariances(rng, count, d, scale=0.1):
+    roots = rng.normal(size=(count, d, d + 2))
+    return scale * roots @ roots.transpose(0, 2, 1) / d
+
+
+@both_links
+@pytest.mark.parametrize("outcome", [0, 1])
+def test_cell_terms_hold_far_into_the_tails(link, outcome):
+    z = np.r_[np.linspace(-12, 12, 481), -300, -38, -29, 29, 38, 300]
+    y = np.full((len(z), 1), outcome, np.int8)
+    one = np.ones((1, 1), np.float32)
+    got = cell_sums(
+        y, np.arange(len(z)), z[:, None], one, Link(link), gradient=slice(1), features=lambda _: one
+    )
+    loglik, score, weight = oracle.cell_terms(y[:, 0], z, link)
+    assert_allclose(got.loglik, loglik, rtol=3e-6, atol=2e-7)
+    assert_allclose(got.gradient[:, 0], score, rtol=1e-5, atol=1e-15)
+    assert_allclose(got.weighted[:, 0], weight, rtol=1e-3, atol=1e-14)
+
+
+@given(seeds, st.integers(1, 25), st.integers(1, 140))
+def test_batched_solves_match_lapack(seed, d, count):
+    rng = np.random.default_rng(seed)
+    matrices, vectors = covariances(rng, count, d) + 0.01 * np.eye(d), rng.normal(size=(count, d))
+    triangles = oracle.pack(matrices)
+    want = np.linalg.solve(matrices, vectors[..., None])[..., 0]
+    assert_allclose(cholesky.solve(triangles, vectors), want, atol=1e-8)
+    assert_allclose(oracle.unpack(cholesky.invert(triangles)), np.linalg.inv(matrices), atol=1e-8)
+    assert_allclose(cholesky.log_determinant(triangles), np.linalg.slogdet(matrices)[1], atol=1e-9)
+
+
+@given(seeds, st.integers(1, 6), st.integers(1, 6))
+def test_congruence_carries_covariances(seed, d, e):
+    rng = np.random.default_rng(seed)
+    matrices, transform = covariances(rng, 3, d), rng.normal(size=(d, e))
+    got = packed.congruence(oracle.pack(matrices), transform)
+    assert_allclose(oracle.unpack(got), transform.T @ matrices @ transform, atol=1e-12)
+
+
+@both_links
+@pytest.mark.parametrize(("n", "p"), [(7, 1), (1100, 300)])
+def test_column_derivatives_match_the_oracle(link, n, p):
+    y, x, factors, theta = oracle.table(n, p, hidden=0.2)
+    design = np.hstack([x, factors])
+    got = columns.derivatives(y.T.copy(), np.arange(p), theta, design, Link(link))
+    loglik, score, weight = oracle.cell_terms(y, design @ theta.T, link)
+    assert_allclose(got.loglik, loglik.sum(axis=0), rtol=2e-6)
+    assert_allclose(got.gradient, score.T @ design, atol=1e-3)
+    want = np.einsum("ij,ia,ib->jab", weight, design, design)
+    assert_allclose(oracle.unpack(got.weighted), want, atol=1e-3)
+
+
+@both_links
+@pytest.mark.parametrize("averaged", [False, True])
+def test_row_sums_match_the_oracle(link, averaged):
+    y, x, factors, theta = oracle.table(40, 700, hidden=0.2)
+    design, loadings = np.hstack([x, factors]), theta[:, 3:]
+    v = covariances(np.random.default_rng(1), 700, 5) * averaged
+    stored = oracle.pack(v).astype(np.float32) if averaged else None
+    got = rows.row_sums(y, np.arange(40), design, theta, stored, 3, Link(link))
+    variance = np.einsum("ia,jab,ib->ij", design, v, design)
+    loglik, score, weight = oracle.expected_terms(y, design @ theta.T, variance, link)
+    s = np.einsum("ij,jab->iab", weight, v)
+    curvature = np.einsum("ij,ja,jb->iab", weight, loadings, loadings) + s[:, 3:, 3:]
+    assert_allclose(got.loglik, loglik.sum(axis=1), rtol=2e-6)
+    pull = np.einsum("iab,ib->ia", s, design)[:, 3:]
+    assert_allclose(got.gradient, score @ loadings - pull, atol=1e-3)
+    assert_allclose(oracle.unpack(got.weighted), curvature, atol=1e-3)
+
+
+@both_links
+@pytest.mark.parametrize("bound", [10.0, 0.8])
+def test_column_solves_match_scipy_from_a_bad_start(link, bound):
+    y, x, factors, theta = oracle.table(120, 8, hidden=0.1)
+    y[:, 0], y[:, 1], y[:, 2] = 0, x[:, 1] > 0, np.arange(120) == 5
+    design, precision = np.hstack([x, factors]), np.full((8, 5), 0.05)
+    modes = columns.find_modes(
+        *(y.T.copy(), design, -5 * theta, precision, Link(link)),
+        bound=np.full(5, bound),
+        tolerance=1e-3,
+        max_steps=50,
+    )
+
+    def loss(point, j):
+        loglik, score, _ = oracle.cell_terms(y[:, j], design @ point, link)
+        return 0.025 * point @ point - loglik.sum(), 0.05 * point - score @ design
+
+    assert modes.converged.all()
+    for j in range(8):
+        box = [(-bound, bound)] * 5
+        want = optimize.minimize(loss, np.zeros(5), (j,), "L-BFGS-B", True, bounds=box, tol=1e-14)
+        assert_allclose(modes.theta[j], want.x, atol=1e-3)
+
+
+@given(seeds)
+def test_no_species_objective_falls_from_any_start(seed):
+    rng = np.random.default_rng(seed)
+    y = (rng.random((20, 50)) < 0.03).astype(np.int8)
+    design = np.column_stack([np.ones(50), rng.standard_t(2, (50, 3))])
+    ascent = Ascent.at(rng.normal(0, 6, (20, 4)), np.full(4, 10.0), 1e-3)
+
+    def objective(theta):
+        return oracle.cell_terms(y, theta @ design.T)[0].sum(axis=1) - (theta**2).sum(axis=1) / 40
+
+    for _ in range(60):
+        before, trial = objective(ascent.point), ascent.trial
+        sums = columns.derivatives(y, ascent.active, trial, design, Link("logit"))
+        value = sums.loglik - (trial**2).sum(axis=1) / 40
+        ascent.advance(
+            value, sums.gradient - trial / 20, sums.weighted + oracle.pack(np.eye(4)) / 20
+        )
+        assert (objective(ascent.point) >= before - 1e-5 * (1 + np.abs(before))).all()
+    assert not ascent.active.size
+
+
+@given(seeds, st.integers(1, 4), st.integers(1, 4))
+def test_post_processing_keeps_z_and_fixes_the_rotation(seed, q, k):
+    _, x, factors, theta = oracle.table(30, 20, q, k, seed=seed)
+
+    def processed(factors, theta):
+        result = rotation.standardise(x, factors, theta[:, q:].T @ theta[:, q:])
+        return result.factors, theta @ result.transform
+
+    new_factors, new_theta = processed(factors, theta)
+    assert_allclose(
+        np.hstack([x, new_factors]) @ new_theta.T, np.hstack([x, factors]) @ theta.T, atol=1e-9
+    )
+    assert_allclose(new_factors.T @ np.hstack([x, new_factors]), 30 * np.eye(q + k)[q:], atol=1e-9)
+    gram = new_theta[:, q:].T @ new_theta[:, q:]
+    assert_allclose(gram, np.diag(np.sort(gram.diagonal())[::-1]), atol=1e-9)
+    turn = np.linalg.qr(np.random.default_rng(seed).normal(size=(k, k)))[0]
+    turned = processed(factors @ turn, np.hstack([theta[:, :q], theta[:, q:] @ turn]))
+    assert_allclose(turned[0], new_factors, atol=1e-7)
+
+
+@both_links
+def test_variational_update_reaches_the_fixed_point_and_never_loses(link):
+    y, x, factors, theta = oracle.table(60, 12, hidden=0.1)
+    design, rng = np.hstack([x, factors]), np.random.default_rng(0)
+    prior_mean, precision = rng.normal(0, 0.3, (12, 5)), 2 * np.eye(5) + 0.3
+    mean, covariance, bounds = -theta, oracle.pack(covariances(rng, 12, 5)), []
+    for _ in range(30):
+        result = variational.update(
+            y.T.copy(), design, mean, covariance, prior_mean, precision, Link(link)
+        )
+        mean, covariance = result.mean, result.covariance
+        bounds.append(result.bound_before)
+    v = oracle.unpack(covariance)
+    variance = np.einsum("ia,jab,ib->ij", design, v, design)
+    _, score, weight = oracle.expected_terms(y, design @ mean.T, variance, link)
+    assert np.diff(bounds, axis=0).min() > -1e-4
+    assert_allclose(score.T @ design, (mean - prior_mean) @ precision, atol=0.02)
+    want = np.linalg.inv(np.einsum("ij,ia,ib->jab", weight, design, design) + precision)
+    assert_allclose(v, want, atol=1e-3)
+
+
+@given(seeds)
+def test_sums_by_lineage_give_the_leave_one_out_means(seed):
+    rng = np.random.default_rng(seed)
+    groups = np.array([[0, 0, 0, 1, 1, -1], [0, 1, -1, 2, 2, 3]])
+    lineage = np.r_[np.arange(6), rng.integers(0, 5, 30)]
+    mean, v, shrinkages = rng.normal(size=(36, 3)), covariances(rng, 36, 3), np.array([3.0, 10.0])
+    tree = community.Tree(groups, np.bincount(lineage))
+    totals = community.moments(mean, oracle.pack(v), lineage, tree.weights(shrinkages), np.eye(3))
+    prior, _ = community.learn(tree, totals, shrinkages, np.eye(3))
+
+    residual = mean - mean.mean(axis=0)
+    for group, shrinkage in zip(groups[:, lineage], shrinkages, strict=True):
+        others = (group[:, None] == group) & (group >= 0) & ~np.eye(36, dtype=bool)
+        residual = residual - others @ residual / (others.sum(axis=1) + shrinkage)[:, None]
+    assert_allclose(
+        prior.weights[lineage, None] * mean + prior.shifts[lineage], residual, atol=1e-12
+    )
+    assert_allclose(prior.covariance, residual.T @ residual / 36 + v.mean(axis=0), atol=1e-12)
+
+
+@both_links
+def test_expected_probability_matches_quadrature(link):
+    mean, variance = np.meshgrid(np.linspace(-14, 14, 57), [0, 0.01, 1, 9, 100])
+    got = prediction.expected_probability(Link(link), mean, variance)
+    want = oracle.expected_probability(mean, variance, link)
+    assert_allclose(got, want, atol=5e-6)
+    assert_allclose(got, want, rtol=2e-3, atol=1e-12)
+
+
+@given(seeds)
+def test_scores_match_scikit_learn(seed):
+    rng = np.random.default_rng(seed)
+    probability = rng.beta(0.7, 2, 500).round(3).clip(1e-3, 0.999)
+    y = (rng.random(500) < probability).astype(np.int8)
+    got = scores.scores(scores.tally(y, probability, rng.integers(0, 2, 500), 2), slice(None))
+    assert got["auc"] == pytest.approx(metrics.roc_auc_score(y, probability), abs=1e-9)
+    assert got["log_loss"] == pytest.approx(metrics.log_loss(y, probability))
+    assert got["tjur_r2"] == pytest.approx(probability[y == 1].mean() - probability[y == 0].mean())
+
+
+def test_auc_without_presences_is_nan():
+    totals = scores.tally(np.zeros(4, np.int8), np.full(4, 0.1), np.zeros(4, int), 1)
+    assert np.isnan(scores.scores(totals, slice(None))["auc"])

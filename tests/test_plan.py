@@ -1,0 +1,69 @@
+import tracemalloc
+from collections import defaultdict
+
+import pytest
+from dask.local import get_sync
+
+import flair_dask as fd
+from flair_dask.pipeline import run, tasks
+from flair_dask.pipeline.plan import WorkerSize, make_plan
+
+GB = 10**9
+STAGES = {"start-svd": "seed", "choose-k": "seed", "finish": "columns", "start-pooled": "columns"}
+
+
+def test_blocks_shrink_to_the_memory_limit_and_otherwise_ignore_it():
+    def block(limit):
+        return make_plan((284, 10**6), 10, 40, True, None, WorkerSize(limit, 1)).block
+
+    assert block(int(0.73 * GB)) < block(2 * GB) == block(100 * GB)
+
+
+@pytest.mark.parametrize(
+    ("block", "worker", "remedy"),
+    [
+        (None, WorkerSize(GB // 4, 1), r"give each worker \d+MB"),
+        (None, WorkerSize(GB, 32), "fewer threads"),
+        (10**6, WorkerSize(GB, 1), "lower --block-size"),
+    ],
+)
+def test_a_plan_that_cannot_fit_says_what_to_change(block, worker, remedy):
+    with pytest.raises(fd.FlairError, match=remedy):
+        make_plan((2000, 10**6), 10, 10, False, block, worker)
+
+
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
+@pytest.mark.parametrize(
+    ("n", "p", "k", "prior"),
+    [(300, 4000, 40, "independent"), (200, 3000, 20, "pooled"), (5000, 1000, 5, "independent")],
+)
+def test_measured_peaks_stay_within_the_projection(fit, monkeypatch, n, p, k, prior):
+    survey = fd.simulate(n, p, k=3, progress=False)
+    options = fd.Options(max_rounds=1, max_steps=2)
+    fit(survey.y[:60, :50], k=2, prior=prior, draws=1, options=options)  # imports and compiles
+    peaks, plans, call = defaultdict(int), [], tasks._Call.__call__
+
+    def one_task_at_a_time(runner, graph, keys, **placement):
+        def measured(task, *results):
+            tracemalloc.start()
+            try:
+                return call(task, *results)
+            finally:
+                stage = STAGES.get(graph.name, graph.name.split("-")[0])
+                peaks[stage] = max(peaks[stage], tracemalloc.get_traced_memory()[1])
+                tracemalloc.stop()
+
+        monkeypatch.setattr(tasks._Call, "__call__", measured)
+        return list(get_sync(graph.tasks, keys))
+
+    def recorded_plan(*arguments):
+        plans.append(make_plan(*arguments))
+        return plans[0]
+
+    monkeypatch.setattr(tasks.Runner, "compute", one_task_at_a_time)
+    monkeypatch.setattr(run, "make_plan", recorded_plan)
+    fit(survey, k=k, prior=prior, draws=25, options=options)
+    projected = plans[0].task_bytes()
+    for stage, limit in projected.items():
+        assert 0 < peaks[stage] <= limit, stage
+    assert max(projected.values()) < 3 * max(peaks.values())
