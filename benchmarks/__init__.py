@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy measurements. Each module's docstring gives its command."""

@@ -1,0 +1,104 @@
+"""Whole commands on large tables, from a cold start, with the memory of every process."""
+
+import gzip
+import subprocess
+import sys
+import timeit
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+
+import flair_dask as fd
+from benchmarks.common import FORMULAS, Row
+from benchmarks.processes import Usage, command
+
+LIMITED = ("--workers", 2, "--memory-limit", "1GB")
+
+
+def startup() -> Iterator[Row]:
+    for name, line in (
+        ("flair-dask --help", ["-m", "flair_dask", "--help"]),
+        ("import flair_dask", ["-c", "import flair_dask"]),
+    ):
+        run = timeit.Timer(lambda line=line: subprocess.check_output([sys.executable, *line]))
+        taken = min(run.repeat(5, 1))
+        yield Row(f"`{name}`", f"{taken:.2f} s", "0.5 s", taken < 0.5)
+
+
+def _fit_survey(name: str, scratch: Path, surveys: Path, *flags: object) -> Usage:
+    table = (surveys / name / "counts.tsv.gz", "--covariates", surveys / name / "samples.csv")
+    return command("fit", *table, "--formula", FORMULAS[name], "--out", scratch / name, *flags)
+
+
+def real(scratch: Path, surveys: Path) -> Iterator[Row]:
+    usage = _fit_survey("soils88", scratch, surveys)
+    yield Row("soils88, text to store, all defaults", str(usage), "20 s", usage.seconds < 20)
+    usage = _fit_survey("amazon_all", scratch, surveys, "--k", 7)
+    holds = usage.seconds <= 40 and usage.total <= 2e9
+    yield Row("amazon_all, text to store, k = 7, 100 draws", str(usage), "40 s, 2 GB", holds)
+    usage = command("report", scratch / "amazon_all", "--out", scratch / "report.html")
+    size = (scratch / "report.html").stat().st_size / 1e6
+    measured = f"{usage.seconds:.1f} s, {size:.1f} MB"
+    yield Row("Its report", measured, "30 s, 5 MB", usage.seconds < 30 and size < 5)
+
+
+def pooled(scratch: Path, surveys: Path) -> Iterator[Row]:
+    usage = _fit_survey("amazon_all", scratch, surveys, "--k", 7, "--prior", "pooled")
+    holds = usage.seconds <= 180 and usage.total <= 2e9
+    yield Row("amazon_all, pooled prior, k = 7, 100 draws", str(usage), "180 s, 2 GB", holds)
+
+
+def ingest(scratch: Path, surveys: Path) -> Iterator[Row]:
+    source = surveys / "amazon_all" / "counts.tsv.gz"
+    pd.read_csv(source, sep="\t", index_col=0).T.to_csv(scratch / "wide.tsv", sep="\t")
+    header, *lines = gzip.decompress(source.read_bytes()).splitlines(keepends=True)
+    with gzip.open(scratch / "long.tsv.gz", "wb", compresslevel=1) as file:
+        file.write(header)
+        for copy in range(10):
+            file.write(b"".join(b"%d_" % copy + line for line in lines))
+    covariates = ("--covariates", source.with_name("samples.csv"))
+    plain, wide, tenfold = (
+        command("ingest", table, *covariates, "--out", scratch / f"{table.name}.zarr")
+        for table in (source, scratch / "wide.tsv", scratch / "long.tsv.gz")
+    )
+    yield Row("Ingest amazon_all", str(plain), "5 s", plain.seconds <= 5)
+    yield Row("Ingest its transpose", str(wide), "5 s", wide.seconds <= 5)
+    ratio = tenfold.seconds / plain.seconds
+    yield Row("Ingest ten times the species", f"{tenfold}: {ratio:.1f}×", "11×", ratio <= 11)
+
+
+def _fit_simulated(scratch: Path, n: int, p: int, design: str, k: int, draws: int) -> Usage:
+    out = scratch / f"{n}x{p}"
+    survey = fd.simulate(n, p, k=10, q=11, design=design, out=out, progress=False)
+    return command("fit", survey.path, "--k", k, "--draws", draws, "--out", f"{out}.fit", *LIMITED)
+
+
+def madagascar(scratch: Path) -> Iterator[Row]:
+    usage = _fit_simulated(scratch, 2874, 255_188, "rare", 10, 100)
+    holds = usage.seconds <= 300 and len(usage.workers) == 2
+    yield Row("2,874 × 255,188, rare, 100 draws", str(usage), "300 s, no restart", holds)
+
+
+def wide(scratch: Path) -> Iterator[Row]:
+    small, large = (_fit_simulated(scratch, 284, p, "rare", 10, 0) for p in (250_000, 2_500_000))
+    yield Row("284 × 250,000, rare, no draws", str(small))
+    yield Row("284 × 2,500,000, rare, no draws", str(large))
+    slower = large.seconds / small.seconds
+    larger = max(large.client / small.client, large.worker / small.worker)
+    measured = f"time {slower:.1f}×, memory of a process {larger:.2f}×"
+    yield Row("The second against the first", measured, "11×, 1.5×", slower <= 11 and larger <= 1.5)
+
+
+def tall(scratch: Path) -> Iterator[Row]:
+    for n, p, k in ((20_000, 25_000, 10), (2000, 25_000, 40)):
+        usage = _fit_simulated(scratch, n, p, "main", k, 100)
+        yield Row(f"{n:,} × {p:,}, k = {k}", str(usage), "no restart", len(usage.workers) == 2)
+
+
+def draw_memory(scratch: Path) -> Iterator[Row]:
+    survey = fd.simulate(200, 50_000, progress=False)
+    fd.fit(survey, k=10, draws=0, out=scratch / "fit", progress=False)
+    few, many = (command("sample", scratch / "fit", "--draws", n, *LIMITED) for n in (100, 2100))
+    measured = f"{few.worker / 1e6:.0f} MB for 100, {many.worker / 1e6:.0f} MB for 2,000"
+    yield Row("A worker making draws", measured, "constant", many.worker <= 1.2 * few.worker)
