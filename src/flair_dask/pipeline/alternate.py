@@ -13,6 +13,9 @@ from flair_dask.pipeline.job import Job, Problem
 from flair_dask.stores.arrays import StoredArray
 from flair_dask.stores.checkpoints import Checkpoints, State
 
+# A loss below this share of the objective means that it is level, whatever the tolerance.
+LEVEL = 1e-4
+
 Uncertainty = Callable[[Problem, slice, np.ndarray, np.ndarray, np.ndarray], Any]
 
 
@@ -56,8 +59,8 @@ def alternate(job: Job, model: Model) -> State:
         if not np.isfinite(after.objective):
             raise FloatingPointError(f"The objective is {after.objective} in round {state.round}.")
         if after.objective < state.objective:
-            # Each update is safeguarded, so nothing is left to gain. Keep the better state.
-            return replace(state, converged=True)
+            # Rounding, or relatives' means, which are not safeguarded. Keep the better state.
+            return replace(state, converged=-gain <= max(model.tolerance, LEVEL) * abs(before))
         seconds = time.perf_counter() - began
         record = {"objective": after.objective, "seconds": seconds, "k": after.factors.shape[1]}
         state = replace(after, history=(*state.history, record))

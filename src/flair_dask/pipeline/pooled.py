@@ -5,7 +5,7 @@ which leaves the bound unchanged and saves a pass over the store.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from flair_dask.kernels import community, packed, variational
 from flair_dask.kernels.community import Community, Moments, Tree
 from flair_dask.kernels.rotation import Rotation, standardise
 from flair_dask.kernels.tiles import species_major
+from flair_dask.pipeline import pruning
 from flair_dask.pipeline.alternate import Uncertainty, alternate
 from flair_dask.pipeline.independent import Independent
 from flair_dask.pipeline.job import Job, Problem
@@ -27,11 +28,6 @@ from flair_dask.stores.checkpoints import SpeciesState, State
 
 TOLERANCE = 1e-4
 WARM_UP_ROUNDS = 2
-# A factor's support is Σ_j W_ij λ_j², averaged over samples: the precision of its scores. One
-# fitted to pure noise reaches at most 4, at the edge of the Marchenko–Pastur law.
-LEAST_SUPPORT = 4.0
-# Support is high at the start and dips after a drop, so it is judged only after this many rounds.
-ROUNDS_TO_SETTLE = 4
 
 
 class Pooled:
@@ -67,26 +63,22 @@ class Pooled:
         )
         totals = job.runner.reduce("start-pooled", _adopt, shared, job.plan.blocks, _add)
         prior, _ = community.learn(tree, totals.moments, shrinkages, identity)
-        return State(target.species, rotation.factors, _summary(prior, totals))
+        k_is_open = {"k_is_open": np.array([job.settings.k is None], float)}
+        return State(target.species, rotation.factors, _summary(prior, totals) | k_is_open)
 
     def advance(self, state: State) -> tuple[State, float]:
-        supported = self._supported(state)
-        if self._rounds_at_this_k(state) >= ROUNDS_TO_SETTLE and not supported.all():
-            after, before = self._round(state, supported)
+        kept = np.ones(state.factors.shape[1], bool)
+        if self._is_k_open(state) and (doubted := pruning.doubtful(state, self.tolerance)).any():
+            after, before = self._round(state, ~doubted)
             if after.objective >= state.objective:
                 return after, before
-            # The bound wants these factors after all. They stay, and are not judged again.
-            return self._round(state, np.ones_like(supported), judged=False)
-        judged = not state.round or bool(np.isfinite(state.summary["support"]).all())
-        return self._round(state, np.ones_like(supported), judged)
+            state = replace(state, summary=state.summary | {"k_is_open": np.zeros(1)})
+        return self._round(state, kept)
 
     def is_settled(self, state: State) -> bool:
-        settled = self._rounds_at_this_k(state) >= ROUNDS_TO_SETTLE
-        return settled and bool(self._supported(state).all())
-
-    @staticmethod
-    def _rounds_at_this_k(state: State) -> int:
-        return sum(record["k"] == state.factors.shape[1] for record in state.history)
+        if not self._is_k_open(state):
+            return True
+        return pruning.is_judged(state) and not pruning.doubtful(state, self.tolerance).any()
 
     def uncertainty(self, state: State, rotation: Rotation) -> Uncertainty:
         assert state.species.covariance is not None
@@ -103,12 +95,11 @@ class Pooled:
             }
         }
 
-    def _supported(self, state: State) -> np.ndarray:
-        support = state.summary["support"]
-        chosen = self.job.settings.k is not None
-        return chosen | (support >= LEAST_SUPPORT) | (support == support.max(initial=0))
+    @staticmethod
+    def _is_k_open(state: State) -> bool:
+        return bool(state.summary["k_is_open"].all())
 
-    def _round(self, state: State, kept: np.ndarray, judged: bool = True) -> tuple[State, float]:
+    def _round(self, state: State, kept: np.ndarray) -> tuple[State, float]:
         job, (lineages, tree) = self.job, self._taxonomy
         (n, q), k = job.problem.x.shape, int(kept.sum())
         gram = state.summary["loadings_gram"][np.ix_(kept, kept)]
@@ -124,13 +115,12 @@ class Pooled:
         factors, loglik = step_rows(job, species, factors)
         prior, log_density = community.learn(tree, totals.moments, shrinkages, precision)
         entropy = 0.5 * (totals.log_determinant + job.plan.p * (q + k))
-        # Each factor is charged what one at the threshold adds, so that dropping it is a gain.
-        charge = 0.5 * LEAST_SUPPORT * n * k
-        bound = loglik + log_density + entropy - charge
-        before = state.objective if state.round else totals.bound_before - charge
-        if not judged:
-            totals = totals._replace(support=np.full(k, np.inf))
-        return State(species, factors, _summary(prior, totals), bound), before
+        bound = loglik + log_density + entropy - pruning.charge(n, k)
+        before = state.objective if state.round else totals.bound_before - pruning.charge(n, k)
+        earlier = {"earlier_support": state.summary["support"][kept]}
+        return State(
+            species, factors, state.summary | earlier | _summary(prior, totals), bound
+        ), before
 
     def _allocate(self, round: int, k: int) -> SpeciesState:
         plan = self.job.plan

@@ -9,10 +9,15 @@ FEW_SAMPLES_PER_PARAMETER = 10
 def fitting_cautions(fit: StoredFit) -> list[str]:
     """Signs that the fit should be run again."""
     cautions = []
-    if not fit.attributes["converged"]:
+    rounds = len(fit.attributes["history"])
+    if not fit.attributes["converged"] and rounds >= fit.options["max_rounds"]:
         cautions.append(
-            f"The fit did not converge in {len(fit.attributes['history'])} rounds. "
-            "Raise --max-rounds and fit again."
+            f"The fit did not converge in {rounds} rounds. Raise --max-rounds and fit again."
+        )
+    elif not fit.attributes["converged"]:
+        cautions.append(
+            f"The fit did not converge: it stopped at round {rounds} because the next lowered the "
+            "objective. If it uses a taxonomy, compare with --no-taxonomy in 'flair-dask cv'."
         )
     if fit.options["k"] is None and fit.k == fit.options["k_max"]:
         cautions.append(
