@@ -16,6 +16,7 @@ from flair_dask.errors import FlairError
 MISTAKE = 2
 STOPPED = "flair-dask: stopped. Run the same command again to resume."
 RETRY_SECONDS = 0.1
+SHOW_CURSOR = b"\x1b[?25h\n"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -61,6 +62,8 @@ def _interruptible() -> Iterator[list[int]]:
             received.append(number)
             raise KeyboardInterrupt
         if number == signal.SIGINT:  # a second Ctrl-C: the stores are safe without unwinding
+            if os.isatty(2):
+                os.write(2, SHOW_CURSOR)  # the progress bar hid it
             os._exit(128 + number)
 
     def retry_if_swallowed(report: Any) -> None:

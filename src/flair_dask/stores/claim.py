@@ -52,7 +52,8 @@ def claim(out: Location, kind: str, identity: Attributes, overwrite: bool) -> It
         try:
             yield held
         except StoreError as error:
-            if f"{held.location}/" in str(error) and not held.attributes["complete"]:
+            is_damage = not isinstance(error.__cause__, OSError)
+            if is_damage and f"{held.location}/" in str(error) and not held.attributes["complete"]:
                 # The message advises --overwrite, which must not resume into the same damage.
                 with suppress(OSError):
                     held.record(damaged=True)

@@ -1,0 +1,81 @@
+"""What runs in the processes that the tests start.
+
+They are forked from a server that has imported this module, which saves each of them the
+seconds that the libraries take to load.
+"""
+
+import asyncio
+import os
+import resource
+import sys
+from pathlib import Path
+from types import ModuleType
+
+import dask
+import dask_ml.decomposition  # noqa: F401
+import distributed.dashboard.scheduler  # noqa: F401
+import s3fs  # noqa: F401
+import tripwire
+from distributed import Scheduler, Worker
+from numba.core.registry import cpu_target
+
+import flair_dask.api
+import flair_dask.cli.commands
+import flair_dask.readers.formats
+from flair_dask.cli import main
+
+cpu_target.target_context.refresh()
+
+
+def enter(function, arguments, log, folder, environment):
+    """Become a session of its own, as a shell's job is, and run the function."""
+    os.setsid()
+    os.chdir(folder)
+    os.environ.clear()
+    os.environ.update(environment)
+    dask.config.refresh()
+    output = os.open(log, os.O_WRONLY | os.O_APPEND)
+    os.dup2(output, 1)
+    os.dup2(output, 2)
+    tripwire.arm()
+    sys.exit(globals()[function](*arguments))
+
+
+def command(*argv):
+    return main(argv)
+
+
+def command_with_small_files(most_bytes, *argv):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (most_bytes, most_bytes))
+    return main(argv)
+
+
+def script(path):
+    """Run a file as `python path` does."""
+    sys.modules["__main__"] = module = ModuleType("__main__")
+    module.__file__ = path
+    exec(Path(path).read_text(), vars(module))
+
+
+def worker(address, version=None):
+    if version:
+        flair_dask.__version__ = flair_dask._version.__version__ = version
+    _serve(lambda: Worker(address, nthreads=1, memory_limit=0, **_LOOPBACK))
+
+
+def scheduler(version=None):
+    if version:
+        flair_dask.__version__ = version
+    _serve(lambda: Scheduler(port=0, dashboard=False, **_LOOPBACK))
+
+
+_LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+
+
+def _serve(create):
+    async def serve():
+        async with create() as server:
+            print(f"Serving at {server.address} now", flush=True)
+            await server.finished()
+
+    asyncio.run(serve())

@@ -1,0 +1,78 @@
+"""The cluster that a fit starts for itself, and the user's, which it leaves alone."""
+
+import signal
+import urllib.request
+
+import psutil
+import pytest
+from processes import assert_same_store
+from tripwire import Wire
+
+import flair_dask as fd
+from flair_dask.pipeline.cluster import Resources
+from flair_dask.progress import Progress
+
+UNGUARDED = """
+import flair_dask as fd
+
+print("The script began.", flush=True)
+fd.open_fit({store!r}).sample(260, workers=2)
+print("The script ended in", __file__, flush=True)
+"""
+
+
+def listening(processes):
+    return [
+        connection.laddr
+        for process in processes
+        for connection in process.net_connections("inet")
+        if connection.status == psutil.CONN_LISTEN
+    ]
+
+
+def test_worker_processes_need_no_main_guard_listen_on_loopback_and_restart(
+    start, unbroken, finished, tmp_path
+):
+    script = tmp_path / "unguarded.py"
+    script.write_text(UNGUARDED.format(store=str(finished)))
+    wires = [Wire("says .*Drawing", signal.SIGSTOP)]
+    run = start("script", str(script), wires=wires).pauses()
+
+    workers = [p for p in run.session() if p.pid != run.pid and listening([p])]
+    assert len(workers) == 2
+    assert all(len(listening([worker])) == 2 for worker in workers)  # tasks and HTTP
+    assert {address.ip for address in listening(run.session())} == {"127.0.0.1"}
+    for worker in workers:  # both, so that only a restarted one can finish
+        worker.kill()
+    run.send(signal.SIGCONT)
+
+    output = run.ends()
+    assert output.count("The script began.") == 1
+    assert f"The script ended in {script}" in output
+    assert_same_store(finished / "posterior", unbroken("--draws", "260") / "posterior")
+
+
+def test_the_default_cluster_serves_its_dashboard_on_loopback_and_closes(capsys):
+    before = set(listening([psutil.Process()]))
+    with Resources().connect(100, Progress(True)) as client:
+        opened = set(listening([psutil.Process()])) - before
+        assert {address.ip for address in opened} == {"127.0.0.1"}
+        assert f"Dashboard: {client.dashboard_link}" in capsys.readouterr().err
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with direct.open(client.dashboard_link) as page:
+            assert b"Bokeh.embed" in page.read()
+    assert not opened & set(listening([psutil.Process()]))
+
+
+def test_the_users_cluster_is_left_running(client, finished):
+    workers = client.nthreads()
+    fd.open_fit(finished).sample(70, client=client, progress=False)
+    fd.open_fit(finished).sample(80, client=client.scheduler.address, progress=False)
+    assert client.nthreads() == workers
+    assert client.submit(abs, -1).result() == 1
+
+
+@pytest.mark.parametrize("size", [{"memory_limit": "20MB"}, {"workers": 10**6}])
+def test_a_memory_limit_too_small_to_start_in(size):
+    with pytest.raises(fd.FlairError, match="cannot start within a memory limit"):
+        Resources(**size)

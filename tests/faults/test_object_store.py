@@ -1,0 +1,200 @@
+"""Tables, surveys and fits at s3:// URLs, against moto's server on loopback."""
+
+import logging
+import os
+import re
+import signal
+import threading
+import uuid
+from contextlib import suppress
+
+import fsspec
+import pytest
+import s3fs
+import xarray as xr
+from moto.server import create_backend_app
+from processes import assert_same_store, files
+from werkzeug import Response
+from werkzeug.serving import make_server
+
+import flair_dask as fd
+from flair_dask.stores.location import Location
+from flair_dask.stores.lock import locked
+
+KEY, SECRET = "dummy-key-id", "dummy-secret-key"
+BRIEF = ("--k", "1", "--block-size", "360", "--max-rounds", "2", "--draws", "5")
+
+
+class Server:
+    """moto, with a hook that may answer a request, such as "PUT /bucket/key", in its place."""
+
+    def __init__(self):
+        self.hook = None
+        self._moto = create_backend_app("s3")
+
+    def __call__(self, environ, respond):
+        request = f"{environ['REQUEST_METHOD']} {environ['PATH_INFO']}"
+        return ((self.hook and self.hook(request)) or self._moto)(environ, respond)
+
+    def kill_at(self, pattern, launch):
+        """Launch a process, and kill it as soon as its requests, one a line, match."""
+        requests = []
+
+        def hook(request):
+            requests.append(request)
+            if not re.search(pattern, "\n".join(requests)):
+                return None
+            process.send(signal.SIGKILL)
+            self.hook = None
+            return Response(status=503)
+
+        self.hook = hook
+        process = launch()
+        return process.ends(-signal.SIGKILL)
+
+
+@pytest.fixture(scope="module")
+def endpoint():
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    http = make_server("127.0.0.1", 0, Server(), threaded=True)
+    threading.Thread(target=http.serve_forever, daemon=True).start()
+    yield http
+    http.shutdown()
+
+
+@pytest.fixture
+def server(endpoint, monkeypatch, tmp_path):
+    """An environment in which no real account, host or metadata service can be reached."""
+    for name in list(os.environ):
+        if name.startswith(("AWS_", "FSSPEC_")):
+            monkeypatch.delenv(name)
+    monkeypatch.setattr(fsspec.config, "conf", {})
+    for name, value in {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{endpoint.port}",
+        "AWS_ACCESS_KEY_ID": KEY,
+        "AWS_SECRET_ACCESS_KEY": SECRET,
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_CONFIG_FILE": str(tmp_path / "none"),
+        "AWS_SHARED_CREDENTIALS_FILE": str(tmp_path / "none"),
+        "BOTO_CONFIG": str(tmp_path / "none"),
+        "no_proxy": "127.0.0.1",
+    }.items():
+        monkeypatch.setenv(name, value)
+    yield endpoint.app
+    endpoint.app.hook = None
+    s3fs.S3FileSystem.clear_instance_cache()
+
+
+@pytest.fixture
+def bucket(server):
+    url = f"s3://test-{uuid.uuid4().hex}"
+    s3fs.S3FileSystem().mkdir(url)
+    return url
+
+
+def names(bucket):
+    return Location.of(bucket).children()
+
+
+def test_table_survey_and_a_resumed_fit(server, bucket, command, here, table, fitting, unbroken):
+    for path in table[::2]:
+        s3fs.S3FileSystem().put_file(str(path), f"{bucket}/{path.name}")
+    inputs = (f"{bucket}/counts.csv", "--covariates", f"{bucket}/samples.csv")
+    log = here("ingest", *inputs, "--out", f"{bucket}/survey.zarr")
+
+    out = f"{bucket}/fit.zarr"
+    argv = ("fit", f"{bucket}/survey.zarr", *fitting[1 + len(table) :], *BRIEF, "--out", out)
+    log += server.kill_at("PUT .*/independent/2/theta/c/", lambda: command(*argv))
+    assert "1 finished" in here("summary", out)
+    log += here(*argv)
+    assert "after round 1" in log
+
+    assert xr.open_zarr(out).equals(xr.open_zarr(unbroken(*BRIEF)))
+    assert fd.open_fit(out).posterior.equals(fd.open_fit(unbroken(*BRIEF)).posterior)
+    assert names(bucket) == ["counts.csv", "fit.zarr", "samples.csv", "survey.zarr"]
+    everything = log.encode() + b"".join(files(bucket).values())
+    assert KEY.encode() not in everything
+    assert SECRET.encode() not in everything
+
+
+@pytest.mark.slow
+def test_a_fit_is_replaced_and_grown(bucket, here, fitting, unbroken):
+    out = f"{bucket}/fit.zarr"
+    s3fs.S3FileSystem().put(str(unbroken("--seed", "1")), out, recursive=True)
+    assert "seed=1, not 0" in here(*fitting, "--out", out, status=2)
+    here(*fitting, "--out", out, "--overwrite")
+    assert_same_store(out, unbroken())
+    here("sample", out, "--draws", 260)
+    assert_same_store(f"{out}/posterior", unbroken("--draws", "260") / "posterior")
+    assert names(bucket) == ["fit.zarr"]
+
+    s3fs.S3FileSystem().rm(chunk := f"{out}/beta/c/1/0")
+    with pytest.raises(fd.FlairError, match=f"{chunk} is missing"):
+        fd.open_fit(out).coefficients()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        r"PUT .*/survey.zarr/zarr.json\n(.*\n)*POST",  # as the old store is removed
+        r"PUT .*/survey.zarr/y/c/",  # as the new one is copied over
+        r"PUT .*/survey.zarr/y/c/.*\n(.*\n)*POST",  # as the copy's source is removed
+    ],
+)
+def test_a_killed_copy_is_completed(server, bucket, command, here, tmp_path, pattern):
+    def simulate(p, out):
+        return ("simulate", "--n", 10, "--p", p, "--q", 2, "--out", out, "--overwrite")
+
+    out = f"{bucket}/survey.zarr"
+    here(*simulate(20, out))
+    server.kill_at(pattern, lambda: command(*simulate(30, out)))
+    with suppress(fd.FlairError):  # if it opens, it is whole
+        assert fd.open_survey(out).y.values.min() == 0
+    here(*simulate(30, out))
+    here(*simulate(30, tmp_path / "local.zarr"))
+    assert_same_store(out, tmp_path / "local.zarr")
+    assert names(bucket) == ["survey.zarr"]
+
+
+def test_one_writer_at_a_time(bucket, here, table):
+    with locked(Location.of(out := f"{bucket}/survey.zarr")):
+        assert "Another run is writing" in here("ingest", *table, "--out", out, status=2)
+
+
+def test_urls_that_cannot_be_written(bucket, here, table):
+    for out, cause in {
+        "s3://no-such-bucket/survey.zarr": "the bucket does not exist",
+        bucket: "a folder inside a bucket",
+        f"{bucket}/survey*": "a folder inside a bucket",
+        f"s3://{KEY}:{SECRET}@bucket/survey.zarr": "seems to hold credentials",
+    }.items():
+        output = here("ingest", *table, "--out", out, status=2)
+        assert cause in output
+        assert SECRET not in output
+    assert names(bucket) == []
+    assert "does not exist" in here("summary", "s3://no-such-bucket/fit.zarr", status=2)
+
+
+def test_missing_credentials(bucket, here, table, out, monkeypatch):
+    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+    monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
+    s3fs.S3FileSystem.clear_instance_cache()
+    for argv in (
+        ("ingest", *table, "--out", f"{bucket}/survey.zarr"),
+        ("fit", f"{bucket}/counts.csv", "--out", out),
+        ("summary", f"{bucket}/fit.zarr"),
+    ):
+        assert "no credentials were found" in here(*argv, status=2)
+
+
+def test_a_refusal_is_explained_without_quoting_the_server(server, bucket, here, table):
+    body = f"<Error><Code>AccessDenied</Code><Message>Not {KEY}</Message></Error>"
+    server.hook = lambda request: "/y/c/" in request and Response(body, status=403)
+    argv = ("ingest", *table, "--out", f"{bucket}/survey.zarr")
+    output = here(*argv, status=2)
+    assert "access was denied" in output
+    assert KEY not in output
+    server.hook = None
+    assert "Resuming" in here(*argv)
