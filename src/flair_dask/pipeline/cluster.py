@@ -17,6 +17,7 @@ from dask.system import CPU_COUNT
 from dask.utils import format_bytes, parse_bytes
 from distributed import Client, LocalCluster, Nanny
 from distributed.system import MEMORY_LIMIT
+from distributed.utils import silence_logging_cmgr
 
 from flair_dask.errors import ClusterError, FlairError
 from flair_dask.options import check_whole
@@ -141,7 +142,9 @@ def _connected(target: LocalCluster | str) -> Iterator[Client]:
     try:
         yield client
     finally:
-        client.close()
+        # Closing a client that has lost its scheduler logs the traceback of its reconnection.
+        with silence_logging_cmgr(logging.CRITICAL):
+            client.close()
 
 
 def _dashboard_link(client: Client) -> str:

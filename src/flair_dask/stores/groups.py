@@ -22,7 +22,7 @@ def _document(attributes: Attributes) -> dict[str, Any]:
 
 def consolidate(group: Location, attributes: Attributes | None = None) -> dict[str, Any]:
     """Write the group's attributes and an index of its members in one step, subgroups first."""
-    members = {}
+    members: dict[str, Any] = {}
     for name in group.children():
         member = (group / name / "zarr.json").read_json()
         if member is None:
