@@ -16,35 +16,38 @@ Q = K = 10
 D = Q + K
 
 
-def best_time(work: Callable[[], object]) -> float:
-    return min(timeit.repeat(work, number=1, repeat=30))
+def best_times(work: dict[str, Callable[[], object]]) -> dict[str, float]:
+    """Taken in turns, so that all are measured under the same state of the machine."""
+    rounds = [[timeit.timeit(each, number=1) for each in work.values()] for _ in range(100)]
+    return dict(zip(work, np.min(rounds, axis=0), strict=True))
 
 
 def kernels() -> Iterator[Row]:
-    rng = np.random.default_rng(0)
     with single_threaded_blas():
-        square = rng.random((1536, 1536), np.float32)
-        rate = 2 * 1536**3 / best_time(lambda: square @ square)
-        yield Row("float32 matrix product, one core", f"{rate / 1e9:.0f} GFLOP/s")
         for n in (1000, 284):
-            yield from passes(n, rate, rng)
+            yield from passes(n, np.random.default_rng(0))
 
 
-def passes(n: int, rate: float, rng: np.random.Generator) -> Iterator[Row]:
+def passes(n: int, rng: np.random.Generator) -> Iterator[Row]:
     p, link = Plan(n, 10**4, Q, K, False, 10**4).batch, Link("logit")
     design, theta = rng.standard_normal((n, D), np.float32), rng.normal(0, 0.5, (p, D))
     y = (rng.random((n, p)) < special.expit(design @ theta.T)).astype(np.int8)
     by_species, precision = y.T.copy(), np.ones((p, D))
     limits = {"bound": np.full(D, 10.0), "tolerance": 1e-3, "max_steps": 1}
-    seconds = {
-        "Column": best_time(
-            lambda: columns.find_modes(by_species, design, theta, precision, link, **limits)
-        ),
-        "Row": best_time(lambda: rows.row_sums(y, np.arange(n), design, theta, None, Q, link)),
-    }
+    square = rng.random((1024, 1024), np.float32)
+    seconds = best_times(
+        {
+            "product": lambda: square @ square,
+            "Column": lambda: columns.find_modes(
+                by_species, design, theta, precision, link, **limits
+            ),
+            "Row": lambda: rows.row_sums(y, np.arange(n), design, theta, None, Q, link),
+        }
+    )
+    rate = 2 * 1024**3 / seconds.pop("product")
     flops = {"Column": 2 * (2 * D + packed.size(D)), "Row": 2 * (D + K + packed.size(K))}
     for name, taken in seconds.items():
         ratio = taken * rate / (n * p * flops[name])
-        measured = f"{1e9 * taken / (n * p):.1f} ns a cell, {ratio:.2f}× its floor"
+        measured = f"{1e9 * taken / (n * p):.1f} ns a cell, {ratio:.2f}× its floor at {rate / 1e9:.0f} GFLOP/s"
         target = ("1.6×", ratio <= 1.6) if (name, n) == ("Column", 1000) else ()
         yield Row(f"{name} Newton pass, d = 20, n = {n:,}", measured, *target)

@@ -26,6 +26,11 @@ both_links = pytest.mark.parametrize("link", ["logit", "probit"])
 seeds = st.integers(0, 2**32)
 
 
+def derivatives(y, species, theta, design, link):
+    products = columns.products_of(design)
+    return cell_sums(y, species, theta, design, link, gradient=slice(None), features=products)
+
+
 def covariances(rng, count, d, scale=0.1):
     roots = rng.normal(size=(count, d, d + 2))
     return scale * roots @ roots.transpose(0, 2, 1) / d
@@ -70,7 +75,7 @@ def test_congruence_carries_covariances(seed, d, e):
 def test_column_derivatives_match_the_oracle(link, n, p):
     y, x, factors, theta = oracle.table(n, p, hidden=0.2)
     design = np.hstack([x, factors])
-    got = columns.derivatives(y.T.copy(), np.arange(p), theta, design, Link(link))
+    got = derivatives(y.T.copy(), np.arange(p), theta, design, Link(link))
     loglik, score, weight = oracle.cell_terms(y, design @ theta.T, link)
     assert_allclose(got.loglik, loglik.sum(axis=0), rtol=2e-6)
     assert_allclose(got.gradient, score.T @ design, atol=1e-3)
@@ -131,8 +136,8 @@ def test_no_species_objective_falls_from_any_start(seed):
         return oracle.cell_terms(y, theta @ design.T)[0].sum(axis=1) - (theta**2).sum(axis=1) / 40
 
     for _ in range(60):
-        before, trial = objective(ascent.point), ascent.trial
-        sums = columns.derivatives(y, ascent.active, trial, design, Link("logit"))
+        before, trial = objective(ascent.point), ascent.trial.copy()
+        sums = derivatives(y, ascent.active, trial, design, Link("logit"))
         value = sums.loglik - (trial**2).sum(axis=1) / 40
         ascent.advance(
             value, sums.gradient - trial / 20, sums.weighted + oracle.pack(np.eye(4)) / 20

@@ -1,15 +1,15 @@
 """Batched Cholesky solves and inverses, in float64.
 
 LAPACK takes one small matrix at a time. Here a strip of matrices is copied with the batch as its
-innermost axis, so every scalar step of the textbook algorithm becomes a vector instruction.
+innermost axis, so every scalar step of the textbook algorithm is one vector instruction.
 """
 
 import numpy as np
 
 from flair_dask.kernels import packed
 from flair_dask.kernels.jit import compiled
+from flair_dask.kernels.lanes import LANES, load, root_of_larger, store
 
-LANES = 64
 # A pivot that rounding has taken below this share of its diagonal entry is raised to it.
 PIVOT_FLOOR = 1e-7
 
@@ -17,123 +17,132 @@ PIVOT_FLOOR = 1e-7
 def solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """H⁻¹g for each packed positive definite H and each row g."""
     solutions = np.array(vectors, np.float64, order="C")
-    _solve(_prepared(matrices), solutions, *_scratch(vectors.shape[1]))
+    _solve(np.ascontiguousarray(matrices, np.float64), solutions, *_scratch(matrices))
     return solutions
 
 
 def invert(matrices: np.ndarray) -> np.ndarray:
     """H⁻¹, packed, for each packed positive definite H."""
     inverses = np.array(matrices, np.float64, order="C")
-    _invert(inverses, *_scratch(packed.order_of(matrices.shape[1])))
+    _invert(inverses, *_scratch(matrices))
     return inverses
 
 
 def factor(matrices: np.ndarray) -> np.ndarray:
     """The packed lower triangle L with LLᵀ = H, for each H."""
     factors = np.array(matrices, np.float64, order="C")
-    _factor_all(factors, *_scratch(packed.order_of(matrices.shape[1])))
+    _factor_all(factors, *_scratch(matrices)[:2])
     return factors
 
 
 def log_determinant(matrices: np.ndarray) -> np.ndarray:
-    pivots = factor(matrices)[:, packed.diagonal(packed.order_of(matrices.shape[1]))]
-    return 2 * np.log(pivots).sum(axis=1)
+    pivots = np.empty((len(matrices), packed.order_of(matrices.shape[1])))
+    _pivots(np.ascontiguousarray(matrices, np.float64), pivots, *_scratch(matrices)[:2])
+    return -2 * np.log(pivots).sum(axis=1)
 
 
-def _prepared(matrices: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(matrices, np.float64)
-
-
-def _scratch(order: int) -> tuple[np.ndarray, ...]:
-    return np.ones((packed.size(order), LANES)), np.ones((order, LANES)), np.ones(LANES)
-
-
-@compiled
-def _load(stack: np.ndarray, start: int, strip: np.ndarray) -> int:
-    lanes = min(strip.shape[1], len(stack) - start)
-    for entry in range(len(strip)):
-        for lane in range(lanes):
-            strip[entry, lane] = stack[start + lane, entry]
-    return lanes
+def _scratch(matrices: np.ndarray) -> list[np.ndarray]:
+    """Strips for a matrix, the reciprocals of L's diagonal, and a vector; on cache lines."""
+    entries = matrices.shape[1]
+    order = packed.order_of(entries)
+    raw = np.ones((entries + 2 * order + 1) * LANES)
+    aligned = raw[-raw.ctypes.data % 64 // 8 :][: raw.size - LANES].reshape(-1, LANES)
+    return [aligned[:entries], aligned[entries : entries + order], aligned[entries + order :]]
 
 
 @compiled
-def _store(strip: np.ndarray, lanes: int, stack: np.ndarray, start: int) -> None:
-    for entry in range(len(strip)):
-        for lane in range(lanes):
-            stack[start + lane, entry] = strip[entry, lane]
+def _gather(stack: np.ndarray, start: int, strip: np.ndarray) -> None:
+    """A short last strip repeats its last matrix."""
+    for lane in range(LANES):
+        source = stack[min(start + lane, len(stack) - 1)]
+        for entry in range(len(source)):
+            strip[entry, lane] = source[entry]
 
 
 @compiled
-def _factor(strip: np.ndarray, order: int, lanes: int, total: np.ndarray) -> None:
-    for i in range(order):
-        row = i * (i + 1) // 2
-        for j in range(i + 1):
-            other = j * (j + 1) // 2
-            for lane in range(lanes):
-                total[lane] = strip[row + j, lane]
+def _scatter(strip: np.ndarray, stack: np.ndarray, start: int) -> None:
+    for lane in range(min(LANES, len(stack) - start)):
+        target = stack[start + lane]
+        for entry in range(len(target)):
+            target[entry] = strip[entry, lane]
+
+
+@compiled
+def _factor(strip: np.ndarray, reciprocals: np.ndarray) -> None:
+    """Column by column, so that the entries of a column do not wait for each other."""
+    for j in range(len(reciprocals)):
+        other = j * (j + 1) // 2
+        for i in range(j, len(reciprocals)):
+            row = i * (i + 1) // 2
+            total = load(strip, row + j)
             for m in range(j):
-                for lane in range(lanes):
-                    total[lane] -= strip[row + m, lane] * strip[other + m, lane]
-            if j < i:
-                for lane in range(lanes):
-                    total[lane] /= strip[other + j, lane]
+                total = total - load(strip, row + m) * load(strip, other + m)
+            if i == j:
+                pivot = root_of_larger(total, PIVOT_FLOOR * load(strip, row + j))
+                store(reciprocals, j, 1.0 / pivot)
+                store(strip, row + j, pivot)
             else:
-                for lane in range(lanes):
-                    total[lane] = np.sqrt(max(total[lane], PIVOT_FLOOR * strip[row + i, lane]))
-            for lane in range(lanes):
-                strip[row + j, lane] = total[lane]
+                store(strip, row + j, total * load(reciprocals, j))
 
 
 @compiled
-def _factor_all(stack: np.ndarray, strip: np.ndarray, x: np.ndarray, total: np.ndarray) -> None:
+def _factor_all(stack: np.ndarray, strip: np.ndarray, reciprocals: np.ndarray) -> None:
     for start in range(0, len(stack), LANES):
-        lanes = _load(stack, start, strip)
-        _factor(strip, len(x), lanes, total)
-        _store(strip, lanes, stack, start)
+        _gather(stack, start, strip)
+        _factor(strip, reciprocals)
+        _scatter(strip, stack, start)
+
+
+@compiled
+def _pivots(stack: np.ndarray, out: np.ndarray, strip: np.ndarray, reciprocals: np.ndarray) -> None:
+    for start in range(0, len(stack), LANES):
+        _gather(stack, start, strip)
+        _factor(strip, reciprocals)
+        _scatter(reciprocals, out, start)
 
 
 @compiled
 def _solve(
-    stack: np.ndarray, vectors: np.ndarray, strip: np.ndarray, x: np.ndarray, total: np.ndarray
+    stack: np.ndarray,
+    vectors: np.ndarray,
+    strip: np.ndarray,
+    reciprocals: np.ndarray,
+    x: np.ndarray,
 ) -> None:
     order = len(x)
     for start in range(0, len(stack), LANES):
-        lanes = _load(stack, start, strip)
-        _load(vectors, start, x)
-        _factor(strip, order, lanes, total)
-        for backward in range(2):
-            for step in range(order):
-                i = order - 1 - step if backward else step
-                for lane in range(lanes):
-                    total[lane] = x[i, lane]
-                for m in range(i + 1 if backward else 0, order if backward else i):
-                    entry = m * (m + 1) // 2 + i if backward else i * (i + 1) // 2 + m
-                    for lane in range(lanes):
-                        total[lane] -= strip[entry, lane] * x[m, lane]
-                for lane in range(lanes):
-                    x[i, lane] = total[lane] / strip[i * (i + 3) // 2, lane]
-        _store(x, lanes, vectors, start)
+        _gather(stack, start, strip)
+        _gather(vectors, start, x)
+        _factor(strip, reciprocals)
+        for i in range(order):
+            total = load(x, i)
+            for m in range(i):
+                total = total - load(strip, i * (i + 1) // 2 + m) * load(x, m)
+            store(x, i, total * load(reciprocals, i))
+        for i in range(order - 1, -1, -1):
+            total = load(x, i)
+            for m in range(i + 1, order):
+                total = total - load(strip, m * (m + 1) // 2 + i) * load(x, m)
+            store(x, i, total * load(reciprocals, i))
+        _scatter(x, vectors, start)
 
 
 @compiled
-def _invert(stack: np.ndarray, strip: np.ndarray, x: np.ndarray, total: np.ndarray) -> None:
+def _invert(stack: np.ndarray, strip: np.ndarray, reciprocals: np.ndarray, x: np.ndarray) -> None:
     """Column by column from the last, by V L = L⁻ᵀ, overwriting L as it is used up."""
     order = len(x)
     for start in range(0, len(stack), LANES):
-        lanes = _load(stack, start, strip)
-        _factor(strip, order, lanes, total)
+        _gather(stack, start, strip)
+        _factor(strip, reciprocals)
         for j in range(order - 1, -1, -1):
+            reciprocal = load(reciprocals, j)
             for i in range(j, order):
-                for lane in range(lanes):
-                    x[i, lane] = strip[i * (i + 1) // 2 + j, lane]
+                store(x, i, load(strip, i * (i + 1) // 2 + j))
             for i in range(order - 1, j - 1, -1):
-                for lane in range(lanes):
-                    total[lane] = 1 / x[j, lane] if i == j else 0.0
-                for m in range(j + 1, order):
-                    entry = i * (i + 1) // 2 + m if m <= i else m * (m + 1) // 2 + i
-                    for lane in range(lanes):
-                        total[lane] -= strip[entry, lane] * x[m, lane]
-                for lane in range(lanes):
-                    strip[i * (i + 1) // 2 + j, lane] = total[lane] / x[j, lane]
-        _store(strip, lanes, stack, start)
+                total = reciprocal * (1.0 if i == j else 0.0)
+                for m in range(j + 1, i + 1):
+                    total = total - load(strip, i * (i + 1) // 2 + m) * load(x, m)
+                for m in range(i + 1, order):
+                    total = total - load(strip, m * (m + 1) // 2 + i) * load(x, m)
+                store(strip, i * (i + 1) // 2 + j, total * reciprocal)
+        _scatter(strip, stack, start)

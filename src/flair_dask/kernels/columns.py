@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from flair_dask.kernels import cholesky, packed
+from flair_dask.kernels.jit import compiled
 from flair_dask.kernels.links import Link
 from flair_dask.kernels.newton import Ascent
-from flair_dask.kernels.tiles import Features, Sums, cell_sums
+from flair_dask.kernels.tiles import Features, cell_sums
 
 # After a shorter step the last Hessian still serves, and a pass costs a fifth as much.
 FRESH_HESSIAN_STEP = 0.05
@@ -30,14 +31,6 @@ def log_prior(theta: np.ndarray, precision: np.ndarray) -> np.ndarray:
     return -0.5 * np.einsum("ij,ij,ij->i", theta, theta, precision)
 
 
-def derivatives(
-    y: np.ndarray, species: np.ndarray, theta: np.ndarray, design: np.ndarray, link: Link
-) -> Sums:
-    """The log likelihood, its gradient Aᵀ(y − p) and its curvature AᵀWA."""
-    products = products_of(design)
-    return cell_sums(y, species, theta, design, link, gradient=slice(None), features=products)
-
-
 def find_modes(
     y: np.ndarray,
     design: np.ndarray,
@@ -51,28 +44,47 @@ def find_modes(
 ) -> Modes:
     """Maximise `loglik(θ_j) − ½ Σ precision θ_j²` within the box, for each species."""
     ascent = Ascent.at(theta, bound, tolerance)
-    diagonal = packed.diagonal(theta.shape[1])
-    fresh = np.ones(len(theta), bool)
+    value, gradient = np.empty(len(theta)), np.empty(theta.shape)
     for step in range(max_steps):
-        active, trial = ascent.active, ascent.trial
-        full = derivatives(y, active[fresh], trial[fresh], design, link)
-        full.weighted[:, diagonal] += precision[active[fresh]]
-        light = cell_sums(y, active[~fresh], trial[~fresh], design, link, gradient=slice(None))
-        value, gradient = log_prior(trial, precision[active]), -precision[active] * trial
-        for chosen, sums in ((fresh, full), (~fresh, light)):
-            value[chosen] += sums.loglik
-            gradient[chosen] += sums.gradient
-        if step == 0:
-            objective_before, curvature = float(value.sum()), full.weighted
-        else:
-            curvature[active[fresh]] = full.weighted
-        ascent.advance(value, gradient, full.weighted if fresh.all() else curvature[active])
+        active, fresh = ascent.active, ascent.distance > FRESH_HESSIAN_STEP
+        for rows, products in ((fresh, products_of(design)), (~fresh, None)):
+            if not rows.any():
+                continue
+            species, trial = active[rows], ascent.trial[rows]
+            sums = cell_sums(
+                y, species, trial, design, link, gradient=slice(None), features=products
+            )
+            _add_prior(trial, precision, species, *sums)
+            value[species], gradient[species] = sums.loglik, sums.gradient
+            if step == 0:
+                objective_before, curvature = float(value.sum()), sums.weighted
+            elif products:
+                curvature[species] = sums.weighted
+        moving = active if len(active) < len(theta) else slice(None)
+        ascent.advance(value[moving], gradient[moving], curvature[moving])
         if not ascent.active.size:
             break
-        fresh = ascent.distance() > FRESH_HESSIAN_STEP
     converged = np.ones(len(theta), bool)
     converged[ascent.active] = False
     return Modes(ascent.point, converged, objective_before)
+
+
+@compiled
+def _add_prior(
+    theta: np.ndarray,
+    precision: np.ndarray,
+    species: np.ndarray,
+    value: np.ndarray,
+    gradient: np.ndarray,
+    curvature: np.ndarray,
+) -> None:
+    for row in range(len(species)):
+        for i in range(theta.shape[1]):
+            weight = precision[species[row], i]
+            value[row] -= 0.5 * weight * theta[row, i] ** 2
+            gradient[row, i] -= weight * theta[row, i]
+            if curvature.size:
+                curvature[row, i * (i + 3) // 2] += weight
 
 
 def laplace_covariance(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flair_dask.kernels import cholesky, packed
+from flair_dask.kernels.jit import compiled
 
 # A float32 log likelihood is good to about this share, so a smaller loss is no loss.
 ROUNDING = 5e-7
@@ -19,6 +20,7 @@ class Ascent:
 
     Each problem keeps a point only if its own objective did not fall, and else halves its own
     step. It leaves `active` when its step, after projection onto the box, is short enough.
+    `trial`, and its `distance` from the point, have a row for each active problem.
     """
 
     point: np.ndarray
@@ -26,69 +28,91 @@ class Ascent:
     step: np.ndarray
     active: np.ndarray
     trial: np.ndarray
+    distance: np.ndarray
     bound: np.ndarray
     tolerance: float
 
     @classmethod
     def at(cls, start: np.ndarray, bound: np.ndarray, tolerance: float) -> "Ascent":
-        point = np.clip(start, -bound, bound, dtype=np.float64)
-        unknown = np.full(len(point), -np.inf)
-        everyone = np.arange(len(point))
-        return cls(point, unknown, np.zeros_like(point), everyone, point.copy(), bound, tolerance)
+        point = np.minimum(np.maximum(start, -bound), bound, dtype=np.float64, order="C")
+        far, everyone = np.full(len(point), np.inf), np.arange(len(point))
+        return cls(point, -far, np.zeros_like(point), everyone, point.copy(), far, bound, tolerance)
 
     def copy(self) -> "Ascent":
-        return replace(
-            self, point=self.point.copy(), value=self.value.copy(), step=self.step.copy()
-        )
-
-    def distance(self) -> np.ndarray:
-        """How far each active problem's trial lies from its point."""
-        return _norms(self.trial - self.point[self.active])
+        arrays = {name: part.copy() for name, part in vars(self).items() if name != "tolerance"}
+        return replace(self, **arrays)
 
     def advance(self, value: np.ndarray, gradient: np.ndarray, curvature: np.ndarray) -> None:
         """Take in the objective, its gradient and its packed negative Hessian at the trial."""
-        kept = self._keep_gains(value)
-        step = projected_step(self.trial, gradient, curvature, self.bound)
-        self._propose(np.where(kept[:, None], step, self.step[self.active] / 2), kept)
+        self._move(value, projected_step(self.trial, gradient, curvature, self.bound))
 
     def settle(self, value: np.ndarray) -> None:
         """Like `advance`, but a problem that keeps its trial is done."""
-        kept = self._keep_gains(value)
-        self._propose(np.where(kept[:, None], 0, self.step[self.active] / 2), kept)
+        self._move(value, np.zeros_like(self.trial))
 
-    def _keep_gains(self, value: np.ndarray) -> np.ndarray:
-        kept = is_no_worse(value, self.value[self.active])
-        self.point[self.active[kept]] = self.trial[kept]
-        self.value[self.active[kept]] = value[kept]
-        return kept
-
-    def _propose(self, step: np.ndarray, kept: np.ndarray) -> None:
-        self.step[self.active] = step
-        self.trial = np.clip(self.point[self.active] + step, -self.bound, self.bound)
-        done = self.distance() < self.tolerance
-        # So short a Newton step needs no check, and taking it squares the error that is left.
-        self.point[self.active[done & kept]] = self.trial[done & kept]
-        self.active, self.trial = self.active[~done], self.trial[~done]
+    def _move(self, value: np.ndarray, step: np.ndarray) -> None:
+        state = (self.point, self.value, self.step, self.active, self.trial, self.distance)
+        count = _keep_or_halve(*state, self.bound, self.tolerance, value, step)
+        self.active, self.trial, self.distance = (part[:count] for part in state[3:])
 
 
-def is_no_worse(value: np.ndarray, before: np.ndarray) -> np.ndarray:
-    return value >= before - ROUNDING * np.abs(before)
+@compiled
+def _keep_or_halve(
+    point: np.ndarray,
+    value: np.ndarray,
+    step: np.ndarray,
+    active: np.ndarray,
+    trial: np.ndarray,
+    distance: np.ndarray,
+    bound: np.ndarray,
+    tolerance: float,
+    trial_value: np.ndarray,
+    next_step: np.ndarray,
+) -> int:
+    """Judge each trial and propose the next. Problems that go on move to the front; count them."""
+    count = 0
+    for row in range(len(active)):
+        problem = active[row]
+        kept = trial_value[row] >= value[problem] - ROUNDING * abs(value[problem])
+        square = 0.0
+        for i in range(len(bound)):
+            if kept:
+                point[problem, i] = trial[row, i]
+            step[problem, i] = next_step[row, i] if kept else step[problem, i] / 2
+            trial[count, i] = min(max(point[problem, i] + step[problem, i], -bound[i]), bound[i])
+            square += (trial[count, i] - point[problem, i]) ** 2
+        if kept:
+            value[problem] = trial_value[row]
+        if square >= tolerance**2:
+            active[count], distance[count] = problem, np.sqrt(square)
+            count += 1
+        elif kept:
+            # So short a Newton step needs no check, and taking it squares the error that is left.
+            for i in range(len(bound)):
+                point[problem, i] = trial[count, i]
+    return count
 
 
 def projected_step(
     point: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, bound: np.ndarray
 ) -> np.ndarray:
     """The Newton step, with each coordinate that presses on its box cut loose from the rest."""
-    pressed = (np.abs(point) > bound - NEAR_BOUND) & (point * gradient > 0)
-    if pressed.any():
-        i, j = packed.indices(point.shape[1])
-        boxed = np.flatnonzero(pressed.any(axis=1))
-        curvature = curvature.copy()
-        curvature[boxed] *= ~(pressed[boxed][:, i] | pressed[boxed][:, j]) | (i == j)
+    pressed = np.abs(point) > bound - NEAR_BOUND
+    if not pressed.any():
+        step = cholesky.solve(curvature, gradient)
+        return shortened(step, step)
+    pressed &= point * gradient > 0
+    i, j = packed.indices(point.shape[1])
+    boxed = np.flatnonzero(pressed.any(axis=1))
+    curvature = curvature.copy()
+    curvature[boxed] *= ~(pressed[boxed][:, i] | pressed[boxed][:, j]) | (i == j)
     step = cholesky.solve(curvature, gradient)
-    length = _norms(np.where(pressed, 0, step))
-    return step * (LONGEST_STEP / np.maximum(length, LONGEST_STEP))[:, None]
+    return shortened(step, np.where(pressed, 0, step))
 
 
-def _norms(vectors: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+def shortened(step: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """Scale, in place, each step whose `measured` part is longer than `LONGEST_STEP`."""
+    length = np.sqrt(np.einsum("ij,ij->i", measured, measured))
+    long = np.flatnonzero(length > LONGEST_STEP)
+    step[long] *= LONGEST_STEP / length[long, None]
+    return step

@@ -66,17 +66,16 @@ def congruence(triangles: np.ndarray, transform: np.ndarray) -> np.ndarray:
 
 def outer_products(vectors: np.ndarray) -> np.ndarray:
     """vvᵀ for each row v, in float32."""
-    columns = np.ascontiguousarray(vectors.T, np.float32)
-    products = np.empty((size(len(columns)), len(vectors)), np.float32)
-    _multiply_pairs(columns, products)
-    return products.T
+    products = np.empty((len(vectors), size(vectors.shape[1])), np.float32)
+    _multiply_pairs(np.ascontiguousarray(vectors, np.float32), products)
+    return products
 
 
 @compiled
-def _multiply_pairs(columns: np.ndarray, products: np.ndarray) -> None:
-    entry = 0
-    for i in range(columns.shape[0]):
-        for j in range(i + 1):
-            for lane in range(columns.shape[1]):
-                products[entry, lane] = columns[i, lane] * columns[j, lane]
-            entry += 1
+def _multiply_pairs(vectors: np.ndarray, products: np.ndarray) -> None:
+    for row in range(len(vectors)):
+        vector = vectors[row]
+        for i in range(len(vector)):
+            target = products[row, i * (i + 1) // 2 :]
+            for j in range(i + 1):
+                target[j] = vector[i] * vector[j]

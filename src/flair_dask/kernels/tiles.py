@@ -14,7 +14,9 @@ from flair_dask.kernels.jit import compiled
 from flair_dask.kernels.links import Link, score_tile
 
 TILE_OBSERVATIONS = 512
-TILE_CELLS = 128 * 512
+# Slabs are a multiple of this wide, so that the elementwise loop has no scalar remainder.
+VECTOR = 64
+TILE_CELLS = 96 * 512
 
 # Gives the (observations, features) matrix of a slice of the observations.
 Features = Callable[[slice], np.ndarray]
@@ -47,7 +49,8 @@ def cell_sums(
     """
     count, observations = len(problems), len(design)
     coefficients, design = coefficients.astype(np.float32), design.astype(np.float32, copy=False)
-    width = -(-observations // -(-observations // TILE_OBSERVATIONS))
+    slabs = -(-observations // TILE_OBSERVATIONS)
+    width = min(VECTOR * -(-observations // (VECTOR * slabs)), observations)
     height = max(min(TILE_CELLS // width, count), 1)
     scratch = np.empty((2, height * width), np.float32)
     flags = (True if variance else None, True if link.is_probit else None)
@@ -59,13 +62,14 @@ def cell_sums(
     for left in range(0, observations if count else 0, width):
         slab = slice(left, left + width)
         rows = design[slab]
+        transposed = np.ascontiguousarray(rows.T)
+        z_buffer, weight_buffer = scratch[:, : height * len(rows)].reshape(2, height, len(rows))
         to_weigh = features(slab) if features else None
         spread = variance[1](slab) if variance else None
         for top in range(0, count, height):
             tile = slice(top, top + height)
-            shape = (len(problems[tile]), len(rows))
-            z, weight = (part[: shape[0] * shape[1]].reshape(shape) for part in scratch)
-            np.matmul(coefficients[tile], rows.T, out=z)
+            z, weight = z_buffer[: count - top], weight_buffer[: count - top]
+            np.matmul(coefficients[tile], transposed, out=z)
             if variance and spread is not None:
                 np.matmul(variance[0][tile], spread.T, out=weight)
             score_tile(y, problems[tile], left, z, weight, sums.loglik[tile], *flags)

@@ -10,7 +10,7 @@ import numpy as np
 from flair_dask.kernels import cholesky, packed
 from flair_dask.kernels.columns import products_of
 from flair_dask.kernels.links import Link
-from flair_dask.kernels.newton import LONGEST_STEP
+from flair_dask.kernels.newton import shortened
 from flair_dask.kernels.tiles import Sums, cell_sums
 
 # Shares of the full update. A species takes the first that does not lower its bound, or none.
@@ -76,7 +76,7 @@ def update(
     diagonal = curvature[:, packed.diagonal(len(precision))]
     curvature += packed.pack(precision)
     step = cholesky.solve(curvature, score - (mean - prior_mean) @ precision)
-    step /= np.maximum(np.linalg.norm(step, axis=1, keepdims=True) / LONGEST_STEP, 1)
+    step = shortened(step, step)
     change = cholesky.invert(curvature) - covariance
 
     for share in DAMPING:

@@ -1,4 +1,4 @@
-"""The start: the panel's SVD, refined by streamed passes over every species."""
+"""The start: the panel's SVD, refined by one pass over Y and one over Ẑ."""
 
 from dataclasses import replace
 
@@ -9,8 +9,6 @@ from flair_dask.pipeline.job import Job, Problem
 from flair_dask.pipeline.panel import Panel, left_vectors
 from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.checkpoints import SpeciesState, State
-
-PASSES = 2
 
 PRIOR_VARIANCE = Variable(
     "prior_variance", ("species", "part"), "float64", "prior variance of β and of λ"
@@ -28,14 +26,12 @@ def find_start(job: Job, panel: Panel, k: int, species: SpeciesState) -> State:
 
     smoother = start.Smoother(panel.sample_means, problem.link, problem.options.clip)
     subspace = left_vectors(job, panel, problem.q + k + start.OVERSAMPLING)
-    for _ in range(PASSES):
-        subspace = start.refined(subspace, product(smoother, subspace))
+    subspace = start.refined(subspace, product(smoother, subspace))
 
     smoother = replace(smoother, basis=subspace[:, : problem.q + k])
     subspace = start.beyond(x, subspace)
-    for _ in range(PASSES):
-        residual = start.without(x, product(smoother, subspace))
-        subspace = start.beyond(x, start.refined(subspace, residual))
+    residual = start.without(x, product(smoother, subspace))
+    subspace = start.beyond(x, start.refined(subspace, residual))
 
     factors = np.sqrt(job.plan.n) * subspace[:, :k]
     variances = PRIOR_VARIANCE.create(job.work, (job.plan.p, 2), (job.plan.block, 2))

@@ -51,6 +51,10 @@ class _Call:
         self.version = _version.__version__
         self.store: Location | None = None
 
+    def __dask_tokenize__(self) -> str:
+        """Or Dask would name the graph by pickling every argument, several times over."""
+        return uuid.uuid4().hex
+
     def __call__(self, *results: Any) -> Any:
         if self.version != _version.__version__:
             raise version_mismatch("A worker", _version.__version__, self.version)

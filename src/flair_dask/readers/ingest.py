@@ -121,7 +121,7 @@ def _digest_inputs(table: Any, covariates: Any, taxonomy: Any, options: ReadOpti
 
 
 def _write(held: Claim, source: Any, covariates: Any, taxonomy: Any, reading: Reading) -> None:
-    reading.progress.stage("read")
+    reading.progress.stage("Reading the table")
     given = None if covariates is None else load_covariates(covariates, reading)
     reading.known_samples = given.possible_ids if given else None
     table = _open_table(source, reading)

@@ -3,10 +3,9 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
-import google_crc32c
 import numpy as np
 import zarr
 from zarr.abc.store import ByteRequest, Store
@@ -15,12 +14,11 @@ from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore
 
 from flair_dask.errors import StoreError
+from flair_dask.stores.chunks import BLOSC, LocalChunks, verified
 from flair_dask.stores.location import Location
 
 if TYPE_CHECKING:
     import dask.array
-
-CHECKSUM_BYTES = 4
 
 
 def zarr_store(location: Location, read_only: bool = False) -> Store:
@@ -39,19 +37,8 @@ class _CheckedChunks(WrapperStore[Store]):
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
         chunk = await super().get(key, prototype, byte_range)
-        if chunk is not None and _checksum_holds(chunk.as_numpy_array()):
-            return chunk
-        fault = "is missing" if chunk is None else "is damaged (its checksum fails)"
-        raise StoreError(
-            f"The chunk {self.location / key} {fault}. Restore it from a copy, "
-            "or make the store again with --overwrite."
-        )
-
-
-def _checksum_holds(chunk: np.ndarray) -> bool:
-    body, stored = chunk[:-CHECKSUM_BYTES], chunk[-CHECKSUM_BYTES:]
-    expected = int.from_bytes(stored.tobytes(), "little")
-    return body.size > 0 and google_crc32c.value(body) == expected
+        verified(None if chunk is None else chunk.as_numpy_array(), self.location / key)
+        return chunk
 
 
 @lru_cache(maxsize=64)
@@ -62,6 +49,9 @@ def _open(location: Location, metadata: str, for_writing: bool) -> zarr.Array:
         store.location = location
     array = zarr.Array.from_dict(StorePath(store), json.loads(metadata))
     return array.with_config({"write_empty_chunks": True})
+
+
+_parsed = lru_cache(maxsize=256)(json.loads)
 
 
 @dataclass(frozen=True)
@@ -83,26 +73,32 @@ class StoredArray:
 
     def __getitem__(self, selection: Any) -> np.ndarray:
         """Read; an integer array selects along its own axis. Text comes back as objects."""
-        values = np.asarray(self._reader.oindex[selection])
+        if (direct := self._direct) and (box := direct.box(selection)):
+            return direct.read(box)
+        values = np.asarray(_open(self.location, self.metadata, False).oindex[selection])
         return values.astype(object) if values.dtype.kind == "T" else values
 
     def __setitem__(self, selection: Any, values: Any) -> None:
         """Write. The caller must own every chunk that the selection touches."""
+        direct = self._direct
+        if direct and (box := direct.box(selection)) and direct.covers_whole_chunks(box):
+            direct.write(box, values, _fill_value(direct.dtype))
+            return
         if self.dtype == object:  # Zarr scrambles text that is not in C order
             values = np.ascontiguousarray(values)
         _open(self.location, self.metadata, True)[selection] = values
 
     @property
-    def _reader(self) -> zarr.Array:
-        return _open(self.location, self.metadata, False)
+    def _direct(self) -> LocalChunks | None:
+        return LocalChunks.of(self.location, _parsed(self.metadata))
 
-    @cached_property
+    @property
     def shape(self) -> tuple[int, ...]:
-        return self._reader.shape
+        return tuple(_parsed(self.metadata)["shape"])
 
     @property
     def chunks(self) -> tuple[int, ...]:
-        return self._reader.chunks
+        return tuple(_parsed(self.metadata)["chunk_grid"]["configuration"]["chunk_shape"])
 
     @property
     def ndim(self) -> int:
@@ -110,20 +106,8 @@ class StoredArray:
 
     @property
     def dtype(self) -> np.dtype:
-        dtype = self._reader.dtype
-        return np.dtype(object) if dtype.kind == "T" else dtype
-
-    @property
-    def dims(self) -> tuple[str, ...]:
-        return tuple(json.loads(self.metadata)["dimension_names"])
-
-    def is_intact(self, selection: Any) -> bool:
-        """Whether every chunk under the selection is there and passes its checksum."""
-        try:
-            self[selection]
-        except StoreError:
-            return False
-        return True
+        name = _parsed(self.metadata)["data_type"]
+        return np.dtype(object if name == "string" else name)
 
     def resized(self, shape: Sequence[int]) -> "StoredArray":
         """A handle with another shape. Readers see the old one until `publish`."""
@@ -169,24 +153,24 @@ class Variable:
         return self.open(group)[...]
 
 
+def _fill_value(dtype: np.dtype) -> float:
+    """Never valid data, so that other readers too can tell a lost chunk."""
+    return np.nan if dtype.kind == "f" else np.iinfo(dtype).min
+
+
 @lru_cache(maxsize=256)
 def _metadata(variable: Variable, chunks: tuple[int, ...]) -> str:
-    """The fill value is never valid data, so other readers too can tell a lost chunk."""
-    fill: Any
-    compressors: list[Any]
+    compressors: list[Any] = []  # estimates and draws do not compress
     if variable.dtype == "str":
-        fill, compressors = "", [ZstdCodec(level=1)]
-    elif np.dtype(variable.dtype).kind == "f":
-        fill, compressors = np.nan, []  # estimates and draws do not compress
-    else:
-        fill = np.iinfo(variable.dtype).min
-        compressors = [BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle")]
+        compressors = [ZstdCodec(level=1)]
+    elif np.dtype(variable.dtype).kind != "f":
+        compressors = [BloscCodec(**BLOSC, shuffle="bitshuffle")]
     template = zarr.create_array(
         MemoryStore(),
         shape=chunks,
         chunks=chunks,
         dtype=str if variable.dtype == "str" else variable.dtype,
-        fill_value=fill,
+        fill_value="" if variable.dtype == "str" else _fill_value(np.dtype(variable.dtype)),
         compressors=[*compressors, Crc32cCodec()],
         dimension_names=variable.dims,
         attributes={"long_name": variable.description},

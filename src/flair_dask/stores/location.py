@@ -123,20 +123,23 @@ class Location:
             ) from error
 
     def write_json(self, content: Any) -> None:
+        self.write_bytes(json.dumps(content).encode())
+
+    def write_bytes(self, *parts: Any) -> None:
         """Replace the file in one step, so that no reader sees half of it."""
-        data = json.dumps(content, indent=1).encode()
         if not self.is_local:
             with self.reaching():
-                self.fs.pipe_file(self.url, data)
+                self.fs.pipe_file(self.url, b"".join(parts))
             return
-        target = Path(self.url)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        draft = target.with_name(f"{target.name}.{uuid.uuid4().hex}.partial")
+        os.makedirs(os.path.dirname(self.url), exist_ok=True)
+        draft = f"{self.url}.{uuid.uuid4().hex}.partial"
         try:
-            draft.write_bytes(data)
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
+            with open(draft, "wb") as file:
+                file.writelines(parts)
+            os.replace(draft, self.url)
+        except BaseException:
+            Path(draft).unlink(missing_ok=True)
+            raise
 
     def remove(self) -> None:
         with self.reaching(), suppress(FileNotFoundError):

@@ -20,6 +20,6 @@ SPECIES_CHUNK = 16384
 
 
 def chunk_shape(samples: int) -> tuple[int, int]:
-    """Chunks of `Y`: one to two million cells, and a power of two wide."""
+    """Chunks of `Y`: up to a million cells, and a power of two wide."""
     height = min(samples, 1024)
-    return height, min(1 << ((2**21 // height).bit_length() - 1), SPECIES_CHUNK)
+    return height, min(1 << ((2**20 // height).bit_length() - 1), SPECIES_CHUNK)

@@ -5,7 +5,6 @@ import json
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
@@ -71,11 +70,10 @@ def write_survey(
     covariates = pd.DataFrame(index=index) if covariates is None else covariates.set_axis(index)
     if claim.state == "resumed":
         progress.say(f"Resuming {claim.location}: the blocks already written are kept.")
-        _remove_drafts(claim)
     tally = _Tally(index, min_count, min_presences)
     with tempfile.TemporaryFile("w+") as scratch:
         columns = _Columns(claim, len(index), scratch)
-        progress.stage("ingest")
+        progress.stage("Writing the survey")
         for ids, y, taxonomy in _regrouped(map(tally.presences_of, blocks), columns.width):
             columns.append(ids, y, taxonomy)
             progress.advance(tally.species // columns.width, -(-species // columns.width))
@@ -103,13 +101,6 @@ def write_survey(
         "notes": [*notes, *tally.notes(columns.species)],
     }
     claim.finish(**(facts | (attributes or {})))
-
-
-def _remove_drafts(claim: Claim) -> None:
-    """A run that was killed leaves the file that it was about to rename."""
-    if claim.location.is_local:
-        for draft in Path(claim.location.url).rglob("*.partial"):
-            draft.unlink()
 
 
 _Piece = tuple[np.ndarray, np.ndarray, "pd.DataFrame | None"]  # ids, y, taxonomy
