@@ -207,3 +207,23 @@ def test_mistakes_are_refused_and_leave_nothing(fit, small, tmp_path, keywords, 
 def test_a_table_with_no_presences_is_refused(fit):
     with pytest.raises(fd.FlairError, match="nothing to fit"):
         fit(np.zeros((20, 10)))
+
+
+@pytest.mark.parametrize("prior", ["independent", "pooled"])
+def test_merging_identical_species_changes_nothing(fit, small, prior, monkeypatch, capsys):
+    rng = np.random.default_rng(0)
+    singletons = np.arange(100)[:, None] == rng.integers(0, 12, 250)
+    y = np.hstack([small[0], singletons, small[0][:, :30]])[:, rng.permutation(431)]
+    y = pd.DataFrame(y, columns=[f"otu{j}" for j in range(431)])
+    taxonomy = pd.DataFrame({"genus": rng.choice(["a", "b"], 431)}, y.columns)
+    model = {"k": 2, "prior": prior, "taxonomy": taxonomy, "progress": True}
+    model["options"] = fd.Options(block_size=100, tolerance=0.01)
+    monkeypatch.setattr("flair_dask.pipeline.twins.WINDOW", 128)
+    merged = fit(y, small[1], **model)
+    assert "Merging" in capsys.readouterr().err
+    monkeypatch.setattr("flair_dask.pipeline.twins.WORTHWHILE", 1)
+    plain = fit(y, small[1], **model)
+    assert "Merging" not in capsys.readouterr().err
+    assert_allclose(merged.history.objective, plain.history.objective, rtol=1e-5)
+    for member in ("beta", "beta_sd", "loadings", "rho"):
+        assert_allclose(getattr(merged, member), getattr(plain, member), atol=2e-3)

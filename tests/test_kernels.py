@@ -194,7 +194,9 @@ def test_sums_by_lineage_give_the_leave_one_out_means(seed):
     lineage = np.r_[np.arange(6), rng.integers(0, 5, 30)]
     mean, v, shrinkages = rng.normal(size=(36, 3)), covariances(rng, 36, 3), np.array([3.0, 10.0])
     tree = community.Tree(groups, np.bincount(lineage))
-    totals = community.moments(mean, oracle.pack(v), lineage, tree.weights(shrinkages), np.eye(3))
+    totals = community.moments(
+        mean, oracle.pack(v), np.ones(36), lineage, tree.weights(shrinkages), np.eye(3)
+    )
     prior, _ = community.learn(tree, totals, shrinkages, np.eye(3))
 
     residual = mean - mean.mean(axis=0)

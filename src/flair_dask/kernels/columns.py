@@ -20,7 +20,7 @@ FRESH_HESSIAN_STEP = 0.05
 class Modes(NamedTuple):
     theta: np.ndarray
     converged: np.ndarray
-    objective_before: float
+    objective_before: np.ndarray
 
 
 def products_of(design: np.ndarray) -> Features:
@@ -57,7 +57,7 @@ def find_modes(
             _add_prior(trial, precision, species, *sums)
             value[species], gradient[species] = sums.loglik, sums.gradient
             if step == 0:
-                objective_before, curvature = float(value.sum()), sums.weighted
+                objective_before, curvature = value.copy(), sums.weighted
             elif products:
                 curvature[species] = sums.weighted
         moving = active if len(active) < len(theta) else slice(None)

@@ -73,18 +73,20 @@ def sum_by(labels: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
 def moments(
     mean: np.ndarray,
     covariance: np.ndarray,
+    counts: np.ndarray,
     lineage: np.ndarray,
     weights: np.ndarray,
     precision: np.ndarray,
 ) -> Moments:
+    """Each row stands for `counts` species."""
     doubled = (packed.pack(precision) * packed.multiplicity(len(precision))).astype(np.float32)
-    weighted = mean * weights[lineage, None]
+    repeated = counts[:, None] * mean
     return Moments(
-        sum_by(lineage, mean, len(weights)),
-        sum_by(lineage, np.einsum("ij,ij->i", mean @ precision, mean), len(weights)),
-        sum_by(lineage, covariance @ doubled, len(weights)),
-        weighted.T @ weighted,
-        packed.unpack(covariance.sum(axis=0, dtype=np.float64)),
+        sum_by(lineage, repeated, len(weights)),
+        sum_by(lineage, np.einsum("ij,ij->i", mean @ precision, repeated), len(weights)),
+        sum_by(lineage, counts * (covariance @ doubled), len(weights)),
+        repeated.T * weights[lineage] ** 2 @ mean,
+        packed.unpack(np.einsum("i,ij->j", counts, covariance, dtype=np.float64)),
     )
 
 

@@ -19,6 +19,7 @@ def row_sums(
     q: int,
     link: Link,
     *,
+    counts: np.ndarray | None = None,
     with_derivatives: bool = True,
 ) -> Sums:
     """The log likelihood of `y[samples]`, its gradient in η and its packed curvature.
@@ -32,7 +33,7 @@ def row_sums(
     if covariance is not None:
         variance = (packed.outer_products(design) * packed.multiplicity(d), covariance.__getitem__)
     if not with_derivatives:
-        return cell_sums(y, samples, design, theta, link, variance=variance)
+        return cell_sums(y, samples, design, theta, link, counts=counts, variance=variance)
 
     def features(slab: slice) -> np.ndarray:
         products = packed.outer_products(theta[slab, q:])
@@ -41,7 +42,15 @@ def row_sums(
 
     skip = packed.size(q)
     loglik, gradient, weighted = cell_sums(
-        y, samples, design, theta, link, gradient=slice(q, d), features=features, variance=variance
+        y,
+        samples,
+        design,
+        theta,
+        link,
+        counts=counts,
+        gradient=slice(q, d),
+        features=features,
+        variance=variance,
     )
     if covariance is None:
         return Sums(loglik, gradient, weighted)

@@ -43,11 +43,14 @@ def filled(y: np.ndarray, sample_means: np.ndarray) -> np.ndarray:
     return values
 
 
-def gram_product(tiles: Iterator[np.ndarray], subspace: np.ndarray) -> np.ndarray:
-    """T Tᵀ Q, for the matrix T whose columns come in `tiles`."""
+def gram_product(
+    tiles: Iterator[np.ndarray], counts: np.ndarray, subspace: np.ndarray
+) -> np.ndarray:
+    """T Tᵀ Q, for the matrix T whose columns come in `tiles`, each `counts` times."""
     total, subspace = np.zeros(subspace.shape), subspace.astype(np.float32)
     for tile in tiles:
-        total += tile @ (tile.T @ subspace)
+        mine, counts = np.split(counts, [tile.shape[1]])
+        total += tile @ (mine[:, None] * (tile.T @ subspace))
     return total
 
 
@@ -86,10 +89,12 @@ def start_loglik(
     y: np.ndarray, x: np.ndarray, smoother: Smoother, subspace: np.ndarray, k: int
 ) -> float:
     """The log likelihood of the start with k factors, on a table small enough to hold."""
-    tiles = list(smoother.tiles(y))
+    tiles, once = list(smoother.tiles(y)), np.ones(y.shape[1], np.float32)
     subspace = beyond(x, subspace[:, : x.shape[1] + k + OVERSAMPLING])
     for _ in range(2):
-        subspace = beyond(x, refined(subspace, without(x, gram_product(iter(tiles), subspace))))
+        subspace = beyond(
+            x, refined(subspace, without(x, gram_product(iter(tiles), once, subspace)))
+        )
     design = np.hstack([x, subspace[:, :k]])
     theta = regress(iter(tiles), design)
     return float(cell_sums(y, np.arange(len(y)), design, theta, smoother.link).loglik.sum())

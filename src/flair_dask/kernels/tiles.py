@@ -37,18 +37,21 @@ def cell_sums(
     design: np.ndarray,
     link: Link,
     *,
+    counts: np.ndarray | None = None,
     gradient: slice = slice(0),
     features: Features | None = None,
     variance: tuple[np.ndarray, Features] | None = None,
 ) -> Sums:
     """Sum over the observed cells of `y[problems]`, at z = coefficients · design.
 
-    `gradient` picks the design's columns. With packed outer products of the design as `features`,
+    Each observation counts `counts` times. `gradient` picks the design's columns.
+    With packed outer products of the design as `features`,
     the weighted sums are all the Hessians, from one matrix product a tile. Given `variance`, whose
     two factors multiply to the variance of each z, the sums are expectations.
     """
     count, observations = len(problems), len(design)
     coefficients, design = coefficients.astype(np.float32), design.astype(np.float32, copy=False)
+    counts = np.ones(observations, np.float32) if counts is None else counts
     slabs = -(-observations // TILE_OBSERVATIONS)
     width = min(VECTOR * -(-observations // (VECTOR * slabs)), observations)
     height = max(min(TILE_CELLS // width, count), 1)
@@ -72,7 +75,7 @@ def cell_sums(
             np.matmul(coefficients[tile], transposed, out=z)
             if variance and spread is not None:
                 np.matmul(variance[0][tile], spread.T, out=weight)
-            score_tile(y, problems[tile], left, z, weight, sums.loglik[tile], *flags)
+            score_tile(y, problems[tile], left, counts[slab], z, weight, sums.loglik[tile], *flags)
             if sums.gradient.size:
                 _add(z @ rows[:, gradient], sums.gradient[tile])
             if to_weigh is not None:
@@ -94,3 +97,17 @@ def species_major(y: np.ndarray) -> np.ndarray:
     for top in range(0, len(y), 256):
         transposed[:, top : top + 256] = y[top : top + 256].T
     return transposed
+
+
+def column_hashes(y: np.ndarray) -> np.ndarray:
+    """64 bits for each column. Two different columns share them with a chance of about 2⁻⁶³."""
+    hashes = np.zeros(y.shape[1], np.int64)
+    _add_keys(y, np.random.default_rng(0).integers(-(2**63), 2**63, len(y)), hashes)
+    return hashes.view(np.uint64)
+
+
+@compiled
+def _add_keys(y: np.ndarray, keys: np.ndarray, hashes: np.ndarray) -> None:
+    for i in range(y.shape[0]):
+        for j in range(y.shape[1]):
+            hashes[j] += keys[i] * y[i, j]

@@ -9,7 +9,7 @@ import numpy as np
 
 from flair_dask.errors import StoreError
 from flair_dask.kernels.rotation import Rotation
-from flair_dask.pipeline.job import Job, Problem
+from flair_dask.pipeline.job import Expand, Job, Problem
 from flair_dask.stores.arrays import StoredArray
 from flair_dask.stores.checkpoints import Checkpoints, State
 
@@ -36,7 +36,7 @@ class Model(Protocol):
     def is_settled(self, state: State) -> bool:
         """Whether the rounds may end here, once the objective has stopped rising."""
 
-    def uncertainty(self, state: State, rotation: Rotation) -> Uncertainty:
+    def uncertainty(self, state: State, rotation: Rotation, expand: Expand) -> Uncertainty:
         """A task's function for V_j and Σ_i W_ij, from a block, its y, Ã and θ̃."""
 
     def learned(self, state: State, rotation: Rotation) -> dict[str, Any]:

@@ -14,20 +14,22 @@ from flair_dask.kernels.status import Status, classify
 from flair_dask.kernels.tiles import species_major
 from flair_dask.pipeline import inflation
 from flair_dask.pipeline.alternate import Model, Uncertainty, verify
-from flair_dask.pipeline.job import Job, Problem
+from flair_dask.pipeline.job import Expand, Job, Problem
+from flair_dask.pipeline.twins import RARE_PRESENCES
 from flair_dask.stores import fit as schema
 from flair_dask.stores import survey
-from flair_dask.stores.arrays import StoredArray
-from flair_dask.stores.checkpoints import SpeciesState, State
+from flair_dask.stores.arrays import Gathered, StoredArray
+from flair_dask.stores.checkpoints import State
 
-RARE_PRESENCES = 2
 BY_SPECIES = (
     *(schema.BETA, schema.BETA_SD, schema.STANDARD_BETA, schema.LOADINGS, schema.COVARIANCE),
     *(schema.MEAN_WEIGHT, schema.STATUS, survey.PRESENCES, survey.OBSERVED),
 )
 
 
-def finish(job: Job, model: Model, state: State, to_user: np.ndarray) -> dict[str, Any]:
+def finish(
+    job: Job, model: Model, state: State, expand: Expand, to_user: np.ndarray
+) -> dict[str, Any]:
     """Write the estimates, and return what belongs in the store's attributes."""
     job.runner.progress.stage("Finding the uncertainty")
     problem, plan, k = job.problem, job.plan, state.factors.shape[1]
@@ -39,7 +41,12 @@ def finish(job: Job, model: Model, state: State, to_user: np.ndarray) -> dict[st
         outputs[variable.name] = variable.create(job.store, (plan.p, *rest), (plan.block, *rest))
     schema.FACTORS.write(job.store, rotation.factors)
 
-    task = _Finish(problem, state.species, rotation, model.uncertainty(state, rotation), outputs)
+    theta, solver = (
+        expand(state.species.theta),
+        state.species.solver and expand(state.species.solver),
+    )
+    uncertainty = model.uncertainty(state, rotation, expand)
+    task = _Finish(problem, theta, solver, rotation, uncertainty, outputs)
     totals = job.runner.reduce("finish", _finish_block, task, plan.blocks, _merge)
     rho = inflation.exact_rho(job, totals.leaders)
     calibration = Calibration(job.settings.calibration, rho, problem.x, to_user)
@@ -68,7 +75,8 @@ def are_estimates_intact(job: Job) -> bool:
 @dataclass(frozen=True)
 class _Finish:
     problem: Problem
-    species: SpeciesState
+    theta: StoredArray | Gathered
+    solver: StoredArray | Gathered | None
     rotation: Rotation
     uncertainty: Uncertainty
     outputs: dict[str, StoredArray]
@@ -88,12 +96,11 @@ def _merge(first: _Totals, second: _Totals) -> _Totals:
 def _finish_block(task: _Finish, block: slice) -> _Totals:
     problem = task.problem
     y = species_major(problem.y[:, block])
-    theta = task.species.theta[block] @ task.rotation.transform
+    theta = task.theta[block] @ task.rotation.transform
     design = problem.design(task.rotation.factors)
     covariance, weight = task.uncertainty(problem, block, y, design, theta)
     presences, observed = (cells.sum(axis=1, dtype=np.int32) for cells in (y > 0, y >= 0))
-    solver = task.species.solver
-    ending = np.zeros(len(y), np.int8) if solver is None else solver[block]
+    ending = np.zeros(len(y), np.int8) if task.solver is None else task.solver[block]
     status = classify(y, problem.x, presences, observed, ending)
     loadings, mean_weight = theta[:, problem.q :], weight / np.maximum(observed, 1)
     for variable, values in (

@@ -12,12 +12,12 @@ from flair_dask.kernels.rotation import Rotation
 from flair_dask.kernels.status import Status
 from flair_dask.kernels.tiles import species_major
 from flair_dask.pipeline.alternate import Uncertainty
-from flair_dask.pipeline.job import Job, Problem
+from flair_dask.pipeline.job import Expand, Job, Problem
 from flair_dask.pipeline.panel import Panel
 from flair_dask.pipeline.rows import solve_rows
 from flair_dask.pipeline.start import PRIOR_VARIANCE, find_start
 from flair_dask.pipeline.tasks import add_each
-from flair_dask.stores.arrays import StoredArray, spans
+from flair_dask.stores.arrays import Gathered, StoredArray, spans
 from flair_dask.stores.checkpoints import SpeciesState, State
 
 TOLERANCE = 1e-3
@@ -50,8 +50,8 @@ class Independent:
     def is_settled(self, state: State) -> bool:
         return True
 
-    def uncertainty(self, state: State, rotation: Rotation) -> Uncertainty:
-        return partial(_laplace, self._variances())
+    def uncertainty(self, state: State, rotation: Rotation, expand: Expand) -> Uncertainty:
+        return partial(_laplace, expand(self._variances()))
 
     def learned(self, state: State, rotation: Rotation) -> dict[str, Any]:
         return {}
@@ -90,28 +90,27 @@ def _update_columns(step: _ColumnStep, block: slice) -> _Totals:
     y, design = species_major(problem.y[:, block]), problem.design(step.factors)
     theta, d = step.before[block], design.shape[1]
     precision = _precision(step.variances[block], problem.q, d)
-    converged, objective_before = np.empty(len(y), bool), 0.0
+    converged, before = np.empty(len(y), bool), np.empty(len(y))
     for batch in spans(len(y), problem.batch):
-        theta[batch], converged[batch], objective = columns.find_modes(
+        theta[batch], converged[batch], before[batch] = columns.find_modes(
             *(y[batch], design, theta[batch], precision[batch], problem.link),
             bound=np.full(d, options.coefficient_bound),
             tolerance=options.step_tolerance,
             max_steps=options.max_steps,
         )
-        objective_before += objective
     boxed = np.abs(theta).max(axis=1) >= options.coefficient_bound
     assert step.after.solver is not None
     step.after.theta[block] = theta
     step.after.solver[block] = np.select(
         [~converged, boxed], [Status.NOT_CONVERGED, Status.AT_BOUND]
     )
-    loadings = theta[:, problem.q :]
-    log_prior = float(columns.log_prior(theta, precision).sum())
-    return _Totals(objective_before, log_prior, loadings.T @ loadings)
+    loadings, count = theta[:, problem.q :], problem.count(block)
+    log_prior = float(count @ columns.log_prior(theta, precision))
+    return _Totals(float(count @ before), log_prior, loadings.T * count @ loadings)
 
 
 def _laplace(
-    variances: StoredArray,
+    variances: StoredArray | Gathered,
     problem: Problem,
     block: slice,
     y: np.ndarray,

@@ -1,5 +1,6 @@
 """The problem that every stage works on, apart from the state that changes round by round."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +10,16 @@ from flair_dask.options import Options, Settings
 from flair_dask.pipeline.plan import Plan
 from flair_dask.pipeline.tasks import Runner
 from flair_dask.stores import fit as schema
-from flair_dask.stores.arrays import StoredArray
+from flair_dask.stores.arrays import Gathered, StoredArray
 from flair_dask.stores.checkpoints import Checkpoints
 from flair_dask.stores.location import Location
+
+# From an array with a row for each kind of species to one with a row for each species.
+Expand = Callable[[StoredArray], StoredArray | Gathered]
+
+
+def unchanged(array: StoredArray) -> StoredArray:
+    return array
 
 
 @dataclass(frozen=True)
@@ -23,10 +31,17 @@ class Problem:
     link: Link
     options: Options
     batch: int
+    counts: StoredArray | None = None
 
     @property
     def q(self) -> int:
         return self.x.shape[1]
+
+    def count(self, block: slice) -> np.ndarray:
+        """How many species each column of `y` stands for."""
+        if self.counts is None:
+            return np.ones(block.stop - block.start, np.float32)
+        return self.counts[block]
 
     def design(self, factors: np.ndarray) -> np.ndarray:
         """A = [X M], in the precision of the matrix products."""

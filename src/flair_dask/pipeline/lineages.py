@@ -8,7 +8,7 @@ import numpy as np
 from flair_dask.kernels.community import Tree
 from flair_dask.pipeline.job import Job
 from flair_dask.stores import survey
-from flair_dask.stores.arrays import StoredArray, Variable
+from flair_dask.stores.arrays import Gathered, StoredArray, Variable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,7 +21,7 @@ class Lineages:
     """Without a taxonomy every species has lineage 0, in a tree with no ranks."""
 
     ranks: list[str]
-    numbers: StoredArray | None
+    numbers: StoredArray | Gathered | None
 
     def __getitem__(self, block: slice) -> np.ndarray:
         if self.numbers is None:
@@ -30,7 +30,7 @@ class Lineages:
 
 
 def number_lineages(job: Job) -> tuple[Lineages, Tree]:
-    if not (job.settings.use_taxonomy and job.ranks):
+    if not (job.settings.prior == "pooled" and job.settings.use_taxonomy and job.ranks):
         return Lineages([], None), Tree(np.zeros((0, 1), np.intp), np.array([job.plan.p]))
     taxonomy = survey.TAXONOMY.open(job.survey)
     found = job.runner.reduce("lineages", _count, taxonomy, job.plan.blocks, _merge).sort_index()

@@ -32,7 +32,7 @@ def gather_panel(job: Job) -> Panel:
         lambda first, second: _most_balanced(np.hstack([first, second]), size),
     )
     index, balance = leaders[:, np.argsort(leaders[0])]
-    parts = np.split(index, np.flatnonzero(np.diff(index // job.plan.block)) + 1)
+    parts = np.split(index, np.flatnonzero(np.diff(index // job.plan.runs[0][-1].stop)) + 1)
     y = np.hstack(job.runner.map("start-panel", _read_columns, job.problem.y, parts))
     observed = np.maximum(survey.SAMPLE_OBSERVED.read(job.survey), 1)
     return Panel(y, balance, survey.SAMPLE_PRESENCES.read(job.survey) / observed)
@@ -50,7 +50,7 @@ def _most_balanced(index_and_balance: np.ndarray, size: int) -> np.ndarray:
 
 
 def _read_columns(y: StoredArray, index: np.ndarray) -> np.ndarray:
-    return np.take(y[:, index[0] : index[-1] + 1], index - index[0], axis=1)
+    return y.take(index, axis=1)
 
 
 def left_vectors(job: Job, panel: Panel, width: int) -> np.ndarray:

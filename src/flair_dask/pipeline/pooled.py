@@ -6,7 +6,7 @@ which leaves the bound unchanged and saves a pass over the store.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +18,12 @@ from flair_dask.kernels.tiles import species_major
 from flair_dask.pipeline import pruning
 from flair_dask.pipeline.alternate import Uncertainty, alternate
 from flair_dask.pipeline.independent import Independent
-from flair_dask.pipeline.job import Job, Problem
-from flair_dask.pipeline.lineages import Lineages, number_lineages
+from flair_dask.pipeline.job import Expand, Job, Problem, unchanged
+from flair_dask.pipeline.lineages import Lineages
 from flair_dask.pipeline.panel import Panel
 from flair_dask.pipeline.rows import step_rows
 from flair_dask.pipeline.tasks import add_each
-from flair_dask.stores.arrays import StoredArray, spans
+from flair_dask.stores.arrays import Gathered, StoredArray, spans
 from flair_dask.stores.checkpoints import SpeciesState, State
 
 TOLERANCE = 1e-4
@@ -33,19 +33,17 @@ WARM_UP_ROUNDS = 2
 class Pooled:
     title = "Learning the pooled prior"
 
-    def __init__(self, job: Job, panel: Callable[[], Panel]) -> None:
-        self.job, self.panel = job, panel
+    def __init__(
+        self, job: Job, panel: Callable[[], Panel], lineages: Lineages, tree: Tree
+    ) -> None:
+        self.job, self.panel, self.lineages, self.tree = job, panel, lineages, tree
         self.tolerance = job.problem.options.tolerance or TOLERANCE
         self.max_rounds = job.problem.options.max_rounds
         self.checkpoints = job.checkpoints("pooled")
 
-    @cached_property
-    def _taxonomy(self) -> tuple[Lineages, Tree]:
-        return number_lineages(self.job)
-
     def begin(self) -> State:
         """A few rounds of the published method, with its Laplace approximation as q."""
-        job, (lineages, tree) = self.job, self._taxonomy
+        job, lineages, tree = self.job, self.lineages, self.tree
         published = Independent(job, job.plan.k, self.panel, WARM_UP_ROUNDS)
         warm = alternate(job, published)
         rotation = standardise(job.problem.x, warm.factors, warm.summary["loadings_gram"])
@@ -58,7 +56,7 @@ class Pooled:
             job.problem,
             warm.species,
             rotation,
-            published.uncertainty(warm, rotation),
+            published.uncertainty(warm, rotation, unchanged),
             target,
         )
         totals = job.runner.reduce("start-pooled", _adopt, shared, job.plan.blocks, _add)
@@ -80,13 +78,13 @@ class Pooled:
             return True
         return pruning.is_judged(state) and not pruning.doubtful(state, self.tolerance).any()
 
-    def uncertainty(self, state: State, rotation: Rotation) -> Uncertainty:
+    def uncertainty(self, state: State, rotation: Rotation, expand: Expand) -> Uncertainty:
         assert state.species.covariance is not None
-        return partial(_carried, state.species.covariance, rotation.transform)
+        return partial(_carried, expand(state.species.covariance), rotation.transform)
 
     def learned(self, state: State, rotation: Rotation) -> dict[str, Any]:
         prior = _prior(state, rotation.transform)
-        shrinkages = zip(self._taxonomy[0].ranks, prior.next_shrinkages.tolist(), strict=True)
+        shrinkages = zip(self.lineages.ranks, prior.next_shrinkages.tolist(), strict=True)
         return {
             "community": {
                 "mean": prior.mean.tolist(),
@@ -100,7 +98,7 @@ class Pooled:
         return bool(state.summary["k_is_open"].all())
 
     def _round(self, state: State, kept: np.ndarray) -> tuple[State, float]:
-        job, (lineages, tree) = self.job, self._taxonomy
+        job, lineages, tree = self.job, self.lineages, self.tree
         (n, q), k = job.problem.x.shape, int(kept.sum())
         gram = state.summary["loadings_gram"][np.ix_(kept, kept)]
         factors, transform = standardise(job.problem.x, state.factors[:, kept], gram)
@@ -114,7 +112,7 @@ class Pooled:
 
         factors, loglik = step_rows(job, species, factors)
         prior, log_density = community.learn(tree, totals.moments, shrinkages, precision)
-        entropy = 0.5 * (totals.log_determinant + job.plan.p * (q + k))
+        entropy = 0.5 * (totals.log_determinant + tree.sizes.sum() * (q + k))
         bound = loglik + log_density + entropy - pruning.charge(n, k)
         before = state.objective if state.round else totals.bound_before - pruning.charge(n, k)
         earlier = {"earlier_support": state.summary["support"][kept]}
@@ -164,12 +162,13 @@ class _Target:
     weights: np.ndarray
     precision: np.ndarray
 
-    def store(self, block: slice, mean: np.ndarray, covariance: np.ndarray) -> Moments:
+    def store(
+        self, block: slice, mean: np.ndarray, covariance: np.ndarray, count: np.ndarray
+    ) -> Moments:
         assert self.species.covariance is not None
         self.species.theta[block], self.species.covariance[block] = mean, covariance
-        return community.moments(
-            mean, covariance, self.lineages[block], self.weights, self.precision
-        )
+        lineage = self.lineages[block]
+        return community.moments(mean, covariance, count, lineage, self.weights, self.precision)
 
 
 @dataclass(frozen=True)
@@ -188,9 +187,12 @@ def _adopt(
     mean = warm.theta[block] @ rotation.transform
     y, design = species_major(problem.y[:, block]), problem.design(rotation.factors)
     covariance, _ = uncertainty(problem, block, y, design, mean)
-    loadings = mean[:, problem.q :]
-    unknown = np.full(loadings.shape[1], np.inf)
-    return _Totals(target.store(block, mean, covariance), loadings.T @ loadings, unknown)
+    loadings, count = mean[:, problem.q :], problem.count(block)
+    moments, unknown = (
+        target.store(block, mean, covariance, count),
+        np.full(loadings.shape[1], np.inf),
+    )
+    return _Totals(moments, loadings.T * count @ loadings, unknown)
 
 
 def _update_columns(step: _ColumnStep, block: slice) -> _Totals:
@@ -199,7 +201,7 @@ def _update_columns(step: _ColumnStep, block: slice) -> _Totals:
     assert step.before.covariance is not None
     mean = step.before.theta[block] @ transform
     covariance = packed.congruence(step.before.covariance[block], transform)
-    lineage = target.lineages[block]
+    lineage, count = target.lineages[block], problem.count(block)
     prior_mean = (1 - step.prior.weights[lineage, None]) * mean - step.prior.shifts[lineage]
     support, scalars = np.zeros(mean.shape[1]), np.zeros(2)
     for batch in spans(len(y), problem.batch):
@@ -208,15 +210,14 @@ def _update_columns(step: _ColumnStep, block: slice) -> _Totals:
             *(prior_mean[batch], target.precision, problem.link),
         )
         mean[batch], covariance[batch] = result.mean, result.covariance
-        support += (result.curvature_diagonal * result.mean**2).sum(axis=0) / len(design)
-        scalars += [result.log_determinant.sum(), result.bound_before.sum()]
-    loadings = mean[:, problem.q :]
-    moments = target.store(block, mean, covariance)
-    return _Totals(moments, loadings.T @ loadings, support[problem.q :], *scalars.tolist())
+        support += count[batch] @ (result.curvature_diagonal * result.mean**2) / len(design)
+        scalars += np.array([result.log_determinant, result.bound_before]) @ count[batch]
+    loadings, moments = mean[:, problem.q :], target.store(block, mean, covariance, count)
+    return _Totals(moments, loadings.T * count @ loadings, support[problem.q :], *scalars.tolist())
 
 
 def _carried(
-    stored: StoredArray,
+    stored: StoredArray | Gathered,
     transform: np.ndarray,
     problem: Problem,
     block: slice,

@@ -4,19 +4,17 @@ So the table needs no second, transposed copy.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from flair_dask.kernels import rows
-from flair_dask.kernels.links import Link
 from flair_dask.kernels.newton import Ascent
 from flair_dask.kernels.tiles import Sums
-from flair_dask.pipeline.job import Job
+from flair_dask.pipeline.job import Job, Problem
 from flair_dask.pipeline.tasks import Graph, Key, add_each
-from flair_dask.stores.arrays import StoredArray
 from flair_dask.stores.checkpoints import SpeciesState
 
 
@@ -24,10 +22,8 @@ from flair_dask.stores.checkpoints import SpeciesState
 class _Trial:
     """The samples of one row block that are still moving, and where they are to be evaluated."""
 
-    y: StoredArray
+    problem: Problem
     species: SpeciesState
-    link: Link
-    q: int
     row_block: slice
     samples: np.ndarray
     design: np.ndarray
@@ -71,6 +67,8 @@ def _ascend(
     job: Job, species: SpeciesState, factors: np.ndarray, bound: float, rules: list[Rule]
 ) -> tuple[np.ndarray, float]:
     problem, row_blocks = job.problem, job.plan.row_blocks
+    # Each tile gets its own rows of X in its design.
+    bare = replace(problem, x=problem.x[:0])
     box, tolerance = np.full(factors.shape[1], bound), problem.options.step_tolerance
     ascents = [Ascent.at(factors[block], box, tolerance) for block in row_blocks]
     for rule in rules:
@@ -83,7 +81,7 @@ def _ascend(
             ascent, block = ascents[number], row_blocks[number]
             design = np.hstack([problem.x[block][ascent.active], ascent.trial], dtype=np.float32)
             trial = _Trial(
-                *(problem.y, species, problem.link, problem.q, block, ascent.active, design),
+                *(bare, species, block, ascent.active, design),
                 with_derivatives=rule is not _check_step,
             )
             sums = graph.narrow(graph.map(_tile_sums, trial, job.plan.runs), add_each)
@@ -98,13 +96,14 @@ def _tile_sums(trial: _Trial, run: list[slice]) -> Sums:
     def block_sums(block: slice) -> Sums:
         covariance = trial.species.covariance
         return rows.row_sums(
-            trial.y[trial.row_block, block],
+            trial.problem.y[trial.row_block, block],
             trial.samples,
             trial.design,
             trial.species.theta[block],
             None if covariance is None else covariance[block],
-            trial.q,
-            trial.link,
+            trial.problem.q,
+            trial.problem.link,
+            counts=trial.problem.count(block),
             with_derivatives=trial.with_derivatives,
         )
 

@@ -16,8 +16,9 @@ from flair_dask.pipeline.cluster import Resources
 from flair_dask.pipeline.finish import are_estimates_intact, finish
 from flair_dask.pipeline.independent import Independent
 from flair_dask.pipeline.inputs import Inputs
-from flair_dask.pipeline.job import Job, Problem
+from flair_dask.pipeline.job import Expand, Job, Problem
 from flair_dask.pipeline.labels import write_labels
+from flair_dask.pipeline.lineages import number_lineages
 from flair_dask.pipeline.panel import gather_panel
 from flair_dask.pipeline.plan import make_plan
 from flair_dask.pipeline.pooled import Pooled
@@ -25,6 +26,7 @@ from flair_dask.pipeline.preflight import check_workers
 from flair_dask.pipeline.rank import jic_curve
 from flair_dask.pipeline.tasks import Runner
 from flair_dask.pipeline.threads import single_threaded_blas
+from flair_dask.pipeline.twins import merge_twins
 from flair_dask.progress import Progress
 from flair_dask.readers.design import Design
 from flair_dask.stores import fit as schema
@@ -127,8 +129,8 @@ def _stages(job: Job, design: Design, held: Claim) -> None:
     if "rho" in held.attributes and are_estimates_intact(job):
         job.runner.progress.say("Resuming with the draws: the estimates are finished.")
     else:
-        model = _model(job, held)
-        held.record(**finish(job, model, alternate(job, model), design.to_user))
+        model, merged, expand = _model(job, held)
+        held.record(**finish(job, model, alternate(merged, model), expand, design.to_user))
     write_labels(job, design, held.attributes["k"])
     calibration = Calibration(
         settings.calibration, held.attributes["rho"], design.x, design.to_user
@@ -136,17 +138,20 @@ def _stages(job: Job, design: Design, held: Claim) -> None:
     sample.write_draws(job.runner, job.store, calibration, settings.seed, 0, settings.draws)
 
 
-def _model(job: Job, held: Claim) -> Model:
+def _model(job: Job, held: Claim) -> tuple[Model, Job, Expand]:
+    """The model, the job with twins merged that it runs on, and the way back to all species."""
     panel = cache(partial(gather_panel, job))
+    lineages, tree = number_lineages(job)
+    merged, lineages, expand = merge_twins(job, lineages)
     if job.settings.prior == "pooled":
-        return Pooled(job, panel)
+        return Pooled(merged, panel, lineages, tree), merged, expand
     k = job.plan.k
     if job.settings.k is None:
         if "jic" not in held.attributes:
             held.record(jic=jic_curve(job, panel()))
         k = int(np.argmin(held.attributes["jic"])) + 1
         job.runner.progress.say(f"Chose k = {k} by the joint information criterion.")
-    return Independent(job, k, panel, job.problem.options.max_rounds)
+    return Independent(merged, k, panel, job.problem.options.max_rounds), merged, expand
 
 
 class _StoredProgress:

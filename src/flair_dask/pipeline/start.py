@@ -21,7 +21,7 @@ def find_start(job: Job, panel: Panel, k: int, species: SpeciesState) -> State:
     problem, x = job.problem, job.problem.x
 
     def product(smoother: start.Smoother, subspace: np.ndarray) -> np.ndarray:
-        shared = (problem.y, smoother, subspace)
+        shared = (problem, smoother, subspace)
         return job.runner.reduce("start-subspace", _gram_product, shared, job.plan.runs)
 
     smoother = start.Smoother(panel.sample_means, problem.link, problem.options.clip)
@@ -41,11 +41,11 @@ def find_start(job: Job, panel: Panel, k: int, species: SpeciesState) -> State:
 
 
 def _gram_product(
-    shared: tuple[StoredArray, start.Smoother, np.ndarray], run: list[slice]
+    shared: tuple[Problem, start.Smoother, np.ndarray], run: list[slice]
 ) -> np.ndarray:
-    y, smoother, subspace = shared
-    tiles = (tile for block in run for tile in smoother.tiles(y[:, block]))
-    return start.gram_product(tiles, subspace)
+    problem, smoother, subspace = shared
+    tiles = (tile for block in run for tile in smoother.tiles(problem.y[:, block]))
+    return start.gram_product(tiles, problem.count(slice(run[0].start, run[-1].stop)), subspace)
 
 
 def _regress(

@@ -109,6 +109,17 @@ class StoredArray:
         name = _parsed(self.metadata)["data_type"]
         return np.dtype(object if name == "string" else name)
 
+    def take(self, index: np.ndarray, axis: int = 0) -> np.ndarray:
+        """Read some positions along an axis, holding one chunk's width at a time."""
+        before: tuple[Any, ...] = (slice(None),) * axis
+        width = self.chunks[axis]
+        values = np.empty((*self.shape[:axis], len(index), *self.shape[axis + 1 :]), self.dtype)
+        for start in np.unique(index // width) * width:
+            inside = np.flatnonzero((start <= index) & (index < start + width))
+            chunk = self[(*before, slice(start, start + width))]
+            values[(*before, inside)] = np.take(chunk, index[inside] - start, axis)
+        return values
+
     def resized(self, shape: Sequence[int]) -> "StoredArray":
         """A handle with another shape. Readers see the old one until `publish`."""
         return replace(self, metadata=json.dumps(json.loads(self.metadata) | {"shape": [*shape]}))
@@ -121,6 +132,17 @@ class StoredArray:
 
         meta = np.empty((0,) * self.ndim, self.dtype)
         return dask.array.from_array(self, chunks or self.chunks, name=False, meta=meta)
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """A view of an array's rows, in the order that a stored `index` gives."""
+
+    array: StoredArray
+    index: StoredArray
+
+    def __getitem__(self, block: slice) -> np.ndarray:
+        return self.array.take(self.index[block])
 
 
 @dataclass(frozen=True)

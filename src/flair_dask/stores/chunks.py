@@ -112,7 +112,7 @@ class LocalChunks:
         return body.view(self.dtype).reshape(self.chunks)
 
     def _pieces(self, box: Box) -> Iterator[tuple[Location, Box, Box]]:
-        """Each chunk that the box touches, and where their overlap lies in the one and the other."""
+        """Each chunk that the box touches, and where their overlap lies in each."""
         axes = []
         for part, chunk in zip(box, self.chunks, strict=True):
             overlaps = []
