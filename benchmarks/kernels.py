@@ -10,7 +10,7 @@ from benchmarks.common import Row
 from flair_dask.kernels import columns, packed, rows
 from flair_dask.kernels.links import Link
 from flair_dask.pipeline.plan import Plan
-from flair_dask.pipeline.threads import single_threaded_blas
+from flair_dask.pipeline.process import tuned_process
 
 Q = K = 10
 D = Q + K
@@ -23,7 +23,7 @@ def best_times(work: dict[str, Callable[[], object]]) -> dict[str, float]:
 
 
 def kernels() -> Iterator[Row]:
-    with single_threaded_blas():
+    with tuned_process():
         for n in (1000, 284):
             yield from passes(n, np.random.default_rng(0))
 
@@ -48,6 +48,7 @@ def passes(n: int, rng: np.random.Generator) -> Iterator[Row]:
     flops = {"Column": 2 * (2 * D + packed.size(D)), "Row": 2 * (D + K + packed.size(K))}
     for name, taken in seconds.items():
         ratio = taken * rate / (n * p * flops[name])
-        measured = f"{1e9 * taken / (n * p):.1f} ns a cell, {ratio:.2f}× its floor at {rate / 1e9:.0f} GFLOP/s"
+        measured = f"{1e9 * taken / (n * p):.1f} ns a cell, {ratio:.2f}× its floor"
+        measured += f" at {rate / 1e9:.0f} GFLOP/s"
         target = ("1.6×", ratio <= 1.6) if (name, n) == ("Column", 1000) else ()
         yield Row(f"{name} Newton pass, d = 20, n = {n:,}", measured, *target)

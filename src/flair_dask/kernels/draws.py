@@ -33,7 +33,8 @@ def draw(
 ) -> tuple[np.ndarray, np.ndarray]:
     """β and λ as (draw, species, ·): N(θ_j, RᵀR) carried through one of `maps` for each draw."""
     noise = rng.standard_normal((len(theta), len(maps), theta.shape[1]), np.float32)
-    values = noise @ root
-    values += theta.astype(np.float32)[:, None, :]
-    by_draw, maps = values.transpose(1, 0, 2), maps.astype(np.float32)
-    return by_draw @ maps[:, :, :q], by_draw @ maps[:, :, q:]
+    values = np.empty((len(maps), *theta.shape), np.float32)
+    np.matmul(noise, root, out=values.transpose(1, 0, 2))
+    values += theta.astype(np.float32)
+    maps = maps.astype(np.float32)
+    return values @ maps[:, :, :q], values @ maps[:, :, q:]

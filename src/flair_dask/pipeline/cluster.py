@@ -21,6 +21,7 @@ from distributed.utils import silence_logging_cmgr
 
 from flair_dask.errors import ClusterError, FlairError
 from flair_dask.options import check_whole
+from flair_dask.pipeline.process import KEPT_BYTES, LARGEST_KEPT_ARRAY
 from flair_dask.progress import Progress
 
 # Threads start at once, which wins on small tables. Processes share no lock, which wins on large.
@@ -93,9 +94,8 @@ class Resources:
             layout["processes"] = False
         settings = {
             "distributed.worker.profile.enabled": False,
-            # The default hands every freed array back to the system, to be faulted in again.
-            "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
-            "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+            "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": KEPT_BYTES,
+            "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": LARGEST_KEPT_ARRAY,
         }
         with (
             dask.config.set(settings),

@@ -24,7 +24,6 @@ class _Trial:
 
     problem: Problem
     species: SpeciesState
-    row_block: slice
     samples: np.ndarray
     design: np.ndarray
     with_derivatives: bool
@@ -81,7 +80,7 @@ def _ascend(
             ascent, block = ascents[number], row_blocks[number]
             design = np.hstack([problem.x[block][ascent.active], ascent.trial], dtype=np.float32)
             trial = _Trial(
-                *(bare, species, block, ascent.active, design),
+                *(bare, species, block.start + ascent.active, design),
                 with_derivatives=rule is not _check_step,
             )
             sums = graph.narrow(graph.map(_tile_sums, trial, job.plan.runs), add_each)
@@ -93,11 +92,13 @@ def _ascend(
 
 
 def _tile_sums(trial: _Trial, run: list[slice]) -> Sums:
+    first, last = trial.samples[[0, -1]]
+
     def block_sums(block: slice) -> Sums:
         covariance = trial.species.covariance
         return rows.row_sums(
-            trial.problem.y[trial.row_block, block],
-            trial.samples,
+            trial.problem.y[first : last + 1, block],
+            trial.samples - first,
             trial.design,
             trial.species.theta[block],
             None if covariance is None else covariance[block],

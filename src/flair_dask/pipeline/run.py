@@ -23,9 +23,9 @@ from flair_dask.pipeline.panel import gather_panel
 from flair_dask.pipeline.plan import make_plan
 from flair_dask.pipeline.pooled import Pooled
 from flair_dask.pipeline.preflight import check_workers
+from flair_dask.pipeline.process import tuned_process
 from flair_dask.pipeline.rank import jic_curve
 from flair_dask.pipeline.tasks import Runner
-from flair_dask.pipeline.threads import single_threaded_blas
 from flair_dask.pipeline.twins import merge_twins
 from flair_dask.progress import Progress
 from flair_dask.readers.design import Design
@@ -55,7 +55,7 @@ def fit_into(
                 progress.say(f"Resuming the unfinished fit in {held.location}.")
             with progress.watched_by(_StoredProgress(work / schema.PROGRESS)):
                 survey, covariates = inputs.load(work / "survey.zarr", progress)
-                with single_threaded_blas():
+                with tuned_process():
                     design = Design.build(covariates, settings.formula, survey.depth.to_numpy())
                     _run(held, survey, design, settings, resources, progress)
             held.finish(draws=settings.draws)

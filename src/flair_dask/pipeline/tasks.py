@@ -21,7 +21,7 @@ from distributed.comm import CommClosedError
 from flair_dask import _version
 from flair_dask.errors import ClusterError
 from flair_dask.pipeline.plan import FAN_IN
-from flair_dask.pipeline.threads import single_threaded_blas
+from flair_dask.pipeline.process import tuned_process
 from flair_dask.progress import Progress
 from flair_dask.stores.location import Location
 
@@ -60,7 +60,7 @@ class _Call:
             raise version_mismatch("A worker", _version.__version__, self.version)
         if self.store:
             _check_visible(self.store)
-        with single_threaded_blas():
+        with tuned_process():
             return self.function(*results, *self.last_arguments)
 
 

@@ -186,7 +186,7 @@ def _metadata(variable: Variable, chunks: tuple[int, ...]) -> str:
     if variable.dtype == "str":
         compressors = [ZstdCodec(level=1)]
     elif np.dtype(variable.dtype).kind != "f":
-        compressors = [BloscCodec(**BLOSC, shuffle="bitshuffle")]
+        compressors = [BloscCodec(**BLOSC, shuffle="shuffle")]
     template = zarr.create_array(
         MemoryStore(),
         shape=chunks,

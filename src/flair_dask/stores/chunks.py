@@ -18,6 +18,7 @@ from flair_dask.errors import StoreError
 from flair_dask.stores.location import Location
 
 CHECKSUM_BYTES = 4
+# Shuffling bits would make a dense table smaller, but a sparse one ten times slower to read.
 BLOSC: dict[str, Any] = {"cname": "lz4", "clevel": 5}
 
 Box = tuple[slice, ...]
@@ -101,7 +102,7 @@ class LocalChunks:
                 chunk[in_chunk] = part
             body = chunk.reshape(-1).view(np.uint8)
             if self.compressed:
-                body = Blosc(**BLOSC, shuffle=Blosc.BITSHUFFLE).encode(chunk)
+                body = Blosc(**BLOSC, shuffle=Blosc.SHUFFLE).encode(chunk)
             file.write_bytes(body, _checksum(body))
 
     def _decode(self, file: Location) -> np.ndarray:
