@@ -31,7 +31,9 @@ def main() -> None:
                 models["pooled, taxonomy"] = {"prior": "pooled", "taxonomy": taxonomy}
             for label, model in models.items():
                 scores = fd.cross_validate(
-                    *(folder / "counts.tsv.gz", folder / "samples.csv", FORMULAS[name]),
+                    folder / "counts.tsv.gz",
+                    folder / "samples.csv",
+                    FORMULAS[name],
                     min_presences=arguments.min_presences,
                     client=client,
                     progress=False,

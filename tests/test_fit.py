@@ -123,10 +123,15 @@ def test_every_kind_of_array_gives_the_same_fit(fit, small, reference, convert):
     assert_array_equal(fit(convert(small[0]), small[1], k=2).beta, reference.beta)
 
 
-def test_samples_are_matched_by_id(fit, small, reference, tmp_path):
+@pytest.mark.parametrize("id_column", [None, "tube"])
+def test_samples_are_matched_by_id(fit, small, reference, tmp_path, id_column):
     ids = [f"s{i}" for i in range(100)]
     survey = fd.ingest(pd.DataFrame(small[0], ids), tmp_path / "survey.zarr", progress=False)
-    got = fit(survey, pd.DataFrame(small[1][:, 1:], ids, ["a", "b"]).iloc[::-1], k=2)
+    covariates = pd.DataFrame(small[1][:, 1:], ids, ["a", "b"]).iloc[::-1]
+    if id_column:
+        covariates = covariates.reset_index(names=id_column)
+    got = fit(survey, covariates, k=2)
+    assert list(got.predict(covariates)["sample"].values) == ids[::-1]
     assert_array_equal(got.beta, reference.beta)
     assert list(got.factors["sample"].values) == ids
 

@@ -108,7 +108,11 @@ def test_column_solves_match_scipy_from_a_bad_start(link, bound):
     y[:, 0], y[:, 1], y[:, 2] = 0, x[:, 1] > 0, np.arange(120) == 5
     design, precision = np.hstack([x, factors]), np.full((8, 5), 0.05)
     modes = columns.find_modes(
-        *(y.T.copy(), design, -5 * theta, precision, Link(link)),
+        y.T.copy(),
+        design,
+        -5 * theta,
+        precision,
+        Link(link),
         bound=np.full(5, bound),
         tolerance=1e-3,
         max_steps=50,

@@ -9,7 +9,14 @@ from flair_dask.pipeline import run, tasks
 from flair_dask.pipeline.plan import WorkerSize, make_plan
 
 GB = 10**9
-STAGES = {"start-svd": "seed", "choose-k": "seed", "finish": "columns", "start-pooled": "columns"}
+STAGES = {
+    "twins-find": "start",
+    "twins-merge": "start",
+    "start-svd": "seed",
+    "choose-k": "seed",
+    "finish": "columns",
+    "start-pooled": "columns",
+}
 
 
 def test_blocks_shrink_to_the_memory_limit_and_otherwise_ignore_it():
@@ -38,7 +45,7 @@ def test_a_plan_that_cannot_fit_says_what_to_change(block, worker, remedy):
     [(300, 4000, 40, "independent"), (200, 3000, 20, "pooled"), (5000, 1000, 5, "independent")],
 )
 def test_measured_peaks_stay_within_the_projection(fit, monkeypatch, n, p, k, prior):
-    survey = fd.simulate(n, p, k=3, progress=False)
+    survey = fd.simulate(n, p, k=3, design="rare" if prior == "pooled" else "main", progress=False)
     options = fd.Options(max_rounds=1, max_steps=2)
     fit(survey.y[:60, :50], k=2, prior=prior, draws=1, options=options)  # imports and compiles
     peaks, plans, call = defaultdict(int), [], tasks._Call.__call__

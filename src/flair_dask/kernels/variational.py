@@ -39,7 +39,11 @@ def expected_sums(
     products = products_of(design)
     doubled = np.multiply(covariance, packed.multiplicity(mean.shape[1]), dtype=np.float32)
     return cell_sums(
-        *(y, species, mean, design, link),
+        y,
+        species,
+        mean,
+        design,
+        link,
         gradient=slice(None if with_derivatives else 0),
         features=products if with_derivatives else None,
         variance=(doubled, products),

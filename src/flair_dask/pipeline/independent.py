@@ -93,7 +93,11 @@ def _update_columns(step: _ColumnStep, block: slice) -> _Totals:
     converged, before = np.empty(len(y), bool), np.empty(len(y))
     for batch in spans(len(y), problem.batch):
         theta[batch], converged[batch], before[batch] = columns.find_modes(
-            *(y[batch], design, theta[batch], precision[batch], problem.link),
+            y[batch],
+            design,
+            theta[batch],
+            precision[batch],
+            problem.link,
             bound=np.full(d, options.coefficient_bound),
             tolerance=options.step_tolerance,
             max_steps=options.max_steps,

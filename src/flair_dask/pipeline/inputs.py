@@ -8,12 +8,15 @@ import pandas as pd
 from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
 from flair_dask.readers import formula as formulas
-from flair_dask.readers.alignment import align_covariates
 from flair_dask.readers.covariates import read_covariate_table
 from flair_dask.readers.design import DEPTH
-from flair_dask.readers.files import is_path, is_zarr
-from flair_dask.readers.ingest import fingerprint_input, ingest
-from flair_dask.stores.groups import read_attributes
+from flair_dask.readers.files import is_path
+from flair_dask.readers.ingest import (
+    fingerprint_input,
+    ingest,
+    matched_covariates,
+    survey_if_stored,
+)
 from flair_dask.stores.location import Location
 from flair_dask.stores.survey import Survey
 
@@ -39,18 +42,16 @@ class Inputs:
 
     def load(self, scratch: Location, progress: Progress) -> tuple[Survey, pd.DataFrame]:
         """The survey and its covariates. A survey store is used in place unless it must change."""
-        survey = self._stored_survey()
-        if survey is None or self.taxonomy is not None or self.reading != ReadOptions():
+        survey = survey_if_stored(self.table)
+        changes = self.taxonomy is not None or self.reading != ReadOptions()
+        if changes or not isinstance(survey, Survey):
             sources = (self.table, scratch, self.covariates, self.taxonomy)
             survey = ingest(*sources, progress=progress, **asdict(self.reading))
         elif self.covariates is not None:
-            frame = read_covariate_table(self.covariates)
-            has_ids = survey._attributes["has_sample_ids"]
-            return survey, align_covariates(frame, survey.samples, has_ids)
+            return survey, matched_covariates(survey, self.covariates, progress)
         return survey, survey.covariates
 
-    def _stored_survey(self) -> Survey | None:
-        if is_path(self.table):
-            location = Location.of(self.table)
-            return Survey(location) if is_zarr(location) and read_attributes(location) else None
-        return self.table if isinstance(self.table, Survey) else None
+    @property
+    def is_file(self) -> bool:
+        """Whether `load` has a file to parse, which can take long."""
+        return is_path(survey_if_stored(self.table))

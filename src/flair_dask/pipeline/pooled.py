@@ -116,9 +116,8 @@ class Pooled:
         bound = loglik + log_density + entropy - pruning.charge(n, k)
         before = state.objective if state.round else totals.bound_before - pruning.charge(n, k)
         earlier = {"earlier_support": state.summary["support"][kept]}
-        return State(
-            species, factors, state.summary | earlier | _summary(prior, totals), bound
-        ), before
+        summary = state.summary | earlier | _summary(prior, totals)
+        return State(species, factors, summary, bound), before
 
     def _allocate(self, round: int, k: int) -> SpeciesState:
         plan = self.job.plan
@@ -206,8 +205,13 @@ def _update_columns(step: _ColumnStep, block: slice) -> _Totals:
     support, scalars = np.zeros(mean.shape[1]), np.zeros(2)
     for batch in spans(len(y), problem.batch):
         result = variational.update(
-            *(y[batch], design, mean[batch], covariance[batch]),
-            *(prior_mean[batch], target.precision, problem.link),
+            y[batch],
+            design,
+            mean[batch],
+            covariance[batch],
+            prior_mean[batch],
+            target.precision,
+            problem.link,
         )
         mean[batch], covariance[batch] = result.mean, result.covariance
         support += count[batch] @ (result.curvature_diagonal * result.mean**2) / len(design)

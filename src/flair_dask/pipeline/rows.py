@@ -80,7 +80,10 @@ def _ascend(
             ascent, block = ascents[number], row_blocks[number]
             design = np.hstack([problem.x[block][ascent.active], ascent.trial], dtype=np.float32)
             trial = _Trial(
-                *(bare, species, block.start + ascent.active, design),
+                bare,
+                species,
+                block.start + ascent.active,
+                design,
                 with_derivatives=rule is not _check_step,
             )
             sums = graph.narrow(graph.map(_tile_sums, trial, job.plan.runs), add_each)

@@ -54,6 +54,9 @@ def fit_into(
             if held.state == "resumed":
                 progress.say(f"Resuming the unfinished fit in {held.location}.")
             with progress.watched_by(_StoredProgress(work / schema.PROGRESS)):
+                if resources.client is not None and inputs.is_file:
+                    with resources.connect(0, Progress()) as client:
+                        check_workers(client, work, [], progress)
                 survey, covariates = inputs.load(work / "survey.zarr", progress)
                 with tuned_process():
                     design = Design.build(covariates, settings.formula, survey.depth.to_numpy())

@@ -1,5 +1,6 @@
 """Covariates from a file, a frame or an array, as a frame with plain column types."""
 
+from collections.abc import Container
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 from flair_dask.errors import FlairError, listing
 from flair_dask.read_options import ReadOptions, spelled
 from flair_dask.readers import names
-from flair_dask.readers.alignment import align_covariates, mostly_among
+from flair_dask.readers.alignment import mostly_among
 from flair_dask.readers.columns import similar_levels, stray_values
 from flair_dask.readers.dates import is_date, parse_dates
 from flair_dask.readers.files import is_path
@@ -17,8 +18,6 @@ from flair_dask.readers.matrix import numeric
 from flair_dask.readers.metadata import typed_frame
 from flair_dask.readers.numbers import is_number
 from flair_dask.readers.table import Reading
-
-__all__ = ["align_covariates", "read_covariate_table", "similar_levels", "stray_values"]
 
 
 @dataclass
@@ -53,11 +52,20 @@ def _is_words(column: pd.Series) -> bool:
     return column.dtype == object and not stray_values(column)
 
 
-def read_covariate_table(source: Any, options: ReadOptions | None = None) -> pd.DataFrame:
-    """A (sample, covariate) frame, indexed by id, or by a RangeIndex where there are none."""
+def read_covariate_table(
+    source: Any, options: ReadOptions | None = None, variables: Container[str] | None = None
+) -> pd.DataFrame:
+    """A (sample, covariate) frame, indexed by id, or by a RangeIndex where there are none.
+
+    Given the `variables` that are needed, another first column of distinct names is the ids.
+    """
     reading = Reading(options or ReadOptions())
     with reading.resources:
-        return load_covariates(source, reading).frame
+        loaded = load_covariates(source, reading)
+    if variables is None:
+        return loaded.frame
+    spare = {name: ids for name, ids in loaded.candidates.items() if name not in variables}
+    return Covariates(loaded.frame, spare).indexed(pd.Index([]))
 
 
 def load_covariates(source: Any, reading: Reading) -> Covariates:

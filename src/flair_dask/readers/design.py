@@ -12,7 +12,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.readers import formula as formulas
-from flair_dask.readers.covariates import similar_levels, stray_values
+from flair_dask.readers.columns import similar_levels, stray_values
 
 DEPTH = "depth"
 COLLINEAR = 1e-4

@@ -62,7 +62,7 @@ def ingest(
     """
     options = ReadOptions.from_keywords(read_options)
     location = Location.of(out)
-    table = _survey_if_stored(table)
+    table = survey_if_stored(table)
     identity = {"input": _digest_inputs(table, covariates, taxonomy, options), **_settings(options)}
     with ExitStack() as cleanup:
         reporter = Progress.of(progress)
@@ -81,15 +81,23 @@ def ingest(
 
 def fingerprint_input(table: Any, covariates: Any, taxonomy: Any, options: ReadOptions) -> str:
     """A hash of the inputs' content and of the options, whatever the files are called."""
-    content = _digest_inputs(_survey_if_stored(table), covariates, taxonomy, options)
+    content = _digest_inputs(survey_if_stored(table), covariates, taxonomy, options)
     return hashlib.sha256(json.dumps([content, _settings(options)]).encode()).hexdigest()
+
+
+def matched_covariates(survey: Survey, covariates: Any, progress: Progress) -> pd.DataFrame:
+    """Other covariates for a stored survey, matched exactly as `ingest` would match them."""
+    reading = Reading(ReadOptions(), progress)
+    with reading.resources:
+        given = load_covariates(covariates, reading)
+        return _with_covariates(read_survey(survey, reading), given, reading).covariates
 
 
 def _settings(options: ReadOptions) -> dict[str, Any]:
     return {name: value for name, value in asdict(options).items() if name not in _FILE_OPTIONS}
 
 
-def _survey_if_stored(table: Any) -> Any:
+def survey_if_stored(table: Any) -> Any:
     if not is_path(table):
         return table
     location = Location.of(table)

@@ -186,7 +186,12 @@ class Fit:
             for variable in (schema.STANDARD_BETA, schema.LOADINGS)
         )
         shares = da.blockwise(
-            *(tables.variance_shares, "jt", beta, "ja", loadings, "jb"),
+            tables.variance_shares,
+            "jt",
+            beta,
+            "ja",
+            loadings,
+            "jb",
             x=stored.x,
             terms=stored.encoding["terms"],
             new_axes={"t": len(terms)},

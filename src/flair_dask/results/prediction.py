@@ -37,7 +37,7 @@ class Sites:
     @classmethod
     def new(cls, fit: StoredFit, source: Any) -> "Sites":
         """With nothing seen there, η has its prior."""
-        covariates = read_covariate_table(source)
+        covariates = read_covariate_table(source, variables=fit.design.variables)
         if not (count := len(covariates)):
             raise FlairError("The new covariates have no rows. Give one for each sample.")
         design = np.hstack([fit.design.encode(covariates), np.zeros((count, fit.k))])
@@ -97,7 +97,14 @@ def probabilities(
         da.from_array(part, (height, -1), name=False) for part in (sites.design, sites.spread)
     )
     return da.blockwise(
-        *(_predict, "cij", design, "ia", spread, "ib", da.from_array(positions, width), "j"),
+        _predict,
+        "cij",
+        design,
+        "ia",
+        spread,
+        "ib",
+        da.from_array(positions, width),
+        "j",
         predictor=Predictor.of(fit),
         level=level,
         new_axes={"c": 3 if level else 1},

@@ -1,0 +1,49 @@
+"""Stores written by earlier releases must keep opening, whole. Never regenerate these fixtures."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import flair_dask as fd
+from flair_dask.stores.groups import FORMAT_VERSION
+
+VERSIONS = range(1, FORMAT_VERSION + 1)
+
+
+@pytest.fixture(params=VERSIONS)
+def stores(request, tmp_path):
+    shutil.unpack_archive(Path(__file__).parent / "data" / f"format-{request.param}.zip", tmp_path)
+    return tmp_path
+
+
+def test_a_survey_opens_and_can_be_fitted(stores, fit):
+    survey, want = fd.open_survey(stores / "survey.zarr"), _expected(stores)
+    assert survey.y.values.tolist() == want["y"]
+    assert survey.covariates.site.tolist() == want["site"]
+    assert survey.taxonomy.genus.tolist() == want["genus"]
+    assert fit(survey, k=1).converged
+
+
+@pytest.mark.parametrize("prior", ["independent", "pooled"])
+def test_a_fit_gives_the_answers_that_it_gave(stores, client, prior):
+    got, want = fd.open_fit(stores / f"{prior}.zarr"), _expected(stores)[prior]
+    new = fd.open_survey(stores / "survey.zarr").covariates.head(2)
+    assert_allclose(got.coefficients().upper, want["upper"], rtol=1e-6)
+    assert_allclose(got.covariance(slice(3)).upper, want["covariance"], rtol=1e-5)
+    assert_allclose(got.predict(new), want["predicted"], rtol=1e-4)
+    assert_allclose(got.sample(3, client=client, progress=False).beta[0, :2], want["draws"])
+    assert "k = 1" in got.summary()
+    assert xr.open_datatree(got.path, engine="zarr").compute()["posterior"].sizes["draw"] == 3
+
+
+def test_a_prediction_opens(stores):
+    stored = xr.open_zarr(stores / "prediction.zarr")
+    assert_allclose(stored.probability, _expected(stores)["pooled"]["predicted"], rtol=1e-6)
+
+
+def _expected(stores):
+    return json.loads((stores / "expected.json").read_text())
