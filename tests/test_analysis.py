@@ -199,3 +199,16 @@ def test_summary_counts_sure_responses(result):
     counts = [(table.prob_positive > 0.95).sum(), (table.prob_positive < 0.05).sum()]
     assert line.split()[1:3] == [str(count) for count in counts]
     assert any("90 species" in warning for warning in result.warnings)
+
+
+def test_species_can_be_chosen_by_masks_and_labels(result):
+    counts = result.presences.to_series()
+    for mask in (counts.sort_values() > 120, result.presences > 120, (counts > 120).values):
+        assert set(result.coefficients(mask).species) == set(counts.index[counts > 120])
+    assert set(result.coefficients(result.presences.idxmax()).species) == {counts.idxmax()}
+
+
+def test_given_as_a_dict_of_series_keeps_its_labels(result, data):
+    y, new = (frame.reset_index(drop=True)[10:15] for frame in data)
+    assert_allclose(result.predict(new, {"otu5": y.otu5[::-1]}), result.predict(new, y[["otu5"]]))
+    assert not np.allclose(result.predict(new, {"otu5": y.otu5}), result.predict(new))

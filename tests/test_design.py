@@ -50,6 +50,7 @@ def test_awkward_names_dates_and_depth(frame):
         None,
         "~ .",
         "~ poly(ph, 2) + site * wet",
+        "~ cr(ph, df=4, constraints='center') + bs(`Soil pH`, df=4, extrapolation='extend')",
         "~ bs(ph, df=4) + C(plot) + season(date)",
         "~ scale(ph) + I(ph**2) + C(site, contr.treatment('b')) + I(site == 'a'):ph",
         "~ np.log(Q('Soil pH')) + C(`body-site`, levels=['palm', 'gut', 'tongue'])",
@@ -98,6 +99,8 @@ def test_bad_new_covariates_are_named(frame, change, message):
         ("~ log(plot - 1)", "not finite for the samples 's0'"),
         ("~ C(ph)", "too many for 30 samples"),
         ("~ season(site)", "needs dates"),
+        ("~ Intercept", "Rename"),
+        ("~ ph + `1`", "Rename"),
         ("~ ph +", "Cannot read"),
     ],
 )
@@ -105,6 +108,7 @@ def test_mistakes_are_named(frame, formula, message):
     others = frame.index != "s3"
     stray = frame.ph.astype(str).where(others, "<0.1")
     frame = frame.assign(twice=2 * frame.ph + 1, one=1.0, gaps=frame.ph.where(others), stray=stray)
+    frame["Intercept"] = frame["1"] = frame["Soil pH"]
     with pytest.raises(FlairError, match=message):
         Design.build(frame, formula)
 

@@ -232,3 +232,28 @@ def test_merging_identical_species_changes_nothing(fit, small, prior, monkeypatc
     assert_allclose(merged.history.objective, plain.history.objective, rtol=1e-5)
     for member in ("beta", "beta_sd", "loadings", "rho"):
         assert_allclose(getattr(merged, member), getattr(plain, member), atol=2e-3)
+
+
+def test_reordered_row_numbers_are_matched_only_if_they_are_named(fit, small, reference):
+    y, x = pd.DataFrame(small[0]), pd.DataFrame(small[1][:, 1:]).sort_values(0)
+    with pytest.raises(fd.FlairError, match="different orders"):
+        fit(y, x, k=2)
+    assert_array_equal(fit(y.rename_axis("id"), x.rename_axis("id"), k=2).beta, reference.beta)
+
+
+def test_new_covariates_as_an_array_are_read_by_their_width(small, reference):
+    x = small[1][:3].copy()
+    x[:, 1] = 1
+    want = reference.predict(pd.DataFrame(x[:, 1:], columns=["x1", "x2"])).values
+    for rows in (x, x[:, 1:], x[:1], x[0], x[0, 1:]):
+        got = reference.predict(rows).values
+        assert_allclose(got, want[: len(got)], atol=1e-6)
+    with pytest.raises(fd.FlairError, match="has the 2 columns"):
+        reference.predict(np.ones((2, 4)))
+
+
+def test_an_open_fit_notices_that_its_store_was_replaced(fit, small, tmp_path):
+    old = fit(*small, k=1, out=tmp_path / "fit.zarr")
+    fit(*small, k=1, link="probit", out=old.path, overwrite=True)
+    with pytest.raises(fd.FlairError, match="replaced"):
+        old.coefficients()

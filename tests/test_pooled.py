@@ -33,7 +33,9 @@ def test_drops_the_factors_that_the_data_do_not_support(fit, link):
     assert got.k == 3
     assert got.converged
     assert (np.diff(got.history.objective) > 0).all()
-    assert oracle.outer_error(got.loadings, survey.truth.loadings) < 0.45
+    published = fit(survey, k=3, link=link)
+    errors = [oracle.outer_error(each.loadings, survey.truth.loadings) for each in (got, published)]
+    assert errors[0] < 1.05 * errors[1]  # as good as knowing k
 
 
 def test_the_stored_result_is_a_fixed_point_of_the_method(fit):

@@ -29,6 +29,19 @@ def align_covariates(frame: pd.DataFrame, samples: pd.Index, has_ids: bool) -> p
     return frame.iloc[rows].set_axis(samples)
 
 
+def refuse_reordered(table: pd.Index, covariates: pd.Index) -> None:
+    """One frame has pandas' own row numbers, and the other the same numbers in another order."""
+    for plain, other in ((table, covariates), (covariates, table)):
+        if is_default(plain) and not is_default(other) and len(plain) == len(other):
+            numbers, labels = as_ids(plain), as_ids(other)
+            if not labels.equals(numbers) and labels.isin(numbers).all():
+                raise FlairError(
+                    "The table and the covariates have the same row numbers in different orders. "
+                    "To match by number, call sort_index() on both. To match by position, call "
+                    "reset_index(drop=True) on both."
+                )
+
+
 def _unshared(table: pd.Index, covariates: pd.Index) -> str:
     lacking = table.difference(covariates, sort=False)
     unused = covariates.difference(table, sort=False)

@@ -101,7 +101,9 @@ def _describe_xarray(table: Any) -> LabelledMatrix:
     matrix = Matrix.of(table.data, _NAME)
     if table.attrs.get("long_name") == Y.description:
         matrix = matrix.mapped(decode_presences)
-    rows, columns = (_ids(table.get_index(dim)) for dim in table.dims)
+    rows, columns = (
+        _ids(table.indexes.get(dim, pd.RangeIndex(table.sizes[dim]))) for dim in table.dims
+    )
     return LabelledMatrix(matrix, rows, columns, species_axis(table.dims) or "columns")
 
 

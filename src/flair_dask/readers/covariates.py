@@ -92,7 +92,10 @@ def _as_frame(source: Any) -> pd.DataFrame:
     if isinstance(source, pd.Series):
         return source.to_frame("x1" if source.name is None else source.name)
     if hasattr(source, "to_pandas"):
-        return _as_frame(source.to_pandas())
+        frame = _as_frame(source.to_pandas())
+        # xarray names the row numbers that it makes up for a dimension without labels.
+        unlabelled = frame.index.name not in getattr(source, "indexes", [frame.index.name])
+        return frame.reset_index(drop=True) if unlabelled else frame
     if isinstance(source, dict):
         try:
             return pd.DataFrame(source)

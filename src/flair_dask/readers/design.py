@@ -15,6 +15,7 @@ from flair_dask.readers import formula as formulas
 from flair_dask.readers.columns import similar_levels, stray_values
 
 DEPTH = "depth"
+RESERVED = {"Intercept", "1", "0"}
 COLLINEAR = 1e-4
 EPOCH = pd.Timestamp("1970-01-01")
 
@@ -42,6 +43,10 @@ class Design:
         if depth is not None and DEPTH not in covariates:
             covariates = covariates.assign(**{DEPTH: depth})
         parsed, variables = formulas.parse(formula, list(covariates.columns))
+        if reserved := RESERVED.intersection([*variables, *formula.split("`")[1::2]]):
+            raise FlairError(
+                f"A formula reads {listing(reserved)} as the intercept. Rename the column."
+            )
         for name in variables:
             _check_column(covariates[name], formula)
         matrix = _evaluate(ModelSpec(formula=parsed), covariates[variables])

@@ -12,7 +12,7 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
 from flair_dask.readers import names
-from flair_dask.readers.alignment import align_covariates, shared_rows
+from flair_dask.readers.alignment import align_covariates, refuse_reordered, shared_rows
 from flair_dask.readers.arrays import digest_array, read_array
 from flair_dask.readers.covariates import Covariates, load_covariates, point_out_slips, retyped
 from flair_dask.readers.files import digest_file, explaining, is_path, is_zarr
@@ -135,6 +135,11 @@ def _write(held: Claim, source: Any, covariates: Any, taxonomy: Any, reading: Re
     table = _open_table(source, reading)
     if not len(table.samples):
         raise FlairError("The table has no samples. Check that it is the right one, and whole.")
+    if given and isinstance(source, pd.DataFrame) and isinstance(covariates, pd.DataFrame):
+        labelled = table.has_sample_ids
+        refuse_reordered(
+            table.samples, given.indexed(table.samples).index if labelled else given.frame.index
+        )
     table.attributes["has_sample_ids"] = table.has_sample_ids
     if isinstance(table.samples, pd.RangeIndex):
         table.samples = pd.Index(numbered("sample", 0, len(table.samples)), dtype=object)

@@ -59,7 +59,8 @@ def as_ids(values: Iterable[object]) -> pd.Index:
 
 def is_default(index: pd.Index) -> bool:
     """Whether pandas made up this index, so that it holds no ids."""
-    return isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+    counts_up = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+    return counts_up and index.name is None
 
 
 def is_row_numbers(ids: Sequence[str] | np.ndarray) -> bool:

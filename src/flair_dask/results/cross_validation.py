@@ -80,6 +80,8 @@ def cross_validate(
     `log_loss` and `tjur_r2`. Where folds choose different values of k, their median is given.
     """
     asked = list(k) if isinstance(k, Iterable) and not isinstance(k, str) else [k]
+    if not asked:
+        raise FlairError("k lists no values. Give at least one, or leave it out.")
     ranks = [0, *(None if rank is None else check_whole("k", rank, 1) for rank in asked)]
     settings = Settings(
         formula=formula,
@@ -139,8 +141,8 @@ def _check_splits(splits: list[Split], design: Design, models: list[Settings], p
             trained.encode(design.covariates.iloc[split.test])
         except FlairError as error:
             raise FlairError(
-                f"Fold {number} cannot be predicted from the others. {error} A level must occur "
-                "in two folds or more, so the column that groups them cannot be in the formula."
+                f"Fold {number} cannot be predicted from the others. {error} Every term must "
+                "hold for new samples: levels must occur in two folds, and splines extrapolate."
             ) from error
         for model in models:
             most_factors(model, (len(split.train), p), len(trained.columns))

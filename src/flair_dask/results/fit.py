@@ -33,12 +33,17 @@ class Fit:
     """
 
     def __init__(self, location: Location) -> None:
-        self._stored = StoredFit(location)
+        self._opened = StoredFit(location)
+
+    @property
+    def _stored(self) -> StoredFit:
+        self._opened.check_current()
+        return self._opened
 
     @property
     def path(self) -> str:
         """The store's absolute path or URL."""
-        return self._stored.location.url
+        return self._opened.location.url
 
     @property
     def k(self) -> int:
@@ -141,7 +146,7 @@ class Fit:
         from flair_dask.results.growth import grow_draws
 
         resources = Resources(client, workers, memory_limit)
-        self._stored = grow_draws(self._stored.location, draws, resources, progress)
+        self._opened = grow_draws(self._stored.location, draws, resources, progress)
         return self.posterior
 
     def coefficients(self, species: Selection | None = None, level: float = 0.95) -> pd.DataFrame:
@@ -291,8 +296,10 @@ class Fit:
         return summary.as_text(self._stored)
 
     def __repr__(self) -> str:
-        stored = self._stored
-        return f"<Fit of {stored.n:,} samples × {stored.p:,} species, k = {self.k}, at {self.path}>"
+        stored = self._opened
+        return (
+            f"<Fit of {stored.n:,} samples × {stored.p:,} species, k = {stored.k}, at {self.path}>"
+        )
 
     def _repr_html_(self) -> str:
         return summary.as_html(self._stored)

@@ -14,6 +14,7 @@ from flair_dask.kernels import cholesky, rows
 from flair_dask.kernels.newton import Ascent
 from flair_dask.kernels.tiles import Sums
 from flair_dask.pipeline.tasks import add_each
+from flair_dask.readers.alignment import refuse_reordered
 from flair_dask.readers.files import is_path
 from flair_dask.readers.ingest import ingest
 from flair_dask.results.prediction import Predictor, Sites
@@ -32,7 +33,13 @@ def conditioned(fit: StoredFit, sites: Sites, given: Any) -> Sites:
     """The sites, with the Laplace approximation to each η given its observed species."""
     has_ids = not isinstance(sites.names, pd.RangeIndex)
     if isinstance(given, dict):
-        given = pd.DataFrame(given, sites.names)
+        labelled = any(isinstance(column, pd.Series) for column in given.values())
+        try:
+            given = pd.DataFrame(given, None if labelled else sites.names)
+        except ValueError as error:
+            raise FlairError(f"given needs one value of each species a sample: {error}") from error
+    if isinstance(given, pd.DataFrame):
+        refuse_reordered(given.index, sites.names)
     if given is None or 0 in getattr(given, "shape", ()):
         return sites
     scratch = Location.temporary("given.zarr")

@@ -9,12 +9,13 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from flair_dask.errors import FlairError
+from flair_dask.errors import FlairError, listing
 from flair_dask.kernels import packed, prediction
 from flair_dask.kernels.calibration import Calibration
 from flair_dask.kernels.links import Link
 from flair_dask.options import check_between
 from flair_dask.readers.covariates import read_covariate_table
+from flair_dask.readers.design import DEPTH
 from flair_dask.results.stored import StoredFit, as_slice
 from flair_dask.stores import fit as schema
 
@@ -37,12 +38,29 @@ class Sites:
     @classmethod
     def new(cls, fit: StoredFit, source: Any) -> "Sites":
         """With nothing seen there, η has its prior."""
+        if isinstance(source, np.ndarray | list | tuple):
+            source = _named_columns(fit, np.asarray(source))
         covariates = read_covariate_table(source, variables=fit.design.variables)
         if not (count := len(covariates)):
             raise FlairError("The new covariates have no rows. Give one for each sample.")
         design = np.hstack([fit.design.encode(covariates), np.zeros((count, fit.k))])
         spread = np.broadcast_to(packed.pack(np.eye(fit.k)), (count, packed.size(fit.k)))
         return cls(covariates.index, design, spread)
+
+
+def _named_columns(fit: StoredFit, values: np.ndarray) -> pd.DataFrame:
+    """An array's columns are the fit's covariates. Only its width can show an intercept."""
+    names = [name for name in fit.covariates if name != DEPTH or name in fit.design.variables]
+    if values.ndim == 1:
+        values = values[:, None] if len(names) == 1 else values[None]
+    if values.ndim == 2 and values.shape[1] == len(names) + 1 and (values[:, 0] == 1).all():
+        values = values[:, 1:]
+    if values.ndim != 2 or values.shape[1] != len(names):
+        raise FlairError(
+            f"The new covariates have shape {values.shape}, but the fit has the {len(names)} "
+            f"columns {listing(names)}. Give an array of those, or a frame with column names."
+        )
+    return pd.DataFrame(values, columns=names)
 
 
 @dataclass(frozen=True)

@@ -98,26 +98,17 @@ class StoredFit:
         return found[codes]
 
     def positions(self, species: Selection | None) -> np.ndarray:
-        if species is None or isinstance(species, slice):
-            if len(everyone := np.arange(self.p)[species or slice(None)]):
-                return everyone
-            species = []
-        chosen = np.atleast_1d(species).tolist() if np.isscalar(species) else None
-        if chosen is None:
-            chosen = list(np.asarray(species) if hasattr(species, "__array__") else species)  # type: ignore[arg-type]
-        if not chosen:
+        index = self._listed(slice(None) if species is None else species)
+        if not len(index):
             raise FlairError("No species were chosen. Give at least one name or position.")
-        if all(isinstance(name, str) for name in chosen):
-            found = self.find(chosen)
+        if index.dtype == object and all(isinstance(name, str) for name in index):
+            found = self.find(index)
             if (found < 0).any():
                 raise FlairError(
-                    f"The fit has no species {listing(np.array(chosen)[found < 0])}. Its names "
-                    f"look like {listing(self.names(slice(3)))}; a filter may have dropped it."
+                    f"The fit has no species {listing(index[found < 0])}. Its names look like "
+                    f"{listing(self.names(slice(3)))}; a filter may have dropped it."
                 )
             return found
-        index = np.asarray(chosen)
-        if index.dtype == bool and len(index) == self.p:
-            return np.flatnonzero(index)
         if index.dtype.kind not in "iu":
             raise FlairError("Choose species all by name (text) or all by position (integers).")
         if (outside := (index < -self.p) | (index >= self.p)).any():
@@ -126,6 +117,38 @@ class StoredFit:
                 ". Positions count from 0; give a name as text."
             )
         return index % self.p
+
+    def _listed(self, species: Any) -> np.ndarray:
+        """A selection as a flat array of names or positions."""
+        if isinstance(species, slice):
+            if isinstance(species.start, str) or isinstance(species.stop, str):
+                raise FlairError("A slice of species takes positions. Give names as a list.")
+            return np.arange(self.p)[species]
+        if getattr(species, "dims", None) == ("species",):
+            species = species.to_series()
+        if (
+            isinstance(species, pd.Series)
+            and species.dtype == bool
+            and species.index.dtype.kind == "O"
+        ):
+            species = species.index[species]  # a mask's labels count, not its order
+        if isinstance(species, Iterable) and not (
+            isinstance(species, str) or hasattr(species, "__array__")
+        ):
+            species = list(species)
+        values = pd.Index(np.atleast_1d(np.asarray(species, object)).ravel().tolist())
+        if values.dtype == bool and len(values) == self.p:
+            return np.flatnonzero(values)
+        return values.to_numpy()
+
+    def check_current(self) -> None:
+        """Labels are cached and chunks are not, so they must not come from different fits."""
+        now = finished_attributes(self.location, schema.KIND)
+        if any(now[key] != self.attributes[key] for key in ("identity", "block_size")):
+            raise FlairError(
+                f"{self.location} has been replaced by another fit since it was opened. "
+                "Open it again with open_fit."
+            )
 
 
 def as_slice(positions: np.ndarray) -> slice | np.ndarray:
