@@ -165,9 +165,12 @@ def test_awkward_shapes(fit, prior, n, p, q, k):
     assert fitted[y == 1].mean() > fitted[y == 0].mean()
 
 
-def test_row_blocks_do_not_change_the_result(fit, small, reference, monkeypatch):
+def test_row_blocks_and_batched_tasks_do_not_change_the_result(fit, small, reference, monkeypatch):
+    monkeypatch.setattr("flair_dask.pipeline.tasks.MOST_TASKS", 4)
     monkeypatch.setattr("flair_dask.pipeline.plan.SURVEY_CHUNK_SAMPLES", 8)
-    assert_allclose(fit(*small, k=2).factors, reference.factors, atol=1e-4)
+    assert_allclose(
+        fit(*small, k=2, options=fd.Options(block_size=16)).factors, reference.factors, atol=1e-4
+    )
 
 
 def test_min_presences_drops_species(fit, small):

@@ -86,7 +86,7 @@ def _ascend(
                 design,
                 with_derivatives=rule is not _check_step,
             )
-            sums = graph.narrow(graph.map(_tile_sums, trial, job.plan.runs), add_each)
+            sums = graph.fold(_tile_sums, trial, job.plan.runs, add_each, 1 / len(row_blocks))
             solves.append(graph.add("solve", _solve, sums, ascent, rule))
         for number, ascent in zip(moving, job.runner.compute(graph, solves), strict=True):
             ascents[number] = ascent

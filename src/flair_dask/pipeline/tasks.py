@@ -4,13 +4,14 @@ Tasks keep nothing between passes: they read their block from the stores and wri
 back. So any task can run again on any worker, and a lost worker loses no result.
 """
 
+import math
 import operator
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
@@ -33,6 +34,8 @@ SHARE_THE_STORES = (
 )
 # In a graph this small, a task that waits for a shared input costs more than a copy of it.
 COPY_SHARED_UP_TO = 16
+# The scheduler spends some milliseconds on each task, whatever the number of workers.
+MOST_TASKS = 1024
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -120,11 +123,26 @@ class Graph:
         source = self.add("input", _identity, [], shared)
         return [self.add("", function, [source], item) for item in items]
 
-    def narrow(self, keys: list[Key], combine: Callable[[Any, Any], Any]) -> list[Key]:
-        """Combine neighbours in a fixed tree until at most `FAN_IN` results are left."""
+    def fold(
+        self,
+        function: Callable[[Shared, Item], Result],
+        shared: Shared,
+        items: Sequence[Item],
+        combine: Callable[[Result, Result], Result],
+        share: float = 1.0,
+    ) -> list[Key]:
+        """Map, then combine neighbours in a fixed tree until at most `FAN_IN` results are left.
+
+        Beyond its `share` of `MOST_TASKS`, each task takes several items, one after another.
+        """
+        if (length := math.ceil(len(items) / (share * MOST_TASKS))) > 1:
+            batches = [items[start : start + length] for start in range(0, len(items), length)]
+            keys = self.map(partial(_in_turn, function, combine), shared, batches)
+        else:
+            keys = self.map(function, shared, items)
         while len(keys) > FAN_IN:
             groups = [keys[start : start + FAN_IN] for start in range(0, len(keys), FAN_IN)]
-            keys = [self.add("sum", _fold, group, combine) for group in groups]
+            keys = [self.add("sum", _combined, group, combine) for group in groups]
         return keys
 
 
@@ -132,7 +150,16 @@ def _identity(value: Result) -> Result:
     return value
 
 
-def _fold(*parts_then_combine: Any) -> Any:
+def _in_turn(
+    function: Callable[[Shared, Item], Result],
+    combine: Callable[[Result, Result], Result],
+    shared: Shared,
+    items: Sequence[Item],
+) -> Result:
+    return reduce(combine, (function(shared, item) for item in items))
+
+
+def _combined(*parts_then_combine: Any) -> Any:
     return reduce(parts_then_combine[-1], parts_then_combine[:-1])
 
 
@@ -168,7 +195,7 @@ class Runner:
         combine: Callable[[Result, Result], Result] = operator.add,
     ) -> Result:
         graph = Graph(name)
-        keys = graph.narrow(graph.map(function, shared, items), combine)
+        keys = graph.fold(function, shared, items, combine)
         return reduce(combine, self.compute(graph, keys))
 
     def compute(self, graph: Graph, keys: list[Key], **placement: Any) -> list[Any]:

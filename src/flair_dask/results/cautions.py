@@ -39,8 +39,13 @@ def all_cautions(fit: StoredFit) -> list[str]:
     elif rare > 0.5:
         cautions.append(
             f"{rare:.0%} of the species are seen at most twice. Their estimates mostly restate "
-            "the community's, and their intervals hold only on average over such species. "
+            "the community's, and the intervals of their associations are too short. "
             "Do not read much into any one of them."
+        )
+    if fit.is_pooled:
+        cautions.append(
+            "Under the pooled prior, intervals for a species' own latent variance (the diagonal "
+            "of the covariance) are too short. Use the published prior if you need those."
         )
     if fit.p <= FEW_SPECIES and fit.options["calibration"] == "entrywise":
         cautions.append(
