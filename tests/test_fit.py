@@ -260,3 +260,20 @@ def test_an_open_fit_notices_that_its_store_was_replaced(fit, small, tmp_path):
     fit(*small, k=1, link="probit", out=old.path, overwrite=True)
     with pytest.raises(fd.FlairError, match="replaced"):
         old.coefficients()
+
+
+@pytest.mark.parametrize("prior", ["independent", "pooled"])
+def test_a_fit_of_merged_species_resumes_to_the_same_result(fit, prior, tmp_path, monkeypatch):
+    survey = fd.simulate(40, 300, k=1, q=2, design="rare", progress=False)
+    model = {"k": 1, "prior": prior, "options": fd.Options(tolerance=0.005)}
+    want = fit(survey, **model)
+
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr("flair_dask.progress.Progress.finish_round", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            fit(survey, out=tmp_path, **model)
+    assert (tmp_path / "work" / "twins").exists()
+    xr.testing.assert_identical(fit(survey, out=tmp_path, **model).beta_sd, want.beta_sd)
