@@ -27,7 +27,7 @@ def raw(design):
 
 
 def test_season_is_the_papers_harmonics(frame):
-    angle = 2 * np.pi * frame.date.dt.dayofyear.to_numpy() / 365
+    angle = 2 * np.pi * frame.date.dt.day_of_year.to_numpy() / 365
     want = [np.cos(angle), np.sin(angle), np.cos(2 * angle), np.sin(2 * angle)]
     for name in ("date", "date of visit"):
         design = Design.build(

@@ -24,7 +24,7 @@ from flair_dask.readers import matrix, spill, table
     ],
 )
 def test_arrays_without_ids(read, assert_holds, counts, convert):
-    values = counts.to_numpy(float)
+    values = counts.to_numpy(float, copy=True)
     values[1, 2] = np.nan
     survey = read(convert(values))
     assert_holds(survey, values, ids=False)

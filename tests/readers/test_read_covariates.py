@@ -72,7 +72,7 @@ def test_qiime_metadata(write):
         "sample-id\tmonth\tday\tnote\n#q2:types\tcategorical\n# x\t\t\ty\na\t1\t2\nb\t10\t3\tok\n"
     )
     frame = read_covariate_table(write(content))
-    assert frame.dtypes.map(str).tolist() == ["category", "int64", "object"]
+    assert frame.dtypes.map(str).tolist() == ["category", "int64", str(pd.Series(["text"]).dtype)]
     assert frame["month"].to_dict() == {"a": "1", "b": "10"}
 
 
@@ -111,7 +111,7 @@ def test_invalid_covariate_files(refusal, write, counts):
 )
 def test_stray_values_keep_a_column_as_text(column, cells, strays):
     values = column(*cells)
-    assert values.dtype == object
+    assert values.dtype == pd.Series(["text"]).dtype
     assert stray_values(values) == strays
     assert stray_values(values.astype("category")) == []
 

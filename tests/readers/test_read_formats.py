@@ -158,7 +158,10 @@ def test_a_workbook(read, refusal, assert_holds, counts, tmp_path):
     survey = read(path, path, taxonomy=path, sheet="counts", covariate_sheet="samples")
     assert_holds(survey, counts)
     assert_annotated(survey)
-    pd.testing.assert_frame_equal(survey.covariates, samples.rename_axis("sample"))
+    ids = pd.Index(samples.index, dtype=object, name="sample")
+    pd.testing.assert_frame_equal(
+        survey.covariates, samples.set_axis(ids).astype({"day": "M8[ns]"})
+    )
     assert "Choose one with --sheet" in refusal(path)
     assert "'otu 5' on row 3" in refusal(path, sheet="gaps", species_in="columns")
 

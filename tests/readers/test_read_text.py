@@ -291,9 +291,11 @@ def test_covariates_round_trip_through_text(data, samples, delimiter):
             "wet": column(st.booleans()),
             "day": pd.Timestamp("2020-01-01") + pd.to_timedelta(column(st.integers(0, 999)), "D"),
         },
-        samples,
+        pd.Index(samples, dtype=object),
     )
     with tempfile.TemporaryDirectory() as folder:
         decimal = "," if delimiter == ";" else "."
         frame.to_csv(f"{folder}/c", sep=delimiter, decimal=decimal, index_label="sample_id")
-        pd.testing.assert_frame_equal(read_covariate_table(f"{folder}/c"), frame)
+        pd.testing.assert_frame_equal(
+            read_covariate_table(f"{folder}/c"), frame.astype({"day": "M8[ns]"})
+        )

@@ -85,7 +85,7 @@ def test_writing_keeps_no_names_or_cells(tmp_path):
     assert peak(24) < 1.25 * peak(8)
 
 
-@pytest.mark.parametrize("index", [None, pd.Index(["a", "007", "é"], name="sample")])
+@pytest.mark.parametrize("index", [None, pd.Index(["a", "007", "é"], object, name="sample")])
 def test_covariates_round_trip(tmp_path, index):
     frame = pd.DataFrame(
         {

@@ -129,7 +129,7 @@ def _describe_frame(frame: pd.DataFrame) -> LabelledMatrix:
 
 
 def _floats(frame: pd.DataFrame) -> np.ndarray:
-    if (frame.dtypes == np.dtype(object)).any():
+    if any(dtype.kind == "O" for dtype in frame.dtypes.unique()):
         return numeric(frame.to_numpy(object), _NAME)
     return frame.to_numpy(float, na_value=np.nan)
 

@@ -35,7 +35,7 @@ def text_column(texts: np.ndarray) -> pd.Series:
     return column.mask(column.isin(("", *MISSING)))
 
 
-def _is_text(column: pd.Series) -> bool:
+def is_text(column: pd.Series) -> bool:
     return column.dtype.kind in "OUT" and not isinstance(column.dtype, pd.CategoricalDtype)
 
 
@@ -44,7 +44,7 @@ def stray_values(column: pd.Series) -> list[str]:
 
     Empty for a column that is numeric, declared categorical, or text through and through.
     """
-    if not _is_text(column):
+    if not is_text(column):
         return []
     counts = column.dropna().map(lambda value: str(value).strip()).value_counts(sort=False)
     texts = list(counts.index)

@@ -11,7 +11,7 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.read_options import ReadOptions, spelled
 from flair_dask.readers import names
 from flair_dask.readers.alignment import mostly_among
-from flair_dask.readers.columns import similar_levels, stray_values
+from flair_dask.readers.columns import is_text, similar_levels, stray_values
 from flair_dask.readers.dates import is_date, parse_dates
 from flair_dask.readers.files import is_path
 from flair_dask.readers.matrix import numeric
@@ -49,7 +49,7 @@ class Covariates:
 
 
 def _is_words(column: pd.Series) -> bool:
-    return column.dtype == object and not stray_values(column)
+    return is_text(column) and not stray_values(column)
 
 
 def read_covariate_table(
@@ -81,7 +81,7 @@ def load_covariates(source: Any, reading: Reading) -> Covariates:
         return Covariates(frame)
     candidates = {} if first_column is None else {frame.columns[0]: first_column}
     for name, column in frame.items():
-        if column.dtype == object:
+        if is_text(column):
             candidates.setdefault(name, names.as_ids(column))
     return Covariates(frame, candidates)
 
@@ -167,9 +167,10 @@ def retyped(kept: pd.DataFrame, whole: pd.DataFrame, decimal: str | None) -> pd.
     texts = {
         name: names.as_ids(kept[name]).to_numpy()
         for name, column in whole.items()
-        if column.dtype == object and not all(map(is_number, column.dropna()))
+        if is_text(column) and not all(map(is_number, column.dropna()))
     }
-    typed = typed_frame(texts, decimal).select_dtypes(exclude=object)
+    typed = typed_frame(texts, decimal)
+    typed = typed[[name for name, column in typed.items() if not is_text(column)]]
     return kept.assign(**{name: column.array for name, column in typed.items()})
 
 

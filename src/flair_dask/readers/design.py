@@ -198,7 +198,7 @@ def _season(dates: set[str], values: pd.Series, harmonics: int = 2) -> dict[str,
         raise ValueError("season() needs dates such as 2024-03-31, or days of the year")
     day = values.to_numpy()
     if values.name in dates:
-        day = (EPOCH + pd.to_timedelta(np.floor(day), unit="D")).dayofyear.to_numpy()
+        day = (EPOCH + pd.to_timedelta(np.floor(day), unit="D")).day_of_year.to_numpy()
     return {
         f"{wave.__name__}{order}": wave(2 * np.pi * order * day / 365)
         for order in range(1, harmonics + 1)
