@@ -18,7 +18,7 @@ from flair_dask.stores.location import Location
 def test_the_direct_path_and_zarr_read_each_others_chunks(axes, dtype, data):
     shape, chunks = zip(*axes, strict=True)
     values = np.random.default_rng(0).integers(-100, 100, shape).astype(dtype)
-    selection = data.draw(st.tuples(*map(st.slices, shape)).filter(_forward))
+    selection = data.draw(st.tuples(*(st.slices(size).map(_forward) for size in shape)))
     with tempfile.TemporaryDirectory() as folder:
         ours = Variable("a", tuple("xyz"[: len(shape)]), dtype, "").create(
             Location.of(folder), shape, chunks
@@ -33,8 +33,8 @@ def test_the_direct_path_and_zarr_read_each_others_chunks(axes, dtype, data):
         assert_array_equal(theirs[...], values)
 
 
-def _forward(selection):
-    return all((part.step or 1) > 0 for part in selection)
+def _forward(part):
+    return part if (part.step or 1) > 0 else slice(part.stop, part.start)
 
 
 def test_text_in_any_memory_order_comes_back_as_it_was(tmp_path):

@@ -287,7 +287,7 @@ def test_covariates_round_trip_through_text(data, samples, delimiter):
         {
             "Soil pH": np.array(column(st.integers(-999, 999))) + 0.25,
             "n": column(st.integers(-(10**9), 10**9)),
-            "body-site": column(ids.filter(lambda name: name.startswith("x"))),
+            "body-site": column(ids.map(lambda name: f"x{name}y")),
             "wet": column(st.booleans()),
             "day": pd.Timestamp("2020-01-01") + pd.to_timedelta(column(st.integers(0, 999)), "D"),
         },
