@@ -17,14 +17,10 @@ class Progress:
         self._display: Display | None = choose_display(sys.stderr) if show else None
 
     @classmethod
-    def of(cls, progress: "bool | Progress") -> "Progress":
-        return progress if isinstance(progress, Progress) else cls(progress)
-
-    @classmethod
     @contextmanager
     def opened(cls, progress: "bool | Progress") -> Iterator["Progress"]:
         """The caller's object as it is, or a new one that is closed at the end."""
-        report = cls.of(progress)
+        report = progress if isinstance(progress, Progress) else cls(progress)
         outcome = "Stopped"
         try:
             yield report

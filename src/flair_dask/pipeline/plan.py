@@ -8,6 +8,7 @@ from flair_dask.errors import FlairError
 from flair_dask.kernels import packed
 from flair_dask.kernels.start import OVERSAMPLING
 from flair_dask.stores.arrays import spans
+from flair_dask.stores.survey_schema import SURVEY_CHUNK_SAMPLES
 
 MB = 2**20
 # Python with NumPy, Numba, Zarr, Dask and dask-ml loaded.
@@ -16,7 +17,6 @@ WORKER_BASELINE = 450 * MB
 USABLE_SHARE = 0.8
 BLOCK_CELLS = 2**22
 SMALLEST_BLOCK = 64
-SURVEY_CHUNK_SAMPLES = 1024
 PANEL_CELLS = 2_000_000
 DRAWS_PER_CHUNK = 25
 FAN_IN = 8

@@ -16,6 +16,7 @@ from flair_dask.stores import groups, survey
 from flair_dask.stores.arrays import spans
 from flair_dask.stores.claim import claim
 from flair_dask.stores.location import Location, PathLike
+from flair_dask.stores.survey_writer import numbered
 
 CELLS_PER_BLOCK = 2**21
 CUT = 5.0
@@ -63,7 +64,7 @@ def simulate(
         else:
             report.stage("Simulating")
             world = _World.create(n, k, q, design, Link(link), seed)
-            samples = [f"sample_{i}" for i in range(n)]
+            samples = numbered("sample", 0, n)
             covariates = pd.DataFrame(world.x[:, 1:], samples, [f"x{i}" for i in range(1, q)])
             blocks = world.blocks(p, held.location / survey.TRUTH)
             survey.write_survey(held, samples, blocks, covariates=covariates, progress=report)
@@ -100,8 +101,7 @@ class _World:
             beta[block], loadings[block] = theta[:, :q], theta[:, q:]
             z = design @ theta.T.astype(np.float32)
             present = rng.random(z.shape, np.float32) < self.link.probability(z)
-            ids = np.char.add("species_", np.arange(block.start, block.stop).astype(str))
-            yield survey.SpeciesBlock(ids.tolist(), present)
+            yield survey.SpeciesBlock(None, present)
 
     def _parameters(self, rng: np.random.Generator, count: int) -> np.ndarray:
         shape = (count, self.x.shape[1] + self.factors.shape[1])

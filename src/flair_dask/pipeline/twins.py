@@ -12,9 +12,10 @@ import numpy as np
 from flair_dask.kernels.tiles import column_hashes
 from flair_dask.pipeline.job import Expand, Job, unchanged
 from flair_dask.pipeline.lineages import Lineages
-from flair_dask.pipeline.plan import SURVEY_CHUNK_SAMPLES, default_block
+from flair_dask.pipeline.plan import default_block
 from flair_dask.stores import survey
 from flair_dask.stores.arrays import Gathered, StoredArray, Variable, spans
+from flair_dask.stores.survey_schema import SURVEY_CHUNK_SAMPLES
 
 # Twins are sought within windows of this many species, whatever the block size.
 WINDOW = 2**16

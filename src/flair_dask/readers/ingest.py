@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from contextlib import ExitStack
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -64,10 +63,7 @@ def ingest(
     location = Location.of(out)
     table = survey_if_stored(table)
     identity = {"input": _digest_inputs(table, covariates, taxonomy, options), **_settings(options)}
-    with ExitStack() as cleanup:
-        reporter = Progress.of(progress)
-        if reporter is not progress:
-            cleanup.callback(reporter.close)
+    with Progress.opened(progress) as reporter:
         reading = Reading(options, reporter)
         with claim(location, "survey", identity, overwrite) as held, reading.resources:
             if held.state == "reused":

@@ -51,6 +51,16 @@ def _open(location: Location, metadata: str, for_writing: bool) -> zarr.Array:
     return array.with_config({"write_empty_chunks": True})
 
 
+def read_metadata(node: Location) -> dict[str, Any]:
+    """The `zarr.json` of an array or group that the store must have."""
+    if (document := (node / "zarr.json").read_json()) is None:
+        raise StoreError(
+            f"{node / 'zarr.json'} is missing. Restore it from a copy, "
+            "or make the store again with --overwrite."
+        )
+    return document
+
+
 _parsed = lru_cache(maxsize=256)(json.loads)
 
 
@@ -63,13 +73,7 @@ class StoredArray:
 
     @classmethod
     def open(cls, location: Location) -> "StoredArray":
-        metadata = (location / "zarr.json").read_json()
-        if metadata is None:
-            raise StoreError(
-                f"{location / 'zarr.json'} is missing. Restore it from a copy, "
-                "or make the store again with --overwrite."
-            )
-        return cls(location, json.dumps(metadata))
+        return cls(location, json.dumps(read_metadata(location)))
 
     def __getitem__(self, selection: Any) -> np.ndarray:
         """Read; an integer array selects along its own axis. Text comes back as objects."""

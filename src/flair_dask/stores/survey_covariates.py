@@ -12,8 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from flair_dask.errors import StoreError
-from flair_dask.stores.arrays import Variable
+from flair_dask.stores.arrays import Variable, read_metadata
 from flair_dask.stores.groups import write_group
 from flair_dask.stores.location import Location
 
@@ -94,13 +93,7 @@ def _plain(level: object) -> object:
 def read_covariates(group: Location) -> "pd.DataFrame":
     import pandas as pd
 
-    document = (group / "zarr.json").read_json()
-    if document is None:
-        raise StoreError(
-            f"{group / 'zarr.json'} is missing. Restore it from a copy, "
-            "or make the store again with --overwrite."
-        )
-    layout = document["attributes"]
+    layout = read_metadata(group)["attributes"]
     reals, integers, levels, ids = (
         iter(variable.read(group) if variable.name in layout["arrays"] else ())
         for variable in (REALS, INTEGERS, LEVELS, IDS)

@@ -16,10 +16,11 @@ RANK = Variable("rank", ("rank",), "str", "taxonomic rank")
 COVARIATES = "covariates"
 UNOBSERVED = -1
 # The chunks of the arrays with one value a species. Each covers whole chunks of Y.
+SURVEY_CHUNK_SAMPLES = 1024
 SPECIES_CHUNK = 16384
 
 
 def chunk_shape(samples: int) -> tuple[int, int]:
     """Chunks of `Y`: up to a million cells, and a power of two wide."""
-    height = min(samples, 1024)
+    height = min(samples, SURVEY_CHUNK_SAMPLES)
     return height, min(1 << ((2**20 // height).bit_length() - 1), SPECIES_CHUNK)
