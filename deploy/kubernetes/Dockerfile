@@ -3,7 +3,7 @@
 FROM python:3.11-slim
 
 COPY pyproject.toml README.md LICENSE /opt/flair-dask/
-COPY src /opt/flair-dask/src
+COPY flair_dask /opt/flair-dask/flair_dask
 RUN pip install --no-cache-dir "/opt/flair-dask[s3]" \
     && useradd --create-home --uid 1000 flair
 
