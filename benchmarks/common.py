@@ -11,8 +11,8 @@ import pandas as pd
 import psutil
 from distributed import Client
 
-from flair_dask.pipeline.cluster import Resources
 from flair_dask.progress import Progress
+from flair_dask.runtime.cluster import Resources
 
 # Each is a folder with counts.tsv.gz (species as rows) and samples.csv. See docs/performance.md.
 FORMULAS = {

@@ -17,11 +17,11 @@ from scipy import special
 
 import flair_dask as fd
 from benchmarks.common import markdown, warm_cluster
-from flair_dask.kernels.calibration import Calibration
+from flair_dask.model.calibration import Calibration
 from flair_dask.options import CALIBRATIONS
 from flair_dask.results import associations
 from flair_dask.results.stored import StoredFit
-from flair_dask.stores import fit as schema
+from flair_dask.stores import fit_schema
 
 SPECIES_FOR_PAIRS = 300
 CLASSES = {"0-2": (0, 2), "3-14": (3, 14), "15+": (15, np.inf)}
@@ -82,7 +82,7 @@ def measure(fit: fd.Fit, survey: fd.Survey, name: str, species: np.ndarray) -> d
     )
     beta, loadings, v = (
         stored[variable][...][species]
-        for variable in (schema.BETA, schema.LOADINGS, schema.COVARIANCE)
+        for variable in (fit_schema.BETA, fit_schema.LOADINGS, fit_schema.COVARIANCE)
     )
     true_beta, true_loadings = (
         survey.truth[part].to_numpy()[species] for part in ("beta", "loadings")

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special
 
 from benchmarks.common import Row
+from flair_dask.fitting.plan import Plan
 from flair_dask.kernels import columns, packed, rows
 from flair_dask.kernels.links import Link
-from flair_dask.pipeline.plan import Plan
-from flair_dask.pipeline.process import tuned_process
+from flair_dask.runtime.process import tuned_process
 
 Q = K = 10
 D = Q + K

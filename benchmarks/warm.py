@@ -13,7 +13,8 @@ from distributed import Client, get_task_stream
 
 import flair_dask as fd
 from benchmarks.common import Row, warm_cluster
-from flair_dask.pipeline import run, tasks
+from flair_dask.fitting import run
+from flair_dask.runtime import tasks
 
 N, P, K = 1000, 10_000, 10
 

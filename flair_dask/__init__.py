@@ -9,11 +9,11 @@ from flair_dask.errors import FlairError
 if TYPE_CHECKING:
     from flair_dask.api import fit
     from flair_dask.options import Options
-    from flair_dask.pipeline.simulate import simulate
     from flair_dask.readers.ingest import ingest
-    from flair_dask.results.cross_validation import cross_validate
     from flair_dask.results.fit import Fit, open_fit
     from flair_dask.stores.survey import Survey, open_survey
+    from flair_dask.validation.cross_validation import cross_validate
+    from flair_dask.validation.simulate import simulate
 
 __all__ = [
     "Fit",
@@ -34,12 +34,12 @@ _HOMES = {
     "Fit": "results.fit",
     "Options": "options",
     "Survey": "stores.survey",
-    "cross_validate": "results.cross_validation",
+    "cross_validate": "validation.cross_validation",
     "fit": "api",
     "ingest": "readers.ingest",
     "open_fit": "results.fit",
     "open_survey": "stores.survey",
-    "simulate": "pipeline.simulate",
+    "simulate": "validation.simulate",
 }
 
 

@@ -5,14 +5,14 @@ from typing import Any
 
 from distributed import Client
 
+from flair_dask.fitting.inputs import Inputs
+from flair_dask.fitting.run import fit_into
 from flair_dask.options import Options, Settings, check_whole
-from flair_dask.pipeline.cluster import Resources
-from flair_dask.pipeline.inputs import Inputs
-from flair_dask.pipeline.run import fit_into
 from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
 from flair_dask.results.cautions import fitting_cautions
 from flair_dask.results.fit import Fit
+from flair_dask.runtime.cluster import Resources
 from flair_dask.stores.location import Location, PathLike
 
 

@@ -5,7 +5,7 @@ import pytest
 from sklearn import metrics
 
 import flair_dask as fd
-from flair_dask.results.splits import Split, sample_folds
+from flair_dask.validation.splits import Split, sample_folds
 
 
 @pytest.fixture(scope="module")

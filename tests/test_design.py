@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from flair_dask import FlairError
-from flair_dask.readers.design import Design
+from flair_dask.model.design import Design
 
 
 @pytest.fixture

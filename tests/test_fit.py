@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import flair_dask as fd
-from flair_dask.pipeline import inflation
+from flair_dask.fitting import inflation
 
 GOLDEN = Path(__file__).parent / "data" / "golden"
 
@@ -166,8 +166,8 @@ def test_awkward_shapes(fit, prior, n, p, q, k):
 
 
 def test_row_blocks_and_batched_tasks_do_not_change_the_result(fit, small, reference, monkeypatch):
-    monkeypatch.setattr("flair_dask.pipeline.tasks.MOST_TASKS", 4)
-    monkeypatch.setattr("flair_dask.pipeline.plan.SURVEY_CHUNK_SAMPLES", 8)
+    monkeypatch.setattr("flair_dask.runtime.tasks.MOST_TASKS", 4)
+    monkeypatch.setattr("flair_dask.fitting.plan.SURVEY_CHUNK_SAMPLES", 8)
     assert_allclose(
         fit(*small, k=2, options=fd.Options(block_size=16)).factors, reference.factors, atol=1e-4
     )
@@ -226,10 +226,10 @@ def test_merging_identical_species_changes_nothing(fit, small, prior, monkeypatc
     taxonomy = pd.DataFrame({"genus": rng.choice(["a", "b"], 431)}, y.columns)
     model = {"k": 2, "prior": prior, "taxonomy": taxonomy, "progress": True}
     model["options"] = fd.Options(block_size=100, tolerance=0.01)
-    monkeypatch.setattr("flair_dask.pipeline.twins.WINDOW", 128)
+    monkeypatch.setattr("flair_dask.fitting.twins.WINDOW", 128)
     merged = fit(y, small[1], **model)
     assert "Merging" in capsys.readouterr().err
-    monkeypatch.setattr("flair_dask.pipeline.twins.WORTHWHILE", 1)
+    monkeypatch.setattr("flair_dask.fitting.twins.WORTHWHILE", 1)
     plain = fit(y, small[1], **model)
     assert "Merging" not in capsys.readouterr().err
     assert_allclose(merged.history.objective, plain.history.objective, rtol=1e-5)

@@ -5,8 +5,10 @@ import pytest
 from dask.local import get_sync
 
 import flair_dask as fd
-from flair_dask.pipeline import run, tasks
-from flair_dask.pipeline.plan import WorkerSize, make_plan
+from flair_dask.fitting import run
+from flair_dask.fitting.plan import make_plan
+from flair_dask.runtime import tasks
+from flair_dask.runtime.memory import WorkerSize
 
 GB = 10**9
 STAGES = {

@@ -54,8 +54,8 @@ def fit(**arguments: Any) -> None:
 
 
 def sample(store: str, **arguments: Any) -> None:
-    from flair_dask.pipeline.cluster import Resources
-    from flair_dask.results.growth import grow_draws
+    from flair_dask.fitting.more_draws import grow_draws
+    from flair_dask.runtime.cluster import Resources
 
     draws, progress = arguments.pop("draws"), arguments.pop("progress", True)
     grown = grow_draws(Location.of(store), draws, Resources(**arguments), progress)

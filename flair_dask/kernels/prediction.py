@@ -5,10 +5,10 @@ from functools import cache
 import numpy as np
 
 from flair_dask.kernels import packed
-from flair_dask.kernels.calibration import Calibration
 from flair_dask.kernels.elementary import exp_negative, f32, scaled_normal_tail
 from flair_dask.kernels.jit import compiled
 from flair_dask.kernels.links import Link
+from flair_dask.model.calibration import Calibration
 
 
 @cache

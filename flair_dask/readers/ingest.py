@@ -12,10 +12,15 @@ from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
 from flair_dask.readers import names
 from flair_dask.readers.alignment import align_covariates, refuse_reordered, shared_rows
-from flair_dask.readers.arrays import digest_array, read_array
-from flair_dask.readers.covariates import Covariates, load_covariates, point_out_slips, retyped
+from flair_dask.readers.annotations.covariates import (
+    Covariates,
+    load_covariates,
+    point_out_slips,
+    retyped,
+)
 from flair_dask.readers.files import digest_file, explaining, is_path, is_zarr
-from flair_dask.readers.stored_survey import read_survey
+from flair_dask.readers.formats.arrays import digest_array, read_array
+from flair_dask.readers.formats.stored_survey import read_survey
 from flair_dask.readers.table import Reading, Table
 from flair_dask.stores.claim import Claim, claim
 from flair_dask.stores.groups import read_attributes
@@ -111,7 +116,7 @@ def _digest_inputs(table: Any, covariates: Any, taxonomy: Any, options: ReadOpti
         return digest_covariates(load_covariates(source, Reading(options)).frame)
 
     def of_taxonomy(source: Any) -> bytes:
-        from flair_dask.readers.taxonomy import load_taxonomy
+        from flair_dask.readers.annotations.taxonomy import load_taxonomy
 
         return load_taxonomy(source, Reading(options)).digest()
 
@@ -145,7 +150,7 @@ def _write(held: Claim, source: Any, covariates: Any, taxonomy: Any, reading: Re
     if table.covariates is not None:
         point_out_slips(table.covariates, reading)
     if taxonomy is not None:
-        from flair_dask.readers.taxonomy import load_taxonomy
+        from flair_dask.readers.annotations.taxonomy import load_taxonomy
 
         table.blocks = load_taxonomy(taxonomy, reading).attach(table.blocks, reading)
     write_survey(
@@ -168,7 +173,7 @@ def _open_table(source: Any, reading: Reading) -> Table:
         return read_survey(source, reading)
     if not is_path(source):
         return read_array(source, reading)
-    from flair_dask.readers.formats import read_table_file
+    from flair_dask.readers.formats.detect import read_table_file
 
     return read_table_file(source, reading)
 

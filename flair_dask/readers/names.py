@@ -79,3 +79,8 @@ def check_ids(ids: pd.Index, kind: str, owner: str) -> None:
             f"There are duplicate {kind} ids in {owner}: {listing(ids[ids.duplicated()].unique())}."
             f" Give each {kind} one id of its own."
         )
+
+
+def is_mothur(keys: list[str]) -> bool:
+    """Whether these are the headers of a .shared file: label, group and numOtus."""
+    return keys[:2] == ["label", "group"] and "".join(keys[2:3]).startswith("num")

@@ -3,10 +3,12 @@
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from flair_dask.errors import FlairError
 from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
 from flair_dask.stores.survey import SpeciesBlock
@@ -51,3 +53,19 @@ class Table:
 def block_width(samples: int) -> int:
     """How many species a reader should hand over at a time."""
     return min(max(BLOCK_CELLS // max(samples, 1), 1), 16384)
+
+
+def numeric(values: Any, name: str) -> np.ndarray:
+    """A NumPy array of real numbers or booleans, with NaN for masked and missing cells."""
+    values = values.compute() if hasattr(values, "compute") else values
+    values = values.todense() if hasattr(values, "todense") else values
+    masked = np.ma.getmask(values)
+    values = np.asarray(values)
+    if values.dtype.kind == "O":
+        try:
+            values = np.where(pd.isna(values), np.nan, values).astype(float)
+        except (TypeError, ValueError) as error:
+            raise FlairError(f"{name} holds more than numbers ({error}). Give numbers.") from error
+    if values.dtype.kind not in "biuf":
+        raise FlairError(f"{name} holds values of type {values.dtype}. Give counts or booleans.")
+    return np.where(masked, np.nan, values) if masked.any() else values

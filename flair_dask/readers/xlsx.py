@@ -11,10 +11,10 @@ from typing import Any
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.read_options import spelled
-from flair_dask.readers.delimited import open_text_sheet
 from flair_dask.readers.files import GIB, File, too_large
 from flair_dask.readers.sheet import Sheet
 from flair_dask.readers.table import Reading
+from flair_dask.readers.text.delimited import open_text_sheet
 
 MOST_WORKBOOK_BYTES = 2 * GIB
 

@@ -8,8 +8,7 @@ import pandas as pd
 from flair_dask.results import summary, tables
 from flair_dask.results.cautions import all_cautions
 from flair_dask.results.stored import Selection, StoredFit, as_slice
-from flair_dask.stores import fit as schema
-from flair_dask.stores import survey
+from flair_dask.stores import fit_schema, survey
 from flair_dask.stores.arrays import Variable
 from flair_dask.stores.location import Location, PathLike
 
@@ -88,22 +87,22 @@ class Fit:
     @property
     def beta(self) -> "xr.DataArray":
         """(species, covariate) coefficients, in the covariates' own units."""
-        return self._lazy(schema.BETA)
+        return self._lazy(fit_schema.BETA)
 
     @property
     def beta_sd(self) -> "xr.DataArray":
         """(species, covariate) calibrated sd of `beta`."""
-        return self._lazy(schema.BETA_SD)
+        return self._lazy(fit_schema.BETA_SD)
 
     @property
     def loadings(self) -> "xr.DataArray":
         """(species, factor), with the strongest factor first."""
-        return self._lazy(schema.LOADINGS)
+        return self._lazy(fit_schema.LOADINGS)
 
     @property
     def factors(self) -> "xr.DataArray":
         """(sample, factor) scores: uncorrelated with each other and the design, of variance 1."""
-        return self._lazy(schema.FACTORS)
+        return self._lazy(fit_schema.FACTORS)
 
     @property
     def presences(self) -> "xr.DataArray":
@@ -113,7 +112,7 @@ class Fit:
     @property
     def status(self) -> "xr.DataArray":
         """(species) "ok", or why the data say little, such as "seen_once" or "separated"."""
-        codes, names = self._lazy(schema.STATUS), np.array(self._stored.attributes["statuses"])
+        codes, names = self._lazy(fit_schema.STATUS), np.array(self._stored.attributes["statuses"])
         return codes.copy(data=codes.data.map_blocks(names.take, dtype=names.dtype)).drop_attrs()
 
     @property
@@ -121,9 +120,12 @@ class Fit:
         """The stored draws of `beta` and `loadings`, as (chain, draw, species, …)."""
         import xarray as xr
 
-        group, draws = self._stored.location / schema.POSTERIOR, self._stored.attributes["draws"]
+        group, draws = (
+            self._stored.location / fit_schema.POSTERIOR,
+            self._stored.attributes["draws"],
+        )
         parts = {}
-        for variable in (schema.BETA_DRAWS, schema.LOADING_DRAWS):
+        for variable in (fit_schema.BETA_DRAWS, fit_schema.LOADING_DRAWS):
             array = variable.open(group)
             parts[variable.name] = (
                 variable.dims,
@@ -142,8 +144,8 @@ class Fit:
         progress: bool = True,
     ) -> "xr.Dataset":
         """Grow the stored draws to `draws`, and return `posterior`. Earlier draws do not change."""
-        from flair_dask.pipeline.cluster import Resources
-        from flair_dask.results.growth import grow_draws
+        from flair_dask.fitting.more_draws import grow_draws
+        from flair_dask.runtime.cluster import Resources
 
         resources = Resources(client, workers, memory_limit)
         self._opened = grow_draws(self._stored.location, draws, resources, progress)
@@ -188,7 +190,7 @@ class Fit:
         stored, terms = self._stored, tables.variance_terms(self._stored)
         beta, loadings = (
             stored[variable].lazy((stored.block, -1))
-            for variable in (schema.STANDARD_BETA, schema.LOADINGS)
+            for variable in (fit_schema.STANDARD_BETA, fit_schema.LOADINGS)
         )
         shares = da.blockwise(
             tables.variance_shares,

@@ -13,12 +13,12 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.kernels import cholesky, rows
 from flair_dask.kernels.newton import Ascent
 from flair_dask.kernels.tiles import Sums
-from flair_dask.pipeline.tasks import add_each
 from flair_dask.readers.alignment import refuse_reordered
 from flair_dask.readers.files import is_path
 from flair_dask.readers.ingest import ingest
 from flair_dask.results.prediction import Predictor, Sites
 from flair_dask.results.stored import StoredFit, as_slice
+from flair_dask.runtime.tasks import add_each
 from flair_dask.stores.arrays import StoredArray, spans
 from flair_dask.stores.location import Location
 from flair_dask.stores.survey import Survey, Y

@@ -11,13 +11,13 @@ from scipy import special
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.kernels import packed, prediction
-from flair_dask.kernels.calibration import Calibration
 from flair_dask.kernels.links import Link
+from flair_dask.model.calibration import Calibration
+from flair_dask.model.design import DEPTH
 from flair_dask.options import check_between
-from flair_dask.readers.covariates import read_covariate_table
-from flair_dask.readers.design import DEPTH
+from flair_dask.readers.annotations.covariates import read_covariate_table
 from flair_dask.results.stored import StoredFit, as_slice
-from flair_dask.stores import fit as schema
+from flair_dask.stores import fit_schema
 
 TILE_CELLS = 2**22
 
@@ -32,7 +32,7 @@ class Sites:
 
     @classmethod
     def fitted(cls, fit: StoredFit) -> "Sites":
-        design = np.hstack([fit.x, fit[schema.FACTORS][...]])
+        design = np.hstack([fit.x, fit[fit_schema.FACTORS][...]])
         return cls(fit.samples, design, np.zeros((fit.n, packed.size(fit.k))))
 
     @classmethod
@@ -67,7 +67,7 @@ def _named_columns(fit: StoredFit, values: np.ndarray) -> pd.DataFrame:
 class Predictor:
     """What a task needs. Under the pooled prior θ_j is integrated out too, as in its fit."""
 
-    estimates: schema.Estimates
+    estimates: fit_schema.Estimates
     link: Link
     calibration: Calibration
     averaged: bool

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.kernels.calibration import Calibration
 from flair_dask.kernels.links import Link
-from flair_dask.readers.design import Design, user_units
-from flair_dask.stores import fit as schema
-from flair_dask.stores import survey
+from flair_dask.model.calibration import Calibration
+from flair_dask.model.design import Design, user_units
+from flair_dask.stores import fit_schema, survey
 from flair_dask.stores.arrays import StoredArray, Variable, spans
 from flair_dask.stores.groups import finished_attributes
 from flair_dask.stores.location import Location
@@ -25,7 +24,7 @@ BLOCK_SPECIES = 16384
 class StoredFit:
     def __init__(self, location: Location) -> None:
         self.location = location
-        self.attributes = finished_attributes(location, schema.KIND)
+        self.attributes = finished_attributes(location, fit_schema.KIND)
         self.options: dict[str, Any] = self.attributes["options"]
         self.encoding: dict[str, Any] = self.attributes["design"]
         self.n, self.p = self.attributes["samples"], self.attributes["species"]
@@ -50,12 +49,12 @@ class StoredFit:
         return spans(self.p, self.block)
 
     @cached_property
-    def estimates(self) -> schema.Estimates:
-        return schema.Estimates.open(self.location)
+    def estimates(self) -> fit_schema.Estimates:
+        return fit_schema.Estimates.open(self.location)
 
     @cached_property
     def x(self) -> np.ndarray:
-        return self[schema.DESIGN][...]
+        return self[fit_schema.DESIGN][...]
 
     @cached_property
     def calibration(self) -> Calibration:
@@ -64,7 +63,7 @@ class StoredFit:
 
     @cached_property
     def covariates(self) -> pd.DataFrame:
-        return survey.read_covariates(self.location / schema.COVARIATES)
+        return survey.read_covariates(self.location / fit_schema.COVARIATES)
 
     @cached_property
     def design(self) -> Design:
@@ -143,7 +142,7 @@ class StoredFit:
 
     def check_current(self) -> None:
         """Labels are cached and chunks are not, so they must not come from different fits."""
-        now = finished_attributes(self.location, schema.KIND)
+        now = finished_attributes(self.location, fit_schema.KIND)
         if any(now[key] != self.attributes[key] for key in ("identity", "block_size")):
             raise FlairError(
                 f"{self.location} has been replaced by another fit since it was opened. "

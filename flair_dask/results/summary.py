@@ -11,8 +11,7 @@ from flair_dask.displays import duration
 from flair_dask.kernels.status import Status
 from flair_dask.results.cautions import all_cautions
 from flair_dask.results.stored import StoredFit
-from flair_dask.stores import fit as schema
-from flair_dask.stores import groups
+from flair_dask.stores import fit_schema, groups
 from flair_dask.stores.location import Location
 
 SURE = special.ndtri(0.95)
@@ -36,13 +35,15 @@ def responses(fit: StoredFit) -> list[Response]:
     counts, largest = np.zeros((2, fit.q), int), np.full(fit.q, -1.0)
     leaders = np.zeros(fit.q, int)
     for block in fit.blocks:
-        z = fit[schema.BETA][block] / fit[schema.BETA_SD][block]
+        z = fit[fit_schema.BETA][block] / fit[fit_schema.BETA_SD][block]
         counts += [(z > SURE).sum(axis=0), (z < -SURE).sum(axis=0)]
-        size = np.abs(z) * (fit[schema.STATUS][block] == Status.OK)[:, None]
+        size = np.abs(z) * (fit[fit_schema.STATUS][block] == Status.OK)[:, None]
         leaders = np.where(size.max(axis=0) > largest, block.start + size.argmax(axis=0), leaders)
         largest = np.maximum(largest, size.max(axis=0))
     names = fit.names(leaders)
-    beta, sd = (fit[variable][leaders].diagonal() for variable in (schema.BETA, schema.BETA_SD))
+    beta, sd = (
+        fit[variable][leaders].diagonal() for variable in (fit_schema.BETA, fit_schema.BETA_SD)
+    )
     found = [
         Response(column, int(counts[0, i]), int(counts[1, i]), names[i], beta[i], sd[i])
         for i, column in enumerate(fit.encoding["columns"])
@@ -110,7 +111,7 @@ def unfinished(store: Location, attributes: groups.Attributes) -> str:
         lines.append(
             f"  size     {attributes['samples']:,} samples × {attributes['species']:,} species"
         )
-    if report := (store / schema.WORK / schema.PROGRESS).read_json():
+    if report := (store / fit_schema.WORK / fit_schema.PROGRESS).read_json():
         lines.append(f"  stage    {report['stage']} {report['blocks']}".rstrip())
         if objectives := report["objectives"]:
             lines.append(f"  rounds   {len(objectives)} finished, objective {objectives[-1]:,.1f}")

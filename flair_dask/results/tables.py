@@ -6,8 +6,7 @@ from scipy import special
 
 from flair_dask.options import check_between
 from flair_dask.results.stored import StoredFit
-from flair_dask.stores import fit as schema
-from flair_dask.stores import survey
+from flair_dask.stores import fit_schema, survey
 
 Block = slice | np.ndarray
 LATENT = "latent"
@@ -15,7 +14,7 @@ LATENT = "latent"
 
 def coefficients(fit: StoredFit, block: Block, level: float = 0.95) -> pd.DataFrame:
     z = special.ndtri((1 + check_between("level", level, 0, 1)) / 2)
-    estimate, sd = fit[schema.BETA][block], fit[schema.BETA_SD][block]
+    estimate, sd = fit[fit_schema.BETA][block], fit[fit_schema.BETA_SD][block]
     return _long(
         ("species", fit.names(block)),
         ("covariate", fit.encoding["columns"]),
@@ -33,7 +32,7 @@ def species(fit: StoredFit, block: Block) -> pd.DataFrame:
         "species": fit.names(block),
         "presences": fit[survey.PRESENCES][block],
         "observed": fit[survey.OBSERVED][block],
-        "status": np.array(fit.attributes["statuses"], object)[fit[schema.STATUS][block]],
+        "status": np.array(fit.attributes["statuses"], object)[fit[fit_schema.STATUS][block]],
     }
     if ranks := fit.attributes["ranks"]:
         names = [f"{rank}_name" if rank in columns else rank for rank in ranks]
@@ -43,16 +42,16 @@ def species(fit: StoredFit, block: Block) -> pd.DataFrame:
 
 def loadings(fit: StoredFit, block: Block) -> pd.DataFrame:
     factors = ("factor", np.arange(1, fit.k + 1))
-    return _long(("species", fit.names(block)), factors, loading=fit[schema.LOADINGS][block])
+    return _long(("species", fit.names(block)), factors, loading=fit[fit_schema.LOADINGS][block])
 
 
 def factors(fit: StoredFit) -> pd.DataFrame:
     numbers = ("factor", np.arange(1, fit.k + 1))
-    return _long(("sample", fit.samples.to_numpy()), numbers, score=fit[schema.FACTORS][...])
+    return _long(("sample", fit.samples.to_numpy()), numbers, score=fit[fit_schema.FACTORS][...])
 
 
 def variance(fit: StoredFit, block: Block) -> pd.DataFrame:
-    beta, loading = fit[schema.STANDARD_BETA][block], fit[schema.LOADINGS][block]
+    beta, loading = fit[fit_schema.STANDARD_BETA][block], fit[fit_schema.LOADINGS][block]
     shares = variance_shares(beta, loading, fit.x, fit.encoding["terms"])
     return _long(("species", fit.names(block)), ("term", variance_terms(fit)), share=shares)
 

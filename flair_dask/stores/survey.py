@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from flair_dask.errors import listing
-from flair_dask.stores.fit import BETA, FACTORS, LOADINGS
+from flair_dask.stores.fit_schema import BETA, FACTORS, LOADINGS
 from flair_dask.stores.groups import finished_attributes
 from flair_dask.stores.location import Location, PathLike
 from flair_dask.stores.survey_covariates import read_covariates, write_covariates

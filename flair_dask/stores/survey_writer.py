@@ -12,7 +12,7 @@ import numpy as np
 from flair_dask.errors import FlairError, StoreError, listing
 from flair_dask.progress import Progress
 from flair_dask.read_options import spelled
-from flair_dask.stores import survey_schema as schema
+from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.claim import Claim
 from flair_dask.stores.survey_covariates import digest_covariates, write_covariates
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MOST_SPECIES = 2**31 - 1
-_VECTORS = (schema.SPECIES, schema.PRESENCES, schema.OBSERVED)
+_VECTORS = (survey_schema.SPECIES, survey_schema.PRESENCES, survey_schema.OBSERVED)
 
 
 @dataclass(frozen=True)
@@ -81,11 +81,11 @@ def write_survey(
         columns.close()
 
     depth = tally.depth if depth is None else np.asarray(depth, "float64")
-    schema.SAMPLE.write(claim.location, index)
-    schema.DEPTH.write(claim.location, depth)
-    schema.SAMPLE_PRESENCES.write(claim.location, columns.sample_presences)
-    schema.SAMPLE_OBSERVED.write(claim.location, columns.sample_observed)
-    write_covariates(claim.location / schema.COVARIATES, covariates)
+    survey_schema.SAMPLE.write(claim.location, index)
+    survey_schema.DEPTH.write(claim.location, depth)
+    survey_schema.SAMPLE_PRESENCES.write(claim.location, columns.sample_presences)
+    survey_schema.SAMPLE_OBSERVED.write(claim.location, columns.sample_observed)
+    write_covariates(claim.location / survey_schema.COVARIATES, covariates)
     columns.digest.update(depth.tobytes() + digest_covariates(covariates))
     facts = {
         "fingerprint": columns.digest.hexdigest(),
@@ -153,7 +153,7 @@ class _Tally:
             self.low_counts += above_zero - enough
         y = present.view(np.int8)
         if unobserved is not None:
-            y[unobserved] = schema.UNOBSERVED
+            y[unobserved] = survey_schema.UNOBSERVED
         return y
 
     def _refuse_cell(self, counts: np.ndarray, ids: np.ndarray) -> None:
@@ -243,12 +243,16 @@ class _Columns:
 
     def __init__(self, claim: Claim, samples: int, scratch: IO[str]) -> None:
         self._claim, self._scratch = claim, scratch
-        height, self.width = schema.chunk_shape(samples)
+        height, self.width = survey_schema.chunk_shape(samples)
         self._arrays = {
-            schema.Y: schema.Y.create(claim.location, (samples, 0), (height, self.width))
+            survey_schema.Y: survey_schema.Y.create(
+                claim.location, (samples, 0), (height, self.width)
+            )
         }
         for variable in _VECTORS:
-            self._arrays[variable] = variable.create(claim.location, (0,), (schema.SPECIES_CHUNK,))
+            self._arrays[variable] = variable.create(
+                claim.location, (0,), (survey_schema.SPECIES_CHUNK,)
+            )
         self._waiting: list[tuple[np.ndarray, ...]] = []
         self._ranks: dict[str, bool] = {}
         self.species = 0
@@ -274,9 +278,9 @@ class _Columns:
         self.digest.update(np.packbits(present).data)
         self.digest.update(json.dumps(ids.tolist()).encode())
 
-        self._extend(schema.Y, y)
+        self._extend(survey_schema.Y, y)
         self._waiting.append((ids, present.sum(axis=0, dtype=np.int32), observed))
-        if self.species % schema.SPECIES_CHUNK == 0:
+        if self.species % survey_schema.SPECIES_CHUNK == 0:
             self._flush_vectors()
         if taxonomy is not None:
             self._set_aside(taxonomy)
@@ -290,7 +294,9 @@ class _Columns:
     def _extend(self, variable: Variable, values: np.ndarray) -> None:
         """Write the latest species. Only the last chunk is short, and it gives the true length."""
         width = values.shape[-1]
-        is_last = width < (self.width if variable is schema.Y else schema.SPECIES_CHUNK)
+        is_last = width < (
+            self.width if variable is survey_schema.Y else survey_schema.SPECIES_CHUNK
+        )
         array = self._with_length(variable, self.species if is_last else MOST_SPECIES)
         self._put(array, (..., slice(self.species - width, self.species)), values)
 
@@ -321,8 +327,10 @@ class _Columns:
 
     def _write_taxonomy(self, ranks: list[str]) -> None:
         group = self._claim.location
-        schema.RANK.write(group, ranks)
-        array = schema.TAXONOMY.create(group, (self.species, len(ranks)), (self.width, len(ranks)))
+        survey_schema.RANK.write(group, ranks)
+        array = survey_schema.TAXONOMY.create(
+            group, (self.species, len(ranks)), (self.width, len(ranks))
+        )
         self._scratch.seek(0)
         for number, line in enumerate(self._scratch):
             named = json.loads(line)

@@ -21,7 +21,7 @@ from numba.core.registry import cpu_target
 
 import flair_dask.api
 import flair_dask.cli.commands
-import flair_dask.readers.formats
+import flair_dask.readers.formats.detect
 from flair_dask.cli import main
 
 cpu_target.target_context.refresh()

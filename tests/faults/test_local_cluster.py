@@ -9,8 +9,8 @@ from processes import assert_same_store
 from tripwire import Wire
 
 import flair_dask as fd
-from flair_dask.pipeline.cluster import Resources
 from flair_dask.progress import Progress
+from flair_dask.runtime.cluster import Resources
 
 UNGUARDED = """
 import flair_dask as fd

@@ -12,9 +12,9 @@ from processes import assert_same_store, until
 from tripwire import Wire
 
 import flair_dask as fd
-from flair_dask.pipeline.preflight import check_workers
-from flair_dask.pipeline.tasks import Runner
 from flair_dask.progress import Progress
+from flair_dask.runtime.preflight import check_workers
+from flair_dask.runtime.tasks import Runner
 from flair_dask.stores import groups
 from flair_dask.stores.location import Location
 

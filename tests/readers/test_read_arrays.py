@@ -5,7 +5,8 @@ import pytest
 import scipy.sparse
 import xarray as xr
 
-from flair_dask.readers import matrix, spill, table
+from flair_dask.readers import table
+from flair_dask.readers.formats import matrix, spill
 
 
 @pytest.mark.parametrize(

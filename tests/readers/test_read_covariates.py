@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from flair_dask.read_options import ReadOptions
-from flair_dask.readers.columns import similar_levels, stray_values
-from flair_dask.readers.covariates import read_covariate_table
+from flair_dask.readers.annotations.covariates import read_covariate_table
+from flair_dask.values.columns import similar_levels, stray_values
 
 
 @pytest.fixture

@@ -14,8 +14,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import flair_dask as fd
-from flair_dask.readers import cells, delimited, formats, text
-from flair_dask.readers.covariates import read_covariate_table
+from flair_dask.readers import opening
+from flair_dask.readers.annotations.covariates import read_covariate_table
+from flair_dask.readers.text import cells, decoding, delimited
 
 TABLE = [["#OTU ID", "007", "Såmple 2"], ["1e5", "0", "1.5"], ["NA", "1200", "NA"]]
 EXPECTED = pd.DataFrame({"1e5": [0, 1.5], "NA": [1200, np.nan]}, ["007", "Såmple 2"])
@@ -167,17 +168,17 @@ def test_missing_inputs_are_named(refusal, tmp_path, counts):
 
 
 def test_limits(refusal, write, counts, monkeypatch):
-    monkeypatch.setattr(text, "CHUNK_CHARACTERS", 64)
-    monkeypatch.setattr(text, "LONGEST_LINE", 1000)
+    monkeypatch.setattr(decoding, "CHUNK_CHARACTERS", 64)
+    monkeypatch.setattr(decoding, "LONGEST_LINE", 1000)
     monkeypatch.setattr(delimited, "MOST_BLANK_LINES", 100)
-    monkeypatch.setitem(formats.TEXT_LIMITS, "covariates", 1000)
+    monkeypatch.setitem(opening.TEXT_LIMITS, "covariates", 1000)
     assert "Line 2 of" in refusal(write(gzip.compress(b"otu,a\n" + b"x" * 2000)))
     assert "empty lines" in refusal(write("otu,a\no1,1\n" + "\n" * 500))
     assert "larger than the limit" in refusal(counts, write("id,x\n" + "a,1\n" * 500))
 
 
 def test_line_numbers_run_on_across_chunks(refusal, write, monkeypatch):
-    monkeypatch.setattr(text, "CHUNK_CHARACTERS", 16)
+    monkeypatch.setattr(decoding, "CHUNK_CHARACTERS", 16)
     rows = "".join(f'"o\n{j}",1\r\n' for j in range(30))
     assert "line 62 of" in refusal(write(f"otu,a\r\n{rows}last,x\r\n"))
 
@@ -270,7 +271,7 @@ def test_tables_round_trip(assert_holds, counts, layout, delimiter, end, encodin
         written = written.T if layout == "rows" else written
         rows = [[""] * (layout != "no corner") + [*written.columns], *written.itertuples()]
     content = as_text(rows, delimiter, lineterminator=end, quoting=quoting)
-    with tempfile.TemporaryDirectory() as folder, patch.object(text, "CHUNK_CHARACTERS", 40):
+    with tempfile.TemporaryDirectory() as folder, patch.object(decoding, "CHUNK_CHARACTERS", 40):
         Path(folder, "t").write_bytes(content.encode(encoding))
         species_in = {"long": None, "rows": "rows"}.get(layout, "columns")
         survey = fd.ingest(f"{folder}/t", f"{folder}/s", species_in=species_in, progress=False)

@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib import dates
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.readers import formula
-from flair_dask.readers.design import is_categorical
+from flair_dask.model import formula
+from flair_dask.model.design import is_categorical
 from flair_dask.results.stored import StoredFit
 
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from flair_dask.errors import FlairError
 from flair_dask.results.plots import canvas, covariates
 from flair_dask.results.stored import StoredFit
-from flair_dask.stores import fit as schema
+from flair_dask.stores import fit_schema
 
 # Shape changes along with colour, so that no two of these levels share both.
 MARKERS = "os^Dv"
@@ -20,7 +20,7 @@ MOST_LEVELS = 14
 
 def draw(fit: StoredFit, color: str | None, factors: tuple[int, int] | None) -> Figure:
     column = None if color is None else covariates.covariate(fit, color)
-    scores = fit[schema.FACTORS][...]
+    scores = fit[fit_schema.FACTORS][...]
     note = f"Each point is one of {fit.n:,} samples. "
     if fit.k == 1 and factors is None:
         points = np.column_stack([scores[:, 0], np.arange(fit.n)])
@@ -46,7 +46,7 @@ def draw(fit: StoredFit, color: str | None, factors: tuple[int, int] | None) -> 
 
 def most_telling(fit: StoredFit) -> str | None:
     """The covariate outside the formula with the best adjusted R² for the first two factors."""
-    scores = fit[schema.FACTORS][...][:, :2]
+    scores = fit[fit_schema.FACTORS][...][:, :2]
     explained = {}
     for name, column in fit.covariates.drop(columns=fit.encoding["variables"]).items():
         if covariates.has_levels(fit, column):

@@ -8,8 +8,7 @@ import pandas as pd
 from flair_dask.errors import FlairError
 from flair_dask.kernels.status import Status
 from flair_dask.results.stored import Selection, StoredFit
-from flair_dask.stores import fit as schema
-from flair_dask.stores import survey
+from flair_dask.stores import fit_schema, survey
 
 
 def chosen(fit: StoredFit, species: Selection, most: int | None = None) -> np.ndarray:
@@ -45,9 +44,9 @@ def clearest(fit: StoredFit, groups: list[np.ndarray], count: int) -> np.ndarray
     """
 
     def score(block: slice) -> np.ndarray:
-        z = np.abs(fit[schema.BETA][block] / fit[schema.BETA_SD][block])
+        z = np.abs(fit[fit_schema.BETA][block] / fit[fit_schema.BETA_SD][block])
         largest = np.column_stack([z[:, columns].max(axis=1, initial=0) for columns in groups])
-        is_ok = fit[schema.STATUS][block] == Status.OK
+        is_ok = fit[fit_schema.STATUS][block] == Status.OK
         return np.where(is_ok[:, None], largest, -1 / (1 + largest))
 
     return _highest(fit, score, count)

@@ -8,7 +8,7 @@ from flair_dask.results import tables
 from flair_dask.results.plots import canvas, species_axis
 from flair_dask.results.plots.selection import chosen_or_commonest
 from flair_dask.results.stored import Selection, StoredFit, as_slice
-from flair_dask.stores import fit as schema
+from flair_dask.stores import fit_schema
 
 DEFAULT_SPECIES = 100
 
@@ -16,7 +16,7 @@ DEFAULT_SPECIES = 100
 def shares_of(fit: StoredFit, positions: np.ndarray) -> np.ndarray:
     """(species, term), with the factors last."""
     block = as_slice(positions)
-    beta, loadings = fit[schema.STANDARD_BETA][block], fit[schema.LOADINGS][block]
+    beta, loadings = fit[fit_schema.STANDARD_BETA][block], fit[fit_schema.LOADINGS][block]
     return np.nan_to_num(tables.variance_shares(beta, loadings, fit.x, fit.encoding["terms"]))
 
 

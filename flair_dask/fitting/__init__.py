@@ -1,0 +1,1 @@
+"""The stages of a fit: start, rounds, finish and draws."""

@@ -1,0 +1,68 @@
+"""The exact ρ over all pairs of species, without visiting them all.
+
+A pair can beat the best term so far only if one of its species has a ratio above that term. So
+take the species in pages, by falling ratio, and stop at the first page that starts below it.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from flair_dask.fitting.job import Job
+from flair_dask.kernels.inflation import Candidates, largest_term, weakest_partner
+from flair_dask.stores import fit_schema
+from flair_dask.stores.arrays import StoredArray
+
+PAGE = 512
+
+
+def candidates(
+    block: slice, loadings: np.ndarray, mean_weight: np.ndarray, noise_variance: float
+) -> Candidates:
+    noise = noise_variance + 1 / np.maximum(mean_weight, 1e-30)
+    found = Candidates(np.arange(block.start, block.stop), loadings, noise)
+    return found[found.ratio > 1e-25]  # such a term is lost in rounding, and could be 0/0
+
+
+def merge_pages(first: Candidates, second: Candidates) -> Candidates:
+    return (first + second).strongest(PAGE)
+
+
+def exact_rho(job: Job, page: Candidates) -> float:
+    """`page` holds the species of largest ratio."""
+    best = float(page.ratio[0]) / 2 if len(page) else 0.0
+    stored = (fit_schema.LOADINGS.open(job.store), fit_schema.MEAN_WEIGHT.open(job.store))
+    while len(page) and page.ratio[0] > best:
+        best = largest_term(page, page, best)
+        if len(page) < PAGE or page.ratio[-1] <= weakest_partner(page.ratio[0], best):
+            break
+        search = _Search(*stored, job.problem.link.noise_variance, page, best)
+        best, page = job.runner.reduce("rho", _search, search, job.plan.runs, _merge)
+    return float(np.sqrt(1 + best))
+
+
+@dataclass(frozen=True)
+class _Search:
+    loadings: StoredArray
+    mean_weight: StoredArray
+    noise_variance: float
+    page: Candidates
+    best: float
+
+
+def _merge(
+    first: tuple[float, Candidates], second: tuple[float, Candidates]
+) -> tuple[float, Candidates]:
+    return max(first[0], second[0]), merge_pages(first[1], second[1])
+
+
+def _search(search: _Search, run: list[slice]) -> tuple[float, Candidates]:
+    """The best term between the page and the species after it, and the next page."""
+
+    def search_block(block: slice) -> tuple[float, Candidates]:
+        stored = (search.loadings[block], search.mean_weight[block], search.noise_variance)
+        later = candidates(block, *stored).after(search.page)
+        return largest_term(search.page, later, search.best), later.strongest(PAGE)
+
+    return reduce(_merge, map(search_block, run))

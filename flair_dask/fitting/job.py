@@ -1,0 +1,68 @@
+"""The problem that every stage works on, apart from the state that changes round by round."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from flair_dask.fitting.plan import Plan
+from flair_dask.kernels.links import Link
+from flair_dask.options import Options, Settings
+from flair_dask.runtime.tasks import Runner
+from flair_dask.stores import fit_schema
+from flair_dask.stores.arrays import Gathered, StoredArray
+from flair_dask.stores.checkpoints import Checkpoints
+from flair_dask.stores.location import Location
+
+# From an array with a row for each kind of species to one with a row for each species.
+Expand = Callable[[StoredArray], StoredArray | Gathered]
+
+
+def unchanged(array: StoredArray) -> StoredArray:
+    return array
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What tasks need. It is small enough to travel with them."""
+
+    y: StoredArray
+    x: np.ndarray
+    link: Link
+    options: Options
+    batch: int
+    counts: StoredArray | None = None
+
+    @property
+    def q(self) -> int:
+        return self.x.shape[1]
+
+    def count(self, block: slice) -> np.ndarray:
+        """How many species each column of `y` stands for."""
+        if self.counts is None:
+            return np.ones(block.stop - block.start, np.float32)
+        return self.counts[block]
+
+    def design(self, factors: np.ndarray) -> np.ndarray:
+        """A = [X M], in the precision of the matrix products."""
+        return np.hstack([self.x, factors], dtype=np.float32)
+
+
+@dataclass(frozen=True)
+class Job:
+    """What the client needs to drive the stages."""
+
+    problem: Problem
+    settings: Settings
+    plan: Plan
+    runner: Runner
+    survey: Location
+    ranks: list[str]
+    store: Location
+
+    @property
+    def work(self) -> Location:
+        return self.store / fit_schema.WORK
+
+    def checkpoints(self, model: str) -> Checkpoints:
+        return Checkpoints(self.work / "rounds" / model)

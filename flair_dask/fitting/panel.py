@@ -1,0 +1,82 @@
+"""The panel: a bounded number of the most informative species, and dask-ml's SVD of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flair_dask.fitting.job import Job
+from flair_dask.kernels.start import filled
+from flair_dask.stores import survey
+from flair_dask.stores.arrays import StoredArray, spans
+
+CENSUS_SPECIES = 2**18
+
+
+@dataclass(frozen=True)
+class Panel:
+    """`y` is (sample, species). `balance` is the rarer of each species' presences and absences."""
+
+    y: np.ndarray
+    balance: np.ndarray
+    sample_means: np.ndarray
+
+
+def gather_panel(job: Job) -> Panel:
+    size = job.plan.panel
+    counts = (survey.PRESENCES.open(job.survey), survey.OBSERVED.open(job.survey), size)
+    leaders = job.runner.reduce(
+        "start-census",
+        _census,
+        counts,
+        spans(job.plan.p, CENSUS_SPECIES),
+        lambda first, second: _most_balanced(np.hstack([first, second]), size),
+    )
+    index, balance = leaders[:, np.argsort(leaders[0])]
+    parts = np.split(index, np.flatnonzero(np.diff(index // job.plan.runs[0][-1].stop)) + 1)
+    y = np.hstack(job.runner.map("start-panel", _read_columns, job.problem.y, parts))
+    observed = np.maximum(survey.SAMPLE_OBSERVED.read(job.survey), 1)
+    return Panel(y, balance, survey.SAMPLE_PRESENCES.read(job.survey) / observed)
+
+
+def _census(counts: tuple[StoredArray, StoredArray, int], span: slice) -> np.ndarray:
+    presences, observed = counts[0][span], counts[1][span]
+    balance = np.minimum(presences, observed - presences)
+    return _most_balanced(np.vstack([np.arange(span.start, span.stop), balance]), counts[2])
+
+
+def _most_balanced(index_and_balance: np.ndarray, size: int) -> np.ndarray:
+    index, balance = index_and_balance
+    return index_and_balance[:, np.lexsort((index, -balance))[:size]]
+
+
+def _read_columns(y: StoredArray, index: np.ndarray) -> np.ndarray:
+    return y.take(index, axis=1)
+
+
+def left_vectors(job: Job, panel: Panel, width: int) -> np.ndarray:
+    """Orthonormal columns, the panel's leading left singular vectors first."""
+    # Always the same worker where possible: importing dask-ml takes seconds and 200 MB.
+    first = sorted(job.runner.client.nthreads())[:1]
+    placement = {"workers": first, "allow_other_workers": True} if first else {}
+    request = (min(width, job.plan.n), job.settings.seed)
+    return job.runner.map("start-svd", _randomized_svd, panel, [request], **placement)[0]
+
+
+def _randomized_svd(panel: Panel, request: tuple[int, int]) -> np.ndarray:
+    import dask.array
+    from dask.local import get_sync
+    from dask_ml.decomposition import TruncatedSVD
+
+    width, seed = request
+    n, species = panel.y.shape
+    rng = np.random.default_rng([seed, 0])
+    # Transposed, the components are the left vectors. Its power iterations overflow float32.
+    values = dask.delayed(lambda: filled(panel.y, panel.sample_means).T.astype(np.float64))()
+    matrix = dask.array.from_delayed(values, (species, n), np.float64)
+    rank = min(width, n - 1, species)
+    svd = TruncatedSVD(
+        rank, "randomized", n_iter=2, random_state=int(rng.integers(2**31)), compute=False
+    )
+    svd.fit(matrix)
+    vectors = svd.components_.compute(scheduler=get_sync).T
+    return np.linalg.qr(np.hstack([vectors, rng.standard_normal((n, width - rank))]))[0]

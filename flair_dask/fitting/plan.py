@@ -1,0 +1,130 @@
+"""How the table is cut into tasks, and how much memory each will take."""
+
+from dataclasses import dataclass, replace
+
+from flair_dask.kernels import packed
+from flair_dask.kernels.start import OVERSAMPLING
+from flair_dask.runtime.memory import MB, WorkerSize
+from flair_dask.runtime.tasks import FAN_IN
+from flair_dask.stores.arrays import spans
+from flair_dask.stores.survey_schema import SURVEY_CHUNK_SAMPLES
+
+BLOCK_CELLS = 2**22
+SMALLEST_BLOCK = 64
+PANEL_CELLS = 2_000_000
+DRAWS_PER_CHUNK = 25
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Task sizes. They never depend on the number of workers, so neither do the results."""
+
+    n: int
+    p: int
+    q: int
+    k: int
+    pooled: bool
+    block: int
+
+    @property
+    def blocks(self) -> list[slice]:
+        """Species blocks: what a column task owns."""
+        return spans(self.p, self.block)
+
+    @property
+    def runs(self) -> list[list[slice]]:
+        """Runs of neighbouring blocks, for passes that are too quick to take one block a task."""
+        blocks = self.blocks
+        length = min(max(len(blocks) // 2, 1), 2 if len(blocks) < 32 else 4)
+        return [blocks[run] for run in spans(len(blocks), length)]
+
+    @property
+    def row_blocks(self) -> list[slice]:
+        """Sample blocks: what a row solve owns. Their partial sums stay near 8 MB or less."""
+        chunks = MB // (SURVEY_CHUNK_SAMPLES * self._row_width)
+        return spans(self.n, SURVEY_CHUNK_SAMPLES * min(max(chunks, 1), 4))
+
+    @property
+    def batch(self) -> int:
+        """Species solved together within a block: their Hessians stay in the cache."""
+        return max(2**18 // self._entries, 128)
+
+    @property
+    def panel(self) -> int:
+        """The most species that the seeding SVD, and the choice of k, may hold."""
+        return min(max(PANEL_CELLS // self.n, 500), 8000, self.p)
+
+    @property
+    def _entries(self) -> int:
+        return packed.size(self.q + self.k)
+
+    @property
+    def _row_width(self) -> int:
+        return packed.size(self.k) + self.k + 1
+
+    def task_bytes(self) -> dict[str, int]:
+        """The projected peak of one task of each stage."""
+        n, d, entries, block = self.n, self.q + self.k, self._entries, min(self.block, self.p)
+        rows, width = self.row_blocks[0].stop, d + OVERSAMPLING
+        in_tree = min(len(self.runs), FAN_IN) + 3
+        reading = min(2 * n * self.p, 24 * MB) + MB  # survey chunks being decoded
+        tile = 2 * MB + min(n, 512) * entries * 8
+        species = block * (48 * d + 12 * entries)
+        solves = min(self.batch, block) * entries * (72 if self.pooled else 32)
+        carrying = 20 * entries**2 if self.pooled else 0
+        spread = (species + rows * entries * 24 + 2 * tile) if self.pooled else block * 16 * d
+        return {
+            "seed": reading + n * self.panel * 14 + (n + self.panel) * width * 48,
+            "start": reading + n * block + n * (8 * width * in_tree + 64 * 24) + block * 32 * d,
+            "columns": reading + 3 * n * block + n * d * 32 + tile + species + solves + carrying,
+            "rows": reading + rows * (block + 8 * self._row_width * in_tree) + tile + spread,
+            "draws": draw_task_bytes(self.p, d, block),
+        }
+
+
+def draw_chunk(p: int, d: int) -> int:
+    """Species in a chunk of draws. It fixes the random streams, so nothing else may enter."""
+    return min(4096 if d <= 24 else 1024, p)
+
+
+def draw_task_bytes(p: int, d: int, block: int) -> int:
+    per_species = 12 * packed.size(d) + 4 * d * d + 20 * d * DRAWS_PER_CHUNK
+    return 4 * MB + draw_chunk(p, d) * per_species + 8 * block * (packed.size(d) + 2 * d)
+
+
+def default_block(n: int, p: int, d: int) -> int:
+    """About four million cells, in a power of two of species so that blocks meet chunks."""
+    target = min(max(BLOCK_CELLS // n, 1024), 16384, max(BLOCK_CELLS // packed.size(d), 256))
+    block = 2 ** (target.bit_length() - 1)
+    if p >= 16 * block:
+        return block
+    # With few blocks, an even number of equal ones keeps pairs of workers level.
+    count = 1 if n * p < 100_000 else 2 * -(-p // (2 * block))
+    return -(-p // count)
+
+
+def make_plan(
+    shape: tuple[int, int], q: int, k: int, pooled: bool, block: int | None, worker: WorkerSize
+) -> Plan:
+    """Use the given block size, or the default halved until it fits; refuse if it cannot."""
+    plan = Plan(*shape, q, k, pooled, min(block or default_block(*shape, q + k), shape[1]))
+    smallest = replace(plan, block=min(SMALLEST_BLOCK, plan.block))
+    while not block and not _fits(plan, worker) and plan.block >= 2 * SMALLEST_BLOCK:
+        plan = replace(plan, block=plan.block // 2)
+    if _fits(plan, worker):
+        return plan
+    remedies = []
+    if _fits(smallest, worker):
+        remedies.append("lower --block-size (a resumed fit needs --overwrite for that)")
+    elif worker.task_budget > 0:
+        remedies.append("lower --k or --k-max")
+    raise worker.refusal(*max(plan.task_bytes().items(), key=lambda item: item[1]), remedies)
+
+
+def check_draws_fit(p: int, d: int, block: int, worker: WorkerSize) -> None:
+    if (need := draw_task_bytes(p, d, block)) > worker.task_budget:
+        raise worker.refusal("draws", need, [])
+
+
+def _fits(plan: Plan, worker: WorkerSize) -> bool:
+    return max(plan.task_bytes().values()) <= worker.task_budget

@@ -1,0 +1,1 @@
+"""The priors. Each owns its state, its memory projection, its merge key and its cautions."""

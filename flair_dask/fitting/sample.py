@@ -1,0 +1,124 @@
+"""Posterior draws, which workers write straight to the store.
+
+Each chunk has its own random stream, so a draw is the same whenever and wherever it is made.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from dask.utils import format_bytes
+
+from flair_dask.errors import FlairError, StoreError
+from flair_dask.fitting.plan import DRAWS_PER_CHUNK, draw_chunk
+from flair_dask.kernels import draws, packed
+from flair_dask.model.calibration import Calibration
+from flair_dask.runtime.tasks import Runner
+from flair_dask.stores import fit_schema
+from flair_dask.stores.arrays import StoredArray, spans
+from flair_dask.stores.location import Location
+
+CHUNKS_PER_TASK = 4
+# Larger graphs are sent in parts, which bounds the scheduler's memory.
+DRAWS_PER_GRAPH = 1000
+
+
+def draw_bytes(p: int, d: int, count: int) -> int:
+    """Chunks are stored whole, so the count is rounded up."""
+    return 4 * p * d * DRAWS_PER_CHUNK * -(-count // DRAWS_PER_CHUNK)
+
+
+def estimate_bytes(p: int, d: int, pooled: bool) -> int:
+    """The estimates, and the three rounds of checkpoints that can exist at once."""
+    return p * (8 * d * 6 + 4 * packed.size(d) * (4 if pooled else 1))
+
+
+def check_disk(store: Location, needed: int, count: int) -> None:
+    free = store.free_bytes()
+    if free is not None and needed > free:
+        raise FlairError(
+            f"The fit with {count:,} draws needs {format_bytes(needed)} more, but the disk that "
+            f"holds {store} has {format_bytes(free)} free. Ask for fewer draws, free some space "
+            "or choose another out."
+        )
+
+
+def write_draws(
+    runner: Runner, store: Location, calibration: Calibration, seed: int, have: int, want: int
+) -> None:
+    """Add draws `have` … `want`. Other readers see them only once all are written."""
+    estimates, group = fit_schema.Estimates.open(store), store / fit_schema.POSTERIOR
+    (p, k), q = estimates.loadings.shape, calibration.q
+    width = draw_chunk(p, q + k)
+    outputs = tuple(
+        variable.create(group, (1, have, p, size), (1, DRAWS_PER_CHUNK, width, size)).resized(
+            (1, want, p, size)
+        )
+        for variable, size in ((fit_schema.BETA_DRAWS, q), (fit_schema.LOADING_DRAWS, k))
+    )
+    if want > have:
+        runner.progress.stage("Drawing from the posterior")
+    kept = 0
+    for first in range(have - have % DRAWS_PER_CHUNK, want if want > have else 0, DRAWS_PER_GRAPH):
+        numbers = range(first, min(first + DRAWS_PER_GRAPH, want))
+        starts = numbers[::DRAWS_PER_CHUNK]
+        maps = calibration.draw_maps(seed, range(first, starts[-1] + DRAWS_PER_CHUNK), k)
+        maps[:, :, :q] = maps[:, :, :q] @ calibration.to_user
+        task = _Draws(estimates, outputs, calibration.inflation, maps, first, have, want, seed)
+        items = [
+            (species, starts[part])
+            for species in spans(p, width)
+            for part in spans(len(starts), CHUNKS_PER_TASK)
+        ]
+        kept += runner.reduce("draws", _draw_chunks, task, items)
+    if kept:
+        runner.progress.say(f"Kept {kept:,} blocks of draws that were already written.")
+    for output in outputs:
+        output.publish()
+    fit_schema.CHAIN.write(group, [0])
+    fit_schema.DRAW.write(group, np.arange(want), (2**16,))
+
+
+@dataclass(frozen=True)
+class _Draws:
+    estimates: fit_schema.Estimates
+    outputs: tuple[StoredArray, ...]
+    inflation: float
+    maps: np.ndarray
+    first: int
+    have: int
+    want: int
+    seed: int
+
+
+def _draw_chunks(task: _Draws, item: tuple[slice, range]) -> int:
+    """Write some chunks of one strip of species; return how many were there already."""
+    species, starts = item
+    new = {
+        start: slice(max(start, task.have), min(start + DRAWS_PER_CHUNK, task.want))
+        for start in starts
+    }
+    missing = [
+        start
+        for start in starts
+        if not all(_is_written(output, new[start], species) for output in task.outputs)
+    ]
+    if missing:
+        theta = task.estimates.theta(species)
+        root = draws.roots(task.inflation * task.estimates.covariance[species])
+    for start in missing:
+        rng = np.random.Generator(np.random.SFC64([task.seed, 2, species.start, start]))
+        maps = task.maps[start - task.first :][:DRAWS_PER_CHUNK]
+        drawn = draws.draw(rng, theta, root, maps, task.outputs[0].shape[-1])
+        for output, values in zip(task.outputs, drawn, strict=True):
+            if task.have > start:
+                values[: task.have - start] = output[0, start : task.have, species]
+            stop = new[start].stop
+            output[:, start:stop, species] = values[None, : stop - start]
+    return len(starts) - len(missing)
+
+
+def _is_written(output: StoredArray, numbers: slice, species: slice) -> bool:
+    try:
+        return not np.isnan(output[0, numbers.stop - 1, species]).any()
+    except StoreError:
+        return False

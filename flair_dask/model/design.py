@@ -1,0 +1,250 @@
+"""From covariates and a formula to the standardised design matrix, and again for new samples."""
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.errors import DataMismatchWarning, FormulaicError
+
+from flair_dask.errors import FlairError, listing
+from flair_dask.model import formula as formulas
+from flair_dask.values.columns import similar_levels, stray_values
+
+DEPTH = "depth"
+RESERVED = {"Intercept", "1", "0"}
+COLLINEAR = 1e-4
+EPOCH = pd.Timestamp("1970-01-01")
+
+
+@dataclass(frozen=True)
+class Design:
+    """`x` is `(raw − centre) / scale`. Its first column is the intercept."""
+
+    formula: str
+    covariates: pd.DataFrame
+    variables: list[str]
+    columns: list[str]
+    terms: dict[str, list[int]]
+    centre: np.ndarray
+    scale: np.ndarray
+    x: np.ndarray
+    _spec: ModelSpec
+
+    @classmethod
+    def build(
+        cls, covariates: pd.DataFrame, formula: str | None, depth: np.ndarray | None = None
+    ) -> "Design":
+        """Without a formula every covariate enters. `depth` is there for a formula to name."""
+        formula = formula or default_formula(covariates)
+        if depth is not None and DEPTH not in covariates:
+            covariates = covariates.assign(**{DEPTH: depth})
+        parsed, variables = formulas.parse(formula, list(covariates.columns))
+        if reserved := RESERVED.intersection([*variables, *formula.split("`")[1::2]]):
+            raise FlairError(
+                f"A formula reads {listing(reserved)} as the intercept. Rename the column."
+            )
+        for name in variables:
+            _check_column(covariates[name], formula)
+        matrix = _evaluate(ModelSpec(formula=parsed), covariates[variables])
+        spec, raw, columns = matrix.model_spec, _finite(matrix, covariates.index), [*matrix.columns]
+        centre, scale = _standardisation(raw, columns)
+        x = (raw - centre) / scale
+        _check_rank(x, columns)
+        terms = {str(term): list(indices) for term, indices in spec.term_indices.items()}
+        terms = {"Intercept" if name == "1" else name: terms[name] for name in terms}
+        return cls(formula, covariates, variables, columns, terms, centre, scale, x, spec)
+
+    @property
+    def to_user(self) -> np.ndarray:
+        """The (q, q) matrix that takes a row of standardised coefficients to the user's units."""
+        return user_units(self.centre, self.scale)
+
+    def encoding(self) -> dict[str, Any]:
+        """With the stored covariates, this is all that `build` needs to give the same design."""
+        return {
+            "formula": self.formula,
+            "variables": self.variables,
+            "columns": self.columns,
+            "terms": self.terms,
+            "levels": {name: [*map(str, levels)] for name, levels in self._levels().items()},
+            "centre": self.centre.tolist(),
+            "scale": self.scale.tolist(),
+        }
+
+    def cautions(self) -> list[str]:
+        return [
+            f"The levels {listing(group)} of {name!r} differ only in case or spaces, and are "
+            "fitted as different levels. If they are one, make them the same and fit again."
+            for name in self.variables
+            for group in similar_levels(self.covariates[name])
+        ]
+
+    def encode(self, covariates: pd.DataFrame) -> np.ndarray:
+        """The standardised design of new samples, with the fit's levels, knots and scaling."""
+        if absent := [name for name in self.variables if name not in covariates]:
+            raise FlairError(
+                f"The new covariates lack {listing(absent)}, which the formula {self.formula!r} "
+                "uses. Add a column for each."
+            )
+        frame = pd.DataFrame(index=covariates.index)
+        for name in self.variables:
+            _check_complete(covariates[name])
+            frame[name] = _like(self.covariates[name], covariates[name])
+        raw = _finite(_evaluate(self._spec, frame), covariates.index)
+        return (raw - self.centre) / self.scale
+
+    def _levels(self) -> dict[str, list[Any]]:
+        states = self._spec.encoder_state.items()
+        return {name: state["categories"] for name, (_, state) in states if "categories" in state}
+
+
+def default_formula(covariates: pd.DataFrame) -> str:
+    return "~ " + (" + ".join(map(formulas.quoted, covariates.columns)) or "1")
+
+
+def user_units(centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    transform = np.diag(1 / scale)
+    transform[:, 0] -= centre / scale
+    return transform
+
+
+def is_categorical(column: pd.Series) -> bool:
+    return column.dtype.kind not in "biufM"
+
+
+def _check_complete(column: pd.Series) -> None:
+    if (missing := column.isna()).any():
+        raise FlairError(
+            f"The covariate {column.name!r} has no value for the samples "
+            f"{listing(column.index[missing])}. Fill them in, drop those samples, or leave it out "
+            "of the formula."
+        )
+
+
+def _check_column(column: pd.Series, formula: str) -> None:
+    name = formulas.quoted(str(column.name))
+    declared = any(f"C({name}{end}" in formula for end in ",)")
+    if not declared and (strays := stray_values(column)):
+        where = column.index[column.isin(strays)]
+        raise FlairError(
+            f"The covariate {column.name!r} looks like numbers or dates, but {listing(strays)} "
+            f"(samples {listing(where)}) cannot be read as such. Write plain numbers, or dates "
+            f"like 2024-02-01. If it is a factor, write C({name})."
+        )
+    _check_complete(column)
+    if column.nunique() == 1:
+        raise FlairError(
+            f"The covariate {column.name!r} is constant, so it repeats the intercept. "
+            "Leave it out of the formula."
+        )
+
+
+def _like(fitted: pd.Series, new: pd.Series) -> pd.Series:
+    """The new column as the fitted one's kind: a file with one row cannot show what it holds."""
+    if is_categorical(fitted):
+        levels = {str(level): level for level in fitted.unique()}
+        if new.dtype.kind == "f":
+            levels |= {str(float(text)): level for text, level in levels.items() if text.isdigit()}
+        text = new.astype(str)
+        if unseen := sorted(set(text) - set(levels)):
+            raise FlairError(
+                f"The covariate {new.name!r} has the level {listing(unseen)}, which the fit never "
+                f"saw. Use one of {listing(fitted.unique(), 20)}."
+            )
+        return text.map(levels).astype(fitted.dtype)
+    try:
+        if fitted.dtype.kind == "M":
+            if new.dtype.kind in "biuf":
+                raise ValueError("it holds numbers")
+            return pd.to_datetime(new, format="ISO8601")
+        if new.dtype.kind == "M":
+            raise ValueError("it holds dates")
+        return pd.to_numeric(new.astype(object))
+    except (ValueError, TypeError) as error:
+        kind = "dates such as 2024-03-31" if fitted.dtype.kind == "M" else "numbers"
+        raise FlairError(f"The covariate {new.name!r} must hold {kind}: {error}") from error
+
+
+def _evaluate(spec: ModelSpec, covariates: pd.DataFrame) -> Any:
+    frame = pd.DataFrame(index=pd.RangeIndex(len(covariates)))
+    dates = set()
+    for name, column in covariates.reset_index(drop=True).items():
+        if column.dtype.kind == "M":
+            dates.add(name)
+            frame[name] = (column.dt.tz_localize(None) - EPOCH) / pd.Timedelta(days=1)
+        elif is_categorical(column):
+            frame[name] = column.astype("category").cat.remove_unused_categories()
+        else:
+            frame[name] = column.to_numpy(np.float64)
+    context = formulas.MATHEMATICS | {"season": partial(_season, dates)}
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("error", DataMismatchWarning)
+        try:
+            return spec.get_model_matrix(frame, context=context, na_action="ignore")
+        except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+            raise FlairError(
+                f"The formula cannot be applied to the covariates: {error} Check each term's "
+                "column and levels."
+            ) from error
+
+
+def _season(dates: set[str], values: pd.Series, harmonics: int = 2) -> dict[str, np.ndarray]:
+    """cos and sin of 2πl × (day of the year) / 365, for l = 1 … `harmonics`."""
+    if is_categorical(values):
+        raise ValueError("season() needs dates such as 2024-03-31, or days of the year")
+    day = values.to_numpy()
+    if values.name in dates:
+        day = (EPOCH + pd.to_timedelta(np.floor(day), unit="D")).day_of_year.to_numpy()
+    return {
+        f"{wave.__name__}{order}": wave(2 * np.pi * order * day / 365)
+        for order in range(1, harmonics + 1)
+        for wave in (np.cos, np.sin)
+    }
+
+
+def _finite(matrix: pd.DataFrame, samples: pd.Index) -> np.ndarray:
+    raw = np.asarray(matrix, np.float64)
+    for name, bad in zip(matrix.columns, ~np.isfinite(raw).T, strict=True):
+        if bad.any():
+            raise FlairError(
+                f"The term {name!r} is not finite for the samples {listing(samples[bad])}. "
+                "Correct their values or change the term; log1p takes zeros where log does not."
+            )
+    return raw
+
+
+def _standardisation(raw: np.ndarray, columns: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Continuous columns get unit sd. Two-valued ones get unit range, whatever their balance."""
+    low, high = raw.min(axis=0), raw.max(axis=0)
+    constant = high - low <= 1e-12 * np.maximum(np.abs(low), np.abs(high))
+    if names := [name for name, flat in zip(columns[1:], constant[1:], strict=True) if flat]:
+        raise FlairError(
+            f"The design columns {listing(names)} are constant, so they repeat the intercept. "
+            "Leave their terms out of the formula."
+        )
+    two_valued = ((raw == low) | (raw == high)).all(axis=0)
+    centre, scale = raw.mean(axis=0), np.where(two_valued, high - low, raw.std(axis=0))
+    centre[0], scale[0] = 0, 1
+    return centre, scale
+
+
+def _check_rank(x: np.ndarray, columns: list[str]) -> None:
+    n, q = x.shape
+    if q > n - 3:
+        raise FlairError(
+            f"The design has {q:,} columns ({listing(columns)}), too many for {n:,} samples: at "
+            f"least {q + 3:,} are needed. Give a formula with fewer terms or fewer levels."
+        )
+    unit = x / np.linalg.norm(x, axis=0)
+    triangle = np.linalg.qr(unit).R
+    for last in np.flatnonzero(np.abs(triangle.diagonal()) < COLLINEAR)[:1]:
+        weights = np.linalg.solve(triangle[:last, :last], triangle[:last, last])
+        partners = [columns[i] for i in np.flatnonzero(np.abs(weights) > 1e-3)]
+        raise FlairError(
+            f"The covariates are collinear: {columns[last]!r} is a combination of "
+            f"{listing(partners, 10)}. Leave one of them out of the formula."
+        )

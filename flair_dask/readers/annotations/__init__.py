@@ -1,0 +1,1 @@
+"""What is known about the samples and the species: covariates and taxonomy."""

@@ -1,0 +1,73 @@
+"""Covariates in CSV, TSV, QIIME metadata, a workbook or Parquet."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flair_dask.errors import FlairError, listing
+from flair_dask.readers import files, names
+from flair_dask.readers.annotations.frames import typed_frame
+from flair_dask.readers.opening import open_input, open_sheet
+from flair_dask.readers.sheet import Sheet, read_ids
+from flair_dask.readers.table import Reading
+from flair_dask.stores.location import Location
+
+
+def read_covariate_file(source: Any, reading: Reading) -> tuple[pd.DataFrame, pd.Index | None]:
+    """The frame and, if no header marks ids, its first column as it was spelled."""
+    with files.explaining(Location.of(source).url):
+        file = open_input(source, "covariates", reading)
+        if file.peek().startswith(files.PARQUET):
+            from flair_dask.readers.parquet import read_parquet_frame
+
+            return read_parquet_frame(file), None
+        return _read_sheet(open_sheet(file, "covariates", reading))
+
+
+def _read_sheet(sheet: Sheet) -> tuple[pd.DataFrame, pd.Index | None]:
+    batches = list(sheet.batches())
+    if not batches:
+        raise FlairError(f"{sheet.name} has a header but no rows. Check that it is not cut off.")
+    id_column = _id_column(sheet)
+    if id_column is not None:
+        # Files that were joined end to end repeat their header.
+        header = sheet.header[id_column]
+        batches = [
+            batch[batch.texts(id_column) != header] if header else batch for batch in batches
+        ]
+    texts = {}
+    for column, name in enumerate(sheet.header):
+        if column == id_column or (column == 0 and sheet.keys[0] in names.UNNAMED_HEADERS):
+            continue
+        values = np.concatenate([batch.texts(column) for batch in batches])
+        if name in texts:
+            raise FlairError(
+                f"{sheet.name} has more than one column named {name!r}. Rename or remove one."
+            )
+        if name or values.any():
+            texts[name or f"column_{column + 1}"] = values
+    declared = sheet.declared_types
+    if unknown := set(declared.values()) - {"#q2:types", "", "categorical", "numeric"}:
+        raise FlairError(
+            f"The #q2:types row of {sheet.name} holds {listing(sorted(unknown))}. "
+            "Write 'categorical' or 'numeric', or leave the cell empty."
+        )
+    categorical = frozenset(
+        name for column, name in enumerate(sheet.header) if declared.get(column) == "categorical"
+    )
+    frame = typed_frame(texts, sheet.decimal, sheet.delimiter, categorical)
+    if id_column is None:
+        return frame, pd.Index(next(iter(texts.values())), dtype=object)
+    ids = np.concatenate([read_ids(batch, id_column, "sample") for batch in batches])
+    return frame.reindex(range(len(ids))).set_axis(pd.Index(ids, dtype=object)), None
+
+
+def _id_column(sheet: Sheet) -> int | None:
+    named = names.find_column(sheet.keys, names.SAMPLE_HEADERS)
+    if named is not None and sheet.starts_with_row_numbers():
+        return named
+    first = sheet.keys[0]
+    if first in (*names.UNNAMED_HEADERS, *names.SAMPLE_HEADERS, "id") or sheet.declared_types:
+        return 0
+    return named

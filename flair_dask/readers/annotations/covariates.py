@@ -1,0 +1,160 @@
+"""Covariates from a file, a frame or an array, as a frame with plain column types."""
+
+from collections.abc import Container
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flair_dask.errors import FlairError, listing
+from flair_dask.read_options import ReadOptions, spelled
+from flair_dask.readers import names
+from flair_dask.readers.alignment import mostly_among
+from flair_dask.readers.annotations.frames import plain_frame, typed_frame
+from flair_dask.readers.files import is_path
+from flair_dask.readers.table import Reading, numeric
+from flair_dask.values.columns import is_text, similar_levels, stray_values
+from flair_dask.values.dates import is_date
+from flair_dask.values.numbers import is_number
+
+
+@dataclass
+class Covariates:
+    """A frame, and the columns that may prove to be its ids once the table's are known."""
+
+    frame: pd.DataFrame
+    candidates: dict[str, pd.Index] = field(default_factory=dict)
+
+    @property
+    def possible_ids(self) -> pd.Index | None:
+        if not names.is_default(self.frame.index):
+            return self.frame.index
+        return next((ids for ids in self.candidates.values() if ids.is_unique), None)
+
+    def indexed(self, samples: pd.Index) -> pd.DataFrame:
+        """The frame, with ids if any column holds these samples or cannot be anything else."""
+        if not names.is_default(self.frame.index):
+            return self.frame
+        matching = [name for name, ids in self.candidates.items() if mostly_among(ids, samples)]
+        distinct = [
+            name
+            for name, ids in self.candidates.items()
+            if name == self.frame.columns[0] and ids.is_unique and _is_words(self.frame[name])
+        ]
+        for name in matching + distinct:
+            return self.frame.drop(columns=name).set_axis(self.candidates[name])
+        return self.frame
+
+
+def _is_words(column: pd.Series) -> bool:
+    return is_text(column) and not stray_values(column)
+
+
+def read_covariate_table(
+    source: Any, options: ReadOptions | None = None, variables: Container[str] | None = None
+) -> pd.DataFrame:
+    """A (sample, covariate) frame, indexed by id, or by a RangeIndex where there are none.
+
+    Given the `variables` that are needed, another first column of distinct names is the ids.
+    """
+    reading = Reading(options or ReadOptions())
+    with reading.resources:
+        loaded = load_covariates(source, reading)
+    if variables is None:
+        return loaded.frame
+    spare = {name: ids for name, ids in loaded.candidates.items() if name not in variables}
+    return Covariates(loaded.frame, spare).indexed(pd.Index([]))
+
+
+def load_covariates(source: Any, reading: Reading) -> Covariates:
+    if is_path(source):
+        from flair_dask.readers.annotations.covariate_files import read_covariate_file
+
+        frame, first_column = read_covariate_file(source, reading)
+    else:
+        frame, first_column = _as_frame(source), None
+    frame = plain_frame(_with_ids(frame))
+    if not names.is_default(frame.index):
+        names.check_ids(frame.index, "sample", str(source) if is_path(source) else "the covariates")
+        return Covariates(frame)
+    candidates = {} if first_column is None else {frame.columns[0]: first_column}
+    for name, column in frame.items():
+        if is_text(column):
+            candidates.setdefault(name, names.as_ids(column))
+    return Covariates(frame, candidates)
+
+
+def _as_frame(source: Any) -> pd.DataFrame:
+    if isinstance(source, pd.DataFrame):
+        return source
+    if isinstance(source, pd.Series):
+        return source.to_frame("x1" if source.name is None else source.name)
+    if hasattr(source, "to_pandas"):
+        frame = _as_frame(source.to_pandas())
+        # xarray names the row numbers that it makes up for a dimension without labels.
+        unlabelled = frame.index.name not in getattr(source, "indexes", [frame.index.name])
+        return frame.reset_index(drop=True) if unlabelled else frame
+    if isinstance(source, dict):
+        try:
+            return pd.DataFrame(source)
+        except ValueError as error:
+            raise FlairError(f"The covariates do not make a frame: {error}.") from error
+    if getattr(getattr(source, "dtype", None), "names", None):
+        return pd.DataFrame(source)
+    source = np.array(source, object) if isinstance(source, list | tuple) else source
+    values = numeric(source, "The array of covariates")
+    if values.ndim not in (1, 2):
+        raise FlairError(
+            f"The covariates have shape {values.shape}. Give a path, a frame, or an array with "
+            "a row for each sample."
+        )
+    values = values[:, None] if values.ndim == 1 else values
+    if len(values) > 1 and values.shape[1] and (values[:, 0] == 1).all():
+        values = values[:, 1:]  # the design brings its own intercept
+    return pd.DataFrame(values, columns=[f"x{j + 1}" for j in range(values.shape[1])])
+
+
+def _with_ids(frame: pd.DataFrame) -> pd.DataFrame:
+    """Row numbers, even shuffled or filtered ones, give way to a column named like ids."""
+    if frame.index.name is None and frame.index.dtype.kind in "iu":
+        keys = [names.key(name) for name in frame.columns]
+        position = names.find_column(keys, names.SAMPLE_HEADERS)
+        if position is None and keys[:1] == ["id"]:
+            position = 0
+        if position is not None:
+            rest = np.arange(frame.shape[1]) != position
+            return frame.loc[:, rest].set_axis(names.as_ids(frame.iloc[:, position]))
+    return frame if names.is_default(frame.index) else frame.set_axis(names.as_ids(frame.index))
+
+
+def retyped(kept: pd.DataFrame, whole: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
+    """Words in rows that were left out, such as controls, should not make a column text."""
+    texts = {
+        name: names.as_ids(kept[name]).to_numpy()
+        for name, column in whole.items()
+        if is_text(column) and not all(map(is_number, column.dropna()))
+    }
+    typed = typed_frame(texts, decimal)
+    typed = typed[[name for name, column in typed.items() if not is_text(column)]]
+    return kept.assign(**{name: column.array for name, column in typed.items()})
+
+
+def point_out_slips(frame: pd.DataFrame, reading: Reading) -> None:
+    """Say what would mislead a fit. None of it stops the ingest: the column may go unused."""
+    for name, column in frame.items():
+        if strays := stray_values(column):
+            if all(map(is_date, strays)):
+                remedy = "Day and month are not clear: write dates as 2024-02-01."
+            elif all(map(is_number, strays)):
+                remedy = f"For a file, give {spelled('decimal')}. In a frame, use pd.to_numeric."
+            else:
+                remedy = "Correct them, or write NA, before using it in a formula."
+            reading.note(
+                f"The covariate {name!r} is kept as text because of {listing(strays, 3)}. {remedy}"
+            )
+        elif similar := similar_levels(column):
+            reading.note(
+                f"Levels of the covariate {name!r} differ only in case or spaces: "
+                f"{'; '.join(map(listing, similar[:3]))}. They are kept apart."
+            )

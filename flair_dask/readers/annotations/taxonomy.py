@@ -1,0 +1,149 @@
+"""A taxonomy given apart from the table: a file, a frame, or a series of lineages."""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flair_dask.errors import FlairError, listing
+from flair_dask.readers import files, names
+from flair_dask.readers.annotations import lineages
+from flair_dask.readers.opening import open_input, open_sheet
+from flair_dask.readers.sheet import Sheet, read_ids
+from flair_dask.readers.table import Reading
+from flair_dask.stores.location import Location
+from flair_dask.stores.survey import SpeciesBlock
+from flair_dask.stores.survey_writer import hash_ids
+from flair_dask.values.numbers import is_number
+
+_ID_HEADERS = (*names.FEATURE_HEADERS, "id")
+_NOT_RANKS = ("sequence", "seq", "confidence", "consensus")
+
+
+@dataclass
+class Taxonomy:
+    """Ids are kept as hashes and equal taxa share a string, so a species costs a few words."""
+
+    name: str
+    taxa: pd.DataFrame  # (species, rank)
+    hashes: pd.Index | None  # None where there are no ids
+    first_ids: list[str]
+
+    def digest(self) -> bytes:
+        digest = hashlib.sha256(repr(list(self.taxa.columns)).encode())
+        digest.update(pd.util.hash_pandas_object(self.taxa, index=False).to_numpy().data)
+        digest.update(b"" if self.hashes is None else self.hashes.to_numpy().tobytes())
+        return digest.digest()
+
+    def attach(self, blocks: Iterable[SpeciesBlock], reading: Reading) -> Iterator[SpeciesBlock]:
+        seen = lacking = 0
+        examples: list[str] = []
+        by_position = self.hashes is None
+        for block in blocks:
+            start, seen = seen, seen + block.counts.shape[1]
+            if block.ids is None or self.hashes is None:
+                by_position, rows = True, np.arange(start, seen)
+            else:
+                rows = self.hashes.get_indexer(hash_ids(block.ids))
+                lacking += int((rows < 0).sum())
+                examples += list(np.asarray(block.ids)[rows < 0][: 3 - len(examples)])
+            yield replace(block, taxonomy=self.taxa.reindex(rows, fill_value=""))
+        if by_position and seen != len(self.taxa):
+            raise FlairError(
+                f"{self.name} has {len(self.taxa):,} rows and the table has {seen:,} species. "
+                "Give both species ids, or one row for each species, in order."
+            )
+        if lacking == seen > 0:
+            raise FlairError(
+                f"{self.name} has none of the table's species: it begins {listing(self.first_ids)}"
+                f" and the table begins {listing(examples)}. Make the ids agree."
+            )
+        if lacking:
+            reading.note(
+                f"{lacking:,} species are not in the taxonomy, such as {listing(examples)}."
+            )
+
+
+def load_taxonomy(source: Any, reading: Reading) -> Taxonomy:
+    if not files.is_path(source):
+        return _assemble("The taxonomy", [_from_frame(source)])
+    name = Location.of(source).url
+    with files.explaining(name):
+        sheet = open_sheet(open_input(source, "taxonomy", reading), "taxonomy", reading)
+        return _assemble(name, _from_sheet(sheet))
+
+
+_Part = tuple[Any, pd.DataFrame | None]  # ids or None, and taxa
+
+
+def _assemble(name: str, parts: Iterable[_Part]) -> Taxonomy:
+    frames, hashes = [], []
+    first_ids: list[str] = []
+    for ids, taxa in parts:
+        frames.append(taxa)
+        if ids is not None:
+            hashes.append(hash_ids(ids))
+            first_ids = first_ids or list(ids[:3])
+    if not frames or frames[0] is None:
+        raise FlairError(
+            f"{name} holds no taxa. Give species ids with a column of lineages named 'taxonomy', "
+            "or with a column for each rank."
+        )
+    taxa = pd.concat(frames, ignore_index=True).fillna("")
+    if not hashes:
+        return Taxonomy(name, taxa, None, [])
+    index = pd.Index(np.concatenate(hashes))
+    if index.has_duplicates:
+        repeats = index.duplicated()
+        if (clash := repeats & ~taxa.assign(_id=index).duplicated().to_numpy()).any():
+            raise FlairError(
+                f"Entry {clash.argmax() + 1:,} of {name} gives a duplicate species id another "
+                "lineage. Keep one row for each species."
+            )
+        index, taxa = index[~repeats], taxa[~repeats].reset_index(drop=True)
+    return Taxonomy(name, taxa, index, first_ids)
+
+
+def _taxon_columns(columns: dict[int, Any], keys: list[str]) -> list[int]:
+    """By their headers, or else every column of text."""
+    positions = list(columns)
+    if named := lineages.taxonomy_columns([keys[column] for column in positions]):
+        return [positions[position] for position in named]
+    return [
+        column
+        for column, values in columns.items()
+        if keys[column] not in _NOT_RANKS and not all(is_number(str(value)) for value in values)
+    ]
+
+
+def _from_sheet(sheet: Sheet) -> Iterator[_Part]:
+    id_column = names.find_column(sheet.keys, _ID_HEADERS) or 0
+    others = {at: sheet.head.texts(at) for at in range(len(sheet.header)) if at != id_column}
+    if len(sheet.header) > 1 and ";" in sheet.header[1]:  # Greengenes' files have no header
+        headers = {1: "taxonomy"}
+        yield sheet.header[:1], lineages.split_lineages(sheet.header[1:2])
+    else:
+        headers = {at: sheet.header[at] for at in _taxon_columns(others, sheet.keys)}
+    for batch in sheet.batches():
+        taxa = lineages.taxonomy_frame({header: batch.texts(at) for at, header in headers.items()})
+        yield read_ids(batch, id_column, "species"), taxa
+
+
+def _from_frame(source: Any) -> _Part:
+    if isinstance(source, pd.Series | dict | list | tuple):
+        source = pd.Series(source, dtype=object).to_frame("taxonomy")
+    if not isinstance(source, pd.DataFrame):
+        raise FlairError(
+            f"Cannot read a {type(source).__name__} as a taxonomy. Give a path, a frame with a "
+            "column for each rank, or a series of lineages."
+        )
+    keys = [names.key(name) for name in source.columns]
+    columns = {at: source.iloc[:, at] for at in range(len(keys))}
+    ids = None if names.is_default(source.index) else source.index
+    if ids is None and (id_column := names.find_column(keys, _ID_HEADERS)) is not None:
+        ids = columns.pop(id_column)
+    chosen = {str(source.columns[at]): columns[at] for at in _taxon_columns(columns, keys)}
+    return None if ids is None else names.as_ids(ids), lineages.taxonomy_frame(chosen)

@@ -1,0 +1,1 @@
+"""One module for each format or layout of a table of counts."""

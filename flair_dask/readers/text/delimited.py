@@ -1,0 +1,221 @@
+"""Delimited text as a sheet: CSV, TSV, QIIME's classic tables and what R writes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from flair_dask.errors import FlairError
+from flair_dask.read_options import spelled
+from flair_dask.readers import names
+from flair_dask.readers.files import MIB, File
+from flair_dask.readers.sheet import Sheet
+from flair_dask.readers.table import Reading
+from flair_dask.readers.text.cells import ZERO, Rows, split_chunks
+from flair_dask.readers.text.decoding import text_chunks
+from flair_dask.readers.text.dialect import find_delimiter, find_layout
+from flair_dask.values import numbers
+
+HEAD_LINES, HEAD_BYTES = 8, 16 * MIB
+MOST_BLANK_LINES = 2**21  # twice the rows of a worksheet
+_EMPTY_AS = {"absent": 0.0, "unobserved": np.nan, None: None}
+_DELIMITER_NAMES = {"\t": "tabs", ",": "commas", ";": "semicolons", " ": "spaces"}
+
+
+@dataclass
+class _Format:
+    """What all batches of a file share."""
+
+    name: str
+    unit: str  # "line", or "row" in a workbook
+    header: list[str]  # with the blank margin on the left
+    margin: int
+    delimiter: str
+    reading: Reading
+    pads_short_rows: bool = False
+    decimal: str | None = None  # once given or proven
+
+
+@dataclass(frozen=True)
+class TextBatch:
+    rows: Rows
+    format: _Format
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, rows: np.ndarray) -> "TextBatch":
+        return replace(self, rows=self.rows[rows])
+
+    def place(self, row: int) -> str:
+        return f"{self.format.unit} {self.rows.lines[row]:,} of {self.format.name}"
+
+    def texts(self, column: int) -> np.ndarray:
+        texts = self.rows.column(self.format.margin + column)
+        return texts if self.rows.data.isascii() else np.array([*map(names.tidy, texts)], object)
+
+    def counts(self, columns: np.ndarray, empty: float | None = None) -> np.ndarray:
+        """Most cells are 0 or 0.0 and are never parsed. The rest are parsed once a spelling."""
+        text, header = self.rows, self.format.header
+        codes = np.frombuffer(text.data, np.uint8)
+        lead, length = codes.take(text.starts), text.ends - text.starts
+        cells = np.flatnonzero((lead != ZERO) | (length != 1))
+        starts = text.starts[cells]
+        is_zero = length[cells] == 3
+        for step, code in enumerate(b"0.0"):
+            is_zero &= codes.take(starts + step, mode="clip") == code
+        cells, rows, positions = text.locate(cells[~is_zero])
+
+        slots = np.full(len(header) + 1, -1)
+        slots[self.format.margin + columns] = np.arange(len(columns))
+        wanted = slots.take(positions, mode="clip") >= 0
+        cells, rows, positions = cells[wanted], rows[wanted], positions[wanted]
+        values = (lead[cells] - ZERO).astype(float)
+        longer = np.flatnonzero((length[cells] != 1) | (values > 9))
+        encoded = text.raw(cells[longer]).dictionary_encode()
+        spellings, which = text.cleaned(encoded.dictionary), encoded.indices.to_numpy()
+        parsed, valid = self._parse(spellings, empty)
+        if not valid.all():
+            first = valid[which].argmin()
+            cell = longer[first]
+            raise self._refusal(spellings[which[first]].as_py(), rows[cell], positions[cell])
+        values[longer] = parsed[which]
+        counts = np.zeros((len(self), len(columns)))
+        counts[rows, slots[positions]] = values
+        return counts
+
+    def _parse(self, spellings: pa.Array, empty: float | None) -> tuple[np.ndarray, np.ndarray]:
+        shared = self.format
+        shared.decimal = shared.decimal or numbers.proven_decimal(spellings)
+        # Among whole counts 1.200 is as likely to be 1200, except in a file of commas.
+        plain_csv = shared.delimiter == "," and not numbers.may_be_thousands(spellings, ",")
+        decimal = shared.decimal or ("." if plain_csv else None)
+        values = numbers.parse_numbers(spellings, decimal)
+        valid = np.isfinite(values) & (values >= 0)
+        words = dict.fromkeys(numbers.MISSING, np.nan) | numbers.BOOLEANS
+        empty = _EMPTY_AS[shared.reading.options.empty] if empty is None else empty
+        if empty is not None:
+            words[""] = empty
+        found = pc.index_in(spellings, pa.array(list(words))).fill_null(-1).to_numpy()
+        values[found >= 0] = np.array(list(words.values()))[found[found >= 0]]
+        return values, valid | (found >= 0)
+
+    def _refusal(self, text: str, row: int, position: int) -> FlairError:
+        cell = f"The cell in column {self.format.header[position]!r:.60} on {self.place(row)}"
+        if not text:
+            return FlairError(
+                f"{cell} is empty. Say what empty cells mean: {spelled('empty', 'absent')} or "
+                f"{spelled('empty', 'unobserved')}."
+            )
+        if numbers.is_number(text) and text[0] in "-−":
+            remedy = "Counts cannot be negative. Give untransformed counts, and NA if unobserved."
+        elif numbers.is_number(text) and ("," in text or "." in text):
+            remedy = (
+                f"Its decimal mark is not clear. Use one mark throughout, and give "
+                f"{spelled('decimal', '.')} or {spelled('decimal', ',')}."
+            )
+        else:
+            remedy = "That is not a count. Write a number, or NA for a cell that was not observed."
+        return FlairError(f"{cell} holds {text!r:.60}. {remedy}")
+
+
+def open_text_sheet(
+    file: File,
+    reading: Reading,
+    limit: int | None = None,
+    *,
+    metadata: bool = False,
+    from_workbook: bool = False,
+    decimal: str | None = None,
+) -> Sheet:
+    """In a `metadata` file QIIME's conventions hold: a row of types, comments and short rows."""
+    chunks = text_chunks(file, reading, limit)
+    head = b""
+    while head.count(b"\n") < HEAD_LINES and (len(head) < HEAD_BYTES or head.count(b"\n") < 3):
+        if (chunk := next(chunks, None)) is None:
+            break
+        head += chunk
+    delimiter = "\t" if from_workbook else find_delimiter(head)
+    pieces = split_chunks(chain([head or b"\n"], chunks), delimiter, file.name)
+    first = next(pieces)
+    if (layout := find_layout(first)) is None:
+        raise FlairError(
+            f"{file.name} is empty, or has no header. Check that it is the right file."
+        )
+    for remark in layout.remarks:
+        reading.note(f"In {file.basename}, {remark}.")
+
+    body = first[layout.header_row + 1 :]
+    header = [names.tidy(name) for name in layout.header]
+    margin = 0
+    while not header[margin] and len(body) and not body.column(margin).any():
+        margin += 1
+    unit = "row" if from_workbook else "line"
+    shared = _Format(file.name, unit, header, margin, delimiter, reading)
+    shared.decimal = decimal or reading.options.decimal
+    types = _declared_types(body)
+    shared.pads_short_rows = from_workbook or (metadata and bool(types or header[0][:1] == "#"))
+    # In a mothur file the rows of coarser labels are short, and each states its own length.
+    shared.pads_short_rows |= names.is_mothur([*map(names.key, header[:3])])
+    batches = _batches(chain([body], pieces), shared, every_hash_is_comment=metadata)
+    return Sheet(
+        file.name, header[margin:], next(batches), batches, delimiter, shared.decimal, types
+    )
+
+
+def _declared_types(body: Rows) -> dict[int, str]:
+    for row, lead in enumerate(body[:8].column(0)):
+        if lead.lower() == "#q2:types":
+            return {column: kind.lower() for column, kind in enumerate(body.row(row))}
+    return {}
+
+
+def _batches(
+    pieces: Iterator[Rows], shared: _Format, every_hash_is_comment: bool
+) -> Iterator[TextBatch]:
+    last_used = 0
+    for rows in pieces:
+        leads = rows.column(shared.margin)
+        hashed = pc.starts_with(pa.array(leads, pa.string()), "#").to_numpy(zero_copy_only=False)
+        doubtful = np.flatnonzero(hashed | (leads == ""))
+        filled, extent = rows[doubtful].filled()
+        comment = hashed[doubtful] & (extent < len(shared.header))
+        if every_hash_is_comment:
+            comment |= hashed[doubtful] & (shared.pads_short_rows or leads[doubtful] == "#q2:types")
+        used = np.ones(len(rows), bool)
+        used[doubtful] = (filled > 0) & ~comment
+        batch = TextBatch(rows[used], shared)
+        last_used = batch.rows.lines[-1] if len(batch) else last_used
+        if rows.next_line - last_used > MOST_BLANK_LINES:
+            raise FlairError(
+                f"{shared.name} has more than {MOST_BLANK_LINES:,} empty lines in a row, which is "
+                "the limit. Is it the right file?"
+            )
+        _refuse_ragged(batch)
+        yield batch
+
+
+def _refuse_ragged(batch: TextBatch) -> None:
+    rows, shared = batch.rows, batch.format
+    width = len(shared.header)
+    ragged = np.zeros(len(rows), bool) if shared.pads_short_rows else rows.widths < width
+    longer = np.flatnonzero(rows.widths > width)
+    ragged[longer] = rows[longer].filled()[1] > width
+    for column in range(shared.margin):
+        ragged |= rows.column(column) != ""
+    if ragged.any():
+        row = int(ragged.argmax())
+        found = rows.widths[row]
+        remedy = (
+            "Fill in the row or remove it, and check that the file is not cut off."
+            if found < width
+            else "Give every column a header, and put quotes round cells that hold the delimiter."
+        )
+        separated = _DELIMITER_NAMES.get(shared.delimiter, repr(shared.delimiter))
+        raise FlairError(
+            f"There are {found:,} cells on {batch.place(row)}, separated by {separated}, but the "
+            f"header calls for {width:,}. {remedy}"
+        )

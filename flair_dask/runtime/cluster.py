@@ -1,0 +1,192 @@
+"""Getting a cluster: the user's own, or one on loopback that lives as long as the call."""
+
+import logging
+import signal
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from multiprocessing import resource_tracker
+from typing import Any, ClassVar
+
+import dask
+from dask.system import CPU_COUNT
+from dask.utils import format_bytes, parse_bytes
+from distributed import Client, LocalCluster, Nanny
+from distributed.system import MEMORY_LIMIT
+from distributed.utils import silence_logging_cmgr
+
+from flair_dask.errors import ClusterError, FlairError
+from flair_dask.options import check_whole
+from flair_dask.progress import Progress
+from flair_dask.runtime.process import KEPT_BYTES, LARGEST_KEPT_ARRAY
+
+# Threads start at once, which wins on small tables. Processes share no lock, which wins on large.
+CELLS_FOR_PROCESSES = 200_000_000
+SMALLEST_SHARE = 2**30
+# Below this even an idle worker is killed for its memory, and restarted without end.
+IDLE_WORKER = 200_000_000
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where to compute: a client or a scheduler's address, or else the size of a local cluster."""
+
+    client: Client | str | None = None
+    workers: int | None = None
+    memory_limit: int | str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.client, Client | str | None):
+            raise FlairError("client must be a distributed.Client or a scheduler's address.")
+        if self.client is not None and (self.workers or self.memory_limit):
+            raise FlairError(
+                "--workers and --memory-limit size a local cluster, so they cannot be combined "
+                "with --scheduler (client=). Leave out one or the other."
+            )
+        if self.workers is not None:
+            check_whole("workers", self.workers, 1)
+        if self.memory_limit is not None:
+            try:
+                check_whole("memory_limit", parse_bytes(self.memory_limit), 1)
+            except (ValueError, AttributeError) as error:
+                raise FlairError(
+                    f"memory_limit must be a size such as '2GB', not {self.memory_limit!r}."
+                ) from error
+        limit = parse_bytes(self.memory_limit or MEMORY_LIMIT // (self.workers or 1))
+        if limit < IDLE_WORKER:
+            raise FlairError(
+                f"A worker cannot start within a memory limit of {format_bytes(limit)}. Give "
+                "each about 1GB with --memory-limit, and no more --workers than that allows."
+            )
+
+    @contextmanager
+    def connect(self, cells: int, progress: Progress) -> Iterator[Client]:
+        """A client for work on this many cells. Only what is started here is closed here."""
+        with ExitStack() as stack:
+            if isinstance(self.client, Client):
+                client = self.client
+                if client.status != "running":
+                    raise FlairError(f"The Dask client is {client.status}. Give a running one.")
+            else:
+                target = self.client or stack.enter_context(self._local_cluster(cells, progress))
+                client = stack.enter_context(_connected(target))
+            if link := _dashboard_link(client):
+                progress.say(f"Dashboard: {link}")
+            yield client
+
+    @contextmanager
+    def _local_cluster(self, cells: int, progress: Progress) -> Iterator[LocalCluster]:
+        progress.stage("Starting workers")
+        layout: dict[str, Any]
+        if self.workers or self.memory_limit or cells > CELLS_FOR_PROCESSES:
+            share = parse_bytes(self.memory_limit or SMALLEST_SHARE)
+            count = self.workers or max(min(CPU_COUNT, MEMORY_LIMIT // share), 1)
+            limit = share if self.memory_limit else MEMORY_LIMIT // count
+            layout = {"n_workers": count, "threads_per_worker": 1, "memory_limit": limit}
+            layout["worker_class"] = _GuardlessNanny
+        else:
+            # The worker shares this process with the user's data, which it must not police.
+            layout = {"n_workers": 1, "threads_per_worker": CPU_COUNT, "memory_limit": 0}
+            layout["processes"] = False
+        settings = {
+            "distributed.worker.profile.enabled": False,
+            "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": KEPT_BYTES,
+            "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": LARGEST_KEPT_ARRAY,
+        }
+        with (
+            dask.config.set(settings),
+            tempfile.TemporaryDirectory(prefix="flair-dask-", ignore_cleanup_errors=True) as spill,
+            _started(
+                protocol="tcp://",
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                worker_dashboard_address=None,
+                silence_logs=logging.CRITICAL,
+                local_directory=spill,
+                **layout,
+            ) as cluster,
+        ):
+            yield cluster
+
+
+@contextmanager
+def _started(**arguments: Any) -> Iterator[LocalCluster]:
+    """Start in a thread: Ctrl-C in the constructor would leave workers that nobody can close."""
+    with ThreadPoolExecutor(1) as starter:
+        starting = starter.submit(LocalCluster, **arguments)
+        try:
+            if (error := starting.exception()) is not None:
+                raise ClusterError(
+                    f"The local workers could not start ({error}). Check --workers and "
+                    "--memory-limit against what this machine allows."
+                ) from error
+            yield starting.result()
+        finally:
+            if starting.exception() is None:
+                starting.result().close()
+
+
+@contextmanager
+def _connected(target: LocalCluster | str) -> Iterator[Client]:
+    try:
+        client = Client(target, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ClusterError(
+            f"No Dask scheduler answers at {target} ({error}). Check the address, which looks "
+            "like tcp://host:8786, and that the scheduler is running."
+        ) from error
+    try:
+        yield client
+    finally:
+        # Closing a client that has lost its scheduler logs the traceback of its reconnection.
+        with silence_logging_cmgr(logging.CRITICAL):
+            client.close()
+
+
+def _dashboard_link(client: Client) -> str:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return str(client.dashboard_link or "")
+    except KeyError:  # the scheduler serves no dashboard
+        return ""
+
+
+def _shield_children_from_ctrl_c() -> None:
+    """Ctrl-C reaches the whole process group, but it is for the client to close its workers.
+
+    A process inherits the signal mask of the thread that starts it, here the cluster's own.
+    """
+    if sys.platform != "win32":
+        resource_tracker.ensure_running()  # starting it would lift the mask
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+
+
+class _GuardlessNanny(Nanny):
+    """Starts its worker without importing the user's script, which may lack a `__main__` guard.
+
+    `multiprocessing` finds the script through `__main__.__spec__` and `__main__.__file__`.
+    All nannies share one event loop, so the count needs no lock.
+    """
+
+    _starting = 0
+    _hidden: ClassVar[dict[str, Any]] = {}
+
+    async def instantiate(self) -> Any:
+        _shield_children_from_ctrl_c()
+        main, shared = vars(sys.modules["__main__"]), _GuardlessNanny
+        if not shared._starting:
+            shared._hidden = {
+                name: main.pop(name) for name in ("__file__", "__spec__") if name in main
+            }
+            main["__spec__"] = None
+        shared._starting += 1
+        try:
+            return await super().instantiate()
+        finally:
+            shared._starting -= 1
+            if not shared._starting:
+                main.update(shared._hidden)

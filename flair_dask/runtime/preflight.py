@@ -1,0 +1,96 @@
+"""Checks on the workers before any work is sent to them."""
+
+import time
+import uuid
+from collections.abc import Sequence
+
+from distributed import Client
+from distributed.system import MEMORY_LIMIT
+
+from flair_dask._version import __version__
+from flair_dask.errors import FlairError
+from flair_dask.progress import Progress
+from flair_dask.runtime.memory import WorkerSize
+from flair_dask.runtime.tasks import (
+    SHARE_THE_STORES,
+    WAITING,
+    talking_to_scheduler,
+    version_mismatch,
+)
+from flair_dask.stores.location import Location
+
+
+def check_workers(
+    client: Client, folder: Location, inputs: Sequence[Location], progress: Progress
+) -> WorkerSize:
+    """Wait for a worker, check that all can write `folder` and read `inputs`, and size them."""
+    with talking_to_scheduler():
+        _check_scheduler(client)
+        is_empty = not client.nthreads()
+    if is_empty:
+        progress.stage("Waiting for workers")
+        progress.say(WAITING)
+    marker = folder / f"probe-{uuid.uuid4().hex}"
+    marker.write_json({})
+    try:
+        visible = [marker.url, *((store / "zarr.json").url for store in inputs)]
+        while not (reports := _ask(client, marker.url, visible)):
+            time.sleep(0.2)
+    finally:
+        marker.remove()
+    for address, (version, fault, _, _) in reports.items():
+        if version != __version__:
+            raise FlairError(str(version_mismatch(f"Worker {address}", version, __version__)))
+        if fault:
+            raise FlairError(f"Worker {address} cannot {fault}. {SHARE_THE_STORES}")
+    sizes = [WorkerSize(limit or MEMORY_LIMIT, threads) for *_, limit, threads in reports.values()]
+    return min(sizes, key=lambda size: size.task_budget)
+
+
+def _check_scheduler(client: Client) -> None:
+    """The scheduler unpacks every graph, so it needs the package too."""
+
+    def installed_version() -> str:  # nested, so that it travels by value
+        try:
+            import flair_dask
+        except ImportError:
+            return "not installed"
+        return flair_dask.__version__
+
+    if (version := client.run_on_scheduler(installed_version)) != __version__:
+        raise FlairError(str(version_mismatch("The scheduler", version, __version__)))
+
+
+def _ask(client: Client, marker: str, visible: list[str]) -> dict[str, tuple[str, str, int, int]]:
+    # Nested, so that it travels by value and runs where flair_dask is missing or different.
+    def probe(dask_worker):  # type: ignore[no-untyped-def]
+        size = (dask_worker.memory_manager.memory_limit, dask_worker.state.nthreads)
+        try:
+            import fsspec
+
+            import flair_dask
+        except ImportError:
+            return ("not installed", "", *size)
+
+        def file_system(url):  # type: ignore[no-untyped-def]
+            return fsspec.filesystem(url.partition("://")[0] if "://" in url else "file")
+
+        try:
+            for url in visible:
+                fault = f"see {url}"
+                file_system(url).cat_file(url)
+            fault, url = f"write beside {marker}", f"{marker}-{dask_worker.id}"
+            file_system(url).pipe_file(url, b"")
+            file_system(url).rm_file(url)
+            fault = ""
+        except Exception as error:  # each file system has its own; its text may hold secrets
+            fault += f" ({type(error).__name__})"
+        return (flair_dask.__version__, fault, *size)
+
+    # A worker that leaves while it is being asked is no fault.
+    with talking_to_scheduler():
+        answers = client.run(probe, on_error="return")
+    for answer in answers.values():
+        if isinstance(answer, Exception) and not isinstance(answer, OSError):
+            raise answer
+    return {address: answer for address, answer in answers.items() if isinstance(answer, tuple)}

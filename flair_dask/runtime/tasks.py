@@ -1,0 +1,258 @@
+"""Running one pass over the blocks as a Dask graph.
+
+Tasks keep nothing between passes: they read their block from the stores and write whole chunks
+back. So any task can run again on any worker, and a lost worker loses no result.
+"""
+
+import math
+import operator
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from functools import lru_cache, partial, reduce
+from queue import Empty, SimpleQueue
+from typing import Any, TypeVar
+
+from distributed import Client, Future, KilledWorker
+from distributed.client import ClosedClientError
+from distributed.comm import CommClosedError
+
+from flair_dask import _version
+from flair_dask.errors import ClusterError
+from flair_dask.progress import Progress
+from flair_dask.runtime.process import tuned_process
+from flair_dask.stores.location import Location
+
+FAN_IN = 8
+POLL_SECONDS = 0.5
+WAITING = "The cluster has no workers: waiting for one to join."
+SHARE_THE_STORES = (
+    "Workers need the stores at the same absolute path as the client: give an out, and a survey, "
+    "on a shared file system or in an object store (s3://) for which the workers have credentials."
+)
+# In a graph this small, a task that waits for a shared input costs more than a copy of it.
+COPY_SHARED_UP_TO = 16
+# The scheduler spends some milliseconds on each task, whatever the number of workers.
+MOST_TASKS = 1024
+
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Key = tuple[str, int]
+
+
+class _Call:
+    """A task body. It hides its arguments from Dask, which would search them for keys.
+
+    It also checks its worker, which may have joined after the checks at the start.
+    """
+
+    def __init__(self, function: Callable[..., Any], *last_arguments: Any) -> None:
+        self.function, self.last_arguments = function, last_arguments
+        self.version = _version.__version__
+        self.store: Location | None = None
+
+    def __dask_tokenize__(self) -> str:
+        """Or Dask would name the graph by pickling every argument, several times over."""
+        return uuid.uuid4().hex
+
+    def __call__(self, *results: Any) -> Any:
+        if self.version != _version.__version__:
+            raise version_mismatch("A worker", _version.__version__, self.version)
+        if self.store:
+            _check_visible(self.store)
+        with tuned_process():
+            return self.function(*results, *self.last_arguments)
+
+
+@lru_cache(maxsize=64)
+def _check_visible(store: Location) -> None:
+    """To a worker without the store, sound checkpoints would look lost, and be discarded."""
+    if not (store / "zarr.json").exists():
+        raise ClusterError(f"A worker cannot see {store}. {SHARE_THE_STORES}")
+
+
+@contextmanager
+def talking_to_scheduler() -> Iterator[None]:
+    """For calls that run no task, so that an OSError is the connection's and not the disk's."""
+    try:
+        yield
+    except (OSError, CancelledError, ClosedClientError) as error:
+        raise _scheduler_lost() from error
+
+
+def _scheduler_lost() -> ClusterError:
+    return ClusterError(
+        "The connection to the Dask scheduler was lost. Start the cluster again and run the same "
+        "command to resume."
+    )
+
+
+def version_mismatch(worker: str, theirs: str, ours: str) -> ClusterError:
+    return ClusterError(
+        f"{worker} has flair_dask {theirs}, but the client has {ours}. "
+        "Install the same version for the client, the scheduler and every worker."
+    )
+
+
+class Graph:
+    """Tasks whose keys carry their stage's name, which is what the dashboard shows."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.token = name, uuid.uuid4().hex
+        self.tasks: dict[Key, Any] = {}
+        self.blocks = 0
+
+    def group(self, role: str = "") -> str:
+        return "-".join(filter(None, (self.name, role, self.token)))
+
+    def add(self, role: str, function: Callable[..., Any], inputs: list[Key], *rest: Any) -> Key:
+        key = (self.group(role), len(self.tasks))
+        self.tasks[key] = (_Call(function, *rest), *inputs)
+        return key
+
+    def map(
+        self, function: Callable[[Shared, Item], Any], shared: Shared, items: Sequence[Item]
+    ) -> list[Key]:
+        self.blocks += len(items)
+        if len(items) <= COPY_SHARED_UP_TO:
+            return [self.add("", function, [], shared, item) for item in items]
+        # A task's result, unlike scattered data, is made again if its worker dies.
+        source = self.add("input", _identity, [], shared)
+        return [self.add("", function, [source], item) for item in items]
+
+    def fold(
+        self,
+        function: Callable[[Shared, Item], Result],
+        shared: Shared,
+        items: Sequence[Item],
+        combine: Callable[[Result, Result], Result],
+        share: float = 1.0,
+    ) -> list[Key]:
+        """Map, then combine neighbours in a fixed tree until at most `FAN_IN` results are left.
+
+        Beyond its `share` of `MOST_TASKS`, each task takes several items, one after another.
+        """
+        if (length := math.ceil(len(items) / (share * MOST_TASKS))) > 1:
+            batches = [items[start : start + length] for start in range(0, len(items), length)]
+            keys = self.map(partial(_in_turn, function, combine), shared, batches)
+        else:
+            keys = self.map(function, shared, items)
+        while len(keys) > FAN_IN:
+            groups = [keys[start : start + FAN_IN] for start in range(0, len(keys), FAN_IN)]
+            keys = [self.add("sum", _combined, group, combine) for group in groups]
+        return keys
+
+
+def _identity(value: Result) -> Result:
+    return value
+
+
+def _in_turn(
+    function: Callable[[Shared, Item], Result],
+    combine: Callable[[Result, Result], Result],
+    shared: Shared,
+    items: Sequence[Item],
+) -> Result:
+    return reduce(combine, (function(shared, item) for item in items))
+
+
+def _combined(*parts_then_combine: Any) -> Any:
+    return reduce(parts_then_combine[-1], parts_then_combine[:-1])
+
+
+def add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> Any:
+    """The sum of two named tuples, field by field."""
+    return type(first)(*map(operator.add, first, second))
+
+
+class Runner:
+    """Sends graphs to a cluster and reports how far they are. Every worker must see `store`."""
+
+    def __init__(self, client: Client, progress: Progress, store: Location | None = None) -> None:
+        self.client, self.progress, self.store = client, progress, store
+        self._waiting = False
+
+    def map(
+        self,
+        name: str,
+        function: Callable[[Shared, Item], Result],
+        shared: Shared,
+        items: Sequence[Item],
+        **placement: Any,
+    ) -> list[Result]:
+        graph = Graph(name)
+        return self.compute(graph, graph.map(function, shared, items), **placement)
+
+    def reduce(
+        self,
+        name: str,
+        function: Callable[[Shared, Item], Result],
+        shared: Shared,
+        items: Sequence[Item],
+        combine: Callable[[Result, Result], Result] = operator.add,
+    ) -> Result:
+        graph = Graph(name)
+        keys = graph.fold(function, shared, items, combine)
+        return reduce(combine, self.compute(graph, keys))
+
+    def compute(self, graph: Graph, keys: list[Key], **placement: Any) -> list[Any]:
+        self.progress.advance(0, graph.blocks)
+        for call, *_ in graph.tasks.values():
+            call.store = self.store
+        futures = []
+        try:
+            with talking_to_scheduler():
+                futures = self.client.get(graph.tasks, keys, sync=False, **placement)
+            self._wait(graph, futures)
+            results = self.client.gather(futures)
+        except KilledWorker as error:
+            raise ClusterError(
+                f"A {graph.name} task lost its worker {error.allowed_failures + 1} times. If the "
+                "workers ran out of memory, raise --memory-limit or run fewer threads on each. "
+                "Run the same command again to resume."
+            ) from error
+        except (CancelledError, CommClosedError) as error:
+            raise _scheduler_lost() from error
+        finally:
+            for future in futures:
+                future.release()
+        self.progress.advance(graph.blocks, graph.blocks)
+        return results
+
+    def _wait(self, graph: Graph, futures: list[Future]) -> None:
+        """Return when all have ended; raise the first failure as soon as it happens."""
+        ended: SimpleQueue[Future] = SimpleQueue()
+        for future in futures:
+            future.add_done_callback(ended.put)
+        pending, reported = len(futures), time.monotonic()
+        while pending:
+            if time.monotonic() - reported >= POLL_SECONDS:
+                self._report(graph)
+                reported = time.monotonic()
+            try:
+                future = ended.get(timeout=POLL_SECONDS)
+            except Empty:
+                continue
+            pending -= 1
+            if future.status in ("error", "cancelled"):
+                future.result()
+
+    def _report(self, graph: Graph) -> None:
+        # Holding a future for every block would keep all partial sums in memory. So ask instead.
+        with talking_to_scheduler():
+            left, workers = self.client.run_on_scheduler(_unfinished, graph.group())
+        if not workers and not self._waiting:
+            self.progress.say(WAITING)
+        self._waiting = not workers
+        if left is not None and left < graph.blocks:
+            self.progress.advance(graph.blocks - left, graph.blocks)
+
+
+def _unfinished(group: str, dask_scheduler: Any) -> tuple[int | None, int]:
+    tasks = dask_scheduler.task_groups.get(group)
+    pending = ("waiting", "queued", "processing", "no-worker")
+    left = sum(tasks.states[state] for state in pending) if tasks else None
+    return left, len(dask_scheduler.workers)

@@ -1,0 +1,1 @@
+"""Judging fits: cross-validation, and simulated surveys with their truth."""

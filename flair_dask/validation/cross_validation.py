@@ -1,0 +1,238 @@
+"""Scoring fits on cells or samples that they never saw."""
+
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from distributed import Client
+
+from flair_dask.errors import FlairError
+from flair_dask.fitting.inputs import Inputs
+from flair_dask.fitting.run import fit_into, most_factors
+from flair_dask.kernels import scores
+from flair_dask.model.design import Design
+from flair_dask.options import Options, Settings, check_between, check_whole
+from flair_dask.progress import Progress
+from flair_dask.read_options import ReadOptions
+from flair_dask.results.prediction import Predictor, Sites
+from flair_dask.results.stored import StoredFit
+from flair_dask.runtime.cluster import Resources
+from flair_dask.runtime.tasks import Runner, add_each
+from flair_dask.stores import survey as surveys
+from flair_dask.stores.arrays import StoredArray, spans
+from flair_dask.stores.claim import claim
+from flair_dask.stores.location import Location, PathLike
+from flair_dask.validation.splits import Split, sample_folds
+
+# Classes of species, by their presences in the whole table; the paper filters at 3 and 15.
+CLASSES = {"0-2": 0, "3-14": 3, "15+": 15}
+BLOCK_CELLS = 2**21
+DEFAULT_FOLDS = 5
+
+
+def cross_validate(
+    table: Any,
+    covariates: Any = None,
+    formula: str | None = None,
+    *,
+    k: int | Iterable[int] | None = None,
+    holdout: float = 0.2,
+    folds: int | None = None,
+    group: str | None = None,
+    k_max: int = 20,
+    link: str = "logit",
+    prior: str = "independent",
+    taxonomy: Any = None,
+    min_presences: int = 0,
+    seed: int = 0,
+    options: Options | None = None,
+    scratch: PathLike | None = None,
+    client: Client | str | None = None,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
+    progress: bool = True,
+    **read_options: Any,
+) -> pd.DataFrame:
+    """Score held-out predictions, beside a baseline that has the covariates but no factors.
+
+    Each fit gets a table with the held-out part removed, so its start, its priors and its choice
+    of k never see it. Other arguments are as for `fit`.
+
+    Parameters
+    ----------
+    k
+        One value, several to compare, or None to let each fit choose.
+    holdout
+        The share of presences, and of absences, to hide.
+    folds, group
+        Hold out whole samples instead, and predict them from their covariates alone. Samples
+        with one value in the column `group` share a fold.
+    scratch
+        A folder for the temporary stores, where the workers of a remote cluster can see them.
+
+    Returns
+    -------
+    A row for each `model`, `k` and `prevalence` class, with `cells`, `presences`, `auc`,
+    `log_loss` and `tjur_r2`. Where folds choose different values of k, their median is given.
+    """
+    asked = list(k) if isinstance(k, Iterable) and not isinstance(k, str) else [k]
+    if not asked:
+        raise FlairError("k lists no values. Give at least one, or leave it out.")
+    ranks = [0, *(None if rank is None else check_whole("k", rank, 1) for rank in asked)]
+    settings = Settings(
+        formula=formula,
+        k=None,
+        k_max=k_max,
+        link=link,
+        prior=prior,
+        use_taxonomy=taxonomy is not False,
+        calibration="none",
+        draws=0,
+        seed=seed,
+        options=options or Options(),
+    )
+    reading = ReadOptions.from_keywords(read_options | {"min_presences": min_presences})
+    inputs = Inputs(table, covariates, None if taxonomy is False else taxonomy, reading)
+    inputs.check_formula(formula)
+    resources = Resources(client, workers, memory_limit)
+    with Progress.opened(progress) as report, _scratch_folder(scratch) as folder:
+        survey, frame = inputs.load(folder / "survey.zarr", report)
+        design = Design.build(frame, formula, survey.depth.to_numpy())
+        models = [
+            replace(settings, formula=design.formula, k=rank) for rank in dict.fromkeys(ranks)
+        ]
+        splits = _splits(design.covariates, holdout, folds, group, settings.seed)
+        _check_splits(splits, design, models, survey.shape[1])
+        with resources.connect(survey.shape[0] * survey.shape[1], report) as connected:
+            study = _Study(survey, design.covariates, folder, Runner(connected, report))
+            results = [study.score(split, models, i, len(splits)) for i, split in enumerate(splits)]
+    return pd.DataFrame([row for model in zip(*results, strict=True) for row in _rows(model)])
+
+
+@contextmanager
+def _scratch_folder(parent: PathLike | None) -> Iterator[Location]:
+    name = f"cross-validation-{uuid.uuid4().hex}"
+    folder = Location.temporary(name) if parent is None else Location.of(parent) / name
+    try:
+        yield folder
+    finally:
+        folder.remove()
+
+
+def _splits(
+    covariates: pd.DataFrame, holdout: float, folds: int | None, group: str | None, seed: int
+) -> list[Split]:
+    if folds is None and group is None:
+        everyone = np.arange(len(covariates))
+        return [Split(everyone, everyone, check_between("holdout", holdout, 0, 1), seed)]
+    if folds is None:
+        folds = min(DEFAULT_FOLDS, max(covariates.get(group, covariates.index).nunique(), 2))
+    return sample_folds(covariates, check_whole("folds", folds, 2), group, seed)
+
+
+def _check_splits(splits: list[Split], design: Design, models: list[Settings], p: int) -> None:
+    for number, split in enumerate(splits, 1):
+        try:
+            trained = Design.build(design.covariates.iloc[split.train], design.formula)
+            trained.encode(design.covariates.iloc[split.test])
+        except FlairError as error:
+            raise FlairError(
+                f"Fold {number} cannot be predicted from the others. {error} Every term must "
+                "hold for new samples: levels must occur in two folds, and splines extrapolate."
+            ) from error
+        for model in models:
+            most_factors(model, (len(split.train), p), len(trained.columns))
+
+
+@dataclass(frozen=True)
+class _Study:
+    survey: surveys.Survey
+    covariates: pd.DataFrame
+    folder: Location
+    runner: Runner
+
+    @property
+    def blocks(self) -> list[slice]:
+        n, p = self.survey.shape
+        return spans(p, 2 ** max((BLOCK_CELLS // n).bit_length() - 1, 8))
+
+    def score(
+        self, split: Split, models: list[Settings], number: int, count: int
+    ) -> list[tuple[int, scores.Tally]]:
+        progress, folder = self.runner.progress, self.folder / str(number)
+        training = Inputs(self._training_survey(split, folder / "survey.zarr"))
+        results = []
+        for model in models:
+            progress.stage(
+                f"Split {number + 1} of {count}, k = {'open' if model.k is None else model.k}"
+            )
+            store = folder / f"fit-{model.k}.zarr"
+            fit_into(store, training, model, Resources(self.runner.client), Progress())
+            fit = StoredFit(store)
+            sites = (
+                Sites.fitted(fit)
+                if split.share
+                else Sites.new(fit, self.covariates.iloc[split.test])
+            )
+            stored = (
+                variable.open(self.survey._location) for variable in (surveys.Y, surveys.PRESENCES)
+            )
+            task = _Scoring(Predictor.of(fit), sites.design, sites.spread, split, *stored)
+            results.append(
+                (fit.k, self.runner.reduce("score", _tally, task, self.blocks, add_each))
+            )
+            store.remove()
+        folder.remove()
+        return results
+
+    def _training_survey(self, split: Split, out: Location) -> surveys.Survey:
+        source, ranks = self.survey._location, self.survey._attributes["ranks"]
+        y, names = surveys.Y.open(source), surveys.SPECIES.open(source)
+
+        def training_block(block: slice) -> surveys.SpeciesBlock:
+            cells = split.training(y[:, block], block.start)
+            taxa = (
+                pd.DataFrame(surveys.TAXONOMY.open(source)[block], columns=ranks) if ranks else None
+            )
+            return surveys.SpeciesBlock(
+                names[block], np.where(cells < 0, np.float32("nan"), cells), taxa
+            )
+
+        frame = self.covariates.iloc[split.train]
+        with claim(out, "survey", {}, overwrite=False) as held:
+            blocks = map(training_block, self.blocks)
+            surveys.write_survey(held, frame.index, blocks, covariates=frame, progress=Progress())
+        return surveys.Survey(out)
+
+
+@dataclass(frozen=True)
+class _Scoring:
+    predictor: Predictor
+    design: np.ndarray
+    spread: np.ndarray
+    split: Split
+    y: StoredArray
+    presences: StoredArray
+
+
+def _tally(task: _Scoring, block: slice) -> scores.Tally:
+    y = task.split.testing(task.y[:, block], block.start)
+    probability = task.predictor.tile(task.design, task.spread, block)[0]
+    classes = np.searchsorted(list(CLASSES.values()), task.presences[block], "right") - 1
+    samples, species = np.nonzero(y >= 0)
+    cells = (y[samples, species], probability[samples, species], classes[species])
+    return scores.tally(*cells, len(CLASSES))
+
+
+def _rows(results: tuple[tuple[int, scores.Tally], ...]) -> Iterator[dict[str, Any]]:
+    ranks, tallies = zip(*results, strict=True)
+    k = sorted(ranks)[len(ranks) // 2]
+    totals = scores.Tally(*map(sum, zip(*tallies, strict=True)))  # type: ignore[arg-type]
+    classes = {"all": slice(None)} | {name: slice(i, i + 1) for i, name in enumerate(CLASSES)}
+    for name, chosen in classes.items():
+        labels = {"model": "flair" if k else "baseline", "k": k, "prevalence": name}
+        yield labels | scores.scores(totals, chosen)

@@ -1,0 +1,128 @@
+"""Simulated surveys, streamed to a store with the truth inside it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from flair_dask.errors import FlairError
+from flair_dask.kernels.links import Link
+from flair_dask.options import DESIGNS, LINKS, check_choice, check_whole
+from flair_dask.progress import Progress
+from flair_dask.stores import fit_schema, groups, survey
+from flair_dask.stores.arrays import spans
+from flair_dask.stores.claim import claim
+from flair_dask.stores.location import Location, PathLike
+from flair_dask.stores.survey_writer import numbered
+
+CELLS_PER_BLOCK = 2**21
+CUT = 5.0
+
+
+def simulate(
+    n: int,
+    p: int,
+    *,
+    k: int = 10,
+    q: int | None = None,
+    design: str = "main",
+    link: str = "logit",
+    seed: int = 0,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> survey.Survey:
+    """Simulate `n` samples of `p` species, with `k` factors and `q` design columns.
+
+    X is an intercept and standard normals named x1, x2, …; `q` is 10 unless the design says
+    otherwise. `survey.truth` gives `beta`, `loadings` and `factors`. The designs are:
+
+    - "main": each entry of B and Λ is 0 or, as often, N(0, 0.5) cut at ±5.
+    - "dense": each entry is N(0, 1) cut at ±5.
+    - "intercept": q = 1, with no intercept set to 0; Λ as in "main".
+    - "repeated": as "main", with each of n/2 sites surveyed twice.
+    - "rare": most species are seen at most twice, and a few percent at least 15 times.
+    """
+    check_choice("design", design, DESIGNS)
+    check_choice("link", link, LINKS)
+    q = (1 if design == "intercept" else 10) if q is None else q
+    sizes = {"n": (n, 2), "p": (p, 1), "k": (k, 1), "q": (q, 1), "seed": (seed, 0)}
+    whole = {name: check_whole(name, *limits) for name, limits in sizes.items()}
+    if design == "intercept" and q != 1:
+        raise FlairError("The intercept design has q = 1. Leave q out, or choose another design.")
+    location = Location.temporary("survey.zarr") if out is None else Location.of(out)
+    identity = whole | {"design": design, "link": link}
+    with (
+        Progress.opened(progress) as report,
+        claim(location, "survey", identity, overwrite) as held,
+    ):
+        if held.state == "reused":
+            report.say(f"Reusing {location}, which holds this simulation.")
+        else:
+            report.stage("Simulating")
+            world = _World.create(n, k, q, design, Link(link), seed)
+            samples = numbered("sample", 0, n)
+            covariates = pd.DataFrame(world.x[:, 1:], samples, [f"x{i}" for i in range(1, q)])
+            blocks = world.blocks(p, held.location / survey.TRUTH)
+            survey.write_survey(held, samples, blocks, covariates=covariates, progress=report)
+    return survey.open_survey(location)
+
+
+@dataclass(frozen=True)
+class _World:
+    x: np.ndarray
+    factors: np.ndarray
+    design: str
+    link: Link
+    seed: int
+
+    @classmethod
+    def create(cls, n: int, k: int, q: int, design: str, link: Link, seed: int) -> "_World":
+        sites = -(-n // 2) if design == "repeated" else n
+        values = np.random.default_rng([seed, 10]).standard_normal((sites, q + k))
+        values = values[np.arange(n) % sites]
+        values[:, 0] = 1
+        return cls(values[:, :q], values[:, q:], design, link, seed)
+
+    def blocks(self, p: int, truth: Location) -> Iterator["survey.SpeciesBlock"]:
+        (n, q), k = self.x.shape, self.factors.shape[1]
+        width = min(max(CELLS_PER_BLOCK // n, 64), 8192, p)
+        groups.write_group(truth)
+        fit_schema.FACTORS.write(truth, self.factors)
+        beta = fit_schema.BETA.create(truth, (p, q), (width, q))
+        loadings = fit_schema.LOADINGS.create(truth, (p, k), (width, k))
+        design = np.hstack([self.x, self.factors], dtype=np.float32)
+        for block in spans(p, width):
+            rng = np.random.default_rng([self.seed, 11, block.start])
+            theta = self._parameters(rng, block.stop - block.start)
+            beta[block], loadings[block] = theta[:, :q], theta[:, q:]
+            z = design @ theta.T.astype(np.float32)
+            present = rng.random(z.shape, np.float32) < self.link.probability(z)
+            yield survey.SpeciesBlock(None, present)
+
+    def _parameters(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        shape = (count, self.x.shape[1] + self.factors.shape[1])
+        if self.design == "rare":
+            return self._rare_parameters(rng, shape)
+        sd = 1.0 if self.design == "dense" else 0.5**0.5
+        tail = special.ndtr(-CUT / sd)
+        theta = sd * special.ndtri(rng.uniform(tail, 1 - tail, shape))
+        if self.design != "dense":
+            first = int(self.design == "intercept")
+            theta[:, first:] *= (rng.random(shape) < 0.5)[:, first:]
+        return theta
+
+    def _rare_parameters(self, rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
+        """Intercepts are set so that a species' expected presences are about lognormal(0, 1.4²)."""
+        n, q = self.x.shape
+        theta = rng.normal(0, np.where(np.arange(shape[1]) < q, 0.3, 0.5), shape)
+        expected = rng.lognormal(0, 1.4, shape[0])
+        prevalence, variance = expected / (n + expected), (theta[:, 1:] ** 2).sum(axis=1)
+        if self.link.is_probit:
+            theta /= 1.702
+            theta[:, 0] = special.ndtri(prevalence) * np.sqrt(1 + variance / 1.702**2)
+        else:
+            theta[:, 0] = special.logit(prevalence) - variance / 2 * (1 - 2 * prevalence)
+        return theta
