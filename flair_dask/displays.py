@@ -12,7 +12,7 @@ PANEL_INTERVAL = 0.25
 
 
 @dataclass
-class Status:
+class Activity:
     stage: str = ""
     done: int = 0
     total: int = 0
@@ -47,21 +47,21 @@ class Display:
     def say(self, message: str) -> None:
         print(message, file=self.stream, flush=True)
 
-    def update(self, status: Status) -> None:
-        if self._due(status, LOG_INTERVAL):
-            self.say(f"[{time.strftime('%H:%M:%S')}] {status.stage} {status.blocks()}".rstrip())
+    def update(self, activity: Activity) -> None:
+        if self._due(activity, LOG_INTERVAL):
+            self.say(f"[{time.strftime('%H:%M:%S')}] {activity.stage} {activity.blocks()}".rstrip())
 
     def finish_round(self, number: int, objective: float, seconds: float) -> None:
         self.say(f"  round {number}: objective {objective:,.1f} ({duration(seconds)})")
 
-    def close(self, status: Status, outcome: str) -> None:
+    def close(self, activity: Activity, outcome: str) -> None:
         pass
 
-    def _due(self, status: Status, interval: float) -> bool:
+    def _due(self, activity: Activity, interval: float) -> bool:
         now = time.monotonic()
-        if status.stage == self._stage and now - self._shown < interval:
+        if activity.stage == self._stage and now - self._shown < interval:
             return False
-        self._stage, self._shown = status.stage, now
+        self._stage, self._shown = activity.stage, now
         return True
 
 
@@ -85,17 +85,17 @@ class TerminalDisplay(Display):
     def say(self, message: str) -> None:
         self._bar.console.print(message, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
-    def update(self, status: Status) -> None:
+    def update(self, activity: Activity) -> None:
         self._bar.start()
         self._bar.update(
             self._task,
-            description=status.stage,
-            completed=status.done,
-            total=status.total or status.done + 1,
-            blocks=status.blocks(),
+            description=activity.stage,
+            completed=activity.done,
+            total=activity.total or activity.done + 1,
+            blocks=activity.blocks(),
         )
 
-    def close(self, status: Status, outcome: str) -> None:
+    def close(self, activity: Activity, outcome: str) -> None:
         self._bar.stop()
 
 
@@ -109,36 +109,38 @@ class NotebookDisplay(Display):
         self._handle = DisplayHandle()
         self._draw = self._handle.display
         self._messages: list[str] = []
-        self._status = Status()
+        self._activity = Activity()
 
     def say(self, message: str) -> None:
         self._messages.append(message)
         self._redraw()
 
-    def update(self, status: Status) -> None:
-        self._status = status
-        if self._due(status, PANEL_INTERVAL):
+    def update(self, activity: Activity) -> None:
+        self._activity = activity
+        if self._due(activity, PANEL_INTERVAL):
             self._redraw()
 
     def finish_round(self, number: int, objective: float, seconds: float) -> None:
         self._redraw()
 
-    def close(self, status: Status, outcome: str) -> None:
-        self._status = Status(outcome, objectives=status.objectives)
+    def close(self, activity: Activity, outcome: str) -> None:
+        self._activity = Activity(outcome, objectives=activity.objectives)
         self._redraw()
 
     def _redraw(self) -> None:
-        self._draw({"text/html": panel(self._status, self._messages)}, raw=True)
+        self._draw({"text/html": panel_html(self._activity, self._messages)}, raw=True)
         self._draw = self._handle.update
 
 
-def panel(status: Status, messages: list[str]) -> str:
-    bar = f'<progress value="{status.done}" max="{status.total}"></progress>' * bool(status.total)
+def panel_html(activity: Activity, messages: list[str]) -> str:
+    bar = f'<progress value="{activity.done}" max="{activity.total}"></progress>' * bool(
+        activity.total
+    )
     lines = "".join(f"<div>{_with_link(message)}</div>" for message in messages)
     return (
         '<div style="border:1px solid #8886;border-radius:6px;padding:8px 12px;max-width:46em">'
-        f"<div><b>{html.escape(status.stage)}</b> {bar} {status.blocks()}</div>"
-        f"{_objective_chart(status.objectives)}"
+        f"<div><b>{html.escape(activity.stage)}</b> {bar} {activity.blocks()}</div>"
+        f"{_objective_chart(activity.objectives)}"
         f'<div style="opacity:.75;white-space:pre-wrap">{lines}</div></div>'
     )
 

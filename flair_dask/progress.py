@@ -5,15 +5,15 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from flair_dask.displays import Display, Status, choose_display
+from flair_dask.displays import Activity, Display, choose_display
 
 
 class Progress:
     """The one object through which long work reports. Silent unless `show`."""
 
     def __init__(self, show: bool = False) -> None:
-        self.status = Status()
-        self._listener: Callable[[Status], None] | None = None
+        self.activity = Activity()
+        self._listener: Callable[[Activity], None] | None = None
         self._display: Display | None = choose_display(sys.stderr) if show else None
 
     @classmethod
@@ -30,7 +30,7 @@ class Progress:
                 report.close(outcome)
 
     @contextmanager
-    def watched_by(self, listener: Callable[[Status], None]) -> Iterator[None]:
+    def watched_by(self, listener: Callable[[Activity], None]) -> Iterator[None]:
         self._listener = listener
         try:
             yield
@@ -43,26 +43,26 @@ class Progress:
             self._display.say(message)
 
     def stage(self, name: str) -> None:
-        self.status.stage = name
-        self.status.began = time.monotonic()
+        self.activity.stage = name
+        self.activity.began = time.monotonic()
         self.advance(0, 0)
 
     def advance(self, done: int, total: int) -> None:
         """Blocks finished in the present pass; `total` is 0 while unknown."""
         if done == 0:
-            self.status.began = time.monotonic()
-        self.status.done, self.status.total = done, total
+            self.activity.began = time.monotonic()
+        self.activity.done, self.activity.total = done, total
         if self._display:
-            self._display.update(self.status)
+            self._display.update(self.activity)
         if self._listener:
-            self._listener(self.status)
+            self._listener(self.activity)
 
     def finish_round(self, objective: float, seconds: float) -> None:
-        self.status.objectives.append(objective)
-        number = len(self.status.objectives)
+        self.activity.objectives.append(objective)
+        number = len(self.activity.objectives)
         if self._display:
             self._display.finish_round(number, objective, seconds)
 
     def close(self, outcome: str = "Ended") -> None:
         if self._display:
-            self._display.close(self.status, outcome)
+            self._display.close(self.activity, outcome)

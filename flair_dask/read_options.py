@@ -14,7 +14,7 @@ def _option(default: Any, description: str, **metadata: Any) -> Any:
     return field(default=default, metadata={"help": description, **metadata})
 
 
-def spelled(name: str, value: object = None) -> str:
+def option_text(name: str, value: object = None) -> str:
     """An option as the command line and Python spell it, for messages."""
     flag = "--" + name.replace("_", "-")
     if value is None:
@@ -78,7 +78,7 @@ class ReadOptions:
                 "".encode(self.encoding)
             except LookupError:
                 raise FlairError(
-                    f"{spelled('encoding', self.encoding)} is not a text encoding. "
+                    f"{option_text('encoding', self.encoding)} is not a text encoding. "
                     "Use a name such as cp1252, cp1251 or shift_jis."
                 ) from None
 
@@ -98,5 +98,5 @@ def _checked(name: str, value: Any, metadata: Any) -> Any:
         valid = number and math.isfinite(value) and value >= 0
         wanted = f"a {'whole ' * (kind is int)}number, zero or more"
     if not valid:
-        raise FlairError(f"{spelled(name)} must be {wanted}, not {value!r}.")
+        raise FlairError(f"{option_text(name)} must be {wanted}, not {value!r}.")
     return kind(value)

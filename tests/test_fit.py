@@ -70,7 +70,7 @@ def test_warns_when_the_rounds_run_out(fit, small):
 
 @pytest.mark.parametrize("link", ["logit", "probit"])
 def test_covariance_and_rho_match_the_oracle(fit, small, link, monkeypatch):
-    monkeypatch.setattr(inflation, "PAGE", 2)  # so that the search has to turn pages
+    monkeypatch.setattr(inflation, "LEADERS", 2)  # so that the search takes several batches
     options = fd.Options(min_prior_variance=2, max_prior_variance=2, block_size=40)
     got = fit(*small, k=2, link=link, options=options)
     stored, y = xr.open_zarr(got.path).compute(), np.nan_to_num(small[0], nan=-1)

@@ -16,7 +16,7 @@ from flair_dask.kernels.rotation import Rotation, standardise
 from flair_dask.kernels.status import Status, classify
 from flair_dask.kernels.tiles import species_major
 from flair_dask.model.calibration import Calibration
-from flair_dask.stores import fit_schema, survey
+from flair_dask.stores import fit_schema, survey_schema
 from flair_dask.stores.arrays import Gathered, StoredArray
 from flair_dask.stores.checkpoints import State
 
@@ -28,7 +28,7 @@ BY_SPECIES = (
         fit_schema.LOADINGS,
         fit_schema.COVARIANCE,
     ),
-    *(fit_schema.MEAN_WEIGHT, fit_schema.STATUS, survey.PRESENCES, survey.OBSERVED),
+    *(fit_schema.MEAN_WEIGHT, fit_schema.STATUS, survey_schema.PRESENCES, survey_schema.OBSERVED),
 )
 
 
@@ -94,7 +94,7 @@ class _Totals(NamedTuple):
 
 
 def _merge(first: _Totals, second: _Totals) -> _Totals:
-    leaders = inflation.merge_pages(first.leaders, second.leaders)
+    leaders = inflation.merge_leaders(first.leaders, second.leaders)
     return _Totals(leaders, first.statuses + second.statuses, first.rare + second.rare)
 
 
@@ -114,14 +114,14 @@ def _finish_block(task: _Finish, block: slice) -> _Totals:
         (fit_schema.COVARIANCE, covariance),
         (fit_schema.MEAN_WEIGHT, mean_weight),
         (fit_schema.STATUS, status),
-        (survey.PRESENCES, presences),
-        (survey.OBSERVED, observed),
+        (survey_schema.PRESENCES, presences),
+        (survey_schema.OBSERVED, observed),
     ):
         task.outputs[variable.name][block] = values
     leaders = inflation.candidates(block, loadings, mean_weight, problem.link.noise_variance)
     statuses = np.bincount(status, minlength=len(Status))
     return _Totals(
-        leaders.strongest(inflation.PAGE), statuses, int((presences <= RARE_PRESENCES).sum())
+        leaders.strongest(inflation.LEADERS), statuses, int((presences <= RARE_PRESENCES).sum())
     )
 
 

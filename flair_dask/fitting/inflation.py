@@ -1,7 +1,7 @@
 """The exact ρ over all pairs of species, without visiting them all.
 
 A pair can beat the best term so far only if one of its species has a ratio above that term. So
-take the species in pages, by falling ratio, and stop at the first page that starts below it.
+take the species in batches of leaders, by falling ratio, and stop at one that starts below it.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from flair_dask.kernels.inflation import Candidates, largest_term, weakest_partn
 from flair_dask.stores import fit_schema
 from flair_dask.stores.arrays import StoredArray
 
-PAGE = 512
+LEADERS = 512
 
 
 def candidates(
@@ -25,20 +25,20 @@ def candidates(
     return found[found.ratio > 1e-25]  # such a term is lost in rounding, and could be 0/0
 
 
-def merge_pages(first: Candidates, second: Candidates) -> Candidates:
-    return (first + second).strongest(PAGE)
+def merge_leaders(first: Candidates, second: Candidates) -> Candidates:
+    return (first + second).strongest(LEADERS)
 
 
-def exact_rho(job: Job, page: Candidates) -> float:
-    """`page` holds the species of largest ratio."""
-    best = float(page.ratio[0]) / 2 if len(page) else 0.0
+def exact_rho(job: Job, leaders: Candidates) -> float:
+    """`leaders` holds the species of largest ratio."""
+    best = float(leaders.ratio[0]) / 2 if len(leaders) else 0.0
     stored = (fit_schema.LOADINGS.open(job.store), fit_schema.MEAN_WEIGHT.open(job.store))
-    while len(page) and page.ratio[0] > best:
-        best = largest_term(page, page, best)
-        if len(page) < PAGE or page.ratio[-1] <= weakest_partner(page.ratio[0], best):
+    while len(leaders) and leaders.ratio[0] > best:
+        best = largest_term(leaders, leaders, best)
+        if len(leaders) < LEADERS or leaders.ratio[-1] <= weakest_partner(leaders.ratio[0], best):
             break
-        search = _Search(*stored, job.problem.link.noise_variance, page, best)
-        best, page = job.runner.reduce("rho", _search, search, job.plan.runs, _merge)
+        search = _Search(*stored, job.problem.link.noise_variance, leaders, best)
+        best, leaders = job.runner.reduce("rho", _search, search, job.plan.runs, _merge)
     return float(np.sqrt(1 + best))
 
 
@@ -47,22 +47,22 @@ class _Search:
     loadings: StoredArray
     mean_weight: StoredArray
     noise_variance: float
-    page: Candidates
+    leaders: Candidates
     best: float
 
 
 def _merge(
     first: tuple[float, Candidates], second: tuple[float, Candidates]
 ) -> tuple[float, Candidates]:
-    return max(first[0], second[0]), merge_pages(first[1], second[1])
+    return max(first[0], second[0]), merge_leaders(first[1], second[1])
 
 
 def _search(search: _Search, run: list[slice]) -> tuple[float, Candidates]:
-    """The best term between the page and the species after it, and the next page."""
+    """The best term between the leaders and the species after it, and the next leaders."""
 
     def search_block(block: slice) -> tuple[float, Candidates]:
         stored = (search.loadings[block], search.mean_weight[block], search.noise_variance)
-        later = candidates(block, *stored).after(search.page)
-        return largest_term(search.page, later, search.best), later.strongest(PAGE)
+        later = candidates(block, *stored).after(search.leaders)
+        return largest_term(search.leaders, later, search.best), later.strongest(LEADERS)
 
     return reduce(_merge, map(search_block, run))

@@ -31,17 +31,17 @@ class Problem:
     link: Link
     options: Options
     batch: int
-    counts: StoredArray | None = None
+    multiplicities: StoredArray | None = None
 
     @property
     def q(self) -> int:
         return self.x.shape[1]
 
-    def count(self, block: slice) -> np.ndarray:
+    def multiplicity(self, block: slice) -> np.ndarray:
         """How many species each column of `y` stands for."""
-        if self.counts is None:
+        if self.multiplicities is None:
             return np.ones(block.stop - block.start, np.float32)
-        return self.counts[block]
+        return self.multiplicities[block]
 
     def design(self, factors: np.ndarray) -> np.ndarray:
         """A = [X M], in the precision of the matrix products."""

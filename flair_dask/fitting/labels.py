@@ -4,8 +4,9 @@ import numpy as np
 
 from flair_dask.fitting.job import Job
 from flair_dask.model.design import Design
-from flair_dask.stores import fit_schema, groups, survey
+from flair_dask.stores import fit_schema, groups, survey_schema
 from flair_dask.stores.arrays import StoredArray, spans
+from flair_dask.stores.survey_covariates import write_covariates
 
 NAMES_PER_CHUNK = 2**15
 
@@ -16,14 +17,14 @@ def write_labels(job: Job, design: Design, k: int) -> None:
     for group in (job.store, posterior):
         fit_schema.COVARIATE.write(group, design.columns)
         fit_schema.FACTOR.write(group, np.arange(1, k + 1))
-    survey.SAMPLE.write(job.store, survey.SAMPLE.read(job.survey))
+    survey_schema.SAMPLE.write(job.store, survey_schema.SAMPLE.read(job.survey))
     fit_schema.DESIGN.write(job.store, design.x)
-    survey.write_covariates(job.store / fit_schema.COVARIATES, design.covariates)
+    write_covariates(job.store / fit_schema.COVARIATES, design.covariates)
 
-    wanted = [(survey.SPECIES, job.store), (survey.SPECIES, posterior)]
+    wanted = [(survey_schema.SPECIES, job.store), (survey_schema.SPECIES, posterior)]
     if job.ranks:
-        survey.RANK.write(job.store, job.ranks)
-        wanted.append((survey.TAXONOMY, job.store))
+        survey_schema.RANK.write(job.store, job.ranks)
+        wanted.append((survey_schema.TAXONOMY, job.store))
     copies = []
     for variable, group in wanted:
         source = variable.open(job.survey)

@@ -1,6 +1,6 @@
 """Adding draws to a finished fit."""
 
-from flair_dask.fitting import sample
+from flair_dask.fitting import draws as sampling
 from flair_dask.fitting.plan import check_draws_fit
 from flair_dask.options import check_whole
 from flair_dask.progress import Progress
@@ -28,14 +28,14 @@ def grow_draws(store: Location, draws: int, resources: Resources, show: bool) ->
         if (work / "drawing.json").exists():
             progress.say(f"Resuming the unfinished draws in {store}.")
         else:
-            needed = sample.draw_bytes(fit.p, d, draws) - sample.draw_bytes(fit.p, d, have)
-            sample.check_disk(store, needed, draws)
+            needed = sampling.draw_bytes(fit.p, d, draws) - sampling.draw_bytes(fit.p, d, have)
+            sampling.check_disk(store, needed, draws)
         with resources.connect(fit.p * d * (draws - have), progress) as client:
             worker = check_workers(client, work, [store], progress)
             check_draws_fit(fit.p, d, fit.attributes["block_size"], worker)
             (work / "drawing.json").write_json({"draws": draws})
             runner, seed = Runner(client, progress, store), fit.options["seed"]
-            sample.write_draws(runner, store, fit.calibration, seed, have, draws)
+            sampling.write_draws(runner, store, fit.calibration, seed, have, draws)
         store.remove_drafts()
         consolidate(store, fit.attributes | {"draws": draws})
         work.remove()

@@ -6,7 +6,7 @@ import numpy as np
 
 from flair_dask.fitting.job import Job
 from flair_dask.kernels.start import filled
-from flair_dask.stores import survey
+from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import StoredArray, spans
 
 CENSUS_SPECIES = 2**18
@@ -23,25 +23,29 @@ class Panel:
 
 def gather_panel(job: Job) -> Panel:
     size = job.plan.panel
-    counts = (survey.PRESENCES.open(job.survey), survey.OBSERVED.open(job.survey), size)
+    tallies = (
+        survey_schema.PRESENCES.open(job.survey),
+        survey_schema.OBSERVED.open(job.survey),
+        size,
+    )
     leaders = job.runner.reduce(
         "start-census",
         _census,
-        counts,
+        tallies,
         spans(job.plan.p, CENSUS_SPECIES),
         lambda first, second: _most_balanced(np.hstack([first, second]), size),
     )
     index, balance = leaders[:, np.argsort(leaders[0])]
     parts = np.split(index, np.flatnonzero(np.diff(index // job.plan.runs[0][-1].stop)) + 1)
     y = np.hstack(job.runner.map("start-panel", _read_columns, job.problem.y, parts))
-    observed = np.maximum(survey.SAMPLE_OBSERVED.read(job.survey), 1)
-    return Panel(y, balance, survey.SAMPLE_PRESENCES.read(job.survey) / observed)
+    observed = np.maximum(survey_schema.SAMPLE_OBSERVED.read(job.survey), 1)
+    return Panel(y, balance, survey_schema.SAMPLE_PRESENCES.read(job.survey) / observed)
 
 
-def _census(counts: tuple[StoredArray, StoredArray, int], span: slice) -> np.ndarray:
-    presences, observed = counts[0][span], counts[1][span]
+def _census(tallies: tuple[StoredArray, StoredArray, int], span: slice) -> np.ndarray:
+    presences, observed = tallies[0][span], tallies[1][span]
     balance = np.minimum(presences, observed - presences)
-    return _most_balanced(np.vstack([np.arange(span.start, span.stop), balance]), counts[2])
+    return _most_balanced(np.vstack([np.arange(span.start, span.stop), balance]), tallies[2])
 
 
 def _most_balanced(index_and_balance: np.ndarray, size: int) -> np.ndarray:

@@ -51,7 +51,7 @@ def alternate(job: Job, model: Model) -> State:
         state = model.begin()
         model.checkpoints.save(state)
     progress.stage(model.title)
-    progress.status.objectives = [record["objective"] for record in state.history]
+    progress.activity.objectives = [record["objective"] for record in state.history]
     while not state.converged and state.round < model.max_rounds:
         began = time.perf_counter()
         after, before = model.advance(state)

@@ -107,7 +107,7 @@ def _tile_sums(trial: _Trial, run: list[slice]) -> Sums:
             None if covariance is None else covariance[block],
             trial.problem.q,
             trial.problem.link,
-            counts=trial.problem.count(block),
+            multiplicity=trial.problem.multiplicity(block),
             with_derivatives=trial.with_derivatives,
         )
 

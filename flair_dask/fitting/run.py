@@ -5,9 +5,9 @@ from functools import cache, partial
 
 import numpy as np
 
-from flair_dask.displays import Status
+from flair_dask.displays import Activity
 from flair_dask.errors import FlairError
-from flair_dask.fitting import sample
+from flair_dask.fitting import draws as sampling
 from flair_dask.fitting.finish import are_estimates_intact, finish
 from flair_dask.fitting.inputs import Inputs
 from flair_dask.fitting.job import Expand, Job, Problem
@@ -30,9 +30,10 @@ from flair_dask.runtime.preflight import check_workers
 from flair_dask.runtime.process import tuned_process
 from flair_dask.runtime.tasks import Runner
 from flair_dask.stores import fit_schema
-from flair_dask.stores.claim import Claim, claim
+from flair_dask.stores.claim import Claim, claiming
 from flair_dask.stores.location import Location
-from flair_dask.stores.survey import Survey, Y
+from flair_dask.stores.survey import Survey
+from flair_dask.stores.survey_schema import Y
 
 REPORT_SECONDS = 2.0
 
@@ -46,13 +47,13 @@ def fit_into(
     overwrite: bool = False,
 ) -> None:
     inputs.check_formula(settings.formula)
-    with claim(out, fit_schema.KIND, inputs.identity() | settings.flat(), overwrite) as held:
-        work = held.location / fit_schema.WORK
-        if held.state == "reused":
+    with claiming(out, fit_schema.KIND, inputs.identity() | settings.flat(), overwrite) as claim:
+        work = claim.location / fit_schema.WORK
+        if claim.state == "reused":
             progress.say(f"Reusing {out}, which already holds this fit.")
         else:
-            if held.state == "resumed":
-                progress.say(f"Resuming the unfinished fit in {held.location}.")
+            if claim.state == "resumed":
+                progress.say(f"Resuming the unfinished fit in {claim.location}.")
             with progress.watched_by(_StoredProgress(work / fit_schema.PROGRESS)):
                 if resources.client is not None and inputs.is_file:
                     with resources.connect(0, Progress()) as client:
@@ -60,8 +61,8 @@ def fit_into(
                 survey, covariates = inputs.load(work / "survey.zarr", progress)
                 with tuned_process():
                     design = Design.build(covariates, settings.formula, survey.depth.to_numpy())
-                    _run(held, survey, design, settings, resources, progress)
-            held.finish(draws=settings.draws)
+                    _run(claim, survey, design, settings, resources, progress)
+            claim.finish(draws=settings.draws)
         work.remove()
 
 
@@ -79,7 +80,7 @@ def most_factors(settings: Settings, shape: tuple[int, int], q: int) -> int:
 
 
 def _run(
-    held: Claim,
+    claim: Claim,
     survey: Survey,
     design: Design,
     settings: Settings,
@@ -93,21 +94,21 @@ def _run(
             "Every observed cell of the table is the same, so there is nothing to fit. "
             "Check the table and --min-count."
         )
-    if held.state == "new":
-        needed = sample.estimate_bytes(p, q + k, pooled) + sample.draw_bytes(
+    if claim.state == "new":
+        needed = sampling.estimate_bytes(p, q + k, pooled) + sampling.draw_bytes(
             p, q + k, settings.draws
         )
-        sample.check_disk(held.location, needed, settings.draws)
+        sampling.check_disk(claim.location, needed, settings.draws)
     for caution in design.cautions():
         progress.say(caution)
     with resources.connect(n * p, progress) as client:
         worker = check_workers(
-            client, held.location / fit_schema.WORK, [survey._location], progress
+            client, claim.location / fit_schema.WORK, [survey._location], progress
         )
         # Checkpoints are chunked by block, so a resumed fit keeps the size that it began with.
-        block = held.attributes.get("block_size", settings.options.block_size)
+        block = claim.attributes.get("block_size", settings.options.block_size)
         plan = make_plan(survey.shape, q, k, pooled, block, worker)
-        held.record(
+        claim.record(
             samples=n,
             species=p,
             presences=survey._attributes["presences"],
@@ -123,27 +124,27 @@ def _run(
         )
         y, link = Y.open(survey._location), Link(settings.link)
         problem = Problem(y, design.x, link, settings.options, plan.batch)
-        runner, ranks = Runner(client, progress, held.location), survey._attributes["ranks"]
-        job = Job(problem, settings, plan, runner, survey._location, ranks, held.location)
-        _stages(job, design, held)
+        runner, ranks = Runner(client, progress, claim.location), survey._attributes["ranks"]
+        job = Job(problem, settings, plan, runner, survey._location, ranks, claim.location)
+        _stages(job, design, claim)
 
 
-def _stages(job: Job, design: Design, held: Claim) -> None:
+def _stages(job: Job, design: Design, claim: Claim) -> None:
     """Each stage records its result in the claim, so that a second run skips it."""
     settings = job.settings
-    if "rho" in held.attributes and are_estimates_intact(job):
+    if "rho" in claim.attributes and are_estimates_intact(job):
         job.runner.progress.say("Resuming with the draws: the estimates are finished.")
     else:
-        model, merged, expand = _model(job, held)
-        held.record(**finish(job, model, alternate(merged, model), expand, design.to_user))
-    write_labels(job, design, held.attributes["k"])
+        model, merged, expand = _model(job, claim)
+        claim.record(**finish(job, model, alternate(merged, model), expand, design.to_user))
+    write_labels(job, design, claim.attributes["k"])
     calibration = Calibration(
-        settings.calibration, held.attributes["rho"], design.x, design.to_user
+        settings.calibration, claim.attributes["rho"], design.x, design.to_user
     )
-    sample.write_draws(job.runner, job.store, calibration, settings.seed, 0, settings.draws)
+    sampling.write_draws(job.runner, job.store, calibration, settings.seed, 0, settings.draws)
 
 
-def _model(job: Job, held: Claim) -> tuple[Model, Job, Expand]:
+def _model(job: Job, claim: Claim) -> tuple[Model, Job, Expand]:
     """The model, the job with twins merged that it runs on, and the way back to all species."""
     panel = cache(partial(gather_panel, job))
     lineages, tree = number_lineages(job)
@@ -152,9 +153,9 @@ def _model(job: Job, held: Claim) -> tuple[Model, Job, Expand]:
         return Pooled(merged, panel, lineages, tree), merged, expand
     k = job.plan.k
     if job.settings.k is None:
-        if "jic" not in held.attributes:
-            held.record(jic=jic_curve(job, panel()))
-        k = int(np.argmin(held.attributes["jic"])) + 1
+        if "jic" not in claim.attributes:
+            claim.record(jic=jic_curve(job, panel()))
+        k = int(np.argmin(claim.attributes["jic"])) + 1
         job.runner.progress.say(f"Chose k = {k} by the joint information criterion.")
     return Independent(merged, k, panel, job.problem.options.max_rounds), merged, expand
 
@@ -167,9 +168,9 @@ class _StoredProgress:
         self._last = ("", 0)
         self._written = 0.0
 
-    def __call__(self, status: Status) -> None:
-        now, position = time.time(), (status.stage, len(status.objectives))
+    def __call__(self, activity: Activity) -> None:
+        now, position = time.time(), (activity.stage, len(activity.objectives))
         if position != self._last or now - self._written > REPORT_SECONDS:
             self._last, self._written = position, now
-            report = {"stage": status.stage, "blocks": status.blocks(), "time": now}
-            self.file.write_json(report | {"objectives": status.objectives})
+            report = {"stage": activity.stage, "blocks": activity.blocks(), "time": now}
+            self.file.write_json(report | {"objectives": activity.objectives})

@@ -45,7 +45,9 @@ def _gram_product(
 ) -> np.ndarray:
     problem, smoother, subspace = shared
     tiles = (tile for block in run for tile in smoother.tiles(problem.y[:, block]))
-    return start.gram_product(tiles, problem.count(slice(run[0].start, run[-1].stop)), subspace)
+    return start.gram_product(
+        tiles, problem.multiplicity(slice(run[0].start, run[-1].stop)), subspace
+    )
 
 
 def _regress(

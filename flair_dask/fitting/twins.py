@@ -13,7 +13,7 @@ from flair_dask.fitting.job import Expand, Job, unchanged
 from flair_dask.fitting.plan import default_block
 from flair_dask.fitting.priors.lineages import Lineages
 from flair_dask.kernels.tiles import column_hashes
-from flair_dask.stores import survey
+from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import Gathered, StoredArray, Variable, spans
 from flair_dask.stores.survey_schema import SURVEY_CHUNK_SAMPLES
 
@@ -25,13 +25,13 @@ WORTHWHILE = 0.2
 
 TWIN = Variable("twin", ("species",), "int32", "position of the species' kind")
 FIRST = Variable("first", ("kind",), "int32", "position of the kind's first species")
-COUNT = Variable("count", ("kind",), "float32", "number of species of this kind")
+MULTIPLICITY = Variable("multiplicity", ("kind",), "float32", "number of species of this kind")
 
 
 def merge_twins(job: Job, lineages: Lineages) -> tuple[Job, Lineages, Expand]:
     """The job and lineages for one species of each kind, and the way back to all species."""
     plan, runner, folder = job.plan, job.runner, job.work / "twins"
-    windows, presences = spans(plan.p, WINDOW), survey.PRESENCES.open(job.survey)
+    windows, presences = spans(plan.p, WINDOW), survey_schema.PRESENCES.open(job.survey)
     if (
         sum(int((presences[part] <= RARE_PRESENCES).sum()) for part in windows)
         < WORTHWHILE * plan.p
@@ -46,9 +46,9 @@ def merge_twins(job: Job, lineages: Lineages) -> tuple[Job, Lineages, Expand]:
 
     block = min(plan.block, default_block(plan.n, kinds, plan.q + plan.k))
     merged = _Merged(
-        survey.Y.create(folder, (plan.n, kinds), (min(plan.n, SURVEY_CHUNK_SAMPLES), block)),
+        survey_schema.Y.create(folder, (plan.n, kinds), (min(plan.n, SURVEY_CHUNK_SAMPLES), block)),
         FIRST.create(folder, (kinds,), (block,)),
-        COUNT.create(folder, (kinds,), (block,)),
+        MULTIPLICITY.create(folder, (kinds,), (block,)),
     )
     twin = TWIN.create(folder, (plan.p,), within.chunks)
     plan = replace(plan, p=kinds, block=block)
@@ -56,7 +56,7 @@ def merge_twins(job: Job, lineages: Lineages) -> tuple[Job, Lineages, Expand]:
     runner.reduce("twins-merge", _merge, (job.problem.y, within, offsets, merged), plan.blocks)
     if isinstance(lineages.numbers, StoredArray):
         lineages = replace(lineages, numbers=Gathered(lineages.numbers, merged.first))
-    problem = replace(job.problem, y=merged.y, counts=merged.count)
+    problem = replace(job.problem, y=merged.y, multiplicities=merged.multiplicity)
     return replace(job, problem=problem, plan=plan), lineages, lambda array: Gathered(array, twin)
 
 
@@ -64,7 +64,7 @@ def merge_twins(job: Job, lineages: Lineages) -> tuple[Job, Lineages, Expand]:
 class _Merged:
     y: StoredArray
     first: StoredArray
-    count: StoredArray
+    multiplicity: StoredArray
 
 
 def _find(shared: tuple[StoredArray, Lineages, StoredArray, int], window: slice) -> int:
@@ -89,13 +89,13 @@ def _number(shared: tuple[StoredArray, StoredArray, np.ndarray], window: slice) 
 def _merge(shared: tuple[StoredArray, StoredArray, np.ndarray, _Merged], block: slice) -> int:
     y, within, offsets, merged = shared
     low, high = np.searchsorted(offsets, [block.start, block.stop - 1], "right") - 1
-    firsts, counts = [], []
+    firsts, sizes = [], []
     for start in range(low * WINDOW, (high + 1) * WINDOW, WINDOW):
         found = np.unique(within[start : start + WINDOW], return_index=True, return_counts=True)
         firsts.append(start + found[1])
-        counts.append(found[2])
+        sizes.append(found[2])
     mine = slice(block.start - offsets[low], block.stop - offsets[low])
     merged.first[block] = first = np.concatenate(firsts)[mine]
-    merged.count[block] = np.concatenate(counts)[mine]
+    merged.multiplicity[block] = np.concatenate(sizes)[mine]
     merged.y[:, block] = y.take(first, axis=1)
     return 1

@@ -35,7 +35,7 @@ class Side:
 
     @cached_property
     def doubled(self) -> np.ndarray:
-        return self.covariance * packed.multiplicity(self.loadings.shape[1])
+        return self.covariance * packed.trace_weights(self.loadings.shape[1])
 
     @cached_property
     def squares(self) -> np.ndarray:

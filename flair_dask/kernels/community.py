@@ -73,20 +73,20 @@ def sum_by(labels: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
 def moments(
     mean: np.ndarray,
     covariance: np.ndarray,
-    counts: np.ndarray,
+    multiplicity: np.ndarray,
     lineage: np.ndarray,
     weights: np.ndarray,
     precision: np.ndarray,
 ) -> Moments:
-    """Each row stands for `counts` species."""
-    doubled = (packed.pack(precision) * packed.multiplicity(len(precision))).astype(np.float32)
-    repeated = counts[:, None] * mean
+    """Each row stands for `multiplicity` species."""
+    doubled = (packed.pack(precision) * packed.trace_weights(len(precision))).astype(np.float32)
+    repeated = multiplicity[:, None] * mean
     return Moments(
         sum_by(lineage, repeated, len(weights)),
         sum_by(lineage, np.einsum("ij,ij->i", mean @ precision, repeated), len(weights)),
-        sum_by(lineage, counts * (covariance @ doubled), len(weights)),
+        sum_by(lineage, multiplicity * (covariance @ doubled), len(weights)),
         repeated.T * weights[lineage] ** 2 @ mean,
-        packed.unpack(np.einsum("i,ij->j", counts, covariance, dtype=np.float64)),
+        packed.unpack(np.einsum("i,ij->j", multiplicity, covariance, dtype=np.float64)),
     )
 
 

@@ -98,7 +98,7 @@ def score_tile(
     y: np.ndarray,
     rows: np.ndarray,
     offset: int,
-    counts: np.ndarray,
+    multiplicity: np.ndarray,
     z: np.ndarray,
     weight: np.ndarray,
     loglik: np.ndarray,
@@ -107,9 +107,9 @@ def score_tile(
 ) -> None:
     """Turn `z` into the score, fill `weight`, and add each row's log likelihood to `loglik`.
 
-    The tile is `y[rows, offset:]`, and its columns count `counts` times. If `averaged`, `weight`
-    holds the variance of z on entry and all three are expectations. The flags are True or None,
-    so that Numba compiles each case apart.
+    The tile is `y[rows, offset:]`, and its columns count `multiplicity` times. If `averaged`,
+    `weight` holds the variance of z on entry and all three are expectations. The flags are True or
+    None, so that Numba compiles each case apart.
     """
     width = z.shape[1]
     for i in range(z.shape[0]):
@@ -117,7 +117,7 @@ def score_tile(
         total = f32(0)
         for j in range(width):
             sign = f32(1) if cells[j] > 0 else f32(-1)
-            seen = counts[j] if cells[j] >= 0 else f32(0)
+            seen = multiplicity[j] if cells[j] >= 0 else f32(0)
             if averaged is None:
                 value, slope, curvature = _terms(sign * scores[j], probit)
             else:

@@ -39,7 +39,7 @@ def trailing(order: int, start: int) -> np.ndarray:
     return pack(positions(order)[start:, start:])
 
 
-def multiplicity(order: int) -> np.ndarray:
+def trace_weights(order: int) -> np.ndarray:
     """1 on the diagonal and 2 off it, so that tr(AB) is `(pack(A) * this) @ pack(B)`."""
     rows, columns = indices(order)
     return np.where(rows == columns, 1, 2).astype(np.float32)

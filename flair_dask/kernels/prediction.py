@@ -59,9 +59,9 @@ def predictor_moments(
     squares = packed.outer_products(theta[:, d - k :])
     if covariance is not None:
         squares = squares + covariance[:, packed.trailing(d, d - k)]
-    variance = (spread * packed.multiplicity(k)).astype(f32) @ squares.T
+    variance = (spread * packed.trace_weights(k)).astype(f32) @ squares.T
     if covariance is not None:
-        variance += (packed.outer_products(design) * packed.multiplicity(d)) @ covariance.T
+        variance += (packed.outer_products(design) * packed.trace_weights(d)) @ covariance.T
     return (design @ theta.T).astype(f32), np.maximum(variance, 0)
 
 

@@ -19,7 +19,7 @@ def row_sums(
     q: int,
     link: Link,
     *,
-    counts: np.ndarray | None = None,
+    multiplicity: np.ndarray | None = None,
     with_derivatives: bool = True,
 ) -> Sums:
     """The log likelihood of `y[samples]`, its gradient in η and its packed curvature.
@@ -31,9 +31,11 @@ def row_sums(
     theta = theta.astype(np.float32, copy=False)
     variance = None
     if covariance is not None:
-        variance = (packed.outer_products(design) * packed.multiplicity(d), covariance.__getitem__)
+        variance = (packed.outer_products(design) * packed.trace_weights(d), covariance.__getitem__)
     if not with_derivatives:
-        return cell_sums(y, samples, design, theta, link, counts=counts, variance=variance)
+        return cell_sums(
+            y, samples, design, theta, link, multiplicity=multiplicity, variance=variance
+        )
 
     def features(slab: slice) -> np.ndarray:
         products = packed.outer_products(theta[slab, q:])
@@ -47,7 +49,7 @@ def row_sums(
         design,
         theta,
         link,
-        counts=counts,
+        multiplicity=multiplicity,
         gradient=slice(q, d),
         features=features,
         variance=variance,

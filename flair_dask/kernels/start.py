@@ -44,12 +44,12 @@ def filled(y: np.ndarray, sample_means: np.ndarray) -> np.ndarray:
 
 
 def gram_product(
-    tiles: Iterator[np.ndarray], counts: np.ndarray, subspace: np.ndarray
+    tiles: Iterator[np.ndarray], multiplicity: np.ndarray, subspace: np.ndarray
 ) -> np.ndarray:
-    """T Tᵀ Q, for the matrix T whose columns come in `tiles`, each `counts` times."""
+    """T Tᵀ Q, for the matrix T whose columns come in `tiles`, each `multiplicity` times."""
     total, subspace = np.zeros(subspace.shape), subspace.astype(np.float32)
     for tile in tiles:
-        mine, counts = np.split(counts, [tile.shape[1]])
+        mine, multiplicity = np.split(multiplicity, [tile.shape[1]])
         total += tile @ (mine[:, None] * (tile.T @ subspace))
     return total
 

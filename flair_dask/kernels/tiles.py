@@ -37,21 +37,21 @@ def cell_sums(
     design: np.ndarray,
     link: Link,
     *,
-    counts: np.ndarray | None = None,
+    multiplicity: np.ndarray | None = None,
     gradient: slice = slice(0),
     features: Features | None = None,
     variance: tuple[np.ndarray, Features] | None = None,
 ) -> Sums:
     """Sum over the observed cells of `y[problems]`, at z = coefficients · design.
 
-    Each observation counts `counts` times. `gradient` picks the design's columns.
+    Each observation counts `multiplicity` times. `gradient` picks the design's columns.
     With packed outer products of the design as `features`,
     the weighted sums are all the Hessians, from one matrix product a tile. Given `variance`, whose
     two factors multiply to the variance of each z, the sums are expectations.
     """
     count, observations = len(problems), len(design)
     coefficients, design = coefficients.astype(np.float32), design.astype(np.float32, copy=False)
-    counts = np.ones(observations, np.float32) if counts is None else counts
+    multiplicity = np.ones(observations, np.float32) if multiplicity is None else multiplicity
     slabs = -(-observations // TILE_OBSERVATIONS)
     width = min(VECTOR * -(-observations // (VECTOR * slabs)), observations)
     height = max(min(TILE_CELLS // width, count), 1)
@@ -75,7 +75,9 @@ def cell_sums(
             np.matmul(coefficients[tile], transposed, out=z)
             if variance and spread is not None:
                 np.matmul(variance[0][tile], spread.T, out=weight)
-            score_tile(y, problems[tile], left, counts[slab], z, weight, sums.loglik[tile], *flags)
+            score_tile(
+                y, problems[tile], left, multiplicity[slab], z, weight, sums.loglik[tile], *flags
+            )
             if sums.gradient.size:
                 _add(z @ rows[:, gradient], sums.gradient[tile])
             if to_weigh is not None:

@@ -37,7 +37,7 @@ def expected_sums(
 ) -> Sums:
     """E loglik, and on request Aᵀ(y − P) and AᵀWA, with z ~ N(a·m, aᵀVa) in each cell."""
     products = products_of(design)
-    doubled = np.multiply(covariance, packed.multiplicity(mean.shape[1]), dtype=np.float32)
+    doubled = np.multiply(covariance, packed.trace_weights(mean.shape[1]), dtype=np.float32)
     return cell_sums(
         y,
         species,
@@ -55,7 +55,7 @@ def divergence(
 ) -> np.ndarray:
     """KL(N(μ + offset, V) ‖ N(μ, Σ)) for each species, with Σ⁻¹ as a full matrix."""
     d = len(precision)
-    spread = covariance @ (packed.pack(precision) * packed.multiplicity(d))
+    spread = covariance @ (packed.pack(precision) * packed.trace_weights(d))
     distance = np.einsum("ij,ij->i", offset @ precision, offset)
     return 0.5 * (distance + spread - d - log_determinant - np.linalg.slogdet(precision)[1])
 

@@ -27,7 +27,7 @@ class Calibration:
     ) -> np.ndarray:
         """Var(β_j · c) for each row c of `contrasts`: V_βj, plus ‖λ_j‖² (XᵀX)⁻¹ if entrywise."""
         products = packed.pack(contrasts[:, :, None] * contrasts[:, None, :])
-        products = (products * packed.multiplicity(self.q)).T
+        products = (products * packed.trace_weights(self.q)).T
         variance = self.inflation * (covariance[:, : packed.size(self.q)] @ products)
         if self.has_shared_terms:
             variance += np.outer(

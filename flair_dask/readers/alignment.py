@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.read_options import spelled
+from flair_dask.read_options import option_text
 from flair_dask.readers.names import as_ids, check_ids, is_default
 
 
@@ -55,11 +55,11 @@ def _unshared(table: pd.Index, covariates: pd.Index) -> str:
     if len(lacking) == len(table):
         return (
             f"{message} Make the ids agree. If the table is the other way round, "
-            f"say so with {spelled('species_in')}."
+            f"say so with {option_text('species_in')}."
         )
     return (
         f"{message} Make the ids agree, or keep the shared samples with "
-        f"{spelled('shared_samples', True)}."
+        f"{option_text('shared_samples', True)}."
     )
 
 

@@ -22,12 +22,12 @@ from flair_dask.readers.files import digest_file, explaining, is_path, is_zarr
 from flair_dask.readers.formats.arrays import digest_array, read_array
 from flair_dask.readers.formats.stored_survey import read_survey
 from flair_dask.readers.table import Reading, Table
-from flair_dask.stores.claim import Claim, claim
+from flair_dask.stores.claim import Claim, claiming
 from flair_dask.stores.groups import read_attributes
 from flair_dask.stores.location import Location, PathLike
-from flair_dask.stores.survey import Survey, open_survey, write_survey
+from flair_dask.stores.survey import Survey, open_survey
 from flair_dask.stores.survey_covariates import digest_covariates
-from flair_dask.stores.survey_writer import numbered
+from flair_dask.stores.survey_writer import numbered, write_survey
 
 _FILE_OPTIONS = ("sample_ids", "species_ids")
 
@@ -70,11 +70,11 @@ def ingest(
     identity = {"input": _digest_inputs(table, covariates, taxonomy, options), **_settings(options)}
     with Progress.opened(progress) as reporter:
         reading = Reading(options, reporter)
-        with claim(location, "survey", identity, overwrite) as held, reading.resources:
-            if held.state == "reused":
+        with claiming(location, "survey", identity, overwrite) as claim, reading.resources:
+            if claim.state == "reused":
                 reporter.say(f"Reusing {location}, which already holds this input.")
             else:
-                _write(held, table, covariates, taxonomy, reading)
+                _write(claim, table, covariates, taxonomy, reading)
         survey = open_survey(location)
         reporter.say(survey._report(without=reading.notes))
     return survey
@@ -129,7 +129,7 @@ def _digest_inputs(table: Any, covariates: Any, taxonomy: Any, options: ReadOpti
     return hashlib.sha256(json.dumps(digests).encode()).hexdigest()
 
 
-def _write(held: Claim, source: Any, covariates: Any, taxonomy: Any, reading: Reading) -> None:
+def _write(claim: Claim, source: Any, covariates: Any, taxonomy: Any, reading: Reading) -> None:
     reading.progress.stage("Reading the table")
     given = None if covariates is None else load_covariates(covariates, reading)
     reading.known_samples = given.possible_ids if given else None
@@ -154,7 +154,7 @@ def _write(held: Claim, source: Any, covariates: Any, taxonomy: Any, reading: Re
 
         table.blocks = load_taxonomy(taxonomy, reading).attach(table.blocks, reading)
     write_survey(
-        held,
+        claim,
         table.samples,
         table.blocks,
         progress=reading.progress,

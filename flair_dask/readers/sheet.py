@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.read_options import spelled
+from flair_dask.read_options import option_text
 from flair_dask.readers import names
 from flair_dask.readers.table import Reading
 
@@ -58,7 +58,7 @@ class Sheet:
         if self.keys.count(names.key(name)) == 1:
             return self.keys.index(names.key(name))
         raise FlairError(
-            f"{spelled(option, name)} names no column of {self.name}. "
+            f"{option_text(option, name)} names no column of {self.name}. "
             f"Its columns are {listing(self.header, 12)}."
         )
 

@@ -11,7 +11,7 @@ import pandas as pd
 from flair_dask.errors import FlairError
 from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
-from flair_dask.stores.survey import SpeciesBlock
+from flair_dask.stores.survey_writer import SpeciesBlock
 
 BLOCK_CELLS = 2**21
 

@@ -10,7 +10,7 @@ from itertools import islice
 from typing import Any
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.read_options import spelled
+from flair_dask.read_options import option_text
 from flair_dask.readers.files import GIB, File, too_large
 from flair_dask.readers.sheet import Sheet
 from flair_dask.readers.table import Reading
@@ -78,7 +78,7 @@ def _choose(book: Any, file: File, reading: Reading, option: str | None) -> Any:
     if len(tables) == 1 and wanted is None:
         reading.note(f"Read the sheet {tables[0]!r} of {file.basename}.")
         return sheets[tables[0]]
-    remedy = f"Choose one with {spelled(option)}." if option else "Name one of them 'taxonomy'."
+    remedy = f"Choose one with {option_text(option)}." if option else "Name one of them 'taxonomy'."
     fault = "has several sheets" if wanted is None else f"has no sheet {wanted!r}, only"
     raise FlairError(f"{file.name} {fault}: {listing(sheets, 12)}. {remedy}")
 

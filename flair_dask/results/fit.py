@@ -8,7 +8,7 @@ import pandas as pd
 from flair_dask.results import summary, tables
 from flair_dask.results.cautions import all_cautions
 from flair_dask.results.stored import Selection, StoredFit, as_slice
-from flair_dask.stores import fit_schema, survey
+from flair_dask.stores import fit_schema, survey_schema
 from flair_dask.stores.arrays import Variable
 from flair_dask.stores.location import Location, PathLike
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from flair_dask.results.plots import Plots
-    from flair_dask.results.prediction import Sites
+    from flair_dask.results.prediction import SampleDesign
 
 
 def open_fit(path: PathLike) -> "Fit":
@@ -107,7 +107,7 @@ class Fit:
     @property
     def presences(self) -> "xr.DataArray":
         """(species) the number of samples that each species was found in."""
-        return self._lazy(survey.PRESENCES)
+        return self._lazy(survey_schema.PRESENCES)
 
     @property
     def status(self) -> "xr.DataArray":
@@ -209,10 +209,10 @@ class Fit:
 
     def fitted(self) -> "xr.DataArray":
         """(sample, species) probabilities at the estimated factors, unobserved cells included."""
-        from flair_dask.results.prediction import Sites, labelled, probabilities
+        from flair_dask.results.prediction import SampleDesign, labelled, probabilities
 
         stored = self._stored
-        values = probabilities(stored, Sites.fitted(stored), np.arange(stored.p))
+        values = probabilities(stored, SampleDesign.fitted(stored), np.arange(stored.p))
         return cast("xr.DataArray", labelled(values, stored.samples, stored.species))
 
     def predict(
@@ -243,13 +243,15 @@ class Fit:
         from flair_dask.results.prediction import labelled, probabilities
         from flair_dask.results.prediction_store import write_predictions
 
-        stored, sites = self._stored, self._sites(covariates, given)
+        stored, points = self._stored, self._sample_design(covariates, given)
         positions = stored.positions(species)
         if out is None:
-            values = probabilities(stored, sites, positions, level)
+            values = probabilities(stored, points, positions, level)
         else:
-            values = write_predictions(stored, sites, positions, level, Location.of(out), overwrite)
-        return labelled(values, sites.names, pd.Index(stored.names(as_slice(positions))))
+            values = write_predictions(
+                stored, points, positions, level, Location.of(out), overwrite
+            )
+        return labelled(values, points.names, pd.Index(stored.names(as_slice(positions))))
 
     def richness(self, covariates: Any, given: Any = None) -> "xr.DataArray":
         """(sample) the expected number of the fit's species: the sum of `predict`."""
@@ -306,11 +308,11 @@ class Fit:
     def _repr_html_(self) -> str:
         return summary.as_html(self._stored)
 
-    def _sites(self, covariates: Any, given: Any) -> "Sites":
+    def _sample_design(self, covariates: Any, given: Any) -> "SampleDesign":
         from flair_dask.results.given import conditioned
-        from flair_dask.results.prediction import Sites
+        from flair_dask.results.prediction import SampleDesign
 
-        return conditioned(self._stored, Sites.new(self._stored, covariates), given)
+        return conditioned(self._stored, SampleDesign.new(self._stored, covariates), given)
 
     def _labels(self, *dims: str) -> dict[str, Any]:
         stored = self._stored

@@ -16,12 +16,13 @@ from flair_dask.kernels.tiles import Sums
 from flair_dask.readers.alignment import refuse_reordered
 from flair_dask.readers.files import is_path
 from flair_dask.readers.ingest import ingest
-from flair_dask.results.prediction import Predictor, Sites
+from flair_dask.results.prediction import Predictor, SampleDesign
 from flair_dask.results.stored import StoredFit, as_slice
 from flair_dask.runtime.tasks import add_each
 from flair_dask.stores.arrays import StoredArray, spans
 from flair_dask.stores.location import Location
-from flair_dask.stores.survey import Survey, Y
+from flair_dask.stores.survey import Survey
+from flair_dask.stores.survey_schema import Y
 
 SAMPLES_AT_ONCE = 1024
 SPECIES_AT_ONCE = 8192
@@ -29,44 +30,44 @@ MOST_STEPS = 50
 TOLERANCE = 1e-3
 
 
-def conditioned(fit: StoredFit, sites: Sites, given: Any) -> Sites:
-    """The sites, with the Laplace approximation to each η given its observed species."""
-    has_ids = not isinstance(sites.names, pd.RangeIndex)
+def conditioned(fit: StoredFit, points: SampleDesign, given: Any) -> SampleDesign:
+    """The samples, with the Laplace approximation to each η given its observed species."""
+    has_ids = not isinstance(points.names, pd.RangeIndex)
     if isinstance(given, dict):
         labelled = any(isinstance(column, pd.Series) for column in given.values())
         try:
-            given = pd.DataFrame(given, None if labelled else sites.names)
+            given = pd.DataFrame(given, None if labelled else points.names)
         except ValueError as error:
             raise FlairError(f"given needs one value of each species a sample: {error}") from error
     if isinstance(given, pd.DataFrame):
-        refuse_reordered(given.index, sites.names)
+        refuse_reordered(given.index, points.names)
     if given is None or 0 in getattr(given, "shape", ()):
-        return sites
+        return points
     scratch = Location.temporary("given.zarr")
     try:
         survey = given
         if not isinstance(given, Survey):
             # The ids also tell the reader which way round a text file is.
-            ids = pd.DataFrame(index=sites.names) if has_ids and is_path(given) else None
+            ids = pd.DataFrame(index=points.names) if has_ids and is_path(given) else None
             survey = ingest(given, scratch, ids, progress=False)
         strict = not (is_path(given) or isinstance(given, Survey))
         evidence = _Evidence(Y.open(survey._location), _positions(fit, survey, strict))
-        targets = _targets(sites.names, survey, has_ids)
+        targets = _targets(points.names, survey, has_ids)
         blocks = spans(survey.shape[0], SAMPLES_AT_ONCE)
         predictor = Predictor.of(fit)
         solved = dask.compute(
             *(
-                dask.delayed(_infer)(predictor, evidence, block, sites.design[targets[block]])
+                dask.delayed(_infer)(predictor, evidence, block, points.design[targets[block]])
                 for block in blocks
             ),
             scheduler="threads",  # the scratch store is on this machine alone
         )
     finally:
         scratch.remove()
-    design, spread = sites.design.copy(), sites.spread.copy()
+    design, spread = points.design.copy(), points.spread.copy()
     for block, (factors, covariance) in zip(blocks, solved, strict=True):
         design[targets[block], fit.q :], spread[targets[block]] = factors, covariance
-    return replace(sites, design=design, spread=spread)
+    return replace(points, design=design, spread=spread)
 
 
 def _positions(fit: StoredFit, survey: Survey, strict: bool) -> np.ndarray:
@@ -88,7 +89,7 @@ def _positions(fit: StoredFit, survey: Survey, strict: bool) -> np.ndarray:
 
 
 def _targets(names: pd.Index, survey: Survey, has_ids: bool) -> np.ndarray:
-    """The site of each given sample. By id, a site that is not given keeps its prior."""
+    """The row of each given sample. By id, a sample that is not given keeps its prior."""
     if has_ids and survey._attributes["has_sample_ids"]:
         targets = names.astype(str).get_indexer(survey.samples)
         if (targets < 0).any():

@@ -23,7 +23,7 @@ TILE_CELLS = 2**22
 
 
 @dataclass(frozen=True)
-class Sites:
+class SampleDesign:
     """Samples to predict at. `design` is X and the mean of η; `spread` is η's packed covariance."""
 
     names: pd.Index
@@ -31,12 +31,12 @@ class Sites:
     spread: np.ndarray
 
     @classmethod
-    def fitted(cls, fit: StoredFit) -> "Sites":
+    def fitted(cls, fit: StoredFit) -> "SampleDesign":
         design = np.hstack([fit.x, fit[fit_schema.FACTORS][...]])
         return cls(fit.samples, design, np.zeros((fit.n, packed.size(fit.k))))
 
     @classmethod
-    def new(cls, fit: StoredFit, source: Any) -> "Sites":
+    def new(cls, fit: StoredFit, source: Any) -> "SampleDesign":
         """With nothing seen there, η has its prior."""
         if isinstance(source, np.ndarray | list | tuple):
             source = _named_columns(fit, np.asarray(source))
@@ -104,7 +104,7 @@ class Predictor:
 
 
 def probabilities(
-    fit: StoredFit, sites: Sites, positions: np.ndarray, level: float | None = None
+    fit: StoredFit, points: SampleDesign, positions: np.ndarray, level: float | None = None
 ) -> da.Array:
     """Lazy (part, sample, species), as `Predictor.tile`."""
     if level is not None:
@@ -112,7 +112,7 @@ def probabilities(
     width = min(fit.block, len(positions), 4096 if level else fit.block)
     height = max(TILE_CELLS // max(width, packed.size(fit.q + fit.k)), 1)
     design, spread = (
-        da.from_array(part, (height, -1), name=False) for part in (sites.design, sites.spread)
+        da.from_array(part, (height, -1), name=False) for part in (points.design, points.spread)
     )
     return da.blockwise(
         _predict,

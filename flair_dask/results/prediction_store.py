@@ -6,11 +6,11 @@ import dask
 import dask.array as da
 import numpy as np
 
-from flair_dask.results.prediction import Sites, probabilities
+from flair_dask.results.prediction import SampleDesign, probabilities
 from flair_dask.results.stored import StoredFit, as_slice
-from flair_dask.stores import survey
+from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import StoredArray, Variable
-from flair_dask.stores.claim import claim
+from flair_dask.stores.claim import claiming
 from flair_dask.stores.location import Location
 
 _CELLS = ("sample", "species")
@@ -24,31 +24,31 @@ RICHNESS = Variable("richness", ("sample",), "float64", "expected number of thes
 
 def write_predictions(
     fit: StoredFit,
-    sites: Sites,
+    points: SampleDesign,
     positions: np.ndarray,
     level: float | None,
     out: Location,
     overwrite: bool,
 ) -> da.Array:
     """Write (or reuse) the store, and return its content as `probabilities` would."""
-    values = probabilities(fit, sites, positions, level)
-    variables, names = PARTS[: len(values)], sites.names.astype(str)
+    values = probabilities(fit, points, positions, level)
+    variables, names = PARTS[: len(values)], points.names.astype(str)
     digest = hashlib.sha256(repr((fit.attributes["identity"], names.tolist())).encode())
-    for part in (sites.design, sites.spread, positions):
+    for part in (points.design, points.spread, positions):
         digest.update(part.tobytes())
     identity = {"input": digest.hexdigest(), "level": level}
-    with claim(out, "prediction", identity, overwrite) as held:
-        if held.state != "reused":
-            group, shape = held.location, (len(names), len(positions))
+    with claiming(out, "prediction", identity, overwrite) as claim:
+        if claim.state != "reused":
+            group, shape = claim.location, (len(names), len(positions))
             chunks = [int(size) for size in values.chunksize[1:]]
             targets = [variable.create(group, shape, chunks) for variable in variables]
             tiles = values.map_blocks(
                 _write_tile, targets, chunks=(1, values.chunks[1], 1), meta=np.empty((0, 0, 0))
             )
             RICHNESS.write(group, dask.compute(tiles.sum(axis=(0, 2)))[0])
-            survey.SAMPLE.write(group, names)
-            survey.SPECIES.write(group, fit.names(as_slice(positions)), chunks[1:])
-            held.finish(level=level)
+            survey_schema.SAMPLE.write(group, names)
+            survey_schema.SPECIES.write(group, fit.names(as_slice(positions)), chunks[1:])
+            claim.finish(level=level)
     return da.stack([variable.open(out).lazy() for variable in variables])
 
 

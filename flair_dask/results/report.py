@@ -18,7 +18,7 @@ from flair_dask.results.plots.community import effect_unit
 from flair_dask.results.plots.curves import moved_columns
 from flair_dask.results.plots.ordination import most_telling
 from flair_dask.results.stored import StoredFit
-from flair_dask.stores import survey
+from flair_dask.stores import survey_schema
 from flair_dask.stores.location import Location, PathLike
 
 if TYPE_CHECKING:
@@ -149,7 +149,7 @@ def _described(fit: StoredFit, positions: np.ndarray) -> list[dict[str, Any]]:
         "name": fit.names(positions),
         "label": species_axis.species_labels(fit, positions),
         "taxon": species_axis.lowest_taxa(fit, positions),
-        "presences": fit[survey.PRESENCES][positions],
+        "presences": fit[survey_schema.PRESENCES][positions],
     }
     return pd.DataFrame(columns).to_dict("records")
 

@@ -11,10 +11,11 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.kernels.links import Link
 from flair_dask.model.calibration import Calibration
 from flair_dask.model.design import Design, user_units
-from flair_dask.stores import fit_schema, survey
+from flair_dask.stores import fit_schema, survey_schema
 from flair_dask.stores.arrays import StoredArray, Variable, spans
 from flair_dask.stores.groups import finished_attributes
 from flair_dask.stores.location import Location
+from flair_dask.stores.survey_covariates import read_covariates
 
 # One species or several, by name or by position.
 Selection = str | int | slice | Iterable[str] | Iterable[int]
@@ -63,7 +64,7 @@ class StoredFit:
 
     @cached_property
     def covariates(self) -> pd.DataFrame:
-        return survey.read_covariates(self.location / fit_schema.COVARIATES)
+        return read_covariates(self.location / fit_schema.COVARIATES)
 
     @cached_property
     def design(self) -> Design:
@@ -78,20 +79,20 @@ class StoredFit:
 
     @cached_property
     def samples(self) -> pd.Index:
-        return pd.Index(self[survey.SAMPLE][...], dtype=object, name="sample")
+        return pd.Index(self[survey_schema.SAMPLE][...], dtype=object, name="sample")
 
     @cached_property
     def species(self) -> pd.Index:
-        return pd.Index(self[survey.SPECIES][...], dtype=object, name="species")
+        return pd.Index(self[survey_schema.SPECIES][...], dtype=object, name="species")
 
     def names(self, positions: slice | np.ndarray) -> np.ndarray:
-        return self[survey.SPECIES][positions]
+        return self[survey_schema.SPECIES][positions]
 
     def find(self, names: Iterable[str]) -> np.ndarray:
         """Each name's position, or −1. The names are searched a chunk at a time."""
         codes, wanted = pd.factorize(pd.Index(list(names), dtype=object))
         found = np.full(len(wanted), -1)
-        for chunk in spans(self.p, self[survey.SPECIES].chunks[0]):
+        for chunk in spans(self.p, self[survey_schema.SPECIES].chunks[0]):
             hits = wanted.get_indexer(self.names(chunk))
             found[hits[hits >= 0]] = chunk.start + np.flatnonzero(hits >= 0)
         return found[codes]

@@ -6,7 +6,7 @@ from scipy import special
 
 from flair_dask.options import check_between
 from flair_dask.results.stored import StoredFit
-from flair_dask.stores import fit_schema, survey
+from flair_dask.stores import fit_schema, survey_schema
 
 Block = slice | np.ndarray
 LATENT = "latent"
@@ -30,13 +30,13 @@ def species(fit: StoredFit, block: Block) -> pd.DataFrame:
     """Each species' counts, status and taxonomy."""
     columns = {
         "species": fit.names(block),
-        "presences": fit[survey.PRESENCES][block],
-        "observed": fit[survey.OBSERVED][block],
+        "presences": fit[survey_schema.PRESENCES][block],
+        "observed": fit[survey_schema.OBSERVED][block],
         "status": np.array(fit.attributes["statuses"], object)[fit[fit_schema.STATUS][block]],
     }
     if ranks := fit.attributes["ranks"]:
         names = [f"{rank}_name" if rank in columns else rank for rank in ranks]
-        columns |= dict(zip(names, fit[survey.TAXONOMY][block].T, strict=True))
+        columns |= dict(zip(names, fit[survey_schema.TAXONOMY][block].T, strict=True))
     return pd.DataFrame(columns)
 
 

@@ -38,7 +38,7 @@ class Claim:
 
 
 @contextmanager
-def claim(out: Location, kind: str, identity: Attributes, overwrite: bool) -> Iterator[Claim]:
+def claiming(out: Location, kind: str, identity: Attributes, overwrite: bool) -> Iterator[Claim]:
     """Lock `out` and decide what to do with it. `identity` stands for the input and options.
 
     Unless the claim is "reused", write to its location and call `finish`. A mistake in the input
@@ -48,21 +48,25 @@ def claim(out: Location, kind: str, identity: Attributes, overwrite: bool) -> It
     with explaining_os_errors(out), locked(out):
         # A run that was stopped while swapping has made its replacement: it need not be redone.
         swapped = _complete_swap(out)
-        held = _decide(out, kind, identity, overwrite and swapped != identity)
+        claim = _decide(out, kind, identity, overwrite and swapped != identity)
         try:
-            yield held
+            yield claim
         except StoreError as error:
             is_damage = not isinstance(error.__cause__, OSError)
-            if is_damage and f"{held.location}/" in str(error) and not held.attributes["complete"]:
+            if (
+                is_damage
+                and f"{claim.location}/" in str(error)
+                and not claim.attributes["complete"]
+            ):
                 # The message advises --overwrite, which must not resume into the same damage.
                 with suppress(OSError):
-                    held.record(damaged=True)
+                    claim.record(damaged=True)
             raise
         except ClusterError:
             raise
         except FlairError:
-            if held.state == "new":
-                _remove_store(held.location)
+            if claim.state == "new":
+                _remove_store(claim.location)
             raise
         _complete_swap(out)
 
@@ -103,9 +107,9 @@ def _decide(out: Location, kind: str, identity: Attributes, overwrite: bool) -> 
         return _resume(place, found)
     if found:
         _remove_store(place)
-    held = Claim(place, groups.new_attributes(kind, identity), "new")
-    held.record()
-    return held
+    claim = Claim(place, groups.new_attributes(kind, identity), "new")
+    claim.record()
+    return claim
 
 
 def _resume(place: Location, found: Attributes) -> Claim:

@@ -64,13 +64,13 @@ def _file_lock(lock: Location, store: Location) -> Iterator[bool]:
             # The last holder may have removed the file between our open and our lock.
             if not os.path.samestat(os.fstat(file.fileno()), os.stat(lock.url)):
                 raise _busy(store)
-            held = True
+            acquired = True
         except (BlockingIOError, FileNotFoundError):
             raise _busy(store) from None
         except OSError:
-            held = False
+            acquired = False
         try:
-            yield held
+            yield acquired
         finally:
             lock.remove()
 

@@ -9,46 +9,20 @@ from flair_dask.errors import listing
 from flair_dask.stores.fit_schema import BETA, FACTORS, LOADINGS
 from flair_dask.stores.groups import finished_attributes
 from flair_dask.stores.location import Location, PathLike
-from flair_dask.stores.survey_covariates import read_covariates, write_covariates
+from flair_dask.stores.survey_covariates import read_covariates
 from flair_dask.stores.survey_schema import (
     COVARIATES,
     DEPTH,
-    OBSERVED,
-    PRESENCES,
-    RANK,
     SAMPLE,
-    SAMPLE_OBSERVED,
-    SAMPLE_PRESENCES,
     SPECIES,
     TAXONOMY,
+    TRUTH,
     Y,
 )
-from flair_dask.stores.survey_writer import SpeciesBlock, write_survey
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
-
-TRUTH = "truth"
-
-__all__ = [
-    "DEPTH",
-    "OBSERVED",
-    "PRESENCES",
-    "RANK",
-    "SAMPLE",
-    "SAMPLE_OBSERVED",
-    "SAMPLE_PRESENCES",
-    "SPECIES",
-    "TAXONOMY",
-    "SpeciesBlock",
-    "Survey",
-    "Y",
-    "open_survey",
-    "read_covariates",
-    "write_covariates",
-    "write_survey",
-]
 
 
 def open_survey(path: PathLike | Location) -> "Survey":

@@ -14,6 +14,7 @@ TAXONOMY = Variable("taxonomy", ("species", "rank"), "str", "taxon, empty where 
 RANK = Variable("rank", ("rank",), "str", "taxonomic rank")
 
 COVARIATES = "covariates"
+TRUTH = "truth"
 UNOBSERVED = -1
 # The chunks of the arrays with one value a species. Each covers whole chunks of Y.
 SURVEY_CHUNK_SAMPLES = 1024

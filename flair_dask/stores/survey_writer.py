@@ -11,7 +11,7 @@ import numpy as np
 
 from flair_dask.errors import FlairError, StoreError, listing
 from flair_dask.progress import Progress
-from flair_dask.read_options import spelled
+from flair_dask.read_options import option_text
 from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.claim import Claim
@@ -193,13 +193,13 @@ class _Tally:
             )
         if self.low_counts and not self.presences:
             raise FlairError(
-                f"No count reaches {spelled('min_count', self.min_count)}. Lower it, or give a "
+                f"No count reaches {option_text('min_count', self.min_count)}. Lower it, or give a "
                 "table of counts and not of presences or proportions."
             )
         if not kept:
             raise FlairError(
                 f"None of the {self.species:,} species is present in as many samples as "
-                f"{spelled('min_presences', self.min_presences)} asks. Lower it."
+                f"{option_text('min_presences', self.min_presences)} asks. Lower it."
             )
 
     def notes(self, kept: int) -> Iterator[str]:
@@ -214,19 +214,21 @@ class _Tally:
 
 def _regrouped(pieces: Iterable[_Piece], width: int) -> Iterator[_Piece]:
     """The same species, `width` at a time."""
-    held: list[_Piece] = []
+    pending: list[_Piece] = []
     room = width
     for ids, y, taxonomy in pieces:
         start = 0
         while start < len(ids):
             span = slice(start, min(start + room, len(ids)))
-            held.append((ids[span], y[:, span], None if taxonomy is None else taxonomy.iloc[span]))
+            pending.append(
+                (ids[span], y[:, span], None if taxonomy is None else taxonomy.iloc[span])
+            )
             room, start = room - (span.stop - start), span.stop
             if not room:
-                yield _joined(held)
-                held, room = [], width
-    if held:
-        yield _joined(held)
+                yield _joined(pending)
+                pending, room = [], width
+    if pending:
+        yield _joined(pending)
 
 
 def _joined(pieces: list[_Piece]) -> _Piece:

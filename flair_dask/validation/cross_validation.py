@@ -18,14 +18,16 @@ from flair_dask.model.design import Design
 from flair_dask.options import Options, Settings, check_between, check_whole
 from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
-from flair_dask.results.prediction import Predictor, Sites
+from flair_dask.results.prediction import Predictor, SampleDesign
 from flair_dask.results.stored import StoredFit
 from flair_dask.runtime.cluster import Resources
 from flair_dask.runtime.tasks import Runner, add_each
-from flair_dask.stores import survey as surveys
+from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import StoredArray, spans
-from flair_dask.stores.claim import claim
+from flair_dask.stores.claim import claiming
 from flair_dask.stores.location import Location, PathLike
+from flair_dask.stores.survey import Survey
+from flair_dask.stores.survey_writer import SpeciesBlock, write_survey
 from flair_dask.validation.splits import Split, sample_folds
 
 # Classes of species, by their presences in the whole table; the paper filters at 3 and 15.
@@ -150,7 +152,7 @@ def _check_splits(splits: list[Split], design: Design, models: list[Settings], p
 
 @dataclass(frozen=True)
 class _Study:
-    survey: surveys.Survey
+    survey: Survey
     covariates: pd.DataFrame
     folder: Location
     runner: Runner
@@ -173,15 +175,16 @@ class _Study:
             store = folder / f"fit-{model.k}.zarr"
             fit_into(store, training, model, Resources(self.runner.client), Progress())
             fit = StoredFit(store)
-            sites = (
-                Sites.fitted(fit)
+            points = (
+                SampleDesign.fitted(fit)
                 if split.share
-                else Sites.new(fit, self.covariates.iloc[split.test])
+                else SampleDesign.new(fit, self.covariates.iloc[split.test])
             )
             stored = (
-                variable.open(self.survey._location) for variable in (surveys.Y, surveys.PRESENCES)
+                variable.open(self.survey._location)
+                for variable in (survey_schema.Y, survey_schema.PRESENCES)
             )
-            task = _Scoring(Predictor.of(fit), sites.design, sites.spread, split, *stored)
+            task = _Scoring(Predictor.of(fit), points.design, points.spread, split, *stored)
             results.append(
                 (fit.k, self.runner.reduce("score", _tally, task, self.blocks, add_each))
             )
@@ -189,24 +192,24 @@ class _Study:
         folder.remove()
         return results
 
-    def _training_survey(self, split: Split, out: Location) -> surveys.Survey:
+    def _training_survey(self, split: Split, out: Location) -> Survey:
         source, ranks = self.survey._location, self.survey._attributes["ranks"]
-        y, names = surveys.Y.open(source), surveys.SPECIES.open(source)
+        y, names = survey_schema.Y.open(source), survey_schema.SPECIES.open(source)
 
-        def training_block(block: slice) -> surveys.SpeciesBlock:
+        def training_block(block: slice) -> SpeciesBlock:
             cells = split.training(y[:, block], block.start)
             taxa = (
-                pd.DataFrame(surveys.TAXONOMY.open(source)[block], columns=ranks) if ranks else None
+                pd.DataFrame(survey_schema.TAXONOMY.open(source)[block], columns=ranks)
+                if ranks
+                else None
             )
-            return surveys.SpeciesBlock(
-                names[block], np.where(cells < 0, np.float32("nan"), cells), taxa
-            )
+            return SpeciesBlock(names[block], np.where(cells < 0, np.float32("nan"), cells), taxa)
 
         frame = self.covariates.iloc[split.train]
-        with claim(out, "survey", {}, overwrite=False) as held:
+        with claiming(out, "survey", {}, overwrite=False) as claim:
             blocks = map(training_block, self.blocks)
-            surveys.write_survey(held, frame.index, blocks, covariates=frame, progress=Progress())
-        return surveys.Survey(out)
+            write_survey(claim, frame.index, blocks, covariates=frame, progress=Progress())
+        return Survey(out)
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,12 @@ from flair_dask.errors import FlairError
 from flair_dask.kernels.links import Link
 from flair_dask.options import DESIGNS, LINKS, check_choice, check_whole
 from flair_dask.progress import Progress
-from flair_dask.stores import fit_schema, groups, survey
+from flair_dask.stores import fit_schema, groups, survey_schema
 from flair_dask.stores.arrays import spans
-from flair_dask.stores.claim import claim
+from flair_dask.stores.claim import claiming
 from flair_dask.stores.location import Location, PathLike
-from flair_dask.stores.survey_writer import numbered
+from flair_dask.stores.survey import Survey, open_survey
+from flair_dask.stores.survey_writer import SpeciesBlock, numbered, write_survey
 
 CELLS_PER_BLOCK = 2**21
 CUT = 5.0
@@ -33,7 +34,7 @@ def simulate(
     out: PathLike | None = None,
     overwrite: bool = False,
     progress: bool = True,
-) -> survey.Survey:
+) -> Survey:
     """Simulate `n` samples of `p` species, with `k` factors and `q` design columns.
 
     X is an intercept and standard normals named x1, x2, …; `q` is 10 unless the design says
@@ -56,18 +57,18 @@ def simulate(
     identity = whole | {"design": design, "link": link}
     with (
         Progress.opened(progress) as report,
-        claim(location, "survey", identity, overwrite) as held,
+        claiming(location, "survey", identity, overwrite) as claim,
     ):
-        if held.state == "reused":
+        if claim.state == "reused":
             report.say(f"Reusing {location}, which holds this simulation.")
         else:
             report.stage("Simulating")
             world = _World.create(n, k, q, design, Link(link), seed)
             samples = numbered("sample", 0, n)
             covariates = pd.DataFrame(world.x[:, 1:], samples, [f"x{i}" for i in range(1, q)])
-            blocks = world.blocks(p, held.location / survey.TRUTH)
-            survey.write_survey(held, samples, blocks, covariates=covariates, progress=report)
-    return survey.open_survey(location)
+            blocks = world.blocks(p, claim.location / survey_schema.TRUTH)
+            write_survey(claim, samples, blocks, covariates=covariates, progress=report)
+    return open_survey(location)
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ class _World:
         values[:, 0] = 1
         return cls(values[:, :q], values[:, q:], design, link, seed)
 
-    def blocks(self, p: int, truth: Location) -> Iterator["survey.SpeciesBlock"]:
+    def blocks(self, p: int, truth: Location) -> Iterator[SpeciesBlock]:
         (n, q), k = self.x.shape, self.factors.shape[1]
         width = min(max(CELLS_PER_BLOCK // n, 64), 8192, p)
         groups.write_group(truth)
@@ -100,7 +101,7 @@ class _World:
             beta[block], loadings[block] = theta[:, :q], theta[:, q:]
             z = design @ theta.T.astype(np.float32)
             present = rng.random(z.shape, np.float32) < self.link.probability(z)
-            yield survey.SpeciesBlock(None, present)
+            yield SpeciesBlock(None, present)
 
     def _parameters(self, rng: np.random.Generator, count: int) -> np.ndarray:
         shape = (count, self.x.shape[1] + self.factors.shape[1])

@@ -26,8 +26,8 @@ def parse_dates(column: pd.Series) -> pd.Series | None:
     day_first = _day_first([match for text in texts if (match := _YEAR_LAST.fullmatch(text))])
     if day_first is None:
         return None
-    spelled = [_year_first(text, day_first) for text in texts]
-    dates = pd.to_datetime(spelled, format="mixed", errors="coerce")
+    ordered = [_year_first(text, day_first) for text in texts]
+    dates = pd.to_datetime(ordered, format="mixed", errors="coerce")
     if dates.hasnans:
         return None
     return column.map(pd.Series(dates.as_unit("ns"), texts))

@@ -26,8 +26,8 @@ def stopped_store(fitting, client, tmp_path_factory):
     """A fit that was interrupted after its second round."""
 
     def interrupt(progress, objective, seconds):
-        progress.status.objectives.append(objective)
-        if len(progress.status.objectives) == 2:
+        progress.activity.objectives.append(objective)
+        if len(progress.activity.objectives) == 2:
             raise KeyboardInterrupt
 
     out = tmp_path_factory.mktemp("stopped") / "fit.zarr"

@@ -152,7 +152,7 @@ def test_the_user_settles_what_is_ambiguous(read, write):
         ("", ["empty"]),
         ("otu,Проба\no1,1\n".encode("cp1251"), ["Line 1", "--encoding"]),
         (b"otu,a\no1,1\n\0\0\1", ["Line 3", "binary"]),
-        (gzip.compress(b"otu,a\no1,1\n")[:-9], ["cut off"]),
+        (gzip.compress(b"otu,a\no1,1\n", mtime=0)[:-9], ["cut off"]),
         (b"\xd0\xcf\x11\xe0\0\0", ["old or password-protected Excel"]),
     ],
 )

@@ -13,9 +13,11 @@ import flair_dask as fd
 from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
 from flair_dask.readers.ingest import fingerprint_input
-from flair_dask.stores import survey as surveys
-from flair_dask.stores.claim import claim
+from flair_dask.stores import survey_schema
+from flair_dask.stores.claim import claiming
 from flair_dask.stores.location import Location
+from flair_dask.stores.survey_covariates import read_covariates, write_covariates
+from flair_dask.stores.survey_writer import SpeciesBlock, write_survey
 
 
 class Transcript(Progress):
@@ -28,8 +30,8 @@ class Transcript(Progress):
 
 
 def stream(out, samples, blocks):
-    with claim(Location.of(out), "survey", {}, False) as held:
-        surveys.write_survey(held, samples, blocks, progress=Progress())
+    with claiming(Location.of(out), "survey", {}, False) as claim:
+        write_survey(claim, samples, blocks, progress=Progress())
     return fd.open_survey(out)
 
 
@@ -48,19 +50,17 @@ def test_blocks_of_any_width_make_the_same_store(tmp_path, n, p):
     y = rng.integers(-1, 2, (n, p), dtype=np.int8)
     edges = [0, 1, 1, 700, 2000, p]
     blocks = (
-        surveys.SpeciesBlock(
-            [f"o{j}" for j in range(a, b)], np.where(y[:, a:b] < 0, np.nan, y[:, a:b])
-        )
+        SpeciesBlock([f"o{j}" for j in range(a, b)], np.where(y[:, a:b] < 0, np.nan, y[:, a:b]))
         for a, b in itertools.pairwise(edges)
     )
     survey = stream(tmp_path / "s", [f"s{i}" for i in range(n)], blocks)
     np.testing.assert_array_equal(survey.y, y)
     assert list(survey.species) == [f"o{j}" for j in range(p)]
     for variable, expected in [
-        (surveys.PRESENCES, (y == 1).sum(0)),
-        (surveys.OBSERVED, (y >= 0).sum(0)),
-        (surveys.SAMPLE_PRESENCES, (y == 1).sum(1)),
-        (surveys.SAMPLE_OBSERVED, (y >= 0).sum(1)),
+        (survey_schema.PRESENCES, (y == 1).sum(0)),
+        (survey_schema.OBSERVED, (y >= 0).sum(0)),
+        (survey_schema.SAMPLE_PRESENCES, (y == 1).sum(1)),
+        (survey_schema.SAMPLE_OBSERVED, (y >= 0).sum(1)),
     ]:
         np.testing.assert_array_equal(variable.read(survey._location), expected)
     assert f"{(y < 0).sum():,} cells" in survey.summary()
@@ -68,14 +68,14 @@ def test_blocks_of_any_width_make_the_same_store(tmp_path, n, p):
 
 def test_a_duplicate_far_from_its_twin_is_named(tmp_path):
     ids = [[f"o{j}" for j in range(start, start + 10)] for start in range(0, 70, 10)] + [["o13"]]
-    blocks = (surveys.SpeciesBlock(part, np.ones((1, len(part)))) for part in ids)
+    blocks = (SpeciesBlock(part, np.ones((1, len(part)))) for part in ids)
     with pytest.raises(fd.FlairError, match="duplicate species ids: 'o13'"):
         stream(tmp_path / "s", ["a"], blocks)
 
 
 def test_writing_keeps_no_names_or_cells(tmp_path):
     def peak(blocks):
-        stream_of = (surveys.SpeciesBlock(None, np.ones((128, 4096), bool)) for _ in range(blocks))
+        stream_of = (SpeciesBlock(None, np.ones((128, 4096), bool)) for _ in range(blocks))
         tracemalloc.start()
         stream(tmp_path / str(blocks), [f"s{i}" for i in range(128)], stream_of)
         highest = tracemalloc.get_traced_memory()[1]
@@ -105,8 +105,8 @@ def test_covariates_round_trip(tmp_path, index):
         index,
     )
     group = Location.of(tmp_path / "group")
-    surveys.write_covariates(group, frame)
-    pd.testing.assert_frame_equal(surveys.read_covariates(group), frame)
+    write_covariates(group, frame)
+    pd.testing.assert_frame_equal(read_covariates(group), frame)
 
 
 def test_html_is_escaped(read, counts):

@@ -108,9 +108,9 @@ def _update_columns(step: _ColumnStep, block: slice) -> _Totals:
     step.after.solver[block] = np.select(
         [~converged, boxed], [Status.NOT_CONVERGED, Status.AT_BOUND]
     )
-    loadings, count = theta[:, problem.q :], problem.count(block)
-    log_prior = float(count @ columns.log_prior(theta, precision))
-    return _Totals(float(count @ before), log_prior, loadings.T * count @ loadings)
+    loadings, multiplicity = theta[:, problem.q :], problem.multiplicity(block)
+    log_prior = float(multiplicity @ columns.log_prior(theta, precision))
+    return _Totals(float(multiplicity @ before), log_prior, loadings.T * multiplicity @ loadings)
 
 
 def _laplace(

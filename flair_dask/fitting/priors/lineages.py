@@ -7,7 +7,7 @@ import numpy as np
 
 from flair_dask.fitting.job import Job
 from flair_dask.kernels.community import Tree
-from flair_dask.stores import survey
+from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import Gathered, StoredArray, Variable
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class Lineages:
 def number_lineages(job: Job) -> tuple[Lineages, Tree]:
     if not (job.settings.prior == "pooled" and job.settings.use_taxonomy and job.ranks):
         return Lineages([], None), Tree(np.zeros((0, 1), np.intp), np.array([job.plan.p]))
-    taxonomy = survey.TAXONOMY.open(job.survey)
+    taxonomy = survey_schema.TAXONOMY.open(job.survey)
     found = job.runner.reduce("lineages", _count, taxonomy, job.plan.blocks, _merge).sort_index()
     numbers = LINEAGE.create(job.work, (job.plan.p,), (job.plan.block,))
     job.runner.reduce("lineages-number", _number, (taxonomy, found.index, numbers), job.plan.blocks)

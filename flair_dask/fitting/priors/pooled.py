@@ -162,12 +162,14 @@ class _Target:
     precision: np.ndarray
 
     def store(
-        self, block: slice, mean: np.ndarray, covariance: np.ndarray, count: np.ndarray
+        self, block: slice, mean: np.ndarray, covariance: np.ndarray, multiplicity: np.ndarray
     ) -> Moments:
         assert self.species.covariance is not None
         self.species.theta[block], self.species.covariance[block] = mean, covariance
         lineage = self.lineages[block]
-        return community.moments(mean, covariance, count, lineage, self.weights, self.precision)
+        return community.moments(
+            mean, covariance, multiplicity, lineage, self.weights, self.precision
+        )
 
 
 @dataclass(frozen=True)
@@ -186,12 +188,12 @@ def _adopt(
     mean = warm.theta[block] @ rotation.transform
     y, design = species_major(problem.y[:, block]), problem.design(rotation.factors)
     covariance, _ = uncertainty(problem, block, y, design, mean)
-    loadings, count = mean[:, problem.q :], problem.count(block)
+    loadings, multiplicity = mean[:, problem.q :], problem.multiplicity(block)
     moments, unknown = (
-        target.store(block, mean, covariance, count),
+        target.store(block, mean, covariance, multiplicity),
         np.full(loadings.shape[1], np.inf),
     )
-    return _Totals(moments, loadings.T * count @ loadings, unknown)
+    return _Totals(moments, loadings.T * multiplicity @ loadings, unknown)
 
 
 def _update_columns(step: _ColumnStep, block: slice) -> _Totals:
@@ -200,7 +202,7 @@ def _update_columns(step: _ColumnStep, block: slice) -> _Totals:
     assert step.before.covariance is not None
     mean = step.before.theta[block] @ transform
     covariance = packed.congruence(step.before.covariance[block], transform)
-    lineage, count = target.lineages[block], problem.count(block)
+    lineage, multiplicity = target.lineages[block], problem.multiplicity(block)
     prior_mean = (1 - step.prior.weights[lineage, None]) * mean - step.prior.shifts[lineage]
     support, scalars = np.zeros(mean.shape[1]), np.zeros(2)
     for batch in spans(len(y), problem.batch):
@@ -214,10 +216,12 @@ def _update_columns(step: _ColumnStep, block: slice) -> _Totals:
             problem.link,
         )
         mean[batch], covariance[batch] = result.mean, result.covariance
-        support += count[batch] @ (result.curvature_diagonal * result.mean**2) / len(design)
-        scalars += np.array([result.log_determinant, result.bound_before]) @ count[batch]
-    loadings, moments = mean[:, problem.q :], target.store(block, mean, covariance, count)
-    return _Totals(moments, loadings.T * count @ loadings, support[problem.q :], *scalars.tolist())
+        support += multiplicity[batch] @ (result.curvature_diagonal * result.mean**2) / len(design)
+        scalars += np.array([result.log_determinant, result.bound_before]) @ multiplicity[batch]
+    loadings, moments = mean[:, problem.q :], target.store(block, mean, covariance, multiplicity)
+    return _Totals(
+        moments, loadings.T * multiplicity @ loadings, support[problem.q :], *scalars.tolist()
+    )
 
 
 def _carried(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.read_options import ReadOptions, spelled
+from flair_dask.read_options import ReadOptions, option_text
 from flair_dask.readers import names
 from flair_dask.readers.alignment import mostly_among
 from flair_dask.readers.annotations.frames import plain_frame, typed_frame
@@ -147,7 +147,9 @@ def point_out_slips(frame: pd.DataFrame, reading: Reading) -> None:
             if all(map(is_date, strays)):
                 remedy = "Day and month are not clear: write dates as 2024-02-01."
             elif all(map(is_number, strays)):
-                remedy = f"For a file, give {spelled('decimal')}. In a frame, use pd.to_numeric."
+                remedy = (
+                    f"For a file, give {option_text('decimal')}. In a frame, use pd.to_numeric."
+                )
             else:
                 remedy = "Correct them, or write NA, before using it in a formula."
             reading.note(

@@ -15,8 +15,7 @@ from flair_dask.readers.opening import open_input, open_sheet
 from flair_dask.readers.sheet import Sheet, read_ids
 from flair_dask.readers.table import Reading
 from flair_dask.stores.location import Location
-from flair_dask.stores.survey import SpeciesBlock
-from flair_dask.stores.survey_writer import hash_ids
+from flair_dask.stores.survey_writer import SpeciesBlock, hash_ids
 from flair_dask.values.numbers import is_number
 
 _ID_HEADERS = (*names.FEATURE_HEADERS, "id")

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.read_options import spelled
+from flair_dask.read_options import option_text
 from flair_dask.readers import files
 from flair_dask.readers.files import File, explaining
 from flair_dask.readers.formats.anndata import read_anndata
@@ -20,7 +20,7 @@ from flair_dask.readers.opening import open_input, open_sheet
 from flair_dask.readers.table import Reading, Table
 from flair_dask.readers.text.decoding import opening_text
 from flair_dask.stores.location import Location
-from flair_dask.stores.survey import SpeciesBlock
+from flair_dask.stores.survey_writer import SpeciesBlock
 
 
 def read_table_file(source: Any, reading: Reading) -> Table:
@@ -46,8 +46,8 @@ def _read_table(file: File, reading: Reading) -> Table:
     for option in ("sample_ids", "species_ids"):
         if getattr(reading.options, option):
             raise FlairError(
-                f"{spelled(option)} is for MatrixMarket and Zarr tables. {file.name} is neither, "
-                "so leave it out."
+                f"{option_text(option)} is for MatrixMarket and Zarr tables. {file.name} is "
+                "neither, so leave it out."
             )
     if file.peek().startswith(files.HDF5):
         return _read_hdf5(file, reading)

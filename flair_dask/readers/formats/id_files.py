@@ -3,7 +3,7 @@
 import pandas as pd
 
 from flair_dask.errors import FlairError
-from flair_dask.read_options import spelled
+from flair_dask.read_options import option_text
 from flair_dask.readers import names
 from flair_dask.readers.files import GIB, File, explaining
 from flair_dask.readers.formats.orientation import species_in_rows
@@ -47,7 +47,7 @@ def label_axes(
 def _misfit(option: str, ids: pd.Index, expected: str, reading: Reading) -> FlairError:
     return FlairError(
         f"{getattr(reading.options, option)} lists {len(ids):,} ids, but {expected}. "
-        f"Give {spelled(option)} a file with one id a line, in the table's order."
+        f"Give {option_text(option)} a file with one id a line, in the table's order."
     )
 
 

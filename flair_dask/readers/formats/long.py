@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.read_options import spelled
+from flair_dask.read_options import option_text
 from flair_dask.readers import names
 from flair_dask.readers.annotations import lineages
 from flair_dask.readers.formats.matrix import labelled
@@ -51,7 +51,7 @@ def find_record_columns(sheet: Sheet, reading: Reading) -> RecordColumns | None:
             option = "sample_column" if sample is None else "species_column"
             raise FlairError(
                 f"Name the column of {option.split('_')[0]} ids in {sheet.name} with "
-                f"{spelled(option)}. Its columns are {listing(sheet.header, 12)}."
+                f"{option_text(option)}. Its columns are {listing(sheet.header, 12)}."
             )
         return None
     others = len(sheet.header) - 2 - sheet.starts_with_row_numbers()
@@ -61,8 +61,8 @@ def find_record_columns(sheet: Sheet, reading: Reading) -> RecordColumns | None:
             return None
         raise FlairError(
             f"{sheet.name} has a column of samples and one of species. If it has a row for each "
-            f"record, name its counts with {spelled('count_column')}. If it is a matrix, give "
-            f"{spelled('species_in')}."
+            f"record, name its counts with {option_text('count_column')}. If it is a matrix, give "
+            f"{option_text('species_in')}."
         )
     status = names.find_column(sheet.keys, ["occurrencestatus"])
     return RecordColumns(sample, species, count, status)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.read_options import spelled
+from flair_dask.read_options import option_text
 from flair_dask.readers.formats.orientation import refuse_other_orientation
 from flair_dask.readers.formats.wide import read_by_sample
 from flair_dask.readers.sheet import Batch, Sheet
@@ -40,7 +40,7 @@ def _of_one_label(sheet: Sheet, wanted: str | None) -> Iterator[Batch]:
     if wanted not in found if wanted else len(found) > 1:
         fault = f"has no label {wanted!r}, only" if wanted else "has several labels:"
         raise FlairError(
-            f"{sheet.name} {fault} {listing(found, 12)}. Choose one with {spelled('label')}."
+            f"{sheet.name} {fault} {listing(found, 12)}. Choose one with {option_text('label')}."
         )
 
 

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.read_options import spelled
+from flair_dask.read_options import option_text
 from flair_dask.readers.alignment import respelling_hint
 from flair_dask.readers.table import Reading
 
@@ -38,7 +38,7 @@ def species_in_rows(
         evidence += f" Its rows begin {listing(rows[:2])} and its columns {listing(columns[:2])}."
     raise FlairError(
         f"{name} does not say whether its species are rows or columns, and {evidence} "
-        f"Give {spelled('species_in', 'rows')} or {spelled('species_in', 'columns')}."
+        f"Give {option_text('species_in', 'rows')} or {option_text('species_in', 'columns')}."
     )
 
 
@@ -47,5 +47,5 @@ def refuse_other_orientation(name: str, species_in: str, reading: Reading) -> No
     if (asked := reading.options.species_in) not in (None, species_in):
         raise FlairError(
             f"The format of {name} puts species in {species_in}. "
-            f"Leave out {spelled('species_in', asked)}."
+            f"Leave out {option_text('species_in', asked)}."
         )

@@ -31,13 +31,13 @@ class Spill:
     def __init__(self, reading: Reading) -> None:
         self._file = reading.resources.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
         self._runs: list[_Run] = []
-        self._held: list[np.ndarray] = []
+        self._pending: list[np.ndarray] = []
         self._waiting = self._written = 0
 
     def add(self, samples: np.ndarray, species: np.ndarray, counts: np.ndarray) -> None:
         cells = np.empty(len(counts), _CELL)
         cells["sample"], cells["species"], cells["count"] = samples, species, counts
-        self._held.append(cells)
+        self._pending.append(cells)
         self._waiting += len(cells)
         if self._waiting >= RUN_CELLS:
             self._flush()
@@ -50,7 +50,7 @@ class Spill:
     def _flush(self) -> None:
         if not self._waiting:
             return
-        cells = np.concatenate(self._held)
+        cells = np.concatenate(self._pending)
         cells = cells.take(cells["species"].argsort(kind="stable"))
         try:
             unwritten = cells.view(np.uint8).data
@@ -64,7 +64,7 @@ class Spill:
         species = cells["species"]
         self._runs.append(_Run(self._written, len(cells), species[::_PAGE].copy(), species[-1]))
         self._written += len(cells)
-        self._held, self._waiting = [], 0
+        self._pending, self._waiting = [], 0
 
     def blocks(self, samples: int, species: int) -> Iterator[tuple[slice, np.ndarray]]:
         """Spans of species, each with its dense (sample, species) counts."""

@@ -5,19 +5,21 @@ from collections.abc import Iterator
 import pandas as pd
 
 from flair_dask.errors import FlairError
-from flair_dask.read_options import spelled
+from flair_dask.read_options import option_text
 from flair_dask.readers.formats.arrays import decode_presences
 from flair_dask.readers.table import Reading, Table
 from flair_dask.stores.arrays import spans
-from flair_dask.stores.survey import SPECIES, TAXONOMY, SpeciesBlock, Survey, Y
+from flair_dask.stores.survey import Survey
+from flair_dask.stores.survey_schema import SPECIES, TAXONOMY, Y
+from flair_dask.stores.survey_writer import SpeciesBlock
 
 
 def read_survey(survey: Survey, reading: Reading) -> Table:
     stored, asked = survey._attributes["min_count"], reading.options.min_count
     if asked and asked != stored and max(asked, stored) > 1:
         raise FlairError(
-            f"{survey.path} holds presences, not counts, so {spelled('min_count', asked)} cannot "
-            "be applied to it. Ingest the original table again with that option."
+            f"{survey.path} holds presences, not counts, so {option_text('min_count', asked)} "
+            "cannot be applied to it. Ingest the original table again with that option."
         )
     reading.notes[:0] = survey._attributes["notes"]
     kept = ("has_sample_ids", "has_species_ids", "min_count")

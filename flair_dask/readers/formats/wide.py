@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.read_options import spelled
+from flair_dask.read_options import option_text
 from flair_dask.readers import names
 from flair_dask.readers.annotations import lineages
 from flair_dask.readers.formats.matrix import labelled
@@ -16,7 +16,7 @@ from flair_dask.readers.formats.orientation import species_in_rows
 from flair_dask.readers.formats.spill import Spill
 from flair_dask.readers.sheet import Batch, Sheet, read_ids, without_totals
 from flair_dask.readers.table import Reading, Table
-from flair_dask.stores.survey import SpeciesBlock
+from flair_dask.stores.survey_writer import SpeciesBlock
 from flair_dask.values import numbers
 
 MOST_ANNOTATIONS = 200  # on each side of the counts
@@ -48,7 +48,7 @@ def read_wide(sheet: Sheet, reading: Reading) -> Table:
     if roles.ids is None:
         raise FlairError(
             f"{sheet.name} has no column of species ids: its first column holds counts. Add one, "
-            f"or give {spelled('species_in', 'columns')} if its header names the species."
+            f"or give {option_text('species_in', 'columns')} if its header names the species."
         )
     return Table(columns, _by_species(sheet, batches, roles.ids, roles))
 
@@ -91,7 +91,7 @@ def _find_roles(sheet: Sheet, reading: Reading) -> _Roles:
     if sheet.declared_types:
         raise FlairError(
             f"{sheet.name} is QIIME 2 metadata, not a table of counts. "
-            f"It goes to {spelled('covariates')}."
+            f"It goes to {option_text('covariates')}."
         )
     ids = _id_column(sheet, reading)
     is_count = ~pd.Index(sheet.keys).isin(_ANNOTATIONS)
@@ -114,13 +114,13 @@ def _find_roles(sheet: Sheet, reading: Reading) -> _Roles:
         raise FlairError(
             f"{sheet.name} has no columns of counts, only {listing(sheet.header)}. If it holds "
             "covariates or a taxonomy, pass it as that. If it has a row for each record, name "
-            f"its columns with {spelled('sample_column')} and {spelled('species_column')}."
+            f"its columns with {option_text('sample_column')} and {option_text('species_column')}."
         )
     if sheet.keys[counts[0]] in names.ID_HEADERS:
         raise FlairError(
             f"The column {sheet.header[counts[0]]!r} of {sheet.name} is named like ids but stands "
             "among the counts. Check that the header is not one cell short, or name the column "
-            f"of ids with {spelled('sample_column')} or {spelled('species_column')}."
+            f"of ids with {option_text('sample_column')} or {option_text('species_column')}."
         )
     set_aside = sorted(set(np.flatnonzero(~is_count).tolist()) - {*hidden, *unnamed})
     return _Roles(ids, counts, set_aside)

@@ -65,8 +65,8 @@ class Rows:
     def column(self, column: int) -> np.ndarray:
         """Empty where a row is too short."""
         texts = np.full(len(self), "", object)
-        held = self.widths > column
-        texts[held] = self.texts(self.firsts[held] + column).to_numpy(zero_copy_only=False)
+        nonempty = self.widths > column
+        texts[nonempty] = self.texts(self.firsts[nonempty] + column).to_numpy(zero_copy_only=False)
         return texts
 
     def locate(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -83,12 +83,12 @@ class Rows:
         count, extent = np.zeros((2, len(self)), np.int64)
         if len(self):
             cells, rows, columns = self.locate(np.flatnonzero(self.ends > self.starts))
-            held = np.ones(len(cells), bool)
+            nonempty = np.ones(len(cells), bool)
             lead = np.frombuffer(self.data, np.uint8)[self.starts[cells]]
             doubtful = np.flatnonzero((lead <= QUOTE) | (lead > 127))
-            held[doubtful] = pc.binary_length(self.texts(cells[doubtful])).to_numpy() > 0
-            count = np.bincount(rows[held], minlength=len(self))
-            np.maximum.at(extent, rows[held], columns[held] + 1)
+            nonempty[doubtful] = pc.binary_length(self.texts(cells[doubtful])).to_numpy() > 0
+            count = np.bincount(rows[nonempty], minlength=len(self))
+            np.maximum.at(extent, rows[nonempty], columns[nonempty] + 1)
         return count, extent
 
 

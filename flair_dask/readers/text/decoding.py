@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 
 from flair_dask.errors import FlairError
-from flair_dask.read_options import spelled
+from flair_dask.read_options import option_text
 from flair_dask.readers.files import GIB, MIB, File, too_large
 from flair_dask.readers.table import Reading
 
@@ -93,12 +93,12 @@ def _as_utf8(text: str, file: File, first_line: int, reading: Reading) -> bytes:
             after = re.split(r'[\n\t,;"]', text[position : position + 20])[0]
             reading.note(
                 f"{file.basename} is not UTF-8 and was read as Windows-1252. If "
-                f"{before + after!r} looks wrong, give {spelled('encoding')}."
+                f"{before + after!r} looks wrong, give {option_text('encoding')}."
             )
         return text.encode()
     raise FlairError(
         f"Line {line:,} of {file.name} is neither UTF-8 nor {encoding or 'Windows-1252'} text. "
-        f"Save it as UTF-8, or name its encoding, as in {spelled('encoding', 'cp1251')}."
+        f"Save it as UTF-8, or name its encoding, as in {option_text('encoding', 'cp1251')}."
     )
 
 

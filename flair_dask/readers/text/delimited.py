@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from flair_dask.errors import FlairError
-from flair_dask.read_options import spelled
+from flair_dask.read_options import option_text
 from flair_dask.readers import names
 from flair_dask.readers.files import MIB, File
 from flair_dask.readers.sheet import Sheet
@@ -107,15 +107,15 @@ class TextBatch:
         cell = f"The cell in column {self.format.header[position]!r:.60} on {self.place(row)}"
         if not text:
             return FlairError(
-                f"{cell} is empty. Say what empty cells mean: {spelled('empty', 'absent')} or "
-                f"{spelled('empty', 'unobserved')}."
+                f"{cell} is empty. Say what empty cells mean: {option_text('empty', 'absent')} or "
+                f"{option_text('empty', 'unobserved')}."
             )
         if numbers.is_number(text) and text[0] in "-−":
             remedy = "Counts cannot be negative. Give untransformed counts, and NA if unobserved."
         elif numbers.is_number(text) and ("," in text or "." in text):
             remedy = (
                 f"Its decimal mark is not clear. Use one mark throughout, and give "
-                f"{spelled('decimal', '.')} or {spelled('decimal', ',')}."
+                f"{option_text('decimal', '.')} or {option_text('decimal', ',')}."
             )
         else:
             remedy = "That is not a count. Write a number, or NA for a cell that was not observed."

@@ -21,7 +21,7 @@ MOST_SPECIES = 30
 PANELS_ACROSS = 3
 POINTS = 61
 MOST_LEVELS = 20
-MOST_HELD_LISTED = 8
+MOST_FIXED_LISTED = 8
 # Room under zero for the ticks that mark the sampled values.
 FLOOR = -0.06
 COLOUR = canvas.PALETTE[0]
@@ -50,7 +50,7 @@ def draw(fit: "Fit", covariate: str, species: Selection | None, level: float) ->
     figure = canvas.new_figure(
         f"Probability of presence by {name}",
         f"{shown}Means and {canvas.percent(level)} intervals, averaged over the latent factors."
-        + _held(grid.drop(columns=covariate)),
+        + _fixed_note(grid.drop(columns=covariate)),
         1.9 * down + 1.4,
     )
     names = species_axis.species_labels(stored, positions)
@@ -91,9 +91,9 @@ def _grid(fit: StoredFit, covariate: str) -> pd.DataFrame:
         values = pd.date_range(column.min(), column.max(), POINTS)
     else:
         values = pd.Index(np.linspace(column.min(), column.max(), POINTS))
-    held = {name: _typical(fit, fit.covariates[name]) for name in variables}
+    fixed = {name: _typical(fit, fit.covariates[name]) for name in variables}
     # Rows have names, so that no column is taken for the samples' ids.
-    return pd.DataFrame(held | {covariate: values}, [f"row {i}" for i in range(len(values))])
+    return pd.DataFrame(fixed | {covariate: values}, [f"row {i}" for i in range(len(values))])
 
 
 def _typical(fit: StoredFit, column: pd.Series) -> object:
@@ -102,8 +102,8 @@ def _typical(fit: StoredFit, column: pd.Series) -> object:
     return column.median()
 
 
-def _held(others: pd.DataFrame) -> str:
-    if others.shape[1] > MOST_HELD_LISTED:
+def _fixed_note(others: pd.DataFrame) -> str:
+    if others.shape[1] > MOST_FIXED_LISTED:
         return " Other covariates are at their median or commonest level."
     values = [
         f"{canvas.short(name)} = {canvas.short(covariates.value_label(column.iloc[0]))}"

@@ -8,7 +8,7 @@ import pandas as pd
 from flair_dask.errors import FlairError
 from flair_dask.kernels.status import Status
 from flair_dask.results.stored import Selection, StoredFit
-from flair_dask.stores import fit_schema, survey
+from flair_dask.stores import fit_schema, survey_schema
 
 
 def chosen(fit: StoredFit, species: Selection, most: int | None = None) -> np.ndarray:
@@ -34,7 +34,7 @@ def chosen_or_commonest(
 
 
 def commonest(fit: StoredFit, count: int) -> np.ndarray:
-    return _highest(fit, lambda block: fit[survey.PRESENCES][block][:, None], count)[0]
+    return _highest(fit, lambda block: fit[survey_schema.PRESENCES][block][:, None], count)[0]
 
 
 def clearest(fit: StoredFit, groups: list[np.ndarray], count: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from flair_dask.results.plots.canvas import LITERAL, LONGEST_LABEL, SMALL, short, tidy
 from flair_dask.results.stored import StoredFit
-from flair_dask.stores import survey
+from flair_dask.stores import survey_schema
 
 MOST_NAMED = 50
 # Rows thinner than a pixel would vanish at random.
@@ -25,7 +25,7 @@ def lowest_taxa(fit: StoredFit, positions: np.ndarray) -> list[str]:
     ranks = [index for index, rank in enumerate(fit.attributes["ranks"]) if rank != "species"]
     if not ranks:
         return [""] * len(positions)
-    lineages = fit[survey.TAXONOMY][positions][:, ranks]
+    lineages = fit[survey_schema.TAXONOMY][positions][:, ranks]
     return [next(filter(None, lineage[::-1]), "") for lineage in lineages]
 
 
