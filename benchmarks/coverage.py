@@ -22,6 +22,7 @@ from flair_dask.options import CALIBRATIONS
 from flair_dask.results import associations
 from flair_dask.results.stored import StoredFit
 from flair_dask.stores import fit_schema
+from flair_dask.stores.location import Location
 
 SPECIES_FOR_PAIRS = 300
 CLASSES = {"0-2": (0, 2), "3-14": (3, 14), "15+": (15, np.inf)}
@@ -76,7 +77,7 @@ def outer_error(loadings: np.ndarray, truth: np.ndarray, diagonal: np.ndarray) -
 
 def measure(fit: fd.Fit, survey: fd.Survey, name: str, species: np.ndarray) -> dict[str, float]:
     """One fit serves all three calibrations, which differ only after the estimates are made."""
-    stored = StoredFit(fit._stored.location)
+    stored = StoredFit(Location.of(fit.path))
     stored.calibration = calibration = Calibration(
         name, fit.rho, stored.x, stored.calibration.to_user
     )

@@ -9,6 +9,7 @@ from scipy import special
 from benchmarks.common import Row
 from flair_dask.fitting.plan import Plan
 from flair_dask.kernels import columns, packed, rows
+from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.links import Link
 from flair_dask.runtime.process import tuned_process
 
@@ -29,7 +30,7 @@ def kernels() -> Iterator[Row]:
 
 
 def passes(n: int, rng: np.random.Generator) -> Iterator[Row]:
-    p, link = Plan(n, 10**4, Q, K, False, 10**4).batch, Link("logit")
+    p, link = Plan(n, 10**4, Q, K, 10**4).batch, Link("logit")
     design, theta = rng.standard_normal((n, D), np.float32), rng.normal(0, 0.5, (p, D))
     y = (rng.random((n, p)) < special.expit(design @ theta.T)).astype(np.int8)
     by_species, precision = y.T.copy(), np.ones((p, D))
@@ -41,7 +42,7 @@ def passes(n: int, rng: np.random.Generator) -> Iterator[Row]:
             "Column": lambda: columns.find_modes(
                 by_species, design, theta, precision, link, **limits
             ),
-            "Row": lambda: rows.row_sums(y, np.arange(n), design, theta, None, Q, link),
+            "Row": lambda: rows.row_sums(y, np.arange(n), design, theta, None, Layout(Q, K), link),
         }
     )
     rate = 2 * 1024**3 / seconds.pop("product")

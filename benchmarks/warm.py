@@ -13,7 +13,7 @@ from distributed import Client, get_task_stream
 
 import flair_dask as fd
 from benchmarks.common import Row, warm_cluster
-from flair_dask.fitting import run
+from flair_dask.fitting.priors.independent import model
 from flair_dask.runtime import tasks
 
 N, P, K = 1000, 10_000, 10
@@ -71,8 +71,8 @@ def rank() -> Iterator[Row]:
         yield Row("The same fit, choosing k up to 20", measured, "3×", chosen <= 3 * given)
         spent: list[float] = []
         with (
-            mock.patch.object(run, "gather_panel", timed(run.gather_panel)),
-            mock.patch.object(run, "jic_curve", timed(run.jic_curve)),
+            mock.patch.object(model, "gather_panel", timed(model.gather_panel)),
+            mock.patch.object(model, "jic_curve", timed(model.jic_curve)),
         ):
             for p in (P, 25 * P):
                 spent.append(0.0)

@@ -1,34 +1,35 @@
 """`fit`: from the user's input to a finished fit store."""
 
 import warnings
-from typing import Any
+from typing import Any, Literal
 
 from distributed import Client
 
 from flair_dask.fitting.inputs import Inputs
 from flair_dask.fitting.run import fit_into
-from flair_dask.options import Options, Settings, check_whole
+from flair_dask.options import CalibrationName, LinkName, Options, PriorName, Settings, check_whole
 from flair_dask.progress import Progress
-from flair_dask.read_options import ReadOptions
+from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
 from flair_dask.results.cautions import fitting_cautions
 from flair_dask.results.fit import Fit
+from flair_dask.results.stored import StoredFit
 from flair_dask.runtime.cluster import Resources
 from flair_dask.stores.location import Location, PathLike
 
 
 def fit(
-    table: Any,
-    covariates: Any = None,
+    table: TableLike,
+    covariates: "CovariatesLike | None" = None,
     formula: str | None = None,
     *,
     out: PathLike | None = None,
     client: Client | str | None = None,
     k: int | None = None,
     k_max: int = 20,
-    link: str = "logit",
-    prior: str = "independent",
-    taxonomy: Any = None,
-    calibration: str = "entrywise",
+    link: LinkName = "logit",
+    prior: PriorName = "independent",
+    taxonomy: "TaxonomyLike | Literal[False] | None" = None,
+    calibration: CalibrationName = "entrywise",
     draws: int = 100,
     min_presences: int = 0,
     seed: int = 0,
@@ -100,13 +101,11 @@ def fit(
         seed=seed,
         options=options or Options(),
     )
-    reading = ReadOptions.from_keywords(read_options | {"min_presences": min_presences})
-    inputs = Inputs(table, covariates, None if taxonomy is False else taxonomy, reading)
+    inputs = Inputs.of(table, covariates, taxonomy, min_presences=min_presences, **read_options)
     resources = Resources(client, workers, memory_limit)
     location = Location.temporary("fit.zarr") if out is None else Location.of(out)
     with Progress.opened(progress) as report:
         fit_into(location, inputs, settings, resources, report, overwrite)
-    result = Fit(location)
-    for caution in fitting_cautions(result._stored):
+    for caution in fitting_cautions(StoredFit(location)):
         warnings.warn(caution, stacklevel=2)
-    return result
+    return Fit(location)

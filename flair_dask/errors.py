@@ -13,6 +13,14 @@ class StoreError(FlairError):
     """A store is damaged, or cannot be read or written."""
 
 
+class DamageError(StoreError):
+    """The file at `url` is missing from its store, or is not what was written."""
+
+    def __init__(self, message: str, url: str = "") -> None:
+        super().__init__(message)
+        self.url = url
+
+
 class ClusterError(FlairError):
     """The cluster failed. What was finished stays in the store."""
 

@@ -1,17 +1,31 @@
 """What a fit can be asked for. Only the standard library is used, so that `--help` is quick."""
 
 import math
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, fields
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal, get_args
 
 from flair_dask.errors import FlairError
+from flair_dask.option_fields import check_fields, identifying, option
 
-LINKS = ("logit", "probit")
-PRIORS = ("independent", "pooled")
-CALIBRATIONS = ("entrywise", "rho", "none")
-DESIGNS = ("main", "dense", "intercept", "repeated", "rare")
-EXPORTS = ("coefficients", "species", "loadings", "factors", "variance")
+LinkName = Literal["logit", "probit"]
+PriorName = Literal["independent", "pooled"]
+CalibrationName = Literal["entrywise", "rho", "none"]
+DesignName = Literal["main", "dense", "intercept", "repeated", "rare"]
+ExportName = Literal["coefficients", "species", "loadings", "factors", "variance"]
+
+LINKS, PRIORS, CALIBRATIONS, DESIGNS, EXPORTS = map(
+    get_args, (LinkName, PriorName, CalibrationName, DesignName, ExportName)
+)
+
+# What format 1 recorded. Never add to these.
+_FORMAT_1_SETTINGS = (
+    *("formula", "k", "k_max", "link", "prior", "use_taxonomy", "calibration", "draws", "seed"),
+)
+_FORMAT_1_OPTIONS = (
+    *("tolerance", "step_tolerance", "max_rounds", "max_steps", "clip", "min_prior_variance"),
+    *("max_prior_variance", "coefficient_bound", "factor_bound", "block_size"),
+)
 
 
 def check_whole(name: str, value: object, least: int) -> int:
@@ -32,8 +46,8 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
         raise FlairError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
 
 
-def _option(default: Any, kind: type, help: str) -> Any:
-    return field(default=default, metadata={"type": kind, "help": help})
+def _positive(default: float | None, kind: type, help: str) -> Any:
+    return option(default, kind, help, positive=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,29 +57,21 @@ class Options:
     Bounds and variances apply to standardised covariates.
     """
 
-    tolerance: float | None = _option(
+    tolerance: float | None = _positive(
         None, float, "stop at this relative gain in a round (0.001; pooled prior: 0.0001)"
     )
-    step_tolerance: float = _option(1e-3, float, "an inner solve ends at a step this short")
-    max_rounds: int = _option(200, int, "most rounds of column and row updates")
-    max_steps: int = _option(50, int, "most Newton steps in one inner solve")
-    clip: float = _option(1e-3, float, "the start clips probabilities to [clip, 1 - clip]")
-    min_prior_variance: float = _option(0.5, float, "smallest data-driven prior variance")
-    max_prior_variance: float = _option(20.0, float, "largest data-driven prior variance")
-    coefficient_bound: float = _option(10.0, float, "box on coefficients and loadings")
-    factor_bound: float | None = _option(None, float, "box on factor scores (2 sqrt(log kn))")
-    block_size: int | None = _option(None, int, "species per task (chosen from the memory limit)")
+    step_tolerance: float = _positive(1e-3, float, "an inner solve ends at a step this short")
+    max_rounds: int = _positive(200, int, "most rounds of column and row updates")
+    max_steps: int = _positive(50, int, "most Newton steps in one inner solve")
+    clip: float = _positive(1e-3, float, "the start clips probabilities to [clip, 1 - clip]")
+    min_prior_variance: float = _positive(0.5, float, "smallest data-driven prior variance")
+    max_prior_variance: float = _positive(20.0, float, "largest data-driven prior variance")
+    coefficient_bound: float = _positive(10.0, float, "box on coefficients and loadings")
+    factor_bound: float | None = _positive(None, float, "box on factor scores (2 sqrt(log kn))")
+    block_size: int | None = _positive(None, int, "species per task (chosen from the memory limit)")
 
     def __post_init__(self) -> None:
-        for option in fields(self):
-            value = getattr(self, option.name)
-            if value is None and option.default is None:
-                continue
-            if option.metadata["type"] is int:
-                value = check_whole(option.name, value, 1)
-            else:
-                value = check_between(option.name, value)
-            object.__setattr__(self, option.name, value)
+        check_fields(self)
         check_between("clip", self.clip, 1e-7, 0.5)
         if self.min_prior_variance > self.max_prior_variance:
             raise FlairError("min_prior_variance must not exceed max_prior_variance.")
@@ -75,16 +81,16 @@ class Options:
 class Settings:
     """Everything but the input that decides a fit. k = 0 is cross-validation's baseline."""
 
-    formula: str | None
-    k: int | None
-    k_max: int
-    link: str
-    prior: str
-    use_taxonomy: bool
-    calibration: str
-    draws: int
-    seed: int
-    options: Options
+    formula: str | None = None
+    k: int | None = None
+    k_max: int = 20
+    link: LinkName = "logit"
+    prior: PriorName = "independent"
+    use_taxonomy: bool = True
+    calibration: CalibrationName = "entrywise"
+    draws: int = 100
+    seed: int = 0
+    options: Options = Options()
 
     def __post_init__(self) -> None:
         if not isinstance(self.options, Options):
@@ -102,3 +108,17 @@ class Settings:
         values = asdict(self)
         options = values.pop("options")
         return values | options
+
+    @classmethod
+    def from_flat(cls, values: dict[str, Any]) -> "Settings":
+        """An option that the store is too old to name has its default."""
+
+        def own(kind: Any) -> dict[str, Any]:
+            return {each.name: values[each.name] for each in fields(kind) if each.name in values}
+
+        return cls(**own(cls), options=Options(**own(Options)))
+
+    def identity(self) -> dict[str, Any]:
+        values = identifying(self, _FORMAT_1_SETTINGS)
+        values.pop("options", None)
+        return values | identifying(self.options, _FORMAT_1_OPTIONS)

@@ -206,10 +206,10 @@ def test_xarray_opens_the_store_with_labels_and_no_warning(reference):
         ({"drawz": 1}, "no option 'drawz'"),
     ],
 )
-def test_mistakes_are_refused_and_leave_nothing(fit, small, tmp_path, keywords, message):
+def test_mistakes_are_refused_and_do_not_stand_in_the_way(fit, small, tmp_path, keywords, message):
     with pytest.raises(fd.FlairError, match=message):
         fit(*small, out=tmp_path / "fit.zarr", **keywords)
-    assert not list(tmp_path.iterdir())
+    assert {path.name for path in tmp_path.glob("*/*")} <= {"zarr.json", "work"}
 
 
 def test_a_table_with_no_presences_is_refused(fit):

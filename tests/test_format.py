@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import flair_dask as fd
-from flair_dask.stores.groups import FORMAT_VERSION
+from flair_dask.stores.metadata import FORMAT_VERSION
 
 VERSIONS = range(1, FORMAT_VERSION + 1)
 

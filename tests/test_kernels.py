@@ -18,6 +18,7 @@ from flair_dask.kernels import (
     scores,
     variational,
 )
+from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.links import Link
 from flair_dask.kernels.newton import Ascent
 from flair_dask.kernels.tiles import cell_sums
@@ -90,7 +91,7 @@ def test_row_sums_match_the_oracle(link, averaged):
     design, loadings = np.hstack([x, factors]), theta[:, 3:]
     v = covariances(np.random.default_rng(1), 700, 5) * averaged
     stored = oracle.pack(v).astype(np.float32) if averaged else None
-    got = rows.row_sums(y, np.arange(40), design, theta, stored, 3, Link(link))
+    got = rows.row_sums(y, np.arange(40), design, theta, stored, Layout(3, 2), Link(link))
     variance = np.einsum("ia,jab,ib->ij", design, v, design)
     loglik, score, weight = oracle.expected_terms(y, design @ theta.T, variance, link)
     s = np.einsum("ij,jab->iab", weight, v)

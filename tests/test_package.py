@@ -1,5 +1,6 @@
 import ast
 import doctest
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -10,30 +11,82 @@ import flair_dask as fd
 from flair_dask import api
 
 SOURCE = Path(fd.__file__).parent
-ABOVE = {
-    "kernels": ("stores", "readers", "pipeline", "results", "cli"),
-    "stores": ("readers", "pipeline", "results", "cli"),
-    "readers": ("pipeline", "results", "cli"),
-    "pipeline": ("results", "cli"),
-    "results": ("cli",),
+# Each layer may import those before it. "" is the loose modules at the top, such as the options.
+LAYERS = (
+    *("", "kernels", "values", "stores", "model", "readers", "runtime", "fitting"),
+    *("results", "validation", "api", "cli"),
+)
+MODULES = {
+    ".".join(file.relative_to(SOURCE.parent).with_suffix("").parts).removesuffix(".__init__"): file
+    for file in SOURCE.rglob("*.py")
 }
+# The package's own lazy names, and the module that runs it, stand above everything.
+del MODULES["flair_dask"], MODULES["flair_dask.__main__"]
 
 
-def imports_of(layer):
-    for file in (SOURCE / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield node.module
+def imports_of(source):
+    """Every module that is named anywhere: in a function, or only for the type checker."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "a relative import"
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                yield inner if inner in MODULES else node.module
 
 
-@pytest.mark.parametrize("layer", ABOVE)
-def test_imports_run_one_way(layer):
-    forbidden = tuple(f"flair_dask.{other}" for other in ABOVE[layer])
-    if layer == "kernels":
-        forbidden += ("dask", "distributed", "zarr", "pandas", "xarray")
-    assert not [name for name in imports_of(layer) if name.startswith(forbidden)]
+IMPORTS = {name: set(imports_of(file.read_text("utf-8"))) for name, file in MODULES.items()}
+
+
+def depth(module):
+    part = module.split(".")[1]
+    assert part in LAYERS or not (SOURCE / part).is_dir(), f"{part} has no place in the layers"
+    return LAYERS.index(part) if part in LAYERS else 0
+
+
+def test_lazy_imports_are_seen():
+    source = "def f():\n    from flair_dask.results import fit\n"
+    assert list(imports_of(source)) == ["flair_dask.results.fit"]
+
+
+def test_imports_run_downwards():
+    upwards = [
+        (module, name)
+        for module, names in IMPORTS.items()
+        for name in names
+        if name.startswith("flair_dask.") and depth(name) > depth(module)
+    ]
+    assert not upwards
+
+
+def test_imports_have_no_cycle():
+    graphlib.TopologicalSorter(IMPORTS).prepare()
+
+
+@pytest.mark.parametrize(
+    ("layer", "forbidden"),
+    [
+        ("kernels", ("dask", "distributed", "zarr", "pandas", "xarray")),
+        ("runtime", ("flair_dask.kernels", "flair_dask.model", "flair_dask.readers")),
+    ],
+)
+def test_a_layer_keeps_to_its_job(layer, forbidden):
+    inside = [names for module, names in IMPORTS.items() if f".{layer}." in module]
+    assert inside
+    assert not [name for names in inside for name in names if name.startswith(forbidden)]
+
+
+def test_no_module_reaches_into_another_object():
+    reaches = [
+        f"{module}:{node.lineno} {ast.unparse(node)}"
+        for module, file in MODULES.items()
+        for node in ast.walk(ast.parse(file.read_text("utf-8")))
+        if isinstance(node, ast.Attribute)
+        and node.attr in ("_stored", "_opened", "_metadata", "_location")
+        and ast.unparse(node.value) != "self"
+    ]
+    assert not reaches
 
 
 def test_help_and_import_load_no_scientific_library():

@@ -7,6 +7,7 @@ from dask.local import get_sync
 import flair_dask as fd
 from flair_dask.fitting import run
 from flair_dask.fitting.plan import make_plan
+from flair_dask.fitting.priors import PRIORS
 from flair_dask.runtime import tasks
 from flair_dask.runtime.memory import WorkerSize
 
@@ -23,7 +24,9 @@ STAGES = {
 
 def test_blocks_shrink_to_the_memory_limit_and_otherwise_ignore_it():
     def block(limit):
-        return make_plan((284, 10**6), 10, 40, True, None, WorkerSize(limit, 1)).block
+        return make_plan(
+            (284, 10**6), 10, 40, PRIORS["pooled"].round_bytes, None, WorkerSize(limit, 1)
+        ).block
 
     assert block(int(0.73 * GB)) < block(2 * GB) == block(100 * GB)
 
@@ -38,7 +41,7 @@ def test_blocks_shrink_to_the_memory_limit_and_otherwise_ignore_it():
 )
 def test_a_plan_that_cannot_fit_says_what_to_change(block, worker, remedy):
     with pytest.raises(fd.FlairError, match=remedy):
-        make_plan((2000, 10**6), 10, 10, False, block, worker)
+        make_plan((2000, 10**6), 10, 10, PRIORS["independent"].round_bytes, block, worker)
 
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
@@ -72,7 +75,7 @@ def test_measured_peaks_stay_within_the_projection(fit, monkeypatch, n, p, k, pr
     monkeypatch.setattr(tasks.Runner, "compute", one_task_at_a_time)
     monkeypatch.setattr(run, "make_plan", recorded_plan)
     fit(survey, k=k, prior=prior, draws=25, options=options)
-    projected = plans[0].task_bytes()
+    projected = plans[0].task_bytes(PRIORS[prior].round_bytes)
     for stage, limit in projected.items():
         assert 0 < peaks[stage] <= limit, stage
     assert max(projected.values()) < 3 * max(peaks.values())

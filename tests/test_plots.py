@@ -12,6 +12,8 @@ from scipy import special
 import flair_dask as fd
 from flair_dask.results import stored
 from flair_dask.results.plots import ordination, selection, species_axis
+from flair_dask.results.stored import StoredFit
+from flair_dask.stores.location import Location
 
 N, P = 120, 160
 ODD_NAMES = ["$x$", "_a", "=1+1", "<script>", r"$\nonsense{$"]
@@ -148,9 +150,11 @@ def test_clustering_puts_associated_species_side_by_side(pooled):
 
 def test_defaults_are_found_across_blocks(plain, survey, monkeypatch):
     monkeypatch.setattr(stored, "BLOCK_SPECIES", 1)
-    assert len(plain._stored.blocks) == 3
+    assert len(StoredFit(Location.of(plain.path)).blocks) == 3
     commonest = np.argsort(-survey[0].sum().to_numpy(), kind="stable")[:150]
-    np.testing.assert_array_equal(selection.commonest(plain._stored, 150), commonest)
+    np.testing.assert_array_equal(
+        selection.commonest(StoredFit(Location.of(plain.path)), 150), commonest
+    )
     figure, same = plain.plot.associations(), plain.plot.associations(commonest)
     np.testing.assert_array_equal(*(f.axes[0].images[0].get_array() for f in (figure, same)))
     assert note(figure).startswith("The 150 commonest of 160 species")
@@ -186,7 +190,7 @@ def test_ordination_keeps_every_sample_when_levels_are_many(plain):
 
 
 def test_the_most_telling_covariate_is_the_hidden_gradient(plain):
-    assert ordination.most_telling(plain._stored) == "hidden"
+    assert ordination.most_telling(StoredFit(Location.of(plain.path))) == "hidden"
 
 
 def predicted(result, covariates, level, **varied):

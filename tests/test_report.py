@@ -10,6 +10,8 @@ from scipy import special
 
 import flair_dask as fd
 from flair_dask.results import report
+from flair_dask.results.stored import StoredFit
+from flair_dask.stores.location import Location
 
 N, P = 60, 40
 QUICK = fd.Options(tolerance=0.02)
@@ -175,7 +177,10 @@ def test_it_gives_warnings_flags_options_and_credit(page, result):
 
 def test_every_status_is_explained(result):
     source = (report.resources.files("flair_dask.results") / "report.html.jinja").read_text("utf-8")
-    assert all(f'"{status}":' in source for status in result._stored.attributes["statuses"][1:])
+    assert all(
+        f'"{status}":' in source
+        for status in StoredFit(Location.of(result.path)).metadata.statuses[1:]
+    )
 
 
 def test_the_smallest_fit_replaces_a_page_and_keeps_the_users_style(fit, survey, tmp_path):

@@ -54,26 +54,27 @@ def fit(**arguments: Any) -> None:
 
 
 def sample(store: str, **arguments: Any) -> None:
-    from flair_dask.fitting.more_draws import grow_draws
+    from flair_dask.fitting.more_draws import add_draws
     from flair_dask.runtime.cluster import Resources
 
     draws, progress = arguments.pop("draws"), arguments.pop("progress", True)
-    grown = grow_draws(Location.of(store), draws, Resources(**arguments), progress)
-    print(f"{grown.location} holds {grown.attributes['draws']:,} draws.")
+    location = Location.of(store)
+    count = add_draws(location, draws, Resources(**arguments), progress)
+    print(f"{location} holds {count:,} draws.")
 
 
 def summary(store: str) -> None:
     from flair_dask.results.summary import unfinished
 
     location = Location.of(store)
-    attributes = groups.read_attributes(location)
-    if attributes and not attributes["complete"]:
-        print(unfinished(location, attributes))
-    elif attributes and attributes[groups.KIND] == "survey":
+    header = groups.read_header(location)
+    if header and not header.complete:
+        print(unfinished(location, header))
+    elif header and header.kind == "survey":
         print(fd.open_survey(store).summary())
     else:
         print(fd.open_fit(store).summary())
-    if pending := groups.read_attributes(groups.replacement(location)):
+    if pending := groups.read_header(groups.replacement(location)):
         print(f"\nIts replacement:\n{unfinished(groups.replacement(location), pending)}")
 
 
@@ -108,7 +109,7 @@ def cv(out: str | None = None, overwrite: bool = False, **arguments: Any) -> Non
 
 
 def export(
-    store: str, out: str, what: str = "coefficients", overwrite: bool = False, **arguments: Any
+    store: str, out: str, what: Any = "coefficients", overwrite: bool = False, **arguments: Any
 ) -> None:
     from flair_dask.results.export import write_table
 

@@ -177,12 +177,17 @@ def _tuning(parser: Parser) -> None:
 
 def _flags_of(options: Any, group: Any) -> None:
     for option in fields(options):
-        details = dict(option.metadata)
-        details["help"] = details["help"].replace("%", "%%")
-        if "type" not in details:
+        rules = option.metadata
+        details: dict[str, Any] = {"help": rules["help"].replace("%", "%%")}
+        if rules["kind"] is bool:
             details["action"] = "store_true"
-        elif "choices" not in details:
-            details["metavar"] = {int: "N", float: "X", str: "TEXT"}[details["type"]]
+        elif rules["choices"]:
+            details["choices"] = rules["choices"]
+        else:
+            details["type"] = rules["kind"]
+            details["metavar"] = {int: "N", float: "X", str: "TEXT"}[rules["kind"]]
+        if rules["many"]:
+            details |= {"action": "extend", "nargs": "+"}
         if option.default:
             details["help"] += f" ({option.default})"
         group.add_argument(f"--{option.name.replace('_', '-')}", **details)

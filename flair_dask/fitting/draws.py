@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from dask.utils import format_bytes
 
-from flair_dask.errors import FlairError, StoreError
+from flair_dask.errors import DamageError, FlairError
 from flair_dask.fitting.plan import DRAWS_PER_CHUNK, draw_chunk
-from flair_dask.kernels import draws, packed
+from flair_dask.kernels import draws
+from flair_dask.kernels.layout import Layout
 from flair_dask.model.calibration import Calibration
 from flair_dask.runtime.tasks import Runner
 from flair_dask.stores import fit_schema
@@ -25,11 +26,6 @@ DRAWS_PER_GRAPH = 1000
 def draw_bytes(p: int, d: int, count: int) -> int:
     """Chunks are stored whole, so the count is rounded up."""
     return 4 * p * d * DRAWS_PER_CHUNK * -(-count // DRAWS_PER_CHUNK)
-
-
-def estimate_bytes(p: int, d: int, pooled: bool) -> int:
-    """The estimates, and the three rounds of checkpoints that can exist at once."""
-    return p * (8 * d * 6 + 4 * packed.size(d) * (4 if pooled else 1))
 
 
 def check_disk(store: Location, needed: int, count: int) -> None:
@@ -48,7 +44,8 @@ def write_draws(
     """Add draws `have` … `want`. Other readers see them only once all are written."""
     estimates, group = fit_schema.Estimates.open(store), store / fit_schema.POSTERIOR
     (p, k), q = estimates.loadings.shape, calibration.q
-    width = draw_chunk(p, q + k)
+    layout = Layout(q, k)
+    width = draw_chunk(p, layout.d)
     outputs = tuple(
         variable.create(group, (1, have, p, size), (1, DRAWS_PER_CHUNK, width, size)).resized(
             (1, want, p, size)
@@ -62,7 +59,7 @@ def write_draws(
         numbers = range(first, min(first + DRAWS_PER_GRAPH, want))
         starts = numbers[::DRAWS_PER_CHUNK]
         maps = calibration.draw_maps(seed, range(first, starts[-1] + DRAWS_PER_CHUNK), k)
-        maps[:, :, :q] = maps[:, :, :q] @ calibration.to_user
+        maps[:, :, layout.fixed] = maps[:, :, layout.fixed] @ calibration.to_user
         task = _Draws(estimates, outputs, calibration.inflation, maps, first, have, want, seed)
         items = [
             (species, starts[part])
@@ -108,7 +105,9 @@ def _draw_chunks(task: _Draws, item: tuple[slice, range]) -> int:
     for start in missing:
         rng = np.random.Generator(np.random.SFC64([task.seed, 2, species.start, start]))
         maps = task.maps[start - task.first :][:DRAWS_PER_CHUNK]
-        drawn = draws.draw(rng, theta, root, maps, task.outputs[0].shape[-1])
+        drawn = draws.draw(
+            rng, theta, root, maps, Layout(*(output.shape[-1] for output in task.outputs))
+        )
         for output, values in zip(task.outputs, drawn, strict=True):
             if task.have > start:
                 values[: task.have - start] = output[0, start : task.have, species]
@@ -120,5 +119,5 @@ def _draw_chunks(task: _Draws, item: tuple[slice, range]) -> int:
 def _is_written(output: StoredArray, numbers: slice, species: slice) -> bool:
     try:
         return not np.isnan(output[0, numbers.stop - 1, species]).any()
-    except StoreError:
+    except DamageError:
         return False

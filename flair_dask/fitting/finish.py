@@ -1,24 +1,22 @@
 """From the last round to the fit store: post-processing, each V_j, statuses, ρ and the sds."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from flair_dask.errors import StoreError
+from flair_dask.errors import DamageError
 from flair_dask.fitting import inflation
-from flair_dask.fitting.job import Expand, Job, Problem
-from flair_dask.fitting.rounds import Model, Uncertainty, verify
+from flair_dask.fitting.job import Job, Problem
+from flair_dask.fitting.rounds import Solution, verify
 from flair_dask.fitting.twins import RARE_PRESENCES
-from flair_dask.kernels import packed
 from flair_dask.kernels.inflation import Candidates
-from flair_dask.kernels.rotation import Rotation, standardise
 from flair_dask.kernels.status import Status, classify
 from flair_dask.kernels.tiles import species_major
 from flair_dask.model.calibration import Calibration
 from flair_dask.stores import fit_schema, survey_schema
-from flair_dask.stores.arrays import Gathered, StoredArray
+from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.checkpoints import State
+from flair_dask.stores.metadata import FitOutcome, FitSetup
 
 BY_SPECIES = (
     *(
@@ -30,61 +28,45 @@ BY_SPECIES = (
     ),
     *(fit_schema.MEAN_WEIGHT, fit_schema.STATUS, survey_schema.PRESENCES, survey_schema.OBSERVED),
 )
+Outputs = dict[Variable, StoredArray]
 
 
-def finish(
-    job: Job, model: Model, state: State, expand: Expand, to_user: np.ndarray
-) -> dict[str, Any]:
-    """Write the estimates, and return what belongs in the store's attributes."""
+def finish(job: Job, setup: FitSetup, state: State[Any, Any], solution: Solution) -> FitOutcome:
+    """Write the estimates of all species."""
     job.runner.progress.stage("Finding the uncertainty")
-    problem, plan, k = job.problem, job.plan, state.factors.shape[1]
-    rotation = standardise(problem.x, state.factors, state.summary["loadings_gram"])
-    widths = {"covariate": plan.q, "factor": k, "entry": packed.size(plan.q + k)}
-    outputs = {}
-    for variable in BY_SPECIES:
-        rest = [widths[dim] for dim in variable.dims[1:]]
-        outputs[variable.name] = variable.create(job.store, (plan.p, *rest), (plan.block, *rest))
-    fit_schema.FACTORS.write(job.store, rotation.factors)
-
-    theta, solver = (
-        expand(state.species.theta),
-        state.species.solver and expand(state.species.solver),
-    )
-    uncertainty = model.uncertainty(state, rotation, expand)
-    task = _Finish(problem, theta, solver, rotation, uncertainty, outputs)
+    problem, plan, layout = job.problem, job.plan, job.problem.layout(solution.factors)
+    widths = {"covariate": layout.q, "factor": layout.k, "entry": layout.entries}
+    outputs = {
+        variable: variable.create_rows(
+            job.store, plan.p, plan.block, *(widths[dim] for dim in variable.dims[1:])
+        )
+        for variable in BY_SPECIES
+    }
+    fit_schema.FACTORS.write(job.store, solution.factors)
+    task = (problem, solution, outputs)
     totals = job.runner.reduce("finish", _finish_block, task, plan.blocks, _merge)
     rho = inflation.exact_rho(job, totals.leaders)
-    calibration = Calibration(job.settings.calibration, rho, problem.x, to_user)
+    calibration = Calibration.of(setup, rho, problem.x)
     job.runner.reduce("calibrate", _calibrate, (calibration, outputs), plan.runs)
-    return {
-        "k": k,
-        "rho": rho,
-        "converged": state.converged,
-        "history": list(state.history),
-        "statuses": [status.name.lower() for status in Status],
-        "status_counts": totals.statuses.tolist(),
-        "rare_species": totals.rare,
-        **model.learned(state, rotation),
-    }
+    return FitOutcome(
+        k=layout.k,
+        rho=rho,
+        converged=state.converged,
+        history=list(state.history),
+        statuses=[status.name.lower() for status in Status],
+        status_counts=totals.statuses.tolist(),
+        rare_species=totals.rare,
+        community=solution.community,
+    )
 
 
 def are_estimates_intact(job: Job) -> bool:
     try:
         verify(job, [variable.open(job.store) for variable in BY_SPECIES])
         fit_schema.FACTORS.read(job.store)
-    except StoreError:
+    except DamageError:
         return False
     return True
-
-
-@dataclass(frozen=True)
-class _Finish:
-    problem: Problem
-    theta: StoredArray | Gathered
-    solver: StoredArray | Gathered | None
-    rotation: Rotation
-    uncertainty: Uncertainty
-    outputs: dict[str, StoredArray]
 
 
 class _Totals(NamedTuple):
@@ -98,18 +80,15 @@ def _merge(first: _Totals, second: _Totals) -> _Totals:
     return _Totals(leaders, first.statuses + second.statuses, first.rare + second.rare)
 
 
-def _finish_block(task: _Finish, block: slice) -> _Totals:
-    problem = task.problem
-    y = species_major(problem.y[:, block])
-    theta = task.theta[block] @ task.rotation.transform
-    design = problem.design(task.rotation.factors)
-    covariance, weight = task.uncertainty(problem, block, y, design, theta)
+def _finish_block(task: tuple[Problem, Solution, Outputs], block: slice) -> _Totals:
+    problem, solution, outputs = task
+    y, layout = species_major(problem.y[:, block]), problem.layout(solution.factors)
+    theta, covariance, weight, ending = solution.estimates(problem, block, y)
     presences, observed = (cells.sum(axis=1, dtype=np.int32) for cells in (y > 0, y >= 0))
-    ending = np.zeros(len(y), np.int8) if task.solver is None else task.solver[block]
     status = classify(y, problem.x, presences, observed, ending)
-    loadings, mean_weight = theta[:, problem.q :], weight / np.maximum(observed, 1)
+    loadings, mean_weight = theta[:, layout.latent], weight / np.maximum(observed, 1)
     for variable, values in (
-        (fit_schema.STANDARD_BETA, theta[:, : problem.q]),
+        (fit_schema.STANDARD_BETA, theta[:, layout.fixed]),
         (fit_schema.LOADINGS, loadings),
         (fit_schema.COVARIANCE, covariance),
         (fit_schema.MEAN_WEIGHT, mean_weight),
@@ -117,7 +96,7 @@ def _finish_block(task: _Finish, block: slice) -> _Totals:
         (survey_schema.PRESENCES, presences),
         (survey_schema.OBSERVED, observed),
     ):
-        task.outputs[variable.name][block] = values
+        outputs[variable][block] = values
     leaders = inflation.candidates(block, loadings, mean_weight, problem.link.noise_variance)
     statuses = np.bincount(status, minlength=len(Status))
     return _Totals(
@@ -125,14 +104,14 @@ def _finish_block(task: _Finish, block: slice) -> _Totals:
     )
 
 
-def _calibrate(shared: tuple[Calibration, dict[str, StoredArray]], run: list[slice]) -> int:
+def _calibrate(shared: tuple[Calibration, Outputs], run: list[slice]) -> int:
     calibration, outputs = shared
     for block in run:
         beta, loadings, covariance = (
-            outputs[variable.name][block]
+            outputs[variable][block]
             for variable in (fit_schema.STANDARD_BETA, fit_schema.LOADINGS, fit_schema.COVARIANCE)
         )
         variance = calibration.beta_variance(loadings, covariance, calibration.to_user.T)
-        outputs[fit_schema.BETA.name][block] = beta @ calibration.to_user
-        outputs[fit_schema.BETA_SD.name][block] = np.sqrt(variance)
+        outputs[fit_schema.BETA][block] = beta @ calibration.to_user
+        outputs[fit_schema.BETA_SD][block] = np.sqrt(variance)
     return len(run)

@@ -1,7 +1,7 @@
-"""What the user gave, turned into a survey store and a design."""
+"""What the user gave, turned into a survey store and its covariates."""
 
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -9,49 +9,61 @@ from flair_dask.model import formula as formulas
 from flair_dask.model.design import DEPTH
 from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
+from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
 from flair_dask.readers.annotations.covariates import read_covariate_table
 from flair_dask.readers.files import is_path
-from flair_dask.readers.ingest import (
-    fingerprint_input,
-    ingest,
-    matched_covariates,
-    survey_if_stored,
-)
+from flair_dask.readers.ingest import matched_covariates, write_sources
+from flair_dask.readers.sources import Sources
+from flair_dask.stores.groups import read_header
 from flair_dask.stores.location import Location
+from flair_dask.stores.metadata import Attributes
 from flair_dask.stores.survey import Survey
 
 
 @dataclass(frozen=True)
 class Inputs:
-    table: Any
-    covariates: Any = None
-    taxonomy: Any = None
-    reading: ReadOptions = ReadOptions()  # noqa: RUF009  (frozen)
+    sources: Sources
 
-    def identity(self) -> dict[str, Any]:
+    @classmethod
+    def of(
+        cls,
+        table: TableLike,
+        covariates: "CovariatesLike | None",
+        taxonomy: "TaxonomyLike | Literal[False] | None",
+        **read_options: Any,
+    ) -> "Inputs":
+        given = None if taxonomy is False else taxonomy
+        return cls(Sources.of(table, covariates, given, ReadOptions.from_keywords(read_options)))
+
+    def identity(self) -> Attributes:
         """Content, not paths: a run resumes after its input has moved, and not after it changed."""
-        fingerprint = fingerprint_input(self.table, self.covariates, self.taxonomy, self.reading)
-        filters = {name: getattr(self.reading, name) for name in ("min_count", "min_presences")}
-        return {"input": fingerprint, **filters}
+        options = self.sources.options
+        return {
+            "input": self.sources.fingerprint(),
+            "min_count": options.min_count,
+            "min_presences": options.min_presences,
+        }
 
     def check_formula(self, formula: str | None) -> None:
         """Catch a slip in the formula before a large table is read."""
-        if formula and self.covariates is not None:
-            columns = read_covariate_table(self.covariates, self.reading).columns
+        if formula and self.sources.covariates is not None:
+            columns = read_covariate_table(self.sources.covariates, self.sources.options).columns
             formulas.parse(formula, [*dict.fromkeys([*columns, DEPTH])])
 
     def load(self, scratch: Location, progress: Progress) -> tuple[Survey, pd.DataFrame]:
         """The survey and its covariates. A survey store is used in place unless it must change."""
-        survey = survey_if_stored(self.table)
-        changes = self.taxonomy is not None or self.reading != ReadOptions()
+        sources, survey = self.sources, self.sources.table
+        changes = sources.taxonomy is not None or sources.options != ReadOptions()
         if changes or not isinstance(survey, Survey):
-            sources = (self.table, scratch, self.covariates, self.taxonomy)
-            survey = ingest(*sources, progress=progress, **asdict(self.reading))
-        elif self.covariates is not None:
-            return survey, matched_covariates(survey, self.covariates, progress)
+            # A run that was refused may have left the survey of another input.
+            left = read_header(scratch)
+            is_other = left is not None and left.identity != sources.identity()
+            survey = write_sources(sources, scratch, is_other, progress)
+        elif sources.covariates is not None:
+            return survey, matched_covariates(survey, sources.covariates, progress)
         return survey, survey.covariates
 
     @property
     def is_file(self) -> bool:
         """Whether `load` has a file to parse, which can take long."""
-        return is_path(survey_if_stored(self.table))
+        return is_path(self.sources.table)

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from flair_dask.fitting.plan import Plan
+from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.links import Link
 from flair_dask.options import Options, Settings
 from flair_dask.runtime.tasks import Runner
 from flair_dask.stores import fit_schema
 from flair_dask.stores.arrays import Gathered, StoredArray
-from flair_dask.stores.checkpoints import Checkpoints
 from flair_dask.stores.location import Location
+from flair_dask.stores.survey import StoredSurvey
 
 # From an array with a row for each kind of species to one with a row for each species.
 Expand = Callable[[StoredArray], StoredArray | Gathered]
@@ -43,6 +44,9 @@ class Problem:
             return np.ones(block.stop - block.start, np.float32)
         return self.multiplicities[block]
 
+    def layout(self, factors: np.ndarray) -> Layout:
+        return Layout(self.q, factors.shape[1])
+
     def design(self, factors: np.ndarray) -> np.ndarray:
         """A = [X M], in the precision of the matrix products."""
         return np.hstack([self.x, factors], dtype=np.float32)
@@ -56,13 +60,12 @@ class Job:
     settings: Settings
     plan: Plan
     runner: Runner
-    survey: Location
-    ranks: list[str]
+    survey: StoredSurvey
     store: Location
 
     @property
     def work(self) -> Location:
         return self.store / fit_schema.WORK
 
-    def checkpoints(self, model: str) -> Checkpoints:
-        return Checkpoints(self.work / "rounds" / model)
+    def rounds_folder(self, model: str) -> Location:
+        return self.work / "rounds" / model

@@ -17,17 +17,17 @@ def write_labels(job: Job, design: Design, k: int) -> None:
     for group in (job.store, posterior):
         fit_schema.COVARIATE.write(group, design.columns)
         fit_schema.FACTOR.write(group, np.arange(1, k + 1))
-    survey_schema.SAMPLE.write(job.store, survey_schema.SAMPLE.read(job.survey))
+    survey_schema.SAMPLE.write(job.store, survey_schema.SAMPLE.read(job.survey.location))
     fit_schema.DESIGN.write(job.store, design.x)
     write_covariates(job.store / fit_schema.COVARIATES, design.covariates)
 
     wanted = [(survey_schema.SPECIES, job.store), (survey_schema.SPECIES, posterior)]
-    if job.ranks:
-        survey_schema.RANK.write(job.store, job.ranks)
+    if job.survey.metadata.ranks:
+        survey_schema.RANK.write(job.store, job.survey.metadata.ranks)
         wanted.append((survey_schema.TAXONOMY, job.store))
     copies = []
     for variable, group in wanted:
-        source = variable.open(job.survey)
+        source = variable.open(job.survey.location)
         chunks = (min(NAMES_PER_CHUNK, job.plan.p), *source.shape[1:])
         copies.append((source, variable.create(group, source.shape, chunks)))
     job.runner.reduce("labels", _copy, copies, spans(job.plan.p, NAMES_PER_CHUNK))

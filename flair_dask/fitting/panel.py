@@ -24,8 +24,8 @@ class Panel:
 def gather_panel(job: Job) -> Panel:
     size = job.plan.panel
     tallies = (
-        survey_schema.PRESENCES.open(job.survey),
-        survey_schema.OBSERVED.open(job.survey),
+        survey_schema.PRESENCES.open(job.survey.location),
+        survey_schema.OBSERVED.open(job.survey.location),
         size,
     )
     leaders = job.runner.reduce(
@@ -38,8 +38,8 @@ def gather_panel(job: Job) -> Panel:
     index, balance = leaders[:, np.argsort(leaders[0])]
     parts = np.split(index, np.flatnonzero(np.diff(index // job.plan.runs[0][-1].stop)) + 1)
     y = np.hstack(job.runner.map("start-panel", _read_columns, job.problem.y, parts))
-    observed = np.maximum(survey_schema.SAMPLE_OBSERVED.read(job.survey), 1)
-    return Panel(y, balance, survey_schema.SAMPLE_PRESENCES.read(job.survey) / observed)
+    observed = np.maximum(survey_schema.SAMPLE_OBSERVED.read(job.survey.location), 1)
+    return Panel(y, balance, survey_schema.SAMPLE_PRESENCES.read(job.survey.location) / observed)
 
 
 def _census(tallies: tuple[StoredArray, StoredArray, int], span: slice) -> np.ndarray:

@@ -1,8 +1,10 @@
 """How the table is cut into tasks, and how much memory each will take."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from flair_dask.kernels import packed
+from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.start import OVERSAMPLING
 from flair_dask.runtime.memory import MB, WorkerSize
 from flair_dask.runtime.tasks import FAN_IN
@@ -23,8 +25,11 @@ class Plan:
     p: int
     q: int
     k: int
-    pooled: bool
     block: int
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.q, self.k)
 
     @property
     def blocks(self) -> list[slice]:
@@ -56,30 +61,62 @@ class Plan:
 
     @property
     def _entries(self) -> int:
-        return packed.size(self.q + self.k)
+        return self.layout.entries
 
     @property
     def _row_width(self) -> int:
         return packed.size(self.k) + self.k + 1
 
-    def task_bytes(self) -> dict[str, int]:
+    @property
+    def batch_entries(self) -> int:
+        """The size of one stack of packed matrices for a batch."""
+        return min(self.batch, self.block) * self._entries
+
+    @property
+    def partial_sums(self) -> int:
+        """The most results that a task of the reduction tree holds."""
+        return min(len(self.runs), FAN_IN) + 3
+
+    @property
+    def reading_bytes(self) -> int:
+        """Survey chunks that are being decoded."""
+        return min(2 * self.n * self.p, 24 * MB) + MB
+
+    @property
+    def tile_bytes(self) -> int:
+        return 2 * MB + min(self.n, 512) * self._entries * 8
+
+    @property
+    def species_bytes(self) -> int:
+        """A block's θ_j and V_j."""
+        return self.block * (48 * self.layout.d + 12 * self._entries)
+
+    @property
+    def column_bytes(self) -> int:
+        """What a column task needs under any prior."""
+        cells = 3 * self.n * self.block + self.n * self.layout.d * 32
+        return self.reading_bytes + cells + self.tile_bytes + self.species_bytes
+
+    @property
+    def row_bytes(self) -> int:
+        """What a row task needs under any prior."""
+        each = self.block + 8 * self._row_width * self.partial_sums
+        return self.reading_bytes + self.row_blocks[0].stop * each + self.tile_bytes
+
+    def task_bytes(self, rounds: "Projection") -> dict[str, int]:
         """The projected peak of one task of each stage."""
-        n, d, entries, block = self.n, self.q + self.k, self._entries, min(self.block, self.p)
-        rows, width = self.row_blocks[0].stop, d + OVERSAMPLING
-        in_tree = min(len(self.runs), FAN_IN) + 3
-        reading = min(2 * n * self.p, 24 * MB) + MB  # survey chunks being decoded
-        tile = 2 * MB + min(n, 512) * entries * 8
-        species = block * (48 * d + 12 * entries)
-        solves = min(self.batch, block) * entries * (72 if self.pooled else 32)
-        carrying = 20 * entries**2 if self.pooled else 0
-        spread = (species + rows * entries * 24 + 2 * tile) if self.pooled else block * 16 * d
+        n, d, block, width = self.n, self.layout.d, self.block, self.layout.d + OVERSAMPLING
+        sums = n * (8 * width * self.partial_sums + 64 * 24)
         return {
-            "seed": reading + n * self.panel * 14 + (n + self.panel) * width * 48,
-            "start": reading + n * block + n * (8 * width * in_tree + 64 * 24) + block * 32 * d,
-            "columns": reading + 3 * n * block + n * d * 32 + tile + species + solves + carrying,
-            "rows": reading + rows * (block + 8 * self._row_width * in_tree) + tile + spread,
+            "seed": self.reading_bytes + n * self.panel * 14 + (n + self.panel) * width * 48,
+            "start": self.reading_bytes + n * block + sums + block * 32 * d,
+            **rounds(self),
             "draws": draw_task_bytes(self.p, d, block),
         }
+
+
+# A prior's peaks for the stages of its rounds.
+Projection = Callable[[Plan], dict[str, int]]
 
 
 def draw_chunk(p: int, d: int) -> int:
@@ -104,27 +141,32 @@ def default_block(n: int, p: int, d: int) -> int:
 
 
 def make_plan(
-    shape: tuple[int, int], q: int, k: int, pooled: bool, block: int | None, worker: WorkerSize
+    shape: tuple[int, int],
+    q: int,
+    k: int,
+    rounds: Projection,
+    block: int | None,
+    worker: WorkerSize,
 ) -> Plan:
     """Use the given block size, or the default halved until it fits; refuse if it cannot."""
-    plan = Plan(*shape, q, k, pooled, min(block or default_block(*shape, q + k), shape[1]))
+
+    def fits(plan: Plan) -> bool:
+        return max(plan.task_bytes(rounds).values()) <= worker.task_budget
+
+    plan = Plan(*shape, q, k, min(block or default_block(*shape, q + k), shape[1]))
     smallest = replace(plan, block=min(SMALLEST_BLOCK, plan.block))
-    while not block and not _fits(plan, worker) and plan.block >= 2 * SMALLEST_BLOCK:
+    while not block and not fits(plan) and plan.block >= 2 * SMALLEST_BLOCK:
         plan = replace(plan, block=plan.block // 2)
-    if _fits(plan, worker):
+    if fits(plan):
         return plan
     remedies = []
-    if _fits(smallest, worker):
+    if fits(smallest):
         remedies.append("lower --block-size (a resumed fit needs --overwrite for that)")
     elif worker.task_budget > 0:
         remedies.append("lower --k or --k-max")
-    raise worker.refusal(*max(plan.task_bytes().items(), key=lambda item: item[1]), remedies)
+    raise worker.refusal(*max(plan.task_bytes(rounds).items(), key=lambda item: item[1]), remedies)
 
 
 def check_draws_fit(p: int, d: int, block: int, worker: WorkerSize) -> None:
     if (need := draw_task_bytes(p, d, block)) > worker.task_budget:
         raise worker.refusal("draws", need, [])
-
-
-def _fits(plan: Plan, worker: WorkerSize) -> bool:
-    return max(plan.task_bytes().values()) <= worker.task_budget

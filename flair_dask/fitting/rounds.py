@@ -1,87 +1,97 @@
-"""The rounds that both priors share: advance, check the objective, checkpoint, stop."""
+"""The rounds that all priors share: advance, check the objective, checkpoint, stop."""
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from flair_dask.errors import StoreError
-from flair_dask.fitting.job import Expand, Job, Problem
-from flair_dask.kernels.rotation import Rotation
+from flair_dask.errors import DamageError
+from flair_dask.fitting.job import Job, Problem
 from flair_dask.stores.arrays import StoredArray
-from flair_dask.stores.checkpoints import Checkpoints, State
-
-# A loss below this share of the objective means that it is level, whatever the tolerance.
-LEVEL = 1e-4
-
-Uncertainty = Callable[[Problem, slice, np.ndarray, np.ndarray, np.ndarray], Any]
+from flair_dask.stores.checkpoints import Checkpoints, Learned, Species, State, species_arrays
+from flair_dask.stores.metadata import CommunityFacts, Round
 
 
-class Model(Protocol):
-    """A prior, as the pipeline sees it."""
+class BlockEstimates(NamedTuple):
+    """For each species: θ̃_j, its packed V_j, Σ_i W_ij, and how its last solve ended."""
 
+    theta: np.ndarray
+    covariance: np.ndarray
+    total_weight: np.ndarray
+    ending: np.ndarray
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The last round, post-processed. A task calls `estimates` with a block of all species, and
+    that block's (species, sample) cells."""
+
+    factors: np.ndarray
+    estimates: Callable[[Problem, slice, np.ndarray], BlockEstimates]
+    community: CommunityFacts | None = None
+
+
+class Model(Protocol[Species, Learned]):
+    """A prior at work on one table. `job` may have identical species merged."""
+
+    job: Job
     title: str
-    tolerance: float
     max_rounds: int
-    checkpoints: Checkpoints
+    checkpoints: Checkpoints[Species, Learned]
 
-    def begin(self) -> State:
+    def begin(self) -> State[Species, Learned]:
         """The state before the first round."""
 
-    def advance(self, state: State) -> tuple[State, float]:
-        """One round of column and row updates, and the objective that it started from."""
+    def advance(self, state: State[Species, Learned]) -> State[Species, Learned]:
+        """One round of column and row updates, with its objective and whether it is the last."""
 
-    def is_settled(self, state: State) -> bool:
-        """Whether the rounds may end here, once the objective has stopped rising."""
+    def k(self, state: State[Species, Learned]) -> int: ...
 
-    def uncertainty(self, state: State, rotation: Rotation, expand: Expand) -> Uncertainty:
-        """A task's function for V_j and Σ_i W_ij, from a block, its y, Ã and θ̃."""
-
-    def learned(self, state: State, rotation: Rotation) -> dict[str, Any]:
-        """What the prior learned about the community, for the store's attributes."""
+    def solution(self, state: State[Species, Learned]) -> Solution: ...
 
 
-def alternate(job: Job, model: Model) -> State:
-    """Run the model's rounds to the end, from the last sound checkpoint if there is one."""
-    progress = job.runner.progress
-    state = _restore(job, model)
+def run_rounds(model: Model[Species, Learned]) -> State[Species, Learned]:
+    """Run to the end, from the last sound checkpoint if there is one.
+
+    Every round is recorded as it came out, so the history shows an objective that fell.
+    """
+    progress = model.job.runner.progress
+    state = _restore(model)
     if state is None:
         state = model.begin()
         model.checkpoints.save(state)
     progress.stage(model.title)
-    progress.activity.objectives = [record["objective"] for record in state.history]
+    progress.activity.objectives = [record.objective for record in state.history]
     while not state.converged and state.round < model.max_rounds:
         began = time.perf_counter()
-        after, before = model.advance(state)
-        gain = after.objective - before
+        after = model.advance(state)
         if not np.isfinite(after.objective):
             raise FloatingPointError(f"The objective is {after.objective} in round {state.round}.")
-        if after.objective < state.objective:
-            # Rounding, or relatives' means, which are not safeguarded. Keep the better state.
-            return replace(state, converged=-gain <= max(model.tolerance, LEVEL) * abs(before))
-        seconds = time.perf_counter() - began
-        record = {"objective": after.objective, "seconds": seconds, "k": after.factors.shape[1]}
+        record = Round(after.objective, time.perf_counter() - began, model.k(after))
         state = replace(after, history=(*state.history, record))
-        if gain <= model.tolerance * abs(before) and model.is_settled(state):
-            state = replace(state, converged=True)
         model.checkpoints.save(state)
-        progress.finish_round(state.objective, seconds)
+        progress.finish_round(record.objective, record.seconds)
     return state
 
 
-def _restore(job: Job, model: Model) -> State | None:
+def is_level(before: float, after: float, tolerance: float) -> bool:
+    return bool(abs(after - before) <= tolerance * abs(before))
+
+
+def _restore(model: Model[Species, Learned]) -> State[Species, Learned] | None:
     """Writes are not synced, so a checkpoint is read in full before it is trusted."""
+    progress = model.job.runner.progress
     for round in model.checkpoints.rounds():
         try:
             state = model.checkpoints.load(round)
-            verify(job, list(state.species.arrays().values()))
-        except StoreError:
-            job.runner.progress.say(f"The checkpoint of round {round} is damaged: going back.")
+            verify(model.job, list(species_arrays(state).values()))
+        except DamageError:
+            progress.say(f"The checkpoint of round {round} is damaged: going back.")
             model.checkpoints.discard(round)
         else:
-            job.runner.progress.say(f"Resuming {model.title.lower()} after round {round}.")
+            progress.say(f"Resuming {model.title.lower()} after round {round}.")
             return state
     return None
 

@@ -12,10 +12,11 @@ import numpy as np
 
 from flair_dask.fitting.job import Job, Problem
 from flair_dask.kernels import rows
+from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.newton import Ascent
 from flair_dask.kernels.tiles import Sums
 from flair_dask.runtime.tasks import Graph, Key, add_each
-from flair_dask.stores.checkpoints import SpeciesState
+from flair_dask.stores.arrays import StoredArray
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,8 @@ class _Trial:
     """The samples of one row block that are still moving, and where they are to be evaluated."""
 
     problem: Problem
-    species: SpeciesState
+    theta: StoredArray
+    covariance: StoredArray | None
     samples: np.ndarray
     design: np.ndarray
     with_derivatives: bool
@@ -35,13 +37,16 @@ HALVINGS = 3
 
 
 def solve_rows(
-    job: Job, species: SpeciesState, factors: np.ndarray, bound: float
+    job: Job, theta: StoredArray, factors: np.ndarray, bound: float
 ) -> tuple[np.ndarray, float]:
     """Each sample's posterior mode, and Σ (log likelihood + log prior) there."""
-    return _ascend(job, species, factors, bound, [_towards_mode] * job.problem.options.max_steps)
+    rules: list[Rule] = [_towards_mode] * job.problem.options.max_steps
+    return _ascend(job, (theta, None), factors, bound, rules)
 
 
-def step_rows(job: Job, species: SpeciesState, factors: np.ndarray) -> tuple[np.ndarray, float]:
+def step_rows(
+    job: Job, species: tuple[StoredArray, StoredArray], factors: np.ndarray
+) -> tuple[np.ndarray, float]:
     """One safeguarded step up each sample's expected log likelihood, and their sum after it.
 
     Post-processing holds MᵀM = nI, so the prior on η is a constant here. Its pull towards 0
@@ -63,7 +68,11 @@ def _check_step(ascent: Ascent, sums: Sums) -> None:
 
 
 def _ascend(
-    job: Job, species: SpeciesState, factors: np.ndarray, bound: float, rules: list[Rule]
+    job: Job,
+    species: tuple[StoredArray, StoredArray | None],
+    factors: np.ndarray,
+    bound: float,
+    rules: list[Rule],
 ) -> tuple[np.ndarray, float]:
     problem, row_blocks = job.problem, job.plan.row_blocks
     # Each tile gets its own rows of X in its design.
@@ -81,7 +90,7 @@ def _ascend(
             design = np.hstack([problem.x[block][ascent.active], ascent.trial], dtype=np.float32)
             trial = _Trial(
                 bare,
-                species,
+                *species,
                 block.start + ascent.active,
                 design,
                 with_derivatives=rule is not _check_step,
@@ -98,14 +107,14 @@ def _tile_sums(trial: _Trial, run: list[slice]) -> Sums:
     first, last = trial.samples[[0, -1]]
 
     def block_sums(block: slice) -> Sums:
-        covariance = trial.species.covariance
+        covariance = trial.covariance
         return rows.row_sums(
             trial.problem.y[first : last + 1, block],
             trial.samples - first,
             trial.design,
-            trial.species.theta[block],
+            trial.theta[block],
             None if covariance is None else covariance[block],
-            trial.problem.q,
+            Layout(trial.problem.q, trial.design.shape[1] - trial.problem.q),
             trial.problem.link,
             multiplicity=trial.problem.multiplicity(block),
             with_derivatives=trial.with_derivatives,

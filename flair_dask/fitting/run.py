@@ -1,25 +1,19 @@
 """A fit from its claim on `out` to its last stage."""
 
 import time
-from functools import cache, partial
-
-import numpy as np
+from dataclasses import fields
 
 from flair_dask.displays import Activity
 from flair_dask.errors import FlairError
 from flair_dask.fitting import draws as sampling
 from flair_dask.fitting.finish import are_estimates_intact, finish
 from flair_dask.fitting.inputs import Inputs
-from flair_dask.fitting.job import Expand, Job, Problem
+from flair_dask.fitting.job import Job, Problem
 from flair_dask.fitting.labels import write_labels
-from flair_dask.fitting.panel import gather_panel
 from flair_dask.fitting.plan import make_plan
-from flair_dask.fitting.priors.independent import Independent
-from flair_dask.fitting.priors.lineages import number_lineages
-from flair_dask.fitting.priors.pooled import Pooled
-from flair_dask.fitting.rank import jic_curve
-from flair_dask.fitting.rounds import Model, alternate
-from flair_dask.fitting.twins import merge_twins
+from flair_dask.fitting.priors import PRIORS
+from flair_dask.fitting.rounds import run_rounds
+from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.links import Link
 from flair_dask.model.calibration import Calibration
 from flair_dask.model.design import Design
@@ -32,10 +26,21 @@ from flair_dask.runtime.tasks import Runner
 from flair_dask.stores import fit_schema
 from flair_dask.stores.claim import Claim, claiming
 from flair_dask.stores.location import Location
-from flair_dask.stores.survey import Survey
+from flair_dask.stores.metadata import (
+    DrawCount,
+    FitOutcome,
+    FitSetup,
+    StageReport,
+    TableFacts,
+    as_attributes,
+)
+from flair_dask.stores.survey import StoredSurvey
 from flair_dask.stores.survey_schema import Y
 
 REPORT_SECONDS = 2.0
+# For the check of the disk: each coordinate of θ is stored up to three times, in float64.
+ESTIMATE_BYTES = 24
+ROUNDS_KEPT = 3
 
 
 def fit_into(
@@ -47,22 +52,30 @@ def fit_into(
     overwrite: bool = False,
 ) -> None:
     inputs.check_formula(settings.formula)
-    with claiming(out, fit_schema.KIND, inputs.identity() | settings.flat(), overwrite) as claim:
+    identity = inputs.identity() | settings.identity()
+    with claiming(out, "fit", identity, overwrite, fit_schema.INGESTED) as claim:
         work = claim.location / fit_schema.WORK
         if claim.state == "reused":
             progress.say(f"Reusing {out}, which already holds this fit.")
         else:
             if claim.state == "resumed":
                 progress.say(f"Resuming the unfinished fit in {claim.location}.")
+            elif claim.state == "restarted":
+                progress.say(
+                    f"Another version left the fit in {claim.location} unfinished, so its rounds "
+                    "start again."
+                )
             with progress.watched_by(_StoredProgress(work / fit_schema.PROGRESS)):
                 if resources.client is not None and inputs.is_file:
                     with resources.connect(0, Progress()) as client:
                         check_workers(client, work, [], progress)
-                survey, covariates = inputs.load(work / "survey.zarr", progress)
+                survey, covariates = inputs.load(claim.location / fit_schema.INGESTED, progress)
                 with tuned_process():
                     design = Design.build(covariates, settings.formula, survey.depth.to_numpy())
-                    _run(claim, survey, design, settings, resources, progress)
-            claim.finish(draws=settings.draws)
+                    _run(
+                        claim, StoredSurvey.open(survey.path), design, settings, resources, progress
+                    )
+            claim.finish(DrawCount(draws=settings.draws))
         work.remove()
 
 
@@ -81,83 +94,60 @@ def most_factors(settings: Settings, shape: tuple[int, int], q: int) -> int:
 
 def _run(
     claim: Claim,
-    survey: Survey,
+    survey: StoredSurvey,
     design: Design,
     settings: Settings,
     resources: Resources,
     progress: Progress,
 ) -> None:
-    (n, p), q, pooled = survey.shape, len(design.columns), settings.prior == "pooled"
-    k = most_factors(settings, survey.shape, q)
-    if survey._attributes["presences"] in (0, n * p - survey._attributes["unobserved"]):
+    table, prior = survey.metadata, PRIORS[settings.prior]
+    (n, p), q = (table.samples, table.species), len(design.columns)
+    layout = Layout(q, most_factors(settings, (n, p), q))
+    if table.presences in (0, n * p - table.unobserved):
         raise FlairError(
             "Every observed cell of the table is the same, so there is nothing to fit. "
             "Check the table and --min-count."
         )
-    if claim.state == "new":
-        needed = sampling.estimate_bytes(p, q + k, pooled) + sampling.draw_bytes(
-            p, q + k, settings.draws
-        )
+    if not (earlier := claim.recall(FitSetup)):
+        each = ESTIMATE_BYTES * layout.d + 4 * layout.entries
+        each += ROUNDS_KEPT * prior.checkpoint_bytes(layout)
+        needed = p * each + sampling.draw_bytes(p, layout.d, settings.draws)
         sampling.check_disk(claim.location, needed, settings.draws)
     for caution in design.cautions():
         progress.say(caution)
     with resources.connect(n * p, progress) as client:
-        worker = check_workers(
-            client, claim.location / fit_schema.WORK, [survey._location], progress
-        )
+        work = claim.location / fit_schema.WORK
+        worker = check_workers(client, work, [survey.location], progress)
         # Checkpoints are chunked by block, so a resumed fit keeps the size that it began with.
-        block = claim.attributes.get("block_size", settings.options.block_size)
-        plan = make_plan(survey.shape, q, k, pooled, block, worker)
-        claim.record(
-            samples=n,
-            species=p,
-            presences=survey._attributes["presences"],
-            unobserved=survey._attributes["unobserved"],
-            fingerprint=survey._attributes["fingerprint"],
-            ranks=survey._attributes["ranks"],
+        block = earlier.block_size if earlier else settings.options.block_size
+        plan = make_plan((n, p), q, layout.k, prior.round_bytes, block, worker)
+        setup = FitSetup(
+            **{each.name: getattr(table, each.name) for each in fields(TableFacts)},
             options=settings.flat(),
             seed=settings.seed,
             design=design.encoding(),
             cautions=design.cautions(),
             block_size=plan.block,
-            most_factors=k,
         )
-        y, link = Y.open(survey._location), Link(settings.link)
+        claim.record(setup)
+        y, link = Y.open(survey.location), Link(settings.link)
         problem = Problem(y, design.x, link, settings.options, plan.batch)
-        runner, ranks = Runner(client, progress, claim.location), survey._attributes["ranks"]
-        job = Job(problem, settings, plan, runner, survey._location, ranks, claim.location)
-        _stages(job, design, claim)
+        runner = Runner(client, progress, claim.location)
+        _stages(Job(problem, settings, plan, runner, survey, claim.location), design, setup, claim)
 
 
-def _stages(job: Job, design: Design, claim: Claim) -> None:
+def _stages(job: Job, design: Design, setup: FitSetup, claim: Claim) -> None:
     """Each stage records its result in the claim, so that a second run skips it."""
     settings = job.settings
-    if "rho" in claim.attributes and are_estimates_intact(job):
+    if (outcome := claim.recall(FitOutcome)) and are_estimates_intact(job):
         job.runner.progress.say("Resuming with the draws: the estimates are finished.")
     else:
-        model, merged, expand = _model(job, claim)
-        claim.record(**finish(job, model, alternate(merged, model), expand, design.to_user))
-    write_labels(job, design, claim.attributes["k"])
-    calibration = Calibration(
-        settings.calibration, claim.attributes["rho"], design.x, design.to_user
-    )
+        model = PRIORS[settings.prior].model(job, claim)
+        state = run_rounds(model)
+        claim.record(outcome := finish(job, setup, state, model.solution(state)))
+    write_labels(job, design, outcome.k)
+    calibration = Calibration.of(setup, outcome.rho, design.x)
     sampling.write_draws(job.runner, job.store, calibration, settings.seed, 0, settings.draws)
-
-
-def _model(job: Job, claim: Claim) -> tuple[Model, Job, Expand]:
-    """The model, the job with twins merged that it runs on, and the way back to all species."""
-    panel = cache(partial(gather_panel, job))
-    lineages, tree = number_lineages(job)
-    merged, lineages, expand = merge_twins(job, lineages)
-    if job.settings.prior == "pooled":
-        return Pooled(merged, panel, lineages, tree), merged, expand
-    k = job.plan.k
-    if job.settings.k is None:
-        if "jic" not in claim.attributes:
-            claim.record(jic=jic_curve(job, panel()))
-        k = int(np.argmin(claim.attributes["jic"])) + 1
-        job.runner.progress.say(f"Chose k = {k} by the joint information criterion.")
-    return Independent(merged, k, panel, job.problem.options.max_rounds), merged, expand
 
 
 class _StoredProgress:
@@ -172,5 +162,10 @@ class _StoredProgress:
         now, position = time.time(), (activity.stage, len(activity.objectives))
         if position != self._last or now - self._written > REPORT_SECONDS:
             self._last, self._written = position, now
-            report = {"stage": activity.stage, "blocks": activity.blocks(), "time": now}
-            self.file.write_json(report | {"objectives": activity.objectives})
+            report = StageReport(
+                stage=activity.stage,
+                blocks=activity.blocks(),
+                time=now,
+                objectives=activity.objectives,
+            )
+            self.file.write_json(as_attributes(report))

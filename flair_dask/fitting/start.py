@@ -8,15 +8,14 @@ from flair_dask.fitting.job import Job, Problem
 from flair_dask.fitting.panel import Panel, left_vectors
 from flair_dask.kernels import start
 from flair_dask.stores.arrays import StoredArray, Variable
-from flair_dask.stores.checkpoints import SpeciesState, State
 
 PRIOR_VARIANCE = Variable(
     "prior_variance", ("species", "part"), "float64", "prior variance of β and of λ"
 )
 
 
-def find_start(job: Job, panel: Panel, k: int, species: SpeciesState) -> State:
-    """Write the starting θ to `species`, and the prior variances that it implies."""
+def find_start(job: Job, panel: Panel, k: int, theta: StoredArray) -> np.ndarray:
+    """Write the starting θ and the prior variances that it implies, and return the factors."""
     job.runner.progress.stage("Starting from the SVD")
     problem, x = job.problem, job.problem.x
 
@@ -35,9 +34,9 @@ def find_start(job: Job, panel: Panel, k: int, species: SpeciesState) -> State:
 
     factors = np.sqrt(job.plan.n) * subspace[:, :k]
     variances = PRIOR_VARIANCE.create(job.work, (job.plan.p, 2), (job.plan.block, 2))
-    shared = (problem, smoother, factors, species.theta, variances)
+    shared = (problem, smoother, factors, theta, variances)
     job.runner.reduce("start-regress", _regress, shared, job.plan.runs)
-    return State(species, factors)
+    return factors
 
 
 def _gram_product(
@@ -58,5 +57,5 @@ def _regress(
     limits = (problem.options.min_prior_variance, problem.options.max_prior_variance)
     for block in run:
         thetas[block] = theta = start.regress(smoother.tiles(problem.y[:, block]), design)
-        variances[block] = start.prior_variances(theta, problem.q, limits)
+        variances[block] = start.prior_variances(theta, problem.layout(factors), limits)
     return len(run)

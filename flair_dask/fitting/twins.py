@@ -6,12 +6,12 @@ as a weight, which is exact.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from flair_dask.fitting.job import Expand, Job, unchanged
 from flair_dask.fitting.plan import default_block
-from flair_dask.fitting.priors.lineages import Lineages
 from flair_dask.kernels.tiles import column_hashes
 from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import Gathered, StoredArray, Variable, spans
@@ -28,24 +28,34 @@ FIRST = Variable("first", ("kind",), "int32", "position of the kind's first spec
 MULTIPLICITY = Variable("multiplicity", ("kind",), "float32", "number of species of this kind")
 
 
-def merge_twins(job: Job, lineages: Lineages) -> tuple[Job, Lineages, Expand]:
-    """The job and lineages for one species of each kind, and the way back to all species."""
+@dataclass(frozen=True)
+class Merged:
+    """The job for one species of each kind. `expand` leads back to all species, and `select`
+    from an array of all species to one of the kinds."""
+
+    job: Job
+    expand: Expand = unchanged
+    select: Expand = unchanged
+
+
+def merge_twins(job: Job, key: StoredArray | None = None) -> Merged:
+    """Twins must also share their `key`, an integer that stands for their prior."""
     plan, runner, folder = job.plan, job.runner, job.work / "twins"
-    windows, presences = spans(plan.p, WINDOW), survey_schema.PRESENCES.open(job.survey)
+    windows, presences = spans(plan.p, WINDOW), survey_schema.PRESENCES.open(job.survey.location)
     if (
         sum(int((presences[part] <= RARE_PRESENCES).sum()) for part in windows)
         < WORTHWHILE * plan.p
     ):
-        return job, lineages, unchanged
+        return Merged(job)
     runner.progress.stage("Merging identical species")
     within = replace(TWIN, name="within").create(folder, (plan.p,), (min(WINDOW, plan.p),))
-    sizes = runner.map("twins-find", _find, (job.problem.y, lineages, within, plan.block), windows)
+    sizes = runner.map("twins-find", _find, (job.problem.y, key, within, plan.block), windows)
     offsets, kinds = np.cumsum([0, *sizes]), sum(sizes)
     if kinds > (1 - WORTHWHILE) * plan.p:
-        return job, lineages, unchanged
+        return Merged(job)
 
     block = min(plan.block, default_block(plan.n, kinds, plan.q + plan.k))
-    merged = _Merged(
+    merged = _Kinds(
         survey_schema.Y.create(folder, (plan.n, kinds), (min(plan.n, SURVEY_CHUNK_SAMPLES), block)),
         FIRST.create(folder, (kinds,), (block,)),
         MULTIPLICITY.create(folder, (kinds,), (block,)),
@@ -54,27 +64,29 @@ def merge_twins(job: Job, lineages: Lineages) -> tuple[Job, Lineages, Expand]:
     plan = replace(plan, p=kinds, block=block)
     runner.reduce("twins-number", _number, (within, twin, offsets), windows)
     runner.reduce("twins-merge", _merge, (job.problem.y, within, offsets, merged), plan.blocks)
-    if isinstance(lineages.numbers, StoredArray):
-        lineages = replace(lineages, numbers=Gathered(lineages.numbers, merged.first))
     problem = replace(job.problem, y=merged.y, multiplicities=merged.multiplicity)
-    return replace(job, problem=problem, plan=plan), lineages, lambda array: Gathered(array, twin)
+    return Merged(
+        replace(job, problem=problem, plan=plan),
+        partial(Gathered, index=twin),
+        partial(Gathered, index=merged.first),
+    )
 
 
 @dataclass(frozen=True)
-class _Merged:
+class _Kinds:
     y: StoredArray
     first: StoredArray
     multiplicity: StoredArray
 
 
-def _find(shared: tuple[StoredArray, Lineages, StoredArray, int], window: slice) -> int:
+def _find(shared: tuple[StoredArray, StoredArray | None, StoredArray, int], window: slice) -> int:
     """Number the window's kinds in the order of their first species, and count them."""
-    y, lineages, within, step = shared
+    y, key, within, step = shared
     starts = range(window.start, window.stop, step)
     blocks = (slice(start, min(start + step, window.stop)) for start in starts)
     hashes = np.concatenate([column_hashes(y[:, block]) for block in blocks])
-    # Relatives enter a species' prior, so twins must share their lineage too.
-    hashes += lineages[window].astype(np.uint64)
+    if key is not None:
+        hashes += key[window].astype(np.uint64)
     _, first, kind = np.unique(hashes, return_index=True, return_inverse=True)
     within[window] = np.argsort(np.argsort(first))[kind]
     return len(first)
@@ -86,7 +98,7 @@ def _number(shared: tuple[StoredArray, StoredArray, np.ndarray], window: slice) 
     return 1
 
 
-def _merge(shared: tuple[StoredArray, StoredArray, np.ndarray, _Merged], block: slice) -> int:
+def _merge(shared: tuple[StoredArray, StoredArray, np.ndarray, _Kinds], block: slice) -> int:
     y, within, offsets, merged = shared
     low, high = np.searchsorted(offsets, [block.start, block.stop - 1], "right") - 1
     firsts, sizes = [], []

@@ -3,6 +3,7 @@
 import numpy as np
 
 from flair_dask.kernels import cholesky, packed
+from flair_dask.kernels.layout import Layout
 
 
 def shared_map(rng: np.random.Generator, gram_inverse: np.ndarray, n: int, k: int) -> np.ndarray:
@@ -29,7 +30,7 @@ def roots(covariance: np.ndarray) -> np.ndarray:
 
 
 def draw(
-    rng: np.random.Generator, theta: np.ndarray, root: np.ndarray, maps: np.ndarray, q: int
+    rng: np.random.Generator, theta: np.ndarray, root: np.ndarray, maps: np.ndarray, layout: Layout
 ) -> tuple[np.ndarray, np.ndarray]:
     """β and λ as (draw, species, ·): N(θ_j, RᵀR) carried through one of `maps` for each draw."""
     noise = rng.standard_normal((len(theta), len(maps), theta.shape[1]), np.float32)
@@ -37,4 +38,4 @@ def draw(
     np.matmul(noise, root, out=values.transpose(1, 0, 2))
     values += theta.astype(np.float32)
     maps = maps.astype(np.float32)
-    return values @ maps[:, :, :q], values @ maps[:, :, q:]
+    return values @ maps[:, :, layout.fixed], values @ maps[:, :, layout.latent]

@@ -1,7 +1,7 @@
 """The two links: each cell's log likelihood, score and weight, and the link as a function."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import special
@@ -24,7 +24,7 @@ CENTRE_MASS, INNER_MASS, OUTER_MASS = 8 / 15, (7 + 2 * 10**0.5) / 60, (7 - 2 * 1
 class Link:
     """h, the function from the linear predictor z to a probability."""
 
-    name: str
+    name: Literal["logit", "probit"]
 
     @property
     def is_probit(self) -> bool:

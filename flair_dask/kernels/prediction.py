@@ -7,8 +7,8 @@ import numpy as np
 from flair_dask.kernels import packed
 from flair_dask.kernels.elementary import exp_negative, f32, scaled_normal_tail
 from flair_dask.kernels.jit import compiled
+from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.links import Link
-from flair_dask.model.calibration import Calibration
 
 
 @cache
@@ -56,9 +56,10 @@ def predictor_moments(
     Given the species' packed `covariance`, θ_j is integrated out as well.
     """
     d, k = design.shape[1], packed.order_of(spread.shape[1])
-    squares = packed.outer_products(theta[:, d - k :])
+    layout = Layout(d - k, k)
+    squares = packed.outer_products(theta[:, layout.latent])
     if covariance is not None:
-        squares = squares + covariance[:, packed.trailing(d, d - k)]
+        squares = squares + covariance[:, layout.latent_entries]
     variance = (spread * packed.trace_weights(k)).astype(f32) @ squares.T
     if covariance is not None:
         variance += (packed.outer_products(design) * packed.trace_weights(d)) @ covariance.T
@@ -71,26 +72,26 @@ def predictor_sd(
     theta: np.ndarray,
     covariance: np.ndarray,
     slope: np.ndarray,
-    calibration: Calibration,
+    layout: Layout,
+    shared: tuple[np.ndarray, float] | None,
 ) -> np.ndarray:
     """The sd, from θ_j, of a predicted probability, expressed as a shift in the mean of z.
 
     The probability depends on θ_j through mean / √(noise + variance). By the delta method its
-    gradient is g = (x, η − slope × Sλ), with `slope` = mean / (noise + variance).
+    gradient is g = (x, η − slope × Sλ), with `slope` = mean / (noise + variance). `shared` holds
+    the variance of the factors' mean at each sample, and that of their scale.
     """
-    q = calibration.q
-    loadings, matrices = theta[:, q:], calibration.inflation * packed.unpack(covariance)
+    loadings, matrices = theta[:, layout.latent], packed.unpack(covariance)
     strength = (loadings**2).sum(axis=1)
     variance = np.empty(slope.shape)
     for i, (row, factor_covariance) in enumerate(zip(design, packed.unpack(spread), strict=True)):
         gradient = np.tile(row.astype(f32), (len(theta), 1))
-        gradient[:, q:] -= slope[i][:, None] * (loadings @ factor_covariance)
+        gradient[:, layout.latent] -= slope[i][:, None] * (loadings @ factor_covariance)
         variance[i] = np.einsum("ja,ja->j", gradient, (matrices @ gradient[:, :, None])[:, :, 0])
-        if calibration.has_shared_terms:
+        if shared:
             # The shared terms move the factors' mean and scale. They matter only as far as η is
             # drawn from the population, and not inferred from the same species.
             open_part = loadings @ factor_covariance
-            leverage = row[:q] @ calibration.gram_inverse @ row[:q]
             share = np.einsum("ja,ja->j", open_part, loadings)
-            variance[i] += leverage * share + slope[i] ** 2 * share * strength / (2 * calibration.n)
+            variance[i] += share * (shared[0][i] + shared[1] * slope[i] ** 2 * strength)
     return np.sqrt(np.maximum(variance, 0))

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flair_dask.kernels.layout import Layout
+
 
 class Rotation(NamedTuple):
     """New factors, and the (d, d) matrix that takes each row θ_j to its new coordinates."""
@@ -17,14 +19,15 @@ def standardise(x: np.ndarray, factors: np.ndarray, loadings_gram: np.ndarray) -
 
     Each factor's sign is such that its score of largest size is positive.
     """
-    (n, q), k = x.shape, factors.shape[1]
+    n, layout = len(x), Layout(x.shape[1], factors.shape[1])
+    fixed, latent = layout.fixed, layout.latent
     orthonormal, triangle = np.linalg.qr(np.hstack([x, factors]))
-    explained = np.linalg.solve(triangle[:q, :q], triangle[:q, q:])
-    whitening = triangle[q:, q:].T / np.sqrt(n)
+    explained = np.linalg.solve(triangle[fixed, fixed], triangle[fixed, latent])
+    whitening = triangle[latent, latent].T / np.sqrt(n)
     axes = np.linalg.eigh(whitening.T @ loadings_gram @ whitening)[1][:, ::-1]
-    scores = np.sqrt(n) * orthonormal[:, q:] @ axes
-    signs = np.sign(scores[np.abs(scores).argmax(axis=0), np.arange(k)])
-    transform = np.eye(q + k)
-    transform[q:, :q] = explained.T
-    transform[q:, q:] = whitening @ axes * signs
+    scores = np.sqrt(n) * orthonormal[:, latent] @ axes
+    signs = np.sign(scores[np.abs(scores).argmax(axis=0), np.arange(layout.k)])
+    transform = np.eye(layout.d)
+    transform[latent, fixed] = explained.T
+    transform[latent, latent] = whitening @ axes * signs
     return Rotation(scores * signs, transform)

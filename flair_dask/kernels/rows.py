@@ -6,6 +6,7 @@ Here `y` is (sample, species), and a row of `design` is a_i = (x_i, η_i).
 import numpy as np
 
 from flair_dask.kernels import packed
+from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.links import Link
 from flair_dask.kernels.tiles import Sums, cell_sums
 
@@ -16,7 +17,7 @@ def row_sums(
     design: np.ndarray,
     theta: np.ndarray,
     covariance: np.ndarray | None,
-    q: int,
+    layout: Layout,
     link: Link,
     *,
     multiplicity: np.ndarray | None = None,
@@ -27,7 +28,7 @@ def row_sums(
     Given each species' packed `covariance` V_j, they are expectations over θ_j. Then, with
     S_i = Σ_j W_ij V_j, the gradient loses (S_i a_i)[λ] and the curvature gains S_i[λ, λ].
     """
-    d = design.shape[1]
+    d, latent = layout.d, layout.latent
     theta = theta.astype(np.float32, copy=False)
     variance = None
     if covariance is not None:
@@ -38,11 +39,11 @@ def row_sums(
         )
 
     def features(slab: slice) -> np.ndarray:
-        products = packed.outer_products(theta[slab, q:])
+        products = packed.outer_products(theta[slab, latent])
         # The rows of V_j that belong to λ are the end of its packed form.
         return products if covariance is None else np.hstack([products, covariance[slab, skip:]])
 
-    skip = packed.size(q)
+    skip = layout.latent_rows.start
     loglik, gradient, weighted = cell_sums(
         y,
         samples,
@@ -50,15 +51,15 @@ def row_sums(
         theta,
         link,
         multiplicity=multiplicity,
-        gradient=slice(q, d),
+        gradient=latent,
         features=features,
         variance=variance,
     )
     if covariance is None:
         return Sums(loglik, gradient, weighted)
-    curvature, spread = np.hsplit(weighted, [packed.size(d - q)])
-    pull = np.einsum("ikd,id->ik", spread[:, packed.positions(d)[q:] - skip], design)
-    return Sums(loglik, gradient - pull, curvature + spread[:, packed.trailing(d, q) - skip])
+    curvature, spread = np.hsplit(weighted, [packed.size(layout.k)])
+    pull = np.einsum("ikd,id->ik", spread[:, packed.positions(d)[latent] - skip], design)
+    return Sums(loglik, gradient - pull, curvature + spread[:, layout.latent_entries - skip])
 
 
 def with_prior(sums: Sums, factors: np.ndarray) -> Sums:

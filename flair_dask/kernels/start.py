@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.links import Link
 from flair_dask.kernels.tiles import cell_sums
 
@@ -78,9 +79,9 @@ def regress(tiles: Iterator[np.ndarray], design: np.ndarray) -> np.ndarray:
     return np.vstack([tile.T @ projection for tile in tiles]).astype(np.float64)
 
 
-def prior_variances(theta: np.ndarray, q: int, limits: tuple[float, float]) -> np.ndarray:
+def prior_variances(theta: np.ndarray, layout: Layout, limits: tuple[float, float]) -> np.ndarray:
     """Per species, the clipped mean squares of the starting β and λ."""
-    squares = np.hsplit(theta**2, [q])
+    squares = (theta[:, layout.fixed] ** 2, theta[:, layout.latent] ** 2)
     means = [part.sum(axis=1) / max(part.shape[1], 1) for part in squares]
     return np.clip(np.column_stack(means), *limits)
 

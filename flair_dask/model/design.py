@@ -12,6 +12,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.model import formula as formulas
+from flair_dask.stores.metadata import Encoding
 from flair_dask.values.columns import similar_levels, stray_values
 
 DEPTH = "depth"
@@ -63,17 +64,16 @@ class Design:
         """The (q, q) matrix that takes a row of standardised coefficients to the user's units."""
         return user_units(self.centre, self.scale)
 
-    def encoding(self) -> dict[str, Any]:
-        """With the stored covariates, this is all that `build` needs to give the same design."""
-        return {
-            "formula": self.formula,
-            "variables": self.variables,
-            "columns": self.columns,
-            "terms": self.terms,
-            "levels": {name: [*map(str, levels)] for name, levels in self._levels().items()},
-            "centre": self.centre.tolist(),
-            "scale": self.scale.tolist(),
-        }
+    def encoding(self) -> Encoding:
+        return Encoding(
+            formula=self.formula,
+            variables=self.variables,
+            columns=self.columns,
+            terms=self.terms,
+            levels={name: [*map(str, levels)] for name, levels in self._levels().items()},
+            centre=self.centre.tolist(),
+            scale=self.scale.tolist(),
+        )
 
     def cautions(self) -> list[str]:
         return [

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.read_options import option_text
+from flair_dask.option_fields import option_text
 from flair_dask.readers.names import as_ids, check_ids, is_default
 
 

@@ -12,11 +12,11 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO, Any, TypeGuard
 from xml.etree.ElementTree import ParseError
 
 from flair_dask.errors import FlairError
-from flair_dask.stores.location import Location
+from flair_dask.stores.location import Location, PathLike
 
 MIB, GIB = 2**20, 2**30
 MOST_UNPACKED_BYTES = 16 * GIB
@@ -35,7 +35,7 @@ _DAMAGE = (
 _NETWORK_LIBRARIES = ("botocore", "aiobotocore", "aiohttp")  # optional, so known only by name
 
 
-def is_path(source: object) -> bool:
+def is_path(source: object) -> TypeGuard[PathLike | Location]:
     return isinstance(source, str | os.PathLike | Location)
 
 

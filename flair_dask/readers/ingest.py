@@ -1,8 +1,6 @@
 """From a table, its covariates and its taxonomy to a survey store."""
 
-import hashlib
-import json
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -11,6 +9,7 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
 from flair_dask.readers import names
+from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
 from flair_dask.readers.alignment import align_covariates, refuse_reordered, shared_rows
 from flair_dask.readers.annotations.covariates import (
     Covariates,
@@ -18,25 +17,22 @@ from flair_dask.readers.annotations.covariates import (
     point_out_slips,
     retyped,
 )
-from flair_dask.readers.files import digest_file, explaining, is_path, is_zarr
-from flair_dask.readers.formats.arrays import digest_array, read_array
+from flair_dask.readers.files import is_path
+from flair_dask.readers.formats.arrays import read_array
 from flair_dask.readers.formats.stored_survey import read_survey
+from flair_dask.readers.sources import Sources
 from flair_dask.readers.table import Reading, Table
 from flair_dask.stores.claim import Claim, claiming
-from flair_dask.stores.groups import read_attributes
 from flair_dask.stores.location import Location, PathLike
-from flair_dask.stores.survey import Survey, open_survey
-from flair_dask.stores.survey_covariates import digest_covariates
+from flair_dask.stores.survey import StoredSurvey, Survey, open_survey
 from flair_dask.stores.survey_writer import numbered, write_survey
-
-_FILE_OPTIONS = ("sample_ids", "species_ids")
 
 
 def ingest(
-    table: Any,
+    table: TableLike,
     out: PathLike | Location,
-    covariates: Any = None,
-    taxonomy: Any = None,
+    covariates: "CovariatesLike | None" = None,
+    taxonomy: "TaxonomyLike | None" = None,
     *,
     overwrite: bool = False,
     progress: bool | Progress = True,
@@ -66,27 +62,25 @@ def ingest(
     """
     options = ReadOptions.from_keywords(read_options)
     location = Location.of(out)
-    table = survey_if_stored(table)
-    identity = {"input": _digest_inputs(table, covariates, taxonomy, options), **_settings(options)}
-    with Progress.opened(progress) as reporter:
-        reading = Reading(options, reporter)
-        with claiming(location, "survey", identity, overwrite) as claim, reading.resources:
-            if claim.state == "reused":
-                reporter.say(f"Reusing {location}, which already holds this input.")
-            else:
-                _write(claim, table, covariates, taxonomy, reading)
-        survey = open_survey(location)
-        reporter.say(survey._report(without=reading.notes))
-    return survey
+    with Progress.opened(progress) as report:
+        sources = Sources.of(table, covariates, taxonomy, options)
+        return write_sources(sources, location, overwrite, report)
 
 
-def fingerprint_input(table: Any, covariates: Any, taxonomy: Any, options: ReadOptions) -> str:
-    """A hash of the inputs' content and of the options, whatever the files are called."""
-    content = _digest_inputs(survey_if_stored(table), covariates, taxonomy, options)
-    return hashlib.sha256(json.dumps([content, _settings(options)]).encode()).hexdigest()
+def write_sources(sources: Sources, out: Location, overwrite: bool, progress: Progress) -> Survey:
+    reading = Reading(sources.options, progress)
+    with claiming(out, "survey", sources.identity(), overwrite) as claim, reading.resources:
+        if claim.state == "reused":
+            progress.say(f"Reusing {out}, which already holds this input.")
+        else:
+            _write(claim, sources, reading)
+    progress.say(StoredSurvey.open(out).summary(without=reading.notes))
+    return open_survey(out)
 
 
-def matched_covariates(survey: Survey, covariates: Any, progress: Progress) -> pd.DataFrame:
+def matched_covariates(
+    survey: Survey, covariates: CovariatesLike, progress: Progress
+) -> pd.DataFrame:
     """Other covariates for a stored survey, matched exactly as `ingest` would match them."""
     reading = Reading(ReadOptions(), progress)
     with reading.resources:
@@ -94,42 +88,8 @@ def matched_covariates(survey: Survey, covariates: Any, progress: Progress) -> p
         return _with_covariates(read_survey(survey, reading), given, reading).covariates
 
 
-def _settings(options: ReadOptions) -> dict[str, Any]:
-    return {name: value for name, value in asdict(options).items() if name not in _FILE_OPTIONS}
-
-
-def survey_if_stored(table: Any) -> Any:
-    if not is_path(table):
-        return table
-    location = Location.of(table)
-    with explaining(location.url):
-        return open_survey(location) if is_zarr(location) and read_attributes(location) else table
-
-
-def _digest_inputs(table: Any, covariates: Any, taxonomy: Any, options: ReadOptions) -> str:
-    def of_table(source: Any) -> bytes:
-        if isinstance(source, Survey):
-            return bytes.fromhex(source._attributes["fingerprint"])
-        return digest_array(source)
-
-    def of_covariates(source: Any) -> bytes:
-        return digest_covariates(load_covariates(source, Reading(options)).frame)
-
-    def of_taxonomy(source: Any) -> bytes:
-        from flair_dask.readers.annotations.taxonomy import load_taxonomy
-
-        return load_taxonomy(source, Reading(options)).digest()
-
-    sources = [(table, of_table), (covariates, of_covariates), (taxonomy, of_taxonomy)]
-    sources += [(getattr(options, name), digest_file) for name in _FILE_OPTIONS]
-    digests = [
-        None if source is None else (digest_file if is_path(source) else in_memory)(source).hex()
-        for source, in_memory in sources
-    ]
-    return hashlib.sha256(json.dumps(digests).encode()).hexdigest()
-
-
-def _write(claim: Claim, source: Any, covariates: Any, taxonomy: Any, reading: Reading) -> None:
+def _write(claim: Claim, sources: Sources, reading: Reading) -> None:
+    source, covariates, taxonomy = sources.table, sources.covariates, sources.taxonomy
     reading.progress.stage("Reading the table")
     given = None if covariates is None else load_covariates(covariates, reading)
     reading.known_samples = given.possible_ids if given else None
@@ -141,8 +101,8 @@ def _write(claim: Claim, source: Any, covariates: Any, taxonomy: Any, reading: R
         refuse_reordered(
             table.samples, given.indexed(table.samples).index if labelled else given.frame.index
         )
-    table.attributes["has_sample_ids"] = table.has_sample_ids
     if isinstance(table.samples, pd.RangeIndex):
+        table.is_numbered = True
         table.samples = pd.Index(numbered("sample", 0, len(table.samples)), dtype=object)
     names.check_ids(table.samples, "sample", str(source) if is_path(source) else "the table")
     if given:
@@ -164,11 +124,12 @@ def _write(claim: Claim, source: Any, covariates: Any, taxonomy: Any, reading: R
         depth=table.depth,
         species=table.species,
         notes=reading.notes,
-        attributes=table.attributes,
+        has_sample_ids=table.has_sample_ids,
+        origin=table.origin,
     )
 
 
-def _open_table(source: Any, reading: Reading) -> Table:
+def _open_table(source: TableLike, reading: Reading) -> Table:
     if isinstance(source, Survey):
         return read_survey(source, reading)
     if not is_path(source):

@@ -11,6 +11,7 @@ import pandas as pd
 from flair_dask.errors import FlairError
 from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
+from flair_dask.stores.metadata import SurveyMetadata
 from flair_dask.stores.survey_writer import SpeciesBlock
 
 BLOCK_CELLS = 2**21
@@ -42,12 +43,12 @@ class Table:
     species: int = 0  # 0 while unknown
     covariates: pd.DataFrame | None = None  # in the order of the samples
     depth: np.ndarray | None = None  # where the counts no longer add up to it
-    attributes: dict[str, object] = field(default_factory=dict)
+    is_numbered: bool = False  # whether `samples` holds names that were made up for them
+    origin: SurveyMetadata | None = None  # of the survey store that the table comes from
 
     @property
     def has_sample_ids(self) -> bool:
-        numbered = isinstance(self.samples, pd.RangeIndex)
-        return bool(self.attributes.get("has_sample_ids", not numbered))
+        return not (self.is_numbered or isinstance(self.samples, pd.RangeIndex))
 
 
 def block_width(samples: int) -> int:

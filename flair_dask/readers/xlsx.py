@@ -10,7 +10,7 @@ from itertools import islice
 from typing import Any
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.read_options import option_text
+from flair_dask.option_fields import option_text
 from flair_dask.readers.files import GIB, File, too_large
 from flair_dask.readers.sheet import Sheet
 from flair_dask.readers.table import Reading

@@ -6,7 +6,7 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from flair_dask.errors import FlairError
-from flair_dask.kernels import associations, packed
+from flair_dask.kernels import associations
 from flair_dask.kernels.associations import Interval, Side
 from flair_dask.options import check_between, check_whole
 from flair_dask.results.stored import Selection, StoredFit, as_slice
@@ -24,7 +24,7 @@ def matrix(fit: StoredFit, species: Selection, level: float, *, scaled: bool) ->
     check_between("level", level, 0, 1)
     side, shared = _side(fit, as_slice(positions)), _shared_variance(fit)
     between = associations.correlations if scaled else associations.covariances
-    debias = fit.calibration.has_shared_terms and not fit.is_pooled
+    debias = fit.calibration.has_shared_terms and fit.prior.has_noisy_loadings
     within = np.array(associations.variances(side, shared, level, debias))
     result = np.empty((3, len(positions), len(positions)))
     for rows in spans(len(positions), max(PAIRS_AT_ONCE // len(positions), 1)):
@@ -79,7 +79,7 @@ def _listed(species: np.ndarray, other: np.ndarray, values: Interval) -> pd.Data
 
 
 def _side(fit: StoredFit, species: slice | np.ndarray) -> Side:
-    covariance = fit.estimates.covariance[species][:, packed.trailing(fit.q + fit.k, fit.q)]
+    covariance = fit.estimates.covariance[species][:, fit.layout.latent_entries]
     inflated = fit.calibration.inflation * covariance.astype(np.float64)
     return Side(fit.estimates.loadings[species], inflated)
 

@@ -15,7 +15,7 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from flair_dask.errors import FlairError, import_extra
-from flair_dask.options import EXPORTS, check_choice
+from flair_dask.options import EXPORTS, ExportName, check_choice
 from flair_dask.results import tables
 from flair_dask.results.stored import Selection, StoredFit, as_slice
 from flair_dask.stores.arrays import spans
@@ -30,7 +30,7 @@ FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
 def export(
     fit: StoredFit,
     path: PathLike,
-    what: str,
+    what: ExportName,
     species: Selection | None,
     level: float,
     overwrite: bool,

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
+from flair_dask.options import ExportName
 from flair_dask.results import summary, tables
 from flair_dask.results.cautions import all_cautions
 from flair_dask.results.stored import Selection, StoredFit, as_slice
@@ -16,8 +17,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
+    from flair_dask.readers.aliases import CovariatesLike, TableLike
     from flair_dask.results.plots import Plots
-    from flair_dask.results.prediction import SampleDesign
 
 
 def open_fit(path: PathLike) -> "Fit":
@@ -52,24 +53,21 @@ class Fit:
     @property
     def rho(self) -> float:
         """The paper's inflation of the posterior sd. Only `calibration="rho"` applies it."""
-        return self._stored.attributes["rho"]
+        return self._stored.metadata.rho
 
     @property
     def converged(self) -> bool:
-        return self._stored.attributes["converged"]
+        return self._stored.metadata.converged
 
     @property
     def history(self) -> pd.DataFrame:
         """By round: the `objective`, its `seconds`, and `k`."""
-        rounds = self._stored.attributes["history"]
-        return pd.DataFrame(rounds, pd.RangeIndex(1, len(rounds) + 1, name="round"))
+        return tables.history(self._stored)
 
     @property
     def jic(self) -> pd.Series | None:
         """The joint information criterion by k; None unless it chose k."""
-        if (curve := self._stored.attributes.get("jic")) is None:
-            return None
-        return pd.Series(curve, pd.RangeIndex(1, len(curve) + 1, name="k"), name="jic")
+        return tables.jic(self._stored)
 
     @property
     def community(self) -> pd.DataFrame | None:
@@ -112,7 +110,7 @@ class Fit:
     @property
     def status(self) -> "xr.DataArray":
         """(species) "ok", or why the data say little, such as "seen_once" or "separated"."""
-        codes, names = self._lazy(fit_schema.STATUS), np.array(self._stored.attributes["statuses"])
+        codes, names = self._lazy(fit_schema.STATUS), np.array(self._stored.metadata.statuses)
         return codes.copy(data=codes.data.map_blocks(names.take, dtype=names.dtype)).drop_attrs()
 
     @property
@@ -122,7 +120,7 @@ class Fit:
 
         group, draws = (
             self._stored.location / fit_schema.POSTERIOR,
-            self._stored.attributes["draws"],
+            self._stored.metadata.draws,
         )
         parts = {}
         for variable in (fit_schema.BETA_DRAWS, fit_schema.LOADING_DRAWS):
@@ -144,11 +142,12 @@ class Fit:
         progress: bool = True,
     ) -> "xr.Dataset":
         """Grow the stored draws to `draws`, and return `posterior`. Earlier draws do not change."""
-        from flair_dask.fitting.more_draws import grow_draws
+        from flair_dask.fitting.more_draws import add_draws
         from flair_dask.runtime.cluster import Resources
 
         resources = Resources(client, workers, memory_limit)
-        self._opened = grow_draws(self._stored.location, draws, resources, progress)
+        add_draws(self._stored.location, draws, resources, progress)
+        self._opened = StoredFit(self._opened.location)
         return self.posterior
 
     def coefficients(self, species: Selection | None = None, level: float = 0.95) -> pd.DataFrame:
@@ -200,7 +199,7 @@ class Fit:
             loadings,
             "jb",
             x=stored.x,
-            terms=stored.encoding["terms"],
+            terms=stored.encoding.terms,
             new_axes={"t": len(terms)},
             concatenate=True,
             meta=np.empty((0, 0)),
@@ -217,8 +216,8 @@ class Fit:
 
     def predict(
         self,
-        covariates: Any,
-        given: Any = None,
+        covariates: "CovariatesLike",
+        given: "TableLike | None" = None,
         *,
         species: Selection | None = None,
         level: float | None = None,
@@ -240,10 +239,12 @@ class Fit:
         out, overwrite
             Stream the result, and each sample's `richness`, to this Zarr store.
         """
-        from flair_dask.results.prediction import labelled, probabilities
+        from flair_dask.results.given import conditioned
+        from flair_dask.results.prediction import SampleDesign, labelled, probabilities
         from flair_dask.results.prediction_store import write_predictions
 
-        stored, points = self._stored, self._sample_design(covariates, given)
+        stored = self._stored
+        points = conditioned(stored, SampleDesign.new(stored, covariates), given)
         positions = stored.positions(species)
         if out is None:
             values = probabilities(stored, points, positions, level)
@@ -253,7 +254,9 @@ class Fit:
             )
         return labelled(values, points.names, pd.Index(stored.names(as_slice(positions))))
 
-    def richness(self, covariates: Any, given: Any = None) -> "xr.DataArray":
+    def richness(
+        self, covariates: "CovariatesLike", given: "TableLike | None" = None
+    ) -> "xr.DataArray":
         """(sample) the expected number of the fit's species: the sum of `predict`."""
         probability = cast("xr.DataArray", self.predict(covariates, given))
         return probability.sum("species").rename("richness")
@@ -261,7 +264,7 @@ class Fit:
     def export(
         self,
         path: PathLike,
-        what: str = "coefficients",
+        what: ExportName = "coefficients",
         *,
         species: Selection | None = None,
         level: float = 0.95,
@@ -287,13 +290,13 @@ class Fit:
         """Figures, such as `fit.plot.responses()`. Each method returns its matplotlib figure."""
         from flair_dask.results.plots import Plots
 
-        return Plots(self)
+        return Plots(self._stored)
 
     def report(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write one self-contained HTML page: summary, warnings, figures and options."""
         from flair_dask.results.report import write_report
 
-        write_report(self, path, overwrite)
+        write_report(self._stored, path, overwrite)
 
     def summary(self) -> str:
         """Size, k, convergence, flagged species, the strongest responses, and warnings."""
@@ -308,18 +311,12 @@ class Fit:
     def _repr_html_(self) -> str:
         return summary.as_html(self._stored)
 
-    def _sample_design(self, covariates: Any, given: Any) -> "SampleDesign":
-        from flair_dask.results.given import conditioned
-        from flair_dask.results.prediction import SampleDesign
-
-        return conditioned(self._stored, SampleDesign.new(self._stored, covariates), given)
-
     def _labels(self, *dims: str) -> dict[str, Any]:
         stored = self._stored
         labels = {
             "species": lambda: stored.species,
             "sample": lambda: stored.samples,
-            "covariate": lambda: stored.encoding["columns"],
+            "covariate": lambda: stored.encoding.columns,
             "factor": lambda: np.arange(1, stored.k + 1),
         }
         return {dim: labels[dim]() for dim in dims}

@@ -3,7 +3,6 @@
 import warnings
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
 
 import dask
 import numpy as np
@@ -13,6 +12,7 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.kernels import cholesky, rows
 from flair_dask.kernels.newton import Ascent
 from flair_dask.kernels.tiles import Sums
+from flair_dask.readers.aliases import TableLike
 from flair_dask.readers.alignment import refuse_reordered
 from flair_dask.readers.files import is_path
 from flair_dask.readers.ingest import ingest
@@ -21,7 +21,7 @@ from flair_dask.results.stored import StoredFit, as_slice
 from flair_dask.runtime.tasks import add_each
 from flair_dask.stores.arrays import StoredArray, spans
 from flair_dask.stores.location import Location
-from flair_dask.stores.survey import Survey
+from flair_dask.stores.survey import StoredSurvey, Survey
 from flair_dask.stores.survey_schema import Y
 
 SAMPLES_AT_ONCE = 1024
@@ -30,7 +30,7 @@ MOST_STEPS = 50
 TOLERANCE = 1e-3
 
 
-def conditioned(fit: StoredFit, points: SampleDesign, given: Any) -> SampleDesign:
+def conditioned(fit: StoredFit, points: SampleDesign, given: "TableLike | None") -> SampleDesign:
     """The samples, with the Laplace approximation to each η given its observed species."""
     has_ids = not isinstance(points.names, pd.RangeIndex)
     if isinstance(given, dict):
@@ -45,13 +45,14 @@ def conditioned(fit: StoredFit, points: SampleDesign, given: Any) -> SampleDesig
         return points
     scratch = Location.temporary("given.zarr")
     try:
-        survey = given
-        if not isinstance(given, Survey):
+        if isinstance(given, Survey):
+            survey = given
+        else:
             # The ids also tell the reader which way round a text file is.
             ids = pd.DataFrame(index=points.names) if has_ids and is_path(given) else None
             survey = ingest(given, scratch, ids, progress=False)
         strict = not (is_path(given) or isinstance(given, Survey))
-        evidence = _Evidence(Y.open(survey._location), _positions(fit, survey, strict))
+        evidence = _Evidence(Y.open(Location.of(survey.path)), _positions(fit, survey, strict))
         targets = _targets(points.names, survey, has_ids)
         blocks = spans(survey.shape[0], SAMPLES_AT_ONCE)
         predictor = Predictor.of(fit)
@@ -66,13 +67,13 @@ def conditioned(fit: StoredFit, points: SampleDesign, given: Any) -> SampleDesig
         scratch.remove()
     design, spread = points.design.copy(), points.spread.copy()
     for block, (factors, covariance) in zip(blocks, solved, strict=True):
-        design[targets[block], fit.q :], spread[targets[block]] = factors, covariance
+        design[targets[block], fit.layout.latent], spread[targets[block]] = factors, covariance
     return replace(points, design=design, spread=spread)
 
 
 def _positions(fit: StoredFit, survey: Survey, strict: bool) -> np.ndarray:
     """Where each given species is in the fit, or −1."""
-    if not survey._attributes["has_species_ids"]:
+    if not StoredSurvey.open(survey.path).metadata.has_species_ids:
         if survey.shape[1] != fit.p:
             raise FlairError(
                 f"given has {survey.shape[1]:,} unnamed columns for the {fit.p:,} fitted species. "
@@ -90,7 +91,7 @@ def _positions(fit: StoredFit, survey: Survey, strict: bool) -> np.ndarray:
 
 def _targets(names: pd.Index, survey: Survey, has_ids: bool) -> np.ndarray:
     """The row of each given sample. By id, a sample that is not given keeps its prior."""
-    if has_ids and survey._attributes["has_sample_ids"]:
+    if has_ids and StoredSurvey.open(survey.path).metadata.has_sample_ids:
         targets = names.astype(str).get_indexer(survey.samples)
         if (targets < 0).any():
             raise FlairError(
@@ -115,23 +116,23 @@ class _Evidence:
 def _infer(
     predictor: Predictor, evidence: _Evidence, samples: slice, design: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    q, estimates = predictor.calibration.q, predictor.estimates
+    layout, estimates = predictor.layout, predictor.estimates
     known = np.flatnonzero(evidence.positions >= 0)
 
     def evaluate(active: np.ndarray, factors: np.ndarray) -> Sums:
-        trial = np.hstack([design[active, :q], factors])
+        trial = np.hstack([design[active, layout.fixed], factors])
 
         def part_sums(part: slice) -> Sums:
             species = as_slice(evidence.positions[known[part]])
             y = np.ascontiguousarray(evidence.y[samples, as_slice(known[part])])
             covariance = estimates.covariance[species] if predictor.averaged else None
             theta = estimates.theta(species)
-            return rows.row_sums(y, active, trial, theta, covariance, q, predictor.link)
+            return rows.row_sums(y, active, trial, theta, covariance, layout, predictor.link)
 
         parts = map(part_sums, spans(len(known), SPECIES_AT_ONCE))
         return rows.with_prior(reduce(add_each, parts), factors)
 
-    ascent = Ascent.at(design[:, q:], np.full(design.shape[1] - q, np.inf), TOLERANCE)
+    ascent = Ascent.at(design[:, layout.latent], np.full(layout.k, np.inf), TOLERANCE)
     for _ in range(MOST_STEPS):
         ascent.advance(*evaluate(ascent.active, ascent.trial))
         if not ascent.active.size:

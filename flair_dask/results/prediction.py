@@ -1,7 +1,6 @@
 """Probabilities at fitted or new samples, made lazily, a tile at a time."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -11,10 +10,12 @@ from scipy import special
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.kernels import packed, prediction
+from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.links import Link
 from flair_dask.model.calibration import Calibration
 from flair_dask.model.design import DEPTH
 from flair_dask.options import check_between
+from flair_dask.readers.aliases import CovariatesLike
 from flair_dask.readers.annotations.covariates import read_covariate_table
 from flair_dask.results.stored import StoredFit, as_slice
 from flair_dask.stores import fit_schema
@@ -36,7 +37,7 @@ class SampleDesign:
         return cls(fit.samples, design, np.zeros((fit.n, packed.size(fit.k))))
 
     @classmethod
-    def new(cls, fit: StoredFit, source: Any) -> "SampleDesign":
+    def new(cls, fit: StoredFit, source: CovariatesLike) -> "SampleDesign":
         """With nothing seen there, η has its prior."""
         if isinstance(source, np.ndarray | list | tuple):
             source = _named_columns(fit, np.asarray(source))
@@ -71,10 +72,13 @@ class Predictor:
     link: Link
     calibration: Calibration
     averaged: bool
+    layout: Layout
 
     @classmethod
     def of(cls, fit: StoredFit) -> "Predictor":
-        return cls(fit.estimates, fit.link, fit.calibration, fit.is_pooled)
+        return cls(
+            fit.estimates, fit.link, fit.calibration, fit.prior.averages_over_species, fit.layout
+        )
 
     def tile(
         self,
@@ -94,7 +98,11 @@ class Predictor:
         if level and covariance is not None:
             variance = prediction.predictor_moments(design, spread, theta, None)[1]
             slope = mean / (self.link.noise_variance + variance)
-            sd = prediction.predictor_sd(design, spread, theta, covariance, slope, self.calibration)
+            shared = self.calibration.shared_variances(design[:, self.layout.fixed])
+            inflated = self.calibration.inflation * covariance
+            sd = prediction.predictor_sd(
+                design, spread, theta, inflated, slope, self.layout, shared
+            )
             half = special.ndtri((1 + level) / 2) * sd
             for side, limit in ((np.minimum, mean - half), (np.maximum, mean + half)):
                 parts.append(
@@ -110,7 +118,7 @@ def probabilities(
     if level is not None:
         check_between("level", level, 0, 1)
     width = min(fit.block, len(positions), 4096 if level else fit.block)
-    height = max(TILE_CELLS // max(width, packed.size(fit.q + fit.k)), 1)
+    height = max(TILE_CELLS // max(width, fit.layout.entries), 1)
     design, spread = (
         da.from_array(part, (height, -1), name=False) for part in (points.design, points.spread)
     )

@@ -33,7 +33,7 @@ def write_predictions(
     """Write (or reuse) the store, and return its content as `probabilities` would."""
     values = probabilities(fit, points, positions, level)
     variables, names = PARTS[: len(values)], points.names.astype(str)
-    digest = hashlib.sha256(repr((fit.attributes["identity"], names.tolist())).encode())
+    digest = hashlib.sha256(repr((fit.metadata.identity, names.tolist())).encode())
     for part in (points.design, points.spread, positions):
         digest.update(part.tobytes())
     identity = {"input": digest.hexdigest(), "level": level}
@@ -48,7 +48,7 @@ def write_predictions(
             RICHNESS.write(group, dask.compute(tiles.sum(axis=(0, 2)))[0])
             survey_schema.SAMPLE.write(group, names)
             survey_schema.SPECIES.write(group, fit.names(as_slice(positions)), chunks[1:])
-            claim.finish(level=level)
+            claim.finish({"level": level})
     return da.stack([variable.open(out).lazy() for variable in variables])
 
 

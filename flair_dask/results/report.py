@@ -2,7 +2,7 @@
 
 import base64
 from importlib import resources
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import matplotlib.style
@@ -12,8 +12,10 @@ from matplotlib.figure import Figure
 
 from flair_dask._version import __version__
 from flair_dask.results import summary, tables
+from flair_dask.results.associations import pairs
+from flair_dask.results.cautions import all_cautions
 from flair_dask.results.export import check_free, new_file
-from flair_dask.results.plots import associations, canvas, selection, species_axis, variance
+from flair_dask.results.plots import Plots, associations, canvas, selection, species_axis, variance
 from flair_dask.results.plots.community import effect_unit
 from flair_dask.results.plots.curves import moved_columns
 from flair_dask.results.plots.ordination import most_telling
@@ -21,16 +23,13 @@ from flair_dask.results.stored import StoredFit
 from flair_dask.stores import survey_schema
 from flair_dask.stores.location import Location, PathLike
 
-if TYPE_CHECKING:
-    from flair_dask.results.fit import Fit
-
 MOST_CURVES = 3
 MOST_COLUMNS_LISTED = 6
 SPECIES_PER_COLUMN = 3
 PAIRS_PER_SIGN = 6
 
 
-def write_report(fit: "Fit", path: PathLike, overwrite: bool) -> None:
+def write_report(fit: StoredFit, path: PathLike, overwrite: bool) -> None:
     target = Location.of(path)
     check_free(target, overwrite)
     page = _template().render(_contents(fit))
@@ -47,45 +46,45 @@ def _template() -> jinja2.Template:
     return environment.from_string(source.read_text("utf-8"))
 
 
-def _contents(fit: "Fit") -> dict[str, Any]:
-    stored, attributes = fit._stored, fit._stored.attributes
-    responses, color = summary.responses(stored), most_telling(stored)
+def _contents(fit: StoredFit) -> dict[str, Any]:
+    responses, color = summary.responses(fit), most_telling(fit)
     # A page looks the same whoever writes it, whatever their own matplotlib style.
     with matplotlib.style.context("default"):
         figures = _figures(fit, responses, color)
-    statuses = zip(attributes["statuses"][1:], attributes["status_counts"][1:], strict=True)
-    filters = {name: attributes["identity"][name] for name in ("min_count", "min_presences")}
+    filters = {name: fit.metadata.identity[name] for name in ("min_count", "min_presences")}
     return {
-        "fit": stored,
+        "fit": fit,
         "version": __version__,
-        "warnings": fit.warnings,
+        "warnings": all_cautions(fit),
         # The store's path says nothing to a colleague, and may say too much about its owner.
-        "facts": {name: fact for name, fact in summary.facts(stored).items() if name != "results"},
-        "options": stored.options | filters,
-        "unit": effect_unit(stored),
+        "facts": {name: fact for name, fact in summary.facts(fit).items() if name != "results"},
+        "options": fit.metadata.options | filters,
+        "unit": effect_unit(fit),
         "figures": figures,
         "color": color,
         "responses": responses,
-        "clearest": _clearest_responses(stored, responses),
-        "community": tables.community(stored),
+        "clearest": _clearest_responses(fit, responses),
+        "community": tables.community(fit),
         "pairs": _strongest_pairs(fit),
-        "variance": _mean_shares(stored),
-        "flagged": {status: count for status, count in statuses if count},
+        "variance": _mean_shares(fit),
+        "flagged": fit.metadata.flagged,
     }
 
 
-def _figures(fit: "Fit", responses: list[summary.Response], color: str | None) -> dict[str, Any]:
-    stored, plot = fit._stored, fit.plot
-    orders = associations.ORDERS if stored.attributes["ranks"] else ("cluster",)
-    has_terms = stored.q > 1
+def _figures(
+    fit: StoredFit, responses: list[summary.Response], color: str | None
+) -> dict[str, Any]:
+    plot = Plots(fit)
+    orders = associations.ORDERS if fit.metadata.ranks else ("cluster",)
+    has_terms = fit.q > 1
     figures = {
         "responses": [plot.responses()] if has_terms else [],
         "curves": _leading_curves(fit, responses),
-        "community": [plot.community()] if stored.is_pooled else [],
+        "community": [plot.community()] if fit.metadata.community else [],
         "variance": [plot.variance()] if has_terms else [],
         "associations": [plot.associations(order=order) for order in orders],
         "ordination": [plot.ordination(color)],
-        "jic": [] if fit.jic is None else [plot.jic()],
+        "jic": [] if fit.metadata.jic is None else [plot.jic()],
         "convergence": [plot.convergence()],
     }
     return {section: [*map(_embedded, drawn)] for section, drawn in figures.items()}
@@ -96,22 +95,21 @@ def _embedded(figure: Figure) -> dict[str, str]:
     return {"png": base64.b64encode(canvas.png(figure)).decode(), "alt": described}
 
 
-def _leading_curves(fit: "Fit", responses: list[summary.Response]) -> list[Figure]:
+def _leading_curves(fit: StoredFit, responses: list[summary.Response]) -> list[Figure]:
     """For the covariates behind the design columns that most species respond to."""
-    stored = fit._stored
     if not responses:
         return []
     counts = {r.covariate: r.positive + r.negative for r in responses}
-    by_column = np.array([counts.get(column, 0) for column in stored.encoding["columns"]])
-    moved = {name: moved_columns(stored, name) for name in stored.encoding["variables"]}
+    by_column = np.array([counts.get(column, 0) for column in fit.encoding.columns])
+    moved = {name: moved_columns(fit, name) for name in fit.encoding.variables}
     names = sorted(moved, key=lambda name: -by_column[moved[name]].max(initial=0))[:MOST_CURVES]
-    leaders = selection.clearest(stored, [moved[name] for name in names], SPECIES_PER_COLUMN)
-    return [*map(fit.plot.response_curves, names, leaders)]
+    leaders = selection.clearest(fit, [moved[name] for name in names], SPECIES_PER_COLUMN)
+    return [*map(Plots(fit).response_curves, names, leaders)]
 
 
 def _clearest_responses(fit: StoredFit, responses: list[summary.Response]) -> list[dict[str, Any]]:
     """For the leading design columns, the clearest few species whose interval leaves out zero."""
-    columns = [fit.encoding["columns"].index(r.covariate) for r in responses[:MOST_COLUMNS_LISTED]]
+    columns = [fit.encoding.columns.index(r.covariate) for r in responses[:MOST_COLUMNS_LISTED]]
     if not columns:
         return []
     leaders = selection.clearest(fit, [np.array([c]) for c in columns], SPECIES_PER_COLUMN)
@@ -122,15 +120,15 @@ def _clearest_responses(fit: StoredFit, responses: list[summary.Response]) -> li
     return _excluding_zero(found).to_dict("records")
 
 
-def _strongest_pairs(fit: "Fit") -> dict[str, Any]:
+def _strongest_pairs(fit: StoredFit) -> dict[str, Any]:
     """Among the species of the heat map."""
-    positions = selection.commonest(fit._stored, associations.DEFAULT_SPECIES)
-    every = fit.pairs(positions)
+    positions = selection.commonest(fit, associations.DEFAULT_SPECIES)
+    every = pairs(fit, positions, 0.95)
     clear = _excluding_zero(every)
     positive, negative = clear[clear["correlation"] > 0], clear[clear["correlation"] < 0]
     listed = pd.concat([positive.head(PAIRS_PER_SIGN), negative[::-1].head(PAIRS_PER_SIGN)])
     return {
-        "species": {species["name"]: species for species in _described(fit._stored, positions)},
+        "species": {species["name"]: species for species in _described(fit, positions)},
         "total": len(every),
         "positive": len(positive),
         "negative": len(negative),

@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
+from flair_dask.fitting.priors import PRIORS
+from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.links import Link
 from flair_dask.model.calibration import Calibration
-from flair_dask.model.design import Design, user_units
+from flair_dask.model.design import Design
 from flair_dask.stores import fit_schema, survey_schema
 from flair_dask.stores.arrays import StoredArray, Variable, spans
-from flair_dask.stores.groups import finished_attributes
+from flair_dask.stores.groups import read_finished
 from flair_dask.stores.location import Location
+from flair_dask.stores.metadata import FitMetadata
 from flair_dask.stores.survey_covariates import read_covariates
 
 # One species or several, by name or by position.
@@ -25,13 +28,12 @@ BLOCK_SPECIES = 16384
 class StoredFit:
     def __init__(self, location: Location) -> None:
         self.location = location
-        self.attributes = finished_attributes(location, fit_schema.KIND)
-        self.options: dict[str, Any] = self.attributes["options"]
-        self.encoding: dict[str, Any] = self.attributes["design"]
-        self.n, self.p = self.attributes["samples"], self.attributes["species"]
-        self.q, self.k = len(self.encoding["columns"]), self.attributes["k"]
-        self.link = Link(self.options["link"])
-        self.is_pooled = self.options["prior"] == "pooled"
+        self.metadata = read_finished(location, "fit", FitMetadata)
+        self.settings, self.encoding = self.metadata.settings, self.metadata.design
+        self.n, self.p = self.metadata.samples, self.metadata.species
+        self.q, self.k = len(self.encoding.columns), self.metadata.k
+        self.link = Link(self.settings.link)
+        self.layout, self.prior = Layout(self.q, self.k), PRIORS[self.settings.prior]
         self._arrays: dict[Variable, StoredArray] = {}
 
     def __getitem__(self, variable: Variable) -> StoredArray:
@@ -42,7 +44,7 @@ class StoredFit:
     @property
     def block(self) -> int:
         """Species to read at a time: a whole number of chunks."""
-        chunk = self.attributes["block_size"]
+        chunk = self.metadata.block_size
         return min(chunk * max(BLOCK_SPECIES // chunk, 1), self.p)
 
     @property
@@ -59,8 +61,7 @@ class StoredFit:
 
     @cached_property
     def calibration(self) -> Calibration:
-        to_user = user_units(np.array(self.encoding["centre"]), np.array(self.encoding["scale"]))
-        return Calibration(self.options["calibration"], self.attributes["rho"], self.x, to_user)
+        return Calibration.of(self.metadata, self.metadata.rho, self.x)
 
     @cached_property
     def covariates(self) -> pd.DataFrame:
@@ -69,7 +70,7 @@ class StoredFit:
     @cached_property
     def design(self) -> Design:
         """Built again from the stored covariates, which checks the stored formula too."""
-        design = Design.build(self.covariates, self.encoding["formula"])
+        design = Design.build(self.covariates, self.encoding.formula)
         if design.x.shape != self.x.shape or not np.allclose(design.x, self.x, atol=1e-6):
             raise FlairError(
                 f"The formula in {self.location} no longer gives the design that was fitted, so "
@@ -143,8 +144,8 @@ class StoredFit:
 
     def check_current(self) -> None:
         """Labels are cached and chunks are not, so they must not come from different fits."""
-        now = finished_attributes(self.location, fit_schema.KIND)
-        if any(now[key] != self.attributes[key] for key in ("identity", "block_size")):
+        now = read_finished(self.location, "fit", FitMetadata)
+        if (now.identity, now.block_size) != (self.metadata.identity, self.metadata.block_size):
             raise FlairError(
                 f"{self.location} has been replaced by another fit since it was opened. "
                 "Open it again with open_fit."

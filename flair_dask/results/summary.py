@@ -13,6 +13,7 @@ from flair_dask.results.cautions import all_cautions
 from flair_dask.results.stored import StoredFit
 from flair_dask.stores import fit_schema, groups
 from flair_dask.stores.location import Location
+from flair_dask.stores.metadata import Header, StageReport, TableFacts, parsed
 
 SURE = special.ndtri(0.95)
 MOST_COVARIATES = 15
@@ -46,29 +47,27 @@ def responses(fit: StoredFit) -> list[Response]:
     )
     found = [
         Response(column, int(counts[0, i]), int(counts[1, i]), names[i], beta[i], sd[i])
-        for i, column in enumerate(fit.encoding["columns"])
+        for i, column in enumerate(fit.encoding.columns)
     ]
     return sorted(found[1:], key=lambda response: -response.positive - response.negative)
 
 
 def facts(fit: StoredFit) -> dict[str, str]:
-    attributes, options = fit.attributes, fit.options
-    chosen = "kept by the pooled prior" if fit.is_pooled else "chosen by JIC"
-    rounds, seconds = len(attributes["history"]), sum(r["seconds"] for r in attributes["history"])
-    ending = "converged" if attributes["converged"] else "NOT converged"
-    counts = zip(attributes["statuses"][1:], attributes["status_counts"][1:], strict=True)
-    flagged = [f"{count:,} {status.replace('_', ' ')}" for status, count in counts if count]
-    prior = f"{options['prior']} prior"
-    if attributes.get("community", {}).get("shrinkage"):
-        prior += " with taxonomy"
+    metadata, settings = fit.metadata, fit.settings
+    rounds, seconds = len(metadata.history), sum(record.seconds for record in metadata.history)
+    ending = "converged" if metadata.converged else "NOT converged"
+    flagged = [
+        f"{count:,} {status.replace('_', ' ')}" for status, count in metadata.flagged.items()
+    ]
+    prior, chosen = fit.prior.describe(metadata), fit.prior.rank_choice
     return {
-        "size": f"{fit.n:,} samples × {fit.p:,} species, {attributes['presences']:,} presences",
-        "formula": fit.encoding["formula"],
-        "model": f"{options['link']} link, {prior}, {options['calibration']} calibration",
-        "factors": f"k = {fit.k} ({chosen if options['k'] is None else 'given'})",
+        "size": f"{fit.n:,} samples × {fit.p:,} species, {metadata.presences:,} presences",
+        "formula": fit.encoding.formula,
+        "model": f"{settings.link} link, {prior}, {settings.calibration} calibration",
+        "factors": f"k = {fit.k} ({chosen if settings.k is None else 'given'})",
         "rounds": f"{ending} after {rounds} ({duration(seconds)})",
         "flagged": ", ".join(flagged) or "no species",
-        "draws": f"{attributes['draws']:,}",
+        "draws": f"{metadata.draws:,}",
         "results": fit.location.url,
     }
 
@@ -105,17 +104,20 @@ def as_html(fit: StoredFit) -> str:
     return f"<table><caption {left}><b>FLAIR fit</b></caption>{body}</table>"
 
 
-def unfinished(store: Location, attributes: groups.Attributes) -> str:
-    lines = [f"Unfinished {attributes[groups.KIND]} {store}"]
-    if "samples" in attributes:
-        lines.append(
-            f"  size     {attributes['samples']:,} samples × {attributes['species']:,} species"
+def unfinished(store: Location, header: Header) -> str:
+    if header.refused:
+        return (
+            f"Refused {header.kind} {store}\nIt holds only the ingested table, which the next fit "
+            "to this place will use if its input is the same."
         )
-    if report := (store / fit_schema.WORK / fit_schema.PROGRESS).read_json():
-        lines.append(f"  stage    {report['stage']} {report['blocks']}".rstrip())
-        if objectives := report["objectives"]:
+    lines = [f"Unfinished {header.kind} {store}"]
+    if table := parsed(groups.read_attributes(store) or {}, TableFacts):
+        lines.append(f"  size     {table.samples:,} samples × {table.species:,} species")
+    if report := parsed((store / fit_schema.WORK / fit_schema.PROGRESS).read_json(), StageReport):
+        lines.append(f"  stage    {report.stage} {report.blocks}".rstrip())
+        if objectives := report.objectives:
             lines.append(f"  rounds   {len(objectives)} finished, objective {objectives[-1]:,.1f}")
-        lines.append(f"  updated  {duration(max(time.time() - report['time'], 0))} ago")
+        lines.append(f"  updated  {duration(max(time.time() - report.time, 0))} ago")
     return "\n".join([*lines, "If it has stopped, run the same command again to resume it."])
 
 

@@ -1,5 +1,7 @@
 """Tidy tables of a fit, each made for a block of species."""
 
+from dataclasses import asdict
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -17,7 +19,7 @@ def coefficients(fit: StoredFit, block: Block, level: float = 0.95) -> pd.DataFr
     estimate, sd = fit[fit_schema.BETA][block], fit[fit_schema.BETA_SD][block]
     return _long(
         ("species", fit.names(block)),
-        ("covariate", fit.encoding["columns"]),
+        ("covariate", fit.encoding.columns),
         estimate=estimate,
         sd=sd,
         lower=estimate - z * sd,
@@ -32,9 +34,9 @@ def species(fit: StoredFit, block: Block) -> pd.DataFrame:
         "species": fit.names(block),
         "presences": fit[survey_schema.PRESENCES][block],
         "observed": fit[survey_schema.OBSERVED][block],
-        "status": np.array(fit.attributes["statuses"], object)[fit[fit_schema.STATUS][block]],
+        "status": np.array(fit.metadata.statuses, object)[fit[fit_schema.STATUS][block]],
     }
-    if ranks := fit.attributes["ranks"]:
+    if ranks := fit.metadata.ranks:
         names = [f"{rank}_name" if rank in columns else rank for rank in ranks]
         columns |= dict(zip(names, fit[survey_schema.TAXONOMY][block].T, strict=True))
     return pd.DataFrame(columns)
@@ -52,12 +54,12 @@ def factors(fit: StoredFit) -> pd.DataFrame:
 
 def variance(fit: StoredFit, block: Block) -> pd.DataFrame:
     beta, loading = fit[fit_schema.STANDARD_BETA][block], fit[fit_schema.LOADINGS][block]
-    shares = variance_shares(beta, loading, fit.x, fit.encoding["terms"])
+    shares = variance_shares(beta, loading, fit.x, fit.encoding.terms)
     return _long(("species", fit.names(block)), ("term", variance_terms(fit)), share=shares)
 
 
 def variance_terms(fit: StoredFit) -> list[str]:
-    terms = list(fit.encoding["terms"])[1:]
+    terms = list(fit.encoding.terms)[1:]
     return [*terms, f"{LATENT} factors" if LATENT in terms else LATENT]
 
 
@@ -91,9 +93,20 @@ def _long(
 
 
 def community(fit: StoredFit) -> pd.DataFrame | None:
-    if (prior := fit.attributes.get("community")) is None:
+    if (prior := fit.metadata.community) is None:
         return None
-    to_user, q = fit.calibration.to_user, fit.q
-    variances = (to_user.T @ np.array(prior["covariance"])[:q, :q] @ to_user).diagonal()
-    columns = {"mean": np.array(prior["mean"][:q]) @ to_user, "sd": np.sqrt(variances)}
-    return pd.DataFrame(columns, pd.Index(fit.encoding["columns"], name="covariate"))
+    to_user, fixed = fit.calibration.to_user, fit.layout.fixed
+    variances = (to_user.T @ np.array(prior.covariance)[fixed, fixed] @ to_user).diagonal()
+    columns = {"mean": np.array(prior.mean[fixed]) @ to_user, "sd": np.sqrt(variances)}
+    return pd.DataFrame(columns, pd.Index(fit.encoding.columns, name="covariate"))
+
+
+def history(fit: StoredFit) -> pd.DataFrame:
+    rounds = [asdict(record) for record in fit.metadata.history]
+    return pd.DataFrame(rounds, pd.RangeIndex(1, len(rounds) + 1, name="round"))
+
+
+def jic(fit: StoredFit) -> pd.Series | None:
+    if (curve := fit.metadata.jic) is None:
+        return None
+    return pd.Series(curve, pd.RangeIndex(1, len(curve) + 1, name="k"), name="jic")

@@ -40,7 +40,7 @@ def check_workers(
         marker.remove()
     for address, (version, fault, _, _) in reports.items():
         if version != __version__:
-            raise FlairError(str(version_mismatch(f"Worker {address}", version, __version__)))
+            raise FlairError(version_mismatch(f"Worker {address}", version, __version__))
         if fault:
             raise FlairError(f"Worker {address} cannot {fault}. {SHARE_THE_STORES}")
     sizes = [WorkerSize(limit or MEMORY_LIMIT, threads) for *_, limit, threads in reports.values()]
@@ -58,7 +58,7 @@ def _check_scheduler(client: Client) -> None:
         return flair_dask.__version__
 
     if (version := client.run_on_scheduler(installed_version)) != __version__:
-        raise FlairError(str(version_mismatch("The scheduler", version, __version__)))
+        raise FlairError(version_mismatch("The scheduler", version, __version__))
 
 
 def _ask(client: Client, marker: str, visible: list[str]) -> dict[str, tuple[str, str, int, int]]:

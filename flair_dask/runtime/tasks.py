@@ -60,7 +60,7 @@ class _Call:
 
     def __call__(self, *results: Any) -> Any:
         if self.version != _version.__version__:
-            raise version_mismatch("A worker", _version.__version__, self.version)
+            raise ClusterError(version_mismatch("A worker", _version.__version__, self.version))
         if self.store:
             _check_visible(self.store)
         with tuned_process():
@@ -90,8 +90,8 @@ def _scheduler_lost() -> ClusterError:
     )
 
 
-def version_mismatch(worker: str, theirs: str, ours: str) -> ClusterError:
-    return ClusterError(
+def version_mismatch(worker: str, theirs: str, ours: str) -> str:
+    return (
         f"{worker} has flair_dask {theirs}, but the client has {ours}. "
         "Install the same version for the client, the scheduler and every worker."
     )

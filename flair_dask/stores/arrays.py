@@ -13,7 +13,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore
 
-from flair_dask.errors import StoreError
+from flair_dask.errors import DamageError
 from flair_dask.stores.chunks import BLOSC, LocalChunks, verified
 from flair_dask.stores.location import Location
 
@@ -54,9 +54,10 @@ def _open(location: Location, metadata: str, for_writing: bool) -> zarr.Array:
 def read_metadata(node: Location) -> dict[str, Any]:
     """The `zarr.json` of an array or group that the store must have."""
     if (document := (node / "zarr.json").read_json()) is None:
-        raise StoreError(
+        raise DamageError(
             f"{node / 'zarr.json'} is missing. Restore it from a copy, "
-            "or make the store again with --overwrite."
+            "or make the store again with --overwrite.",
+            node.url,
         )
     return document
 
@@ -167,6 +168,10 @@ class Variable:
         array = array.resized([int(size) for size in shape])
         array.publish()
         return array
+
+    def create_rows(self, group: Location, count: int, chunk: int, *widths: int) -> StoredArray:
+        """Declare an array of `count` rows, chunked along the rows alone."""
+        return self.create(group, (count, *widths), (chunk, *widths))
 
     def write(self, group: Location, values: Any, chunks: Sequence[int] | None = None) -> None:
         values = np.asarray(values, object if self.dtype == "str" else self.dtype)

@@ -2,42 +2,34 @@
 
 import json
 import zlib
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from itertools import count
+from typing import Any, Generic, TypeVar
 
+import msgspec
 import numpy as np
 
-from flair_dask.errors import StoreError
-from flair_dask.kernels import packed
+from flair_dask.errors import DamageError
 from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.location import Location
+from flair_dask.stores.metadata import Round
 
-THETA = Variable("theta", ("species", "coordinate"), "float64", "coefficients and loadings")
-COVARIANCE = Variable("covariance", ("species", "entry"), "float32", "packed covariance of theta")
-SOLVER = Variable("solver", ("species",), "int8", "how the last solve ended")
-
-
-@dataclass(frozen=True)
-class SpeciesState:
-    """What a round leaves for each species. It stays in the store; tasks read their block."""
-
-    theta: StoredArray
-    solver: StoredArray | None = None
-    covariance: StoredArray | None = None
-
-    def arrays(self) -> dict[str, StoredArray]:
-        return {name: array for name, array in vars(self).items() if array is not None}
+Species = TypeVar("Species")
+Learned = TypeVar("Learned")
 
 
 @dataclass(frozen=True)
-class State:
-    """A fit after some rounds. `summary` holds the model's small arrays, such as ΛᵀΛ."""
+class State(Generic[Species, Learned]):
+    """A fit after some rounds. Each prior declares its own two dataclasses.
 
-    species: SpeciesState
-    factors: np.ndarray
-    summary: dict[str, np.ndarray] = field(default_factory=dict)
+    `species` has a field for each array with a row for each species. Those stay in the store, and
+    tasks read their block. `learned` is small: numbers, NumPy arrays and dataclasses of them.
+    """
+
+    species: Species
+    learned: Learned
     objective: float = -np.inf
-    history: tuple[dict[str, float], ...] = ()
+    history: tuple[Round, ...] = ()
     converged: bool = False
 
     @property
@@ -46,37 +38,43 @@ class State:
 
 
 @dataclass(frozen=True)
-class Checkpoints:
+class _Record:
+    species: list[str]
+    learned: Any
+    objective: float
+    history: tuple[Round, ...]
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Checkpoints(Generic[Species, Learned]):
     """One folder a round. A round never writes where it reads, so its tasks can be run twice."""
 
     folder: Location
+    species: type[Species]
+    learned: type[Learned]
 
-    def allocate(
-        self, round: int, p: int, d: int, block: int, *, solver: bool, covariance: bool
-    ) -> SpeciesState:
-        place, entries = self.folder / str(round), packed.size(d)
-        return SpeciesState(
-            THETA.create(place, (p, d), (block, d)),
-            SOLVER.create(place, (p,), (block,)) if solver else None,
-            COVARIANCE.create(place, (p, entries), (block, entries)) if covariance else None,
-        )
+    def place(self, round: int) -> Location:
+        """Where a round keeps its arrays of species, each under the name of its field."""
+        return self.folder / str(round)
 
-    def save(self, state: State) -> None:
+    def save(self, state: State[Species, Learned]) -> None:
         """Commit a round. The one before stays too, in case this one never reaches the disk."""
-        place = self.folder / str(state.round)
-        for name, values in ({"factors": state.factors} | state.summary).items():
-            dims = tuple(f"axis_{axis}" for axis in range(values.ndim))
-            Variable(name, dims, "float64", name).write(place / "small", values)
-        record = {
-            "species": list(state.species.arrays()),
-            "summary": list(state.summary),
-            "objective": state.objective,
-            "history": state.history,
-            "converged": state.converged,
-        }
-        (place / "state.json").write_json(record | {"checksum": _checksum(record)})
+        place, numbers = self.place(state.round), count()
+
+        def stored(value: Any) -> Any:
+            if not isinstance(value, np.ndarray):
+                return value.item()  # a NumPy scalar
+            name, dims = str(next(numbers)), tuple(f"axis_{axis}" for axis in range(value.ndim))
+            Variable(name, dims, value.dtype.name, "checkpoint").write(place / "small", value)
+            return name
+
+        names = [*species_arrays(state)]
+        record = _Record(names, state.learned, state.objective, state.history, state.converged)
+        plain = msgspec.to_builtins(record, enc_hook=stored)
+        (place / "state.json").write_json(plain | {"checksum": _checksum(plain)})
         if state.round >= 2:
-            (self.folder / str(state.round - 2)).remove()
+            self.discard(state.round - 2)
 
     def rounds(self) -> list[int]:
         """The committed rounds, latest first."""
@@ -84,22 +82,30 @@ class Checkpoints:
         committed = [int(name) for name in names if (self.folder / name / "state.json").exists()]
         return sorted(committed, reverse=True)
 
-    def load(self, round: int) -> State:
-        place = self.folder / str(round)
-        record = (place / "state.json").read_json()
-        if record.pop("checksum", None) != _checksum(record):
-            raise StoreError(f"{place / 'state.json'} is damaged (its checksum fails).")
-        return State(
-            SpeciesState(**{name: StoredArray.open(place / name) for name in record["species"]}),
-            StoredArray.open(place / "small" / "factors")[...],
-            {name: StoredArray.open(place / "small" / name)[...] for name in record["summary"]},
-            record["objective"],
-            tuple(record["history"]),
-            record["converged"],
-        )
+    def load(self, round: int) -> State[Species, Learned]:
+        place = self.place(round)
+        file = place / "state.json"
+        plain = file.read_json()
+        if plain.pop("checksum", None) != _checksum(plain):
+            raise DamageError(f"{file} is damaged (its checksum fails).", file.url)
+
+        def array(kind: type, name: str) -> np.ndarray:
+            return StoredArray.open(place / "small" / name)[...]
+
+        try:
+            record = msgspec.convert(plain, _Record)
+            learned = msgspec.convert(record.learned, self.learned, dec_hook=array)
+        except msgspec.ValidationError as error:
+            raise DamageError(f"{file} is not this version's ({error}).", file.url) from error
+        species = self.species(**{name: StoredArray.open(place / name) for name in record.species})
+        return State(species, learned, record.objective, record.history, record.converged)
 
     def discard(self, round: int) -> None:
-        (self.folder / str(round)).remove()
+        self.place(round).remove()
+
+
+def species_arrays(state: State[Any, Any]) -> dict[str, StoredArray]:
+    return {name: array for name, array in vars(state.species).items() if array is not None}
 
 
 def _checksum(record: dict[str, Any]) -> int:

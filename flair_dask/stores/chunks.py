@@ -14,7 +14,7 @@ import google_crc32c
 import numpy as np
 from numcodecs import Blosc
 
-from flair_dask.errors import StoreError
+from flair_dask.errors import DamageError
 from flair_dask.stores.location import Location
 
 CHECKSUM_BYTES = 4
@@ -31,9 +31,10 @@ def verified(content: np.ndarray | None, chunk: Location) -> np.ndarray:
         if body.size and _checksum(body) == content[-CHECKSUM_BYTES:].tobytes():
             return body
     fault = "is missing" if content is None else "is damaged (its checksum fails)"
-    raise StoreError(
+    raise DamageError(
         f"The chunk {chunk} {fault}. Restore it from a copy, "
-        "or make the store again with --overwrite."
+        "or make the store again with --overwrite.",
+        chunk.url,
     )
 
 

@@ -5,14 +5,15 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from flair_dask.errors import ClusterError, FlairError, StoreError
+from flair_dask._version import __version__
+from flair_dask.errors import ClusterError, DamageError, FlairError, StoreError
 from flair_dask.stores import groups
-from flair_dask.stores.groups import Attributes
 from flair_dask.stores.location import Location
 from flair_dask.stores.lock import locked
+from flair_dask.stores.metadata import Attributes, Header, Part, StoreKind, as_attributes, parsed
 
 # The identity of a store from the moment that its removal begins.
 _REMOVED = {"input": "removed"}
@@ -20,55 +21,70 @@ _REMOVED = {"input": "removed"}
 
 @dataclass
 class Claim:
-    """The right to write one store. `location` is where to write, which may be beside `out`."""
+    """The right to write one store. `location` is where to write, which may be beside `out`.
+
+    "restarted" is "new", in the place of a store that another version left unfinished.
+    """
 
     location: Location
-    attributes: Attributes
-    state: Literal["new", "resumed", "reused"]
+    header: Header
+    state: Literal["new", "restarted", "resumed", "reused"]
+    recorded: Attributes = field(default_factory=dict)
 
-    def record(self, **attributes: object) -> None:
-        """Keep attributes in the unfinished store, for a later run to resume from."""
-        self.attributes |= attributes
-        groups.write_group(self.location, self.attributes)
+    def record(self, *parts: object) -> None:
+        """Keep parts of the metadata in the unfinished store, for a later run to resume from."""
+        self.recorded |= as_attributes(*parts)
+        groups.write_group(self.location, as_attributes(self.header) | self.recorded)
 
-    def finish(self, **attributes: object) -> None:
-        self.attributes |= attributes | {"complete": True}
+    def recall(self, part: type[Part]) -> Part | None:
+        return parsed(self.recorded, part)
+
+    def finish(self, *parts: object) -> None:
+        self.header = replace(self.header, complete=True)
+        self.recorded |= as_attributes(*parts)
         self.location.remove_drafts()
-        groups.consolidate(self.location, self.attributes)
+        groups.consolidate(self.location, as_attributes(self.header) | self.recorded)
 
 
 @contextmanager
-def claiming(out: Location, kind: str, identity: Attributes, overwrite: bool) -> Iterator[Claim]:
+def claiming(
+    out: Location, kind: StoreKind, identity: Attributes, overwrite: bool, ingested: str = ""
+) -> Iterator[Claim]:
     """Lock `out` and decide what to do with it. `identity` stands for the input and options.
 
-    Unless the claim is "reused", write to its location and call `finish`. A mistake in the input
-    (a plain FlairError) removes a store that this call created; any other stop leaves it to resume.
+    Unless the claim is "reused", write to its location and call `finish`. A refusal (a plain
+    FlairError) removes a store that this call created; any other stop leaves it to resume.
+    A finished survey at the inner path `ingested` outlives refusals and restarts.
     """
-    identity = json.loads(json.dumps(identity))
+    wanted = Header(flair_dask_store=kind, identity=json.loads(json.dumps(identity)))
     with explaining_os_errors(out), locked(out):
         # A run that was stopped while swapping has made its replacement: it need not be redone.
         swapped = _complete_swap(out)
-        claim = _decide(out, kind, identity, overwrite and swapped != identity)
+        claim = _decide(out, wanted, overwrite and swapped != wanted.identity, ingested)
         try:
             yield claim
-        except StoreError as error:
-            is_damage = not isinstance(error.__cause__, OSError)
-            if (
-                is_damage
-                and f"{claim.location}/" in str(error)
-                and not claim.attributes["complete"]
-            ):
+        except DamageError as error:
+            if error.url.startswith(f"{claim.location}/") and not claim.header.complete:
                 # The message advises --overwrite, which must not resume into the same damage.
+                claim.header = replace(claim.header, damaged=True)
                 with suppress(OSError):
-                    claim.record(damaged=True)
+                    claim.record()
             raise
-        except ClusterError:
+        except (StoreError, ClusterError):
             raise
         except FlairError:
-            if claim.state == "new":
-                _remove_store(claim.location)
+            if claim.state in ("new", "restarted"):
+                _withdraw(claim, ingested)
             raise
         _complete_swap(out)
+
+
+def _withdraw(claim: Claim, ingested: str) -> None:
+    """A refused store holds no result, so the next run may take it over with any options."""
+    if ingested and (survey := groups.read_header(claim.location / ingested)) and survey.complete:
+        groups.write_group(claim.location, as_attributes(replace(claim.header, refused=True)))
+    else:
+        _remove_store(claim.location)
 
 
 @contextmanager
@@ -88,39 +104,54 @@ def explaining_os_errors(out: Location) -> Iterator[None]:
         ) from error
 
 
-def _decide(out: Location, kind: str, identity: Attributes, overwrite: bool) -> Claim:
-    found = _ours(out)
-    if found and found[groups.KIND] != kind:
-        raise FlairError(f"{out} holds a {found[groups.KIND]}, not a {kind}. Choose another out.")
-    if found and not overwrite:
-        if found["identity"] != identity:
+def _decide(out: Location, wanted: Header, overwrite: bool, ingested: str) -> Claim:
+    place, found = out, _ours(out)
+    if found and found.kind != wanted.kind:
+        raise FlairError(f"{out} holds a {found.kind}, not a {wanted.kind}. Choose another out.")
+    if found and not found.refused:
+        is_same = found.identity == wanted.identity
+        if not overwrite and not is_same:
             raise FlairError(
-                f"{out} holds a {kind} made with {_differences(found['identity'], identity)}. "
+                f"{out} holds a {found.kind} made with "
+                f"{_differences(found.identity, wanted.identity)}. "
                 "Choose another out, or replace it with --overwrite (overwrite=True)."
             )
-        return Claim(out, found, "reused") if found["complete"] else _resume(out, found)
-    place = out
-    if found and (found["complete"] or found["identity"] != identity):
-        place = groups.replacement(out)
-        found = _ours(place)
-    if found and found["identity"] == identity and not found.get("damaged"):
-        return _resume(place, found)
-    if found:
+        if not overwrite and found.complete:
+            return Claim(out, found, "reused")
+        if found.complete or not is_same:
+            place = groups.replacement(out)
+            found = _ours(place)
+    claim = Claim(place, wanted, "new")
+    if found and found.refused:
+        _empty(place, but=ingested)
+    elif found and (found.identity != wanted.identity or (overwrite and found.damaged)):
         _remove_store(place)
-    claim = Claim(place, groups.new_attributes(kind, identity), "new")
+    elif found and found.package_version != __version__:
+        # Its checkpoints and half-written arrays may mean something else to this version.
+        _empty(place, but=ingested)
+        claim.state = "restarted"
+    elif found:
+        attributes, header = groups.read_attributes(place) or {}, as_attributes(found)
+        recorded = {name: value for name, value in attributes.items() if name not in header}
+        return Claim(place, wanted, "resumed", recorded)
     claim.record()
     return claim
 
 
-def _resume(place: Location, found: Attributes) -> Claim:
-    found.pop("damaged", None)
-    return Claim(place, found, "resumed")
+def _empty(folder: Location, but: str) -> None:
+    """Remove all but the root's metadata and one inner path."""
+    kept, _, deeper = but.partition("/")
+    for name in folder.children():
+        if name == kept and deeper:
+            _empty(folder / name, deeper)
+        elif name not in (kept, "zarr.json"):
+            (folder / name).remove()
 
 
-def _ours(place: Location) -> Attributes | None:
-    """Our store's attributes, None if the place is free, and an error if it is someone else's."""
-    found = groups.read_attributes(place)
-    if found and found["identity"] == _REMOVED:
+def _ours(place: Location) -> Header | None:
+    """Our store's header, None if the place is free, and an error if it is someone else's."""
+    found = groups.read_header(place)
+    if found and found.identity == _REMOVED:
         _remove_store(place)
         return None
     if found is None and any(not _is_draft(name) for name in place.children()):
@@ -136,23 +167,24 @@ def _is_draft(name: str) -> bool:
 
 
 def _differences(stored: Attributes, asked: Attributes) -> str:
-    changed = [name for name in stored | asked if stored.get(name) != asked.get(name)]
+    def shown(identity: Attributes, name: str) -> str:
+        return repr(identity[name]) if name in identity else "its default"
+
+    changed = [name for name in stored | asked if shown(stored, name) != shown(asked, name)]
     return "; ".join(
         "a different input"
         if name == "input"
-        else f"{name}={stored.get(name)!r}, not {asked.get(name)!r}"
+        else f"{name}={shown(stored, name)}, not {shown(asked, name)}"
         for name in changed
     )
 
 
 def _remove_store(store: Location) -> None:
     """First mark it unfinished and last remove the mark, so that a stop midway is harmless."""
-    found = groups.read_attributes(store)
-    if found:
-        groups.write_group(store, groups.new_attributes(found[groups.KIND], _REMOVED))
-    for name in store.children():
-        if name != "zarr.json":
-            (store / name).remove()
+    if found := groups.read_header(store):
+        mark = Header(flair_dask_store=found.kind, identity=_REMOVED)
+        groups.write_group(store, as_attributes(mark))
+    _empty(store, but="")
     store.remove()
 
 
@@ -162,10 +194,10 @@ def _complete_swap(out: Location) -> Attributes | None:
     Safe to repeat after a stop at any point.
     """
     new = groups.replacement(out)
-    attributes = groups.read_attributes(new)
-    if attributes and attributes["identity"] == _REMOVED:
+    header = groups.read_header(new)
+    if header and header.identity == _REMOVED:
         _remove_store(new)
-    if not attributes or not attributes["complete"]:
+    if not header or not header.complete:
         return None
     if _ours(out):
         _remove_store(out)
@@ -173,13 +205,13 @@ def _complete_swap(out: Location) -> Attributes | None:
         out.remove_drafts()
         os.replace(new.url, out.url)
     else:
-        _move_objects(new, out, attributes)
-    return attributes["identity"]
+        _move_objects(new, out, header)
+    return header.identity
 
 
-def _move_objects(new: Location, out: Location, attributes: Attributes) -> None:
+def _move_objects(new: Location, out: Location, header: Header) -> None:
     """An object store cannot rename. The root goes last, as it says that the store is whole."""
-    groups.write_group(out, attributes | {"complete": False})
+    groups.write_group(out, as_attributes(replace(header, complete=False)))
     fs = new.fs
     root = fs._strip_protocol(new.url)
     names = [path.removeprefix(f"{root}/") for path in fs.find(new.url)]

@@ -7,10 +7,10 @@ import numpy as np
 from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.location import Location
 
-KIND = "fit"
 POSTERIOR = "posterior"
 # Checkpoints and an ingested table. It is removed when the fit is whole.
 WORK = "work"
+INGESTED = f"{WORK}/survey.zarr"
 PROGRESS = "progress.json"
 COVARIATES = "covariates"
 
@@ -32,6 +32,9 @@ FACTORS = Variable("factors", ("sample", "factor"), "float64", "factor scores")
 DESIGN = Variable("design", ("sample", "covariate"), "float64", "standardised design matrix")
 COVARIATE = Variable("covariate", ("covariate",), "str", "design column")
 FACTOR = Variable("factor", ("factor",), "int64", "factor number, strongest first")
+
+# In checkpoints.
+THETA = Variable("theta", ("species", "coordinate"), "float64", "coefficients and loadings")
 
 BETA_DRAWS = Variable("beta", ("chain", "draw", *_BY_COVARIATE), "float32", "coefficient draws")
 LOADING_DRAWS = Variable("loadings", ("chain", "draw", *_BY_FACTOR), "float32", "loading draws")

@@ -3,13 +3,9 @@
 from typing import Any
 
 from flair_dask._version import __version__
-from flair_dask.errors import FlairError
+from flair_dask.errors import DamageError, FlairError
 from flair_dask.stores.location import Location
-
-FORMAT_VERSION = 1
-KIND = "flair_dask_store"
-
-Attributes = dict[str, Any]
+from flair_dask.stores.metadata import FORMAT_VERSION, Attributes, Header, Part, StoreKind, parsed
 
 
 def write_group(group: Location, attributes: Attributes | None = None) -> None:
@@ -41,21 +37,11 @@ def _index(members: dict[str, Any]) -> dict[str, Any]:
     return {"kind": "inline", "must_understand": False, "metadata": members}
 
 
-def new_attributes(kind: str, identity: Attributes) -> Attributes:
-    return {
-        KIND: kind,
-        "format_version": FORMAT_VERSION,
-        "package_version": __version__,
-        "identity": identity,
-        "complete": False,
-    }
-
-
 def read_attributes(store: Location) -> Attributes | None:
     """The attributes of one of our stores; None for anything else."""
     document = (store / "zarr.json").read_json()
     attributes = document.get("attributes") if isinstance(document, dict) else None
-    if not isinstance(attributes, dict) or KIND not in attributes:
+    if not isinstance(attributes, dict) or "flair_dask_store" not in attributes:
         return None
     if attributes["format_version"] > FORMAT_VERSION:
         raise FlairError(
@@ -66,20 +52,37 @@ def read_attributes(store: Location) -> Attributes | None:
     return attributes
 
 
-def finished_attributes(store: Location, kind: str) -> Attributes:
-    """The attributes of a finished store of this kind, or an error that says what it is."""
+def read_header(store: Location) -> Header | None:
+    attributes = read_attributes(store)
+    return None if attributes is None else _typed(store, attributes, Header)
+
+
+def read_finished(store: Location, kind: StoreKind, metadata: type[Part]) -> Part:
+    """The metadata of a finished store of this kind, or an error that says what it is."""
     attributes = read_attributes(store)
     if attributes is None:
         fault = f"is not a flair-dask {kind} store" if store.exists() else "does not exist"
         raise FlairError(f"{store} {fault}. Check the path.")
-    if attributes[KIND] != kind:
-        raise FlairError(f"{store} holds a {attributes[KIND]}, not a {kind}. Give a {kind} store.")
-    if not attributes["complete"]:
+    header = _typed(store, attributes, Header)
+    if header.kind != kind:
+        raise FlairError(f"{store} holds a {header.kind}, not a {kind}. Give a {kind} store.")
+    if not header.complete:
         raise FlairError(
             f"{store} is unfinished. If it is no longer being written, run the same command "
             "again to resume it. 'flair-dask summary' shows how far it is."
         )
-    return attributes
+    return _typed(store, attributes, metadata)
+
+
+def _typed(store: Location, attributes: Attributes, metadata: type[Part]) -> Part:
+    if (typed := parsed(attributes, metadata)) is None:
+        root = store / "zarr.json"
+        raise DamageError(
+            f"{root} is damaged: an attribute is missing or of the wrong type. Restore it from a "
+            "copy, or make the store again.",
+            root.url,
+        )
+    return typed
 
 
 def replacement(store: Location) -> Location:

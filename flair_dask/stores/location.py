@@ -16,7 +16,7 @@ from urllib.parse import urlsplit
 
 import fsspec
 
-from flair_dask.errors import ClusterError, FlairError, StoreError, import_extra
+from flair_dask.errors import ClusterError, DamageError, FlairError, import_extra
 
 PathLike = str | os.PathLike[str]
 
@@ -118,8 +118,9 @@ class Location:
         try:
             return json.loads(data)
         except ValueError as error:
-            raise StoreError(
-                f"{self} is damaged ({error}). Restore it from a copy, or make the store again."
+            raise DamageError(
+                f"{self} is damaged ({error}). Restore it from a copy, or make the store again.",
+                self.url,
             ) from error
 
     def write_json(self, content: Any) -> None:

@@ -2,13 +2,15 @@
 
 import html
 from collections.abc import Container
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 from flair_dask.errors import listing
 from flair_dask.stores.fit_schema import BETA, FACTORS, LOADINGS
-from flair_dask.stores.groups import finished_attributes
+from flair_dask.stores.groups import read_finished
 from flair_dask.stores.location import Location, PathLike
+from flair_dask.stores.metadata import SurveyMetadata
 from flair_dask.stores.survey_covariates import read_covariates
 from flair_dask.stores.survey_schema import (
     COVARIATES,
@@ -30,12 +32,42 @@ def open_survey(path: PathLike | Location) -> "Survey":
     return Survey(Location.of(path))
 
 
+@dataclass(frozen=True)
+class StoredSurvey:
+    """A finished survey as the rest of the package sees it. `Survey` is its public face."""
+
+    location: Location
+    metadata: SurveyMetadata
+
+    @classmethod
+    def open(cls, path: PathLike | Location) -> "StoredSurvey":
+        location = Location.of(path)
+        return cls(location, read_finished(location, "survey", SurveyMetadata))
+
+    def summary(self, without: Container[str] = ()) -> str:
+        lines = [f"  {name:<12}{value}" for name, value in self.facts().items()]
+        notes = [f"  - {note}" for note in self.metadata.notes if note not in without]
+        return "\n".join([f"Survey {self.location}", *lines, *notes])
+
+    def facts(self) -> dict[str, str]:
+        n, p = self.metadata.samples, self.metadata.species
+        presences, unobserved = self.metadata.presences, self.metadata.unobserved
+        share = presences / max(n * p - unobserved, 1)
+        return {
+            "size": f"{n:,} samples × {p:,} species",
+            "presences": f"{presences:,} ({share:.2%} of the observed cells)",
+            "unobserved": f"{unobserved:,} cells",
+            "covariates": listing(self.metadata.covariate_names, 12) or "none",
+            "taxonomy": ", ".join(self.metadata.ranks) or "none",
+        }
+
+
 class Survey:
     """A samples × species table of presences in a Zarr store. Members are read on first use."""
 
     def __init__(self, location: Location) -> None:
         self._location = location
-        self._attributes = finished_attributes(location, "survey")
+        self._metadata = StoredSurvey.open(location).metadata
 
     @property
     def path(self) -> str:
@@ -45,7 +77,7 @@ class Survey:
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of samples and of species."""
-        return self._attributes["samples"], self._attributes["species"]
+        return self._metadata.samples, self._metadata.species
 
     @cached_property
     def samples(self) -> "pd.Index":
@@ -92,9 +124,9 @@ class Survey:
         """(species, rank), with "" where a rank is unnamed; None if there is no taxonomy."""
         import pandas as pd
 
-        if not self._attributes["ranks"]:
+        if not self._metadata.ranks:
             return None
-        ranks = pd.Index(self._attributes["ranks"], name="rank")
+        ranks = pd.Index(self._metadata.ranks, name="rank")
         return pd.DataFrame(TAXONOMY.read(self._location), self.species, ranks)
 
     @property
@@ -106,37 +138,23 @@ class Survey:
         if not (group / "zarr.json").exists():
             return None
         arrays = {v.name: (v.dims, v.open(group).lazy()) for v in (BETA, LOADINGS, FACTORS)}
-        covariates = ["Intercept", *self._attributes["covariate_names"]]
+        covariates = ["Intercept", *self._metadata.covariate_names]
         labels = {"sample": self.samples, "species": self.species, "covariate": covariates}
         return xr.Dataset(arrays, labels)
 
     def summary(self) -> str:
         """What was read, what was set aside, and what the filters dropped."""
-        return self._report(without=())
-
-    def _report(self, without: Container[str]) -> str:
-        lines = [f"  {name:<12}{value}" for name, value in self._facts().items()]
-        notes = [f"  - {note}" for note in self._attributes["notes"] if note not in without]
-        return "\n".join([f"Survey {self.path}", *lines, *notes])
-
-    def _facts(self) -> dict[str, str]:
-        n, p = self.shape
-        presences, unobserved = self._attributes["presences"], self._attributes["unobserved"]
-        share = presences / max(n * p - unobserved, 1)
-        return {
-            "size": f"{n:,} samples × {p:,} species",
-            "presences": f"{presences:,} ({share:.2%} of the observed cells)",
-            "unobserved": f"{unobserved:,} cells",
-            "covariates": listing(self._attributes["covariate_names"], 12) or "none",
-            "taxonomy": ", ".join(self._attributes["ranks"]) or "none",
-        }
+        return StoredSurvey(self._location, self._metadata).summary()
 
     def __repr__(self) -> str:
         return "<Survey of {:,} samples × {:,} species at {}>".format(*self.shape, self.path)
 
     def _repr_html_(self) -> str:
-        facts = [("store", self.path), *self._facts().items()]
-        facts += [("note", note) for note in self._attributes["notes"]]
+        facts = [
+            ("store", self.path),
+            *StoredSurvey(self._location, self._metadata).facts().items(),
+        ]
+        facts += [("note", note) for note in self._metadata.notes]
         left = 'style="text-align:left"'
         rows = "".join(
             f"<tr><th {left}>{name}</th><td {left}>{html.escape(value)}</td></tr>"

@@ -9,12 +9,13 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
-from flair_dask.errors import FlairError, StoreError, listing
+from flair_dask.errors import DamageError, FlairError, listing
+from flair_dask.option_fields import option_text
 from flair_dask.progress import Progress
-from flair_dask.read_options import option_text
 from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.claim import Claim
+from flair_dask.stores.metadata import SurveyMetadata
 from flair_dask.stores.survey_covariates import digest_covariates, write_covariates
 
 if TYPE_CHECKING:
@@ -56,13 +57,14 @@ def write_survey(
     depth: np.ndarray | None = None,
     species: int = 0,
     notes: Sequence[str] = (),
-    attributes: dict[str, object] | None = None,
+    has_sample_ids: bool = True,
+    origin: SurveyMetadata | None = None,
 ) -> None:
     """Write the blocks and finish the claim. A resumed claim keeps the chunks that are right.
 
     `covariates` has a row for each sample, in order. `depth` replaces the sums of the counts.
     `species` is how many will come, if known, for the progress bar. `notes` is read after the
-    last block, so a reader may add to it. `attributes` add to the store's, or replace them.
+    last block, so a reader may add to it. `origin` is the survey that the blocks come from.
     """
     import pandas as pd
 
@@ -70,6 +72,8 @@ def write_survey(
     covariates = pd.DataFrame(index=index) if covariates is None else covariates.set_axis(index)
     if claim.state == "resumed":
         progress.say(f"Resuming {claim.location}: the blocks already written are kept.")
+    elif claim.state == "restarted":
+        progress.say(f"Another version left {claim.location} unfinished: starting it again.")
     tally = _Tally(index, min_count, min_presences)
     with tempfile.TemporaryFile("w+") as scratch:
         columns = _Columns(claim, len(index), scratch)
@@ -87,20 +91,21 @@ def write_survey(
     survey_schema.SAMPLE_OBSERVED.write(claim.location, columns.sample_observed)
     write_covariates(claim.location / survey_schema.COVARIATES, covariates)
     columns.digest.update(depth.tobytes() + digest_covariates(covariates))
-    facts = {
-        "fingerprint": columns.digest.hexdigest(),
-        "samples": len(index),
-        "species": columns.species,
-        "presences": int(columns.sample_presences.sum()),
-        "unobserved": len(index) * columns.species - int(columns.sample_observed.sum()),
-        "has_sample_ids": True,
-        "has_species_ids": tally.has_ids,
-        "covariate_names": [str(name) for name in covariates.columns],
-        "ranks": columns.named_ranks,
-        "min_count": min_count,
-        "notes": [*notes, *tally.notes(columns.species)],
-    }
-    claim.finish(**(facts | (attributes or {})))
+    claim.finish(
+        SurveyMetadata(
+            fingerprint=columns.digest.hexdigest(),
+            samples=len(index),
+            species=columns.species,
+            presences=int(columns.sample_presences.sum()),
+            unobserved=len(index) * columns.species - int(columns.sample_observed.sum()),
+            has_sample_ids=has_sample_ids,
+            has_species_ids=origin.has_species_ids if origin else tally.has_ids,
+            covariate_names=[str(name) for name in covariates.columns],
+            ranks=columns.named_ranks,
+            min_count=origin.min_count if origin else min_count,
+            notes=[*notes, *tally.notes(columns.species)],
+        )
+    )
 
 
 _Piece = tuple[np.ndarray, np.ndarray, "pd.DataFrame | None"]  # ids, y, taxonomy
@@ -346,5 +351,5 @@ class _Columns:
 def _holds(array: StoredArray, selection: Any, values: np.ndarray) -> bool:
     try:
         return np.array_equal(array[selection], values)
-    except StoreError:
+    except DamageError:
         return False

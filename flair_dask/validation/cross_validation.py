@@ -4,7 +4,7 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,17 @@ from flair_dask.fitting.inputs import Inputs
 from flair_dask.fitting.run import fit_into, most_factors
 from flair_dask.kernels import scores
 from flair_dask.model.design import Design
-from flair_dask.options import Options, Settings, check_between, check_whole
+from flair_dask.options import (
+    LinkName,
+    Options,
+    PriorName,
+    Settings,
+    check_between,
+    check_whole,
+)
 from flair_dask.progress import Progress
-from flair_dask.read_options import ReadOptions
+from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
+from flair_dask.readers.sources import Sources
 from flair_dask.results.prediction import Predictor, SampleDesign
 from flair_dask.results.stored import StoredFit
 from flair_dask.runtime.cluster import Resources
@@ -26,7 +34,7 @@ from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import StoredArray, spans
 from flair_dask.stores.claim import claiming
 from flair_dask.stores.location import Location, PathLike
-from flair_dask.stores.survey import Survey
+from flair_dask.stores.survey import StoredSurvey, Survey
 from flair_dask.stores.survey_writer import SpeciesBlock, write_survey
 from flair_dask.validation.splits import Split, sample_folds
 
@@ -37,8 +45,8 @@ DEFAULT_FOLDS = 5
 
 
 def cross_validate(
-    table: Any,
-    covariates: Any = None,
+    table: TableLike,
+    covariates: "CovariatesLike | None" = None,
     formula: str | None = None,
     *,
     k: int | Iterable[int] | None = None,
@@ -46,9 +54,9 @@ def cross_validate(
     folds: int | None = None,
     group: str | None = None,
     k_max: int = 20,
-    link: str = "logit",
-    prior: str = "independent",
-    taxonomy: Any = None,
+    link: LinkName = "logit",
+    prior: PriorName = "independent",
+    taxonomy: "TaxonomyLike | Literal[False] | None" = None,
     min_presences: int = 0,
     seed: int = 0,
     options: Options | None = None,
@@ -87,7 +95,6 @@ def cross_validate(
     ranks = [0, *(None if rank is None else check_whole("k", rank, 1) for rank in asked)]
     settings = Settings(
         formula=formula,
-        k=None,
         k_max=k_max,
         link=link,
         prior=prior,
@@ -97,8 +104,7 @@ def cross_validate(
         seed=seed,
         options=options or Options(),
     )
-    reading = ReadOptions.from_keywords(read_options | {"min_presences": min_presences})
-    inputs = Inputs(table, covariates, None if taxonomy is False else taxonomy, reading)
+    inputs = Inputs.of(table, covariates, taxonomy, min_presences=min_presences, **read_options)
     inputs.check_formula(formula)
     resources = Resources(client, workers, memory_limit)
     with Progress.opened(progress) as report, _scratch_folder(scratch) as folder:
@@ -110,7 +116,9 @@ def cross_validate(
         splits = _splits(design.covariates, holdout, folds, group, settings.seed)
         _check_splits(splits, design, models, survey.shape[1])
         with resources.connect(survey.shape[0] * survey.shape[1], report) as connected:
-            study = _Study(survey, design.covariates, folder, Runner(connected, report))
+            study = _Study(
+                StoredSurvey.open(survey.path), design.covariates, folder, Runner(connected, report)
+            )
             results = [study.score(split, models, i, len(splits)) for i, split in enumerate(splits)]
     return pd.DataFrame([row for model in zip(*results, strict=True) for row in _rows(model)])
 
@@ -152,21 +160,21 @@ def _check_splits(splits: list[Split], design: Design, models: list[Settings], p
 
 @dataclass(frozen=True)
 class _Study:
-    survey: Survey
+    survey: StoredSurvey
     covariates: pd.DataFrame
     folder: Location
     runner: Runner
 
     @property
     def blocks(self) -> list[slice]:
-        n, p = self.survey.shape
+        n, p = self.survey.metadata.samples, self.survey.metadata.species
         return spans(p, 2 ** max((BLOCK_CELLS // n).bit_length() - 1, 8))
 
     def score(
         self, split: Split, models: list[Settings], number: int, count: int
     ) -> list[tuple[int, scores.Tally]]:
         progress, folder = self.runner.progress, self.folder / str(number)
-        training = Inputs(self._training_survey(split, folder / "survey.zarr"))
+        training = Inputs(Sources(self._training_survey(split, folder / "survey.zarr")))
         results = []
         for model in models:
             progress.stage(
@@ -181,7 +189,7 @@ class _Study:
                 else SampleDesign.new(fit, self.covariates.iloc[split.test])
             )
             stored = (
-                variable.open(self.survey._location)
+                variable.open(self.survey.location)
                 for variable in (survey_schema.Y, survey_schema.PRESENCES)
             )
             task = _Scoring(Predictor.of(fit), points.design, points.spread, split, *stored)
@@ -193,7 +201,7 @@ class _Study:
         return results
 
     def _training_survey(self, split: Split, out: Location) -> Survey:
-        source, ranks = self.survey._location, self.survey._attributes["ranks"]
+        source, ranks = self.survey.location, self.survey.metadata.ranks
         y, names = survey_schema.Y.open(source), survey_schema.SPECIES.open(source)
 
         def training_block(block: slice) -> SpeciesBlock:

@@ -8,8 +8,9 @@ import pandas as pd
 from scipy import special
 
 from flair_dask.errors import FlairError
+from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.links import Link
-from flair_dask.options import DESIGNS, LINKS, check_choice, check_whole
+from flair_dask.options import DESIGNS, LINKS, DesignName, LinkName, check_choice, check_whole
 from flair_dask.progress import Progress
 from flair_dask.stores import fit_schema, groups, survey_schema
 from flair_dask.stores.arrays import spans
@@ -28,8 +29,8 @@ def simulate(
     *,
     k: int = 10,
     q: int | None = None,
-    design: str = "main",
-    link: str = "logit",
+    design: DesignName = "main",
+    link: LinkName = "logit",
     seed: int = 0,
     out: PathLike | None = None,
     overwrite: bool = False,
@@ -75,20 +76,22 @@ def simulate(
 class _World:
     x: np.ndarray
     factors: np.ndarray
-    design: str
+    design: DesignName
     link: Link
     seed: int
 
     @classmethod
-    def create(cls, n: int, k: int, q: int, design: str, link: Link, seed: int) -> "_World":
+    def create(cls, n: int, k: int, q: int, design: DesignName, link: Link, seed: int) -> "_World":
         sites = -(-n // 2) if design == "repeated" else n
         values = np.random.default_rng([seed, 10]).standard_normal((sites, q + k))
         values = values[np.arange(n) % sites]
         values[:, 0] = 1
-        return cls(values[:, :q], values[:, q:], design, link, seed)
+        x, factors = np.hsplit(values, [q])
+        return cls(x, factors, design, link, seed)
 
     def blocks(self, p: int, truth: Location) -> Iterator[SpeciesBlock]:
         (n, q), k = self.x.shape, self.factors.shape[1]
+        layout = Layout(q, k)
         width = min(max(CELLS_PER_BLOCK // n, 64), 8192, p)
         groups.write_group(truth)
         fit_schema.FACTORS.write(truth, self.factors)
@@ -98,7 +101,7 @@ class _World:
         for block in spans(p, width):
             rng = np.random.default_rng([self.seed, 11, block.start])
             theta = self._parameters(rng, block.stop - block.start)
-            beta[block], loadings[block] = theta[:, :q], theta[:, q:]
+            beta[block], loadings[block] = theta[:, layout.fixed], theta[:, layout.latent]
             z = design @ theta.T.astype(np.float32)
             present = rng.random(z.shape, np.float32) < self.link.probability(z)
             yield SpeciesBlock(None, present)

@@ -15,7 +15,8 @@ from processes import assert_same_store, files
 from tripwire import Wire
 
 import flair_dask as fd
-from flair_dask.stores import groups, lock
+from flair_dask.cli import main
+from flair_dask.stores import lock, metadata
 from flair_dask.stores.location import Location
 
 OTHER = ("--draws", "260")
@@ -75,7 +76,7 @@ def test_sampling_a_missing_fit_makes_no_folder(here, tmp_path):
 
 def test_a_newer_format_is_refused_by_name(here, fitting, finished):
     root = json.loads((finished / "zarr.json").read_text())
-    newer = groups.FORMAT_VERSION + 1
+    newer = metadata.FORMAT_VERSION + 1
     root["attributes"] |= {"format_version": newer, "package_version": "9.9"}
     (finished / "zarr.json").write_text(json.dumps(root))
     before = files(finished)
@@ -151,3 +152,24 @@ def test_without_file_locks_a_lease_keeps_others_out_until_it_runs_out(out, monk
     with lock.locked(store), pytest.raises(fd.FlairError, match="Another"), lock.locked(store):
         pass
     assert not os.listdir(out.parent)
+
+
+@pytest.mark.parametrize(
+    "mistake", [("--memory-limit", "300MB"), ("--k", 59), ("--draws", 10**13)], ids=str
+)
+def test_a_refusal_keeps_the_ingest_for_the_corrected_command(
+    here, fitting, unbroken, out, mistake
+):
+    cluster = () if mistake[0] == "--memory-limit" else ("--workers", 1)
+    assert main([*map(str, (*fitting, "--out", out, *cluster, *mistake))]) == 2
+    assert "only the ingested table" in here("summary", out)
+    output = here(*fitting, "--out", out)
+    assert "Reusing" in output
+    assert "Writing the survey" not in output
+    assert_same_store(out, unbroken())
+
+
+def test_the_ingest_of_a_refused_run_does_not_stand_in_for_another_table(here, fitting, out):
+    here(*fitting, "--out", out, "--k", 59, status=2)
+    assert "Reusing" not in here(*fitting, "--out", out, "--min-presences", 30)
+    assert fd.open_fit(out).presences.min() >= 30

@@ -71,7 +71,7 @@ def test_a_damaged_fit_names_the_chunk(client, finished, damage):
     ("damage", "name"),
     [
         (flip_a_bit, "theta/c/1/0"),
-        pytest.param(delete, "small/factors/c/0/0", marks=pytest.mark.slow),
+        pytest.param(delete, "small/0/c/0/0", marks=pytest.mark.slow),
         pytest.param(truncate, "solver/c/0", marks=pytest.mark.slow),
         pytest.param(truncate, "state.json", marks=pytest.mark.slow),
         pytest.param(flip_a_bit, "state.json", marks=pytest.mark.slow),
@@ -101,7 +101,7 @@ def test_too_little_disk_for_the_draws(here, fitting, finished, tmp_path):
         output = here(*argv, "--draws", 10**13, status=2)
         assert "Ask for fewer draws" in output
         assert "Dashboard" not in output
-    assert not (tmp_path / "new.zarr").exists()
+    assert "only the ingested table" in here("summary", tmp_path / "new.zarr")
 
 
 @pytest.fixture

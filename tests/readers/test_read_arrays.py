@@ -7,6 +7,7 @@ import xarray as xr
 
 from flair_dask.readers import table
 from flair_dask.readers.formats import matrix, spill
+from flair_dask.stores.survey import StoredSurvey
 
 
 @pytest.mark.parametrize(
@@ -30,8 +31,8 @@ def test_arrays_without_ids(read, assert_holds, counts, convert):
     survey = read(convert(values))
     assert_holds(survey, values, ids=False)
     assert (survey.samples[2], survey.species[4]) == ("sample_2", "species_4")
-    assert not survey._attributes["has_sample_ids"]
-    assert not survey._attributes["has_species_ids"]
+    assert not StoredSurvey.open(survey.path).metadata.has_sample_ids
+    assert not StoredSurvey.open(survey.path).metadata.has_species_ids
 
 
 def test_labels_and_orientation(read, assert_holds, counts):

@@ -12,10 +12,11 @@ import xarray as xr
 import flair_dask as fd
 from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
-from flair_dask.readers.ingest import fingerprint_input
+from flair_dask.readers.sources import Sources
 from flair_dask.stores import survey_schema
 from flair_dask.stores.claim import claiming
 from flair_dask.stores.location import Location
+from flair_dask.stores.survey import StoredSurvey
 from flair_dask.stores.survey_covariates import read_covariates, write_covariates
 from flair_dask.stores.survey_writer import SpeciesBlock, write_survey
 
@@ -62,7 +63,7 @@ def test_blocks_of_any_width_make_the_same_store(tmp_path, n, p):
         (survey_schema.SAMPLE_PRESENCES, (y == 1).sum(1)),
         (survey_schema.SAMPLE_OBSERVED, (y >= 0).sum(1)),
     ]:
-        np.testing.assert_array_equal(variable.read(survey._location), expected)
+        np.testing.assert_array_equal(variable.read(Location.of(survey.path)), expected)
     assert f"{(y < 0).sum():,} cells" in survey.summary()
 
 
@@ -174,7 +175,7 @@ def test_a_damaged_chunk_is_named(read, counts, tmp_path):
 
 def test_fingerprints_follow_content(counts, write):
     def fingerprint(table, covariates=None, taxonomy=None, **options):
-        return fingerprint_input(table, covariates, taxonomy, ReadOptions(**options))
+        return Sources.of(table, covariates, taxonomy, ReadOptions(**options)).fingerprint()
 
     text = counts.to_csv()
     assert fingerprint(write(text, "a.csv")) == fingerprint(write(text, "b.csv"))
@@ -199,7 +200,10 @@ def test_a_survey_is_filtered_again(read, refusal, counts):
     assert second.taxonomy["kingdom"].to_dict() == {"10.1": "K3", "otu 5": "K4"}
     pd.testing.assert_series_equal(second.depth, first.depth)
     pd.testing.assert_frame_equal(second.covariates, first.covariates)
-    assert read(first)._attributes["fingerprint"] == first._attributes["fingerprint"]
+    assert (
+        StoredSurvey.open(read(first).path).metadata.fingerprint
+        == StoredSurvey.open(first.path).metadata.fingerprint
+    )
     third = read(first, pd.DataFrame({"t": [1]}, ["S-2"]), shared_samples=True)
     assert (third.depth.to_dict(), list(third.covariates)) == ({"S-2": 5}, ["t"])
     assert "original table" in refusal(first, min_count=3)

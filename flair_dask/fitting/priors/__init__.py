@@ -1,1 +1,8 @@
 """The priors. Each owns its state, its memory projection, its merge key and its cautions."""
+
+from flair_dask.fitting.priors.base import Prior
+from flair_dask.fitting.priors.independent.prior import Independent
+from flair_dask.fitting.priors.pooled.prior import Pooled
+from flair_dask.options import PriorName
+
+PRIORS: dict[PriorName, Prior] = {"independent": Independent(), "pooled": Pooled()}

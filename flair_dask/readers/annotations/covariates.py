@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.read_options import ReadOptions, option_text
+from flair_dask.option_fields import option_text
+from flair_dask.read_options import ReadOptions
 from flair_dask.readers import names
 from flair_dask.readers.alignment import mostly_among
 from flair_dask.readers.annotations.frames import plain_frame, typed_frame

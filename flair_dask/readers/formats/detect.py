@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.read_options import option_text
+from flair_dask.option_fields import option_text
 from flair_dask.readers import files
 from flair_dask.readers.files import File, explaining
 from flair_dask.readers.formats.anndata import read_anndata

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from flair_dask.errors import FlairError
-from flair_dask.read_options import option_text
+from flair_dask.option_fields import option_text
 from flair_dask.readers import names
 from flair_dask.readers.files import GIB, File, explaining
 from flair_dask.readers.formats.orientation import species_in_rows

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.read_options import option_text
+from flair_dask.option_fields import option_text
 from flair_dask.readers.formats.orientation import refuse_other_orientation
 from flair_dask.readers.formats.wide import read_by_sample
 from flair_dask.readers.sheet import Batch, Sheet

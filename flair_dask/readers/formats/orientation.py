@@ -3,7 +3,7 @@
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.read_options import option_text
+from flair_dask.option_fields import option_text
 from flair_dask.readers.alignment import respelling_hint
 from flair_dask.readers.table import Reading
 

@@ -5,38 +5,39 @@ from collections.abc import Iterator
 import pandas as pd
 
 from flair_dask.errors import FlairError
-from flair_dask.read_options import option_text
+from flair_dask.option_fields import option_text
 from flair_dask.readers.formats.arrays import decode_presences
 from flair_dask.readers.table import Reading, Table
 from flair_dask.stores.arrays import spans
-from flair_dask.stores.survey import Survey
+from flair_dask.stores.survey import StoredSurvey, Survey
 from flair_dask.stores.survey_schema import SPECIES, TAXONOMY, Y
 from flair_dask.stores.survey_writer import SpeciesBlock
 
 
 def read_survey(survey: Survey, reading: Reading) -> Table:
-    stored, asked = survey._attributes["min_count"], reading.options.min_count
+    source = StoredSurvey.open(survey.path)
+    stored, asked = source.metadata.min_count, reading.options.min_count
     if asked and asked != stored and max(asked, stored) > 1:
         raise FlairError(
             f"{survey.path} holds presences, not counts, so {option_text('min_count', asked)} "
             "cannot be applied to it. Ingest the original table again with that option."
         )
-    reading.notes[:0] = survey._attributes["notes"]
-    kept = ("has_sample_ids", "has_species_ids", "min_count")
+    reading.notes[:0] = source.metadata.notes
     return Table(
         survey.samples,
-        _blocks(survey),
+        _blocks(source),
         survey.shape[1],
         survey.covariates,
         survey.depth.to_numpy(),
-        {name: survey._attributes[name] for name in kept},
+        is_numbered=not source.metadata.has_sample_ids,
+        origin=source.metadata,
     )
 
 
-def _blocks(survey: Survey) -> Iterator[SpeciesBlock]:
-    y, ids = Y.open(survey._location), SPECIES.open(survey._location)
-    ranks = survey._attributes["ranks"]
-    taxa = TAXONOMY.open(survey._location) if ranks else None
+def _blocks(survey: StoredSurvey) -> Iterator[SpeciesBlock]:
+    y, ids = Y.open(survey.location), SPECIES.open(survey.location)
+    ranks = survey.metadata.ranks
+    taxa = TAXONOMY.open(survey.location) if ranks else None
     for span in spans(y.shape[1], y.chunks[1]):
         taxonomy = None if taxa is None else pd.DataFrame(taxa[span], columns=ranks)
         yield SpeciesBlock(ids[span], decode_presences(y[:, span]), taxonomy)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.read_options import option_text
+from flair_dask.option_fields import option_text
 from flair_dask.readers import names
 from flair_dask.readers.annotations import lineages
 from flair_dask.readers.formats.matrix import labelled

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 
 from flair_dask.errors import FlairError
-from flair_dask.read_options import option_text
+from flair_dask.option_fields import option_text
 from flair_dask.readers.files import GIB, MIB, File, too_large
 from flair_dask.readers.table import Reading
 

@@ -1,6 +1,6 @@
 """`Plots`: the figures of a fit."""
 
-from typing import TYPE_CHECKING
+from typing import Literal
 
 from matplotlib.figure import Figure
 
@@ -13,10 +13,7 @@ from flair_dask.results.plots import (
     responses,
     variance,
 )
-from flair_dask.results.stored import Selection
-
-if TYPE_CHECKING:
-    from flair_dask.results.fit import Fit
+from flair_dask.results.stored import Selection, StoredFit
 
 __all__ = ["Plots"]
 
@@ -28,25 +25,34 @@ class Plots:
     `species` takes names or positions; a note under each figure says which it shows.
     """
 
-    def __init__(self, fit: "Fit") -> None:
-        self._fit = fit
+    def __init__(self, fit: StoredFit) -> None:
+        self._opened = fit
+
+    @property
+    def _fit(self) -> StoredFit:
+        self._opened.check_current()
+        return self._opened
 
     def responses(self, species: Selection | None = None, *, probability: float = 0.95) -> Figure:
         """The sign of each response that has at least this posterior `probability`.
 
         By default of the 500 commonest species, in taxonomic order where there is a taxonomy.
         """
-        return responses.draw(self._fit._stored, species, probability)
+        return responses.draw(self._fit, species, probability)
 
     def associations(
-        self, species: Selection | None = None, *, order: str | None = None, level: float = 0.95
+        self,
+        species: Selection | None = None,
+        *,
+        order: Literal["taxonomy", "cluster"] | None = None,
+        level: float = 0.95,
     ) -> Figure:
         """Residual correlations, blank where the interval of this `level` holds zero.
 
         By default of the 150 commonest species. `order` is "taxonomy", the default where there
         is one, or "cluster".
         """
-        return associations.draw(self._fit._stored, species, order, level)
+        return associations.draw(self._fit, species, order, level)
 
     def ordination(
         self, color: str | None = None, *, factors: tuple[int, int] | None = None
@@ -55,7 +61,7 @@ class Plots:
 
         The factors are uncorrelated with the formula's terms, so look at the other covariates.
         """
-        return ordination.draw(self._fit._stored, color, factors)
+        return ordination.draw(self._fit, color, factors)
 
     def response_curves(
         self, covariate: str, species: Selection | None = None, *, level: float = 0.95
@@ -68,11 +74,11 @@ class Plots:
 
     def variance(self, species: Selection | None = None) -> Figure:
         """The shares of `Fit.variance_partition`, by default of the 100 commonest species."""
-        return variance.draw(self._fit._stored, species)
+        return variance.draw(self._fit, species)
 
     def community(self) -> Figure:
         """The community's mean response and the spread of species. It needs the pooled prior."""
-        return community.draw(self._fit._stored)
+        return community.draw(self._fit)
 
     def jic(self) -> Figure:
         """The criterion that chose k, against k."""

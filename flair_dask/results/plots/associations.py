@@ -1,5 +1,7 @@
 """The heat map of residual correlations."""
 
+from typing import Literal
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
@@ -15,10 +17,11 @@ from flair_dask.results.plots.taxa import Taxa
 from flair_dask.results.stored import Selection, StoredFit
 
 DEFAULT_SPECIES = 150
-ORDERS = ("taxonomy", "cluster")
+Order = Literal["taxonomy", "cluster"]
+ORDERS: tuple[Order, ...] = ("taxonomy", "cluster")
 
 
-def draw(fit: StoredFit, species: Selection | None, order: str | None, level: float) -> Figure:
+def draw(fit: StoredFit, species: Selection | None, order: Order | None, level: float) -> Figure:
     by_taxonomy = _is_taxonomic(fit, order)
     positions, shown = chosen_or_commonest(fit, species, DEFAULT_SPECIES, species_axis.MOST_ROWS)
     found = matrix(fit, positions, level, scaled=True)
@@ -63,11 +66,11 @@ def draw(fit: StoredFit, species: Selection | None, order: str | None, level: fl
     return figure
 
 
-def _is_taxonomic(fit: StoredFit, order: str | None) -> bool:
+def _is_taxonomic(fit: StoredFit, order: Order | None) -> bool:
     if order is None:
-        return bool(fit.attributes["ranks"])
+        return bool(fit.metadata.ranks)
     check_choice("order", order, ORDERS)
-    if order == "taxonomy" and not fit.attributes["ranks"]:
+    if order == "taxonomy" and not fit.metadata.ranks:
         raise FlairError("This fit has no taxonomy. Use order='cluster', or fit with a taxonomy.")
     return order == "taxonomy"
 

@@ -21,9 +21,11 @@ def draw(fit: StoredFit) -> Figure:
             "Only the pooled prior learns the community's mean response. Fit with prior='pooled'."
         )
     # In the covariates' own units the columns could not share an axis.
-    scaled = community.mul(fit.encoding["scale"], axis=0)[shown_columns(fit)]
+    scaled = community.mul(fit.encoding.scale, axis=0)[shown_columns(fit)]
     mean, half = scaled["mean"], special.ndtri(0.975) * scaled["sd"]
-    spread = "relatives" if fit.attributes["community"]["shrinkage"] else "species"
+    spread = (
+        "relatives" if fit.metadata.community and fit.metadata.community.shrinkage else "species"
+    )
     figure = canvas.new_figure(
         "The community's mean response",
         f"A bar is the spread of 95% of {spread}, not the uncertainty of the mean. Effects are "

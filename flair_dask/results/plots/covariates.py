@@ -27,7 +27,7 @@ def has_levels(fit: StoredFit, column: pd.Series) -> bool:
         or any(
             len(levels) == count
             and formula.parse(f"~ {factor}", list(fit.covariates.columns))[1] == [column.name]
-            for factor, levels in fit.encoding["levels"].items()
+            for factor, levels in fit.encoding.levels.items()
             if factor not in fit.covariates
         )
     )

@@ -1,7 +1,6 @@
 """Predicted probabilities along one covariate, a panel for each species."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,10 +10,8 @@ from matplotlib.figure import Figure
 from flair_dask.errors import FlairError, listing
 from flair_dask.options import check_between
 from flair_dask.results.plots import canvas, covariates, selection, species_axis
+from flair_dask.results.prediction import SampleDesign, probabilities
 from flair_dask.results.stored import Selection, StoredFit
-
-if TYPE_CHECKING:
-    from flair_dask.results.fit import Fit
 
 DEFAULT_SPECIES = 6
 MOST_SPECIES = 30
@@ -27,22 +24,18 @@ FLOOR = -0.06
 COLOUR = canvas.PALETTE[0]
 
 
-def draw(fit: "Fit", covariate: str, species: Selection | None, level: float) -> Figure:
-    stored = fit._stored
+def draw(fit: StoredFit, covariate: str, species: Selection | None, level: float) -> Figure:
     check_between("level", level, 0, 1)
-    grid = _grid(stored, covariate)
+    grid = _grid(fit, covariate)
     if species is None:
-        positions = selection.clearest(stored, [moved_columns(stored, covariate)], DEFAULT_SPECIES)[
-            0
-        ]
-        shown = f"The {len(positions)} of {stored.p:,} species with the clearest response. "
+        positions = selection.clearest(fit, [moved_columns(fit, covariate)], DEFAULT_SPECIES)[0]
+        shown = f"The {len(positions)} of {fit.p:,} species with the clearest response. "
     else:
-        positions, shown = selection.chosen(stored, species, MOST_SPECIES), ""
-    predicted = fit.predict(grid, species=positions, level=level).compute()
-    limits = np.array([predicted[name] for name in ("mean", "lower", "upper")])
+        positions, shown = selection.chosen(fit, species, MOST_SPECIES), ""
+    limits = probabilities(fit, SampleDesign.new(fit, grid), positions, level).compute()
 
-    column, name = stored.covariates[covariate], canvas.short(covariate)
-    has_levels = covariates.has_levels(stored, column)
+    column, name = fit.covariates[covariate], canvas.short(covariate)
+    has_levels = covariates.has_levels(fit, column)
     if has_levels and column.nunique() > len(grid):
         shown += f"The {len(grid)} commonest of {column.nunique():,} levels. "
     across = min(len(positions), PANELS_ACROSS)
@@ -53,8 +46,8 @@ def draw(fit: "Fit", covariate: str, species: Selection | None, level: float) ->
         + _fixed_note(grid.drop(columns=covariate)),
         1.9 * down + 1.4,
     )
-    names = species_axis.species_labels(stored, positions)
-    for panel, taxon in enumerate(species_axis.lowest_taxa(stored, positions)):
+    names = species_axis.species_labels(fit, positions)
+    for panel, taxon in enumerate(species_axis.lowest_taxa(fit, positions)):
         axes = figure.add_subplot(down, across, panel + 1)
         is_left, is_lowest = panel % across == 0, panel + across >= len(positions)
         canvas.tidy(axes, name * is_lowest, "probability" * is_left).set_ylim(FLOOR, 1.02)
@@ -78,7 +71,7 @@ def moved_columns(fit: StoredFit, covariate: str) -> np.ndarray:
 
 def _grid(fit: StoredFit, covariate: str) -> pd.DataFrame:
     """The covariate over its range, and the formula's other covariates at typical values."""
-    column, variables = covariates.covariate(fit, covariate), fit.encoding["variables"]
+    column, variables = covariates.covariate(fit, covariate), fit.encoding.variables
     if covariate not in variables:
         others = f"Name one of {listing(variables, 20)}, or fit" if variables else "Fit"
         raise FlairError(

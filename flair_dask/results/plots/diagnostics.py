@@ -1,22 +1,19 @@
 """How the fit went: the choice of k, and convergence."""
 
-from typing import TYPE_CHECKING
-
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from flair_dask.errors import FlairError
+from flair_dask.results import tables
 from flair_dask.results.plots import canvas
-
-if TYPE_CHECKING:
-    from flair_dask.results.fit import Fit
+from flair_dask.results.stored import StoredFit
 
 
-def draw_jic(fit: "Fit") -> Figure:
-    if (jic := fit.jic) is None:
-        cause = "was given" if fit._stored.options["k"] else "was chosen by the pooled prior"
+def draw_jic(fit: StoredFit) -> Figure:
+    if (jic := tables.jic(fit)) is None:
+        cause = "was given" if fit.settings.k else f"was {fit.prior.rank_choice}"
         raise FlairError(
             f"This fit has no JIC curve, because k = {fit.k} {cause}. "
             "Fit with prior='independent' and without k to get one."
@@ -29,17 +26,17 @@ def draw_jic(fit: "Fit") -> Figure:
     return figure
 
 
-def draw_convergence(fit: "Fit") -> Figure:
-    history, stored = fit.history.reindex(columns=["objective", "k"]).astype(float), fit._stored
-    ending = "converged" if fit.converged else "had not converged"
+def draw_convergence(fit: StoredFit) -> Figure:
+    history = tables.history(fit).reindex(columns=["objective", "k"]).astype(float)
+    ending = "converged" if fit.metadata.converged else "had not converged"
     rounds = f"{len(history)} round{'s' * (len(history) != 1)}"
     figure = canvas.new_figure("Convergence", f"The fit {ending} after {rounds}.", 3.0)
     objective = history["objective"]
     gain = objective.diff() / objective.shift().abs()
-    panels = {"variational bound" if stored.is_pooled else "log posterior": objective}
+    panels = {fit.prior.objective_name: objective}
     if (gain > 0).any():
         panels["relative gain in a round"] = gain[gain > 0]
-    if stored.is_pooled and stored.options["k"] is None:
+    if fit.settings.k is None and fit.metadata.jic is None:
         panels["factors kept"] = history["k"]
     for number, (label, values) in enumerate(panels.items(), 1):
         axes = _line(figure.add_subplot(1, len(panels), number), values, "round", label)

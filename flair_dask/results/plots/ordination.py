@@ -30,7 +30,7 @@ def draw(fit: StoredFit, color: str | None, factors: tuple[int, int] | None) -> 
         pair = _checked((1, 2) if factors is None else factors, fit.k)
         points, labels = scores[:, pair - 1], [f"factor {number}" for number in pair]
         note += f"The fit has {fit.k} factors, numbered from the strongest."
-    if color in fit.encoding["variables"]:
+    if color in fit.encoding.variables:
         note += f" The formula has already taken out the effect of {canvas.short(color)}."
 
     figure = canvas.new_figure("Samples on the latent factors", note, 5.2)
@@ -48,7 +48,7 @@ def most_telling(fit: StoredFit) -> str | None:
     """The covariate outside the formula with the best adjusted R² for the first two factors."""
     scores = fit[fit_schema.FACTORS][...][:, :2]
     explained = {}
-    for name, column in fit.covariates.drop(columns=fit.encoding["variables"]).items():
+    for name, column in fit.covariates.drop(columns=fit.encoding.variables).items():
         if covariates.has_levels(fit, column):
             levels = covariates.commonest_levels(column, MOST_LEVELS)
             x = levels.get_indexer(column)[:, None] == np.arange(len(levels))

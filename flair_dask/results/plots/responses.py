@@ -28,7 +28,7 @@ def draw(fit: StoredFit, species: Selection | None, probability: float) -> Figur
     block, columns = as_slice(positions), shown_columns(fit)
     z = (fit[fit_schema.BETA][block] / fit[fit_schema.BETA_SD][block])[:, columns]
     signs = np.sign(z) * (np.abs(z) >= special.ndtri(probability))
-    taxa = Taxa.of(fit, positions) if fit.attributes["ranks"] else None
+    taxa = Taxa.of(fit, positions) if fit.metadata.ranks else None
     order = taxa.order if taxa else _by_pattern(signs)
 
     arranged = f"taxonomy and banded by {taxa.rank}" if taxa else "their pattern of responses"
@@ -47,7 +47,7 @@ def draw(fit: StoredFit, species: Selection | None, probability: float) -> Figur
     species_axis.label_rows(axes, fit, positions[order])
     axes.spines[:].set_visible(False)
     room = 60 if len(order) <= species_axis.MOST_NAMED else 90
-    names = fit.encoding["columns"][columns]
+    names = fit.encoding.columns[columns]
     canvas.make_taller(figure, canvas.label_columns(axes, np.arange(count) + 0.5, names, room))
     axes.tick_params(length=0)
     if taxa:

@@ -22,7 +22,7 @@ def species_labels(fit: StoredFit, positions: np.ndarray) -> list[str]:
 
 def lowest_taxa(fit: StoredFit, positions: np.ndarray) -> list[str]:
     """Each species' lowest named taxon, but for an epithet, which says nothing alone."""
-    ranks = [index for index, rank in enumerate(fit.attributes["ranks"]) if rank != "species"]
+    ranks = [index for index, rank in enumerate(fit.metadata.ranks) if rank != "species"]
     if not ranks:
         return [""] * len(positions)
     lineages = fit[survey_schema.TAXONOMY][positions][:, ranks]

@@ -35,7 +35,7 @@ class Taxa:
         widest = [max(np.diff(cuts).max(), len(order) / 2) for cuts in edges]
         rank = int(np.argmin(widest))
         names = lineages[order[edges[rank][:-1]], rank]
-        return cls(order, fit.attributes["ranks"][rank], edges[rank], names)
+        return cls(order, fit.metadata.ranks[rank], edges[rank], names)
 
     @property
     def labelled(self) -> list[tuple[int, int, str]]:

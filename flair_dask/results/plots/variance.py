@@ -17,7 +17,7 @@ def shares_of(fit: StoredFit, positions: np.ndarray) -> np.ndarray:
     """(species, term), with the factors last."""
     block = as_slice(positions)
     beta, loadings = fit[fit_schema.STANDARD_BETA][block], fit[fit_schema.LOADINGS][block]
-    return np.nan_to_num(tables.variance_shares(beta, loadings, fit.x, fit.encoding["terms"]))
+    return np.nan_to_num(tables.variance_shares(beta, loadings, fit.x, fit.encoding.terms))
 
 
 def draw(fit: StoredFit, species: Selection | None) -> Figure:

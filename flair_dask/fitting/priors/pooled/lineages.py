@@ -20,7 +20,6 @@ LINEAGE = Variable("lineage", ("species",), "int32", "number of the species' lin
 class Lineages:
     """Without a taxonomy every species has lineage 0, in a tree with no ranks."""
 
-    ranks: list[str]
     numbers: StoredArray | Gathered | None
 
     def __getitem__(self, block: slice) -> np.ndarray:
@@ -29,10 +28,10 @@ class Lineages:
         return self.numbers[block]
 
 
-def number_lineages(job: Job) -> tuple[Lineages, Tree]:
-    if not (job.settings.prior == "pooled" and job.settings.use_taxonomy and job.ranks):
-        return Lineages([], None), Tree(np.zeros((0, 1), np.intp), np.array([job.plan.p]))
-    taxonomy = survey_schema.TAXONOMY.open(job.survey)
+def number_lineages(job: Job) -> tuple[StoredArray | None, Tree]:
+    if not (job.settings.use_taxonomy and job.survey.metadata.ranks):
+        return None, Tree(np.zeros((0, 1), np.intp), np.array([job.plan.p]))
+    taxonomy = survey_schema.TAXONOMY.open(job.survey.location)
     found = job.runner.reduce("lineages", _count, taxonomy, job.plan.blocks, _merge).sort_index()
     numbers = LINEAGE.create(job.work, (job.plan.p,), (job.plan.block,))
     job.runner.reduce("lineages-number", _number, (taxonomy, found.index, numbers), job.plan.blocks)
@@ -43,7 +42,7 @@ def number_lineages(job: Job) -> tuple[Lineages, Tree]:
         np.where(names[rank] == "", -1, names.groupby(list(range(rank + 1))).ngroup())
         for rank in names.columns
     ]
-    return Lineages(job.ranks, numbers), Tree(np.array(groups), found.to_numpy(np.int64))
+    return numbers, Tree(np.array(groups), found.to_numpy(np.int64))
 
 
 def _count(taxonomy: StoredArray, block: slice) -> "pd.Series":

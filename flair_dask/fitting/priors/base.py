@@ -1,0 +1,50 @@
+"""What the rest of the package may ask of a prior."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any
+
+from flair_dask.stores.metadata import FitMetadata
+
+if TYPE_CHECKING:
+    from flair_dask.fitting.job import Job
+    from flair_dask.fitting.plan import Plan
+    from flair_dask.fitting.rounds import Model
+    from flair_dask.kernels.layout import Layout
+    from flair_dask.stores.claim import Claim
+
+
+class Prior(ABC):
+    """Reading a finished fit needs no cluster, so a prior imports its model only to run it."""
+
+    objective_name: str
+    # How k comes about when it is left open, to follow "k = 3 was".
+    rank_choice: str
+    # Whether probabilities average over each species' uncertainty, as its rounds did.
+    averages_over_species: bool
+    # Whether ‖λ̃‖² holds the noise of the estimate, which a learned prior takes out.
+    has_noisy_loadings: bool
+
+    @abstractmethod
+    def model(self, job: "Job", claim: "Claim") -> "Model[Any, Any]":
+        """The rounds for this job, with the species that this prior cannot tell apart merged."""
+
+    @abstractmethod
+    def round_bytes(self, plan: "Plan") -> dict[str, int]:
+        """The projected peak of one task, for each stage of the rounds."""
+
+    @abstractmethod
+    def checkpoint_bytes(self, layout: "Layout") -> int:
+        """What one round stores for each species."""
+
+    @abstractmethod
+    def describe(self, fit: FitMetadata) -> str: ...
+
+    @abstractmethod
+    def cautions(self, fit: FitMetadata) -> list[str]:
+        """Where this prior cannot be trusted on this table, and what to do."""
+
+
+def mostly_rare(fit: FitMetadata) -> str | None:
+    """The start of a caution, if most species are seen at most twice."""
+    share = fit.rare_species / fit.species
+    return f"{share:.0%} of the species are seen at most twice." if share > 0.5 else None

@@ -1,0 +1,1 @@
+"""The published model: independent, data-driven priors, and the joint posterior mode."""

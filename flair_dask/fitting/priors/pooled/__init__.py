@@ -1,0 +1,1 @@
+"""The pooled prior, which is learned from the community."""

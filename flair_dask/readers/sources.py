@@ -1,0 +1,86 @@
+"""What a survey is made from, and the hash that recognises it again."""
+
+import hashlib
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from flair_dask.read_options import FILE_OPTIONS, ReadOptions
+from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
+from flair_dask.readers.annotations.covariates import load_covariates
+from flair_dask.readers.files import digest_file, explaining, is_path, is_zarr
+from flair_dask.readers.formats.arrays import digest_array
+from flair_dask.readers.table import Reading
+from flair_dask.stores.groups import read_header
+from flair_dask.stores.location import Location
+from flair_dask.stores.metadata import Attributes
+from flair_dask.stores.survey import StoredSurvey, Survey, open_survey
+from flair_dask.stores.survey_covariates import digest_covariates
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Stores record these hashes, so a change to how they are made is a change of format."""
+
+    table: TableLike
+    covariates: "CovariatesLike | None" = None
+    taxonomy: "TaxonomyLike | None" = None
+    options: ReadOptions = ReadOptions()  # noqa: RUF009  (frozen)
+
+    @classmethod
+    def of(
+        cls,
+        table: TableLike,
+        covariates: "CovariatesLike | None",
+        taxonomy: "TaxonomyLike | None",
+        options: ReadOptions,
+    ) -> "Sources":
+        """With the path of a survey store opened as that survey."""
+        if is_path(table):
+            location = Location.of(table)
+            with explaining(location.url):
+                if is_zarr(location) and read_header(location):
+                    table = open_survey(location)
+        return cls(table, covariates, taxonomy, options)
+
+    def identity(self) -> Attributes:
+        return {"input": self._content, **self.options.identity()}
+
+    def fingerprint(self) -> str:
+        """One hash of the content and the options, whatever the files are called."""
+        return _hashed([self._content, self.options.identity()])
+
+    @cached_property
+    def _content(self) -> str:
+        def of_table(source: Any) -> bytes:
+            if isinstance(source, Survey):
+                return bytes.fromhex(StoredSurvey.open(source.path).metadata.fingerprint)
+            return digest_array(source)
+
+        def of_covariates(source: Any) -> bytes:
+            return digest_covariates(load_covariates(source, Reading(self.options)).frame)
+
+        def of_taxonomy(source: Any) -> bytes:
+            from flair_dask.readers.annotations.taxonomy import load_taxonomy
+
+            return load_taxonomy(source, Reading(self.options)).digest()
+
+        def digest(source: Any, in_memory: Callable[[Any], bytes] = digest_file) -> str | None:
+            if source is None:
+                return None
+            return (digest_file if is_path(source) else in_memory)(source).hex()
+
+        return _hashed(
+            [
+                digest(self.table, of_table),
+                digest(self.covariates, of_covariates),
+                digest(self.taxonomy, of_taxonomy),
+                *(digest(getattr(self.options, name)) for name in FILE_OPTIONS),
+            ]
+        )
+
+
+def _hashed(content: object) -> str:
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()

@@ -1,0 +1,162 @@
+"""The attributes of each kind of store, typed. A field's name is its key in the root's JSON."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, TypeVar
+
+import msgspec
+
+from flair_dask._version import __version__
+from flair_dask.options import Settings
+
+FORMAT_VERSION = 1
+
+Attributes = dict[str, Any]
+StoreKind = Literal["survey", "fit", "prediction"]
+Part = TypeVar("Part")
+
+
+def as_attributes(*parts: object) -> Attributes:
+    """The parts side by side, as plain JSON values. A field that is None is left out."""
+    plain = (msgspec.to_builtins(part, enc_hook=_plain_number) for part in parts)
+    return {name: value for part in plain for name, value in part.items() if value is not None}
+
+
+def _plain_number(value: Any) -> Any:
+    return value.tolist()  # NumPy's scalars and arrays
+
+
+def parsed(attributes: Attributes, kind: type[Part]) -> Part | None:
+    """None if the attributes do not hold that part."""
+    try:
+        return msgspec.convert(attributes, kind)
+    except msgspec.ValidationError:
+        return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Header:
+    """What every store has. `identity` stands for the input and the options."""
+
+    flair_dask_store: StoreKind
+    format_version: int = FORMAT_VERSION
+    package_version: str = __version__
+    identity: Attributes
+    complete: bool = False
+    # Why an unfinished store is not worth resuming, if it is not.
+    damaged: bool | None = None
+    refused: bool | None = None
+
+    @property
+    def kind(self) -> StoreKind:
+        return self.flair_dask_store
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableFacts:
+    """What a fit keeps of its survey."""
+
+    fingerprint: str
+    samples: int
+    species: int
+    presences: int
+    unobserved: int
+    ranks: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SurveyMetadata(TableFacts):
+    has_sample_ids: bool
+    has_species_ids: bool
+    covariate_names: list[str]
+    min_count: float
+    notes: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Encoding:
+    """With the stored covariates, this is all that it takes to build the design again."""
+
+    formula: str
+    variables: list[str]
+    columns: list[str]
+    terms: dict[str, list[int]]
+    levels: dict[str, list[str]]
+    centre: list[float]
+    scale: list[float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitSetup(TableFacts):
+    """What is known before the first round."""
+
+    options: Attributes
+    seed: int
+    design: Encoding
+    cautions: list[str]
+    block_size: int
+
+    @cached_property
+    def settings(self) -> Settings:
+        return Settings.from_flat(self.options)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RankChoice:
+    jic: list[float] | None = None
+
+
+@dataclass(frozen=True)
+class Round:
+    objective: float
+    seconds: float
+    k: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class CommunityFacts:
+    """The pooled prior's mean and covariance, on the standardised scale."""
+
+    mean: list[float]
+    covariance: list[list[float]]
+    shrinkage: dict[str, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOutcome:
+    """What is known once the estimates are written."""
+
+    k: int
+    rho: float
+    converged: bool
+    history: list[Round]
+    statuses: list[str]
+    status_counts: list[int]
+    rare_species: int
+    community: CommunityFacts | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class DrawCount:
+    draws: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitMetadata(DrawCount, FitOutcome, RankChoice, FitSetup, Header):
+    """A finished fit."""
+
+    @property
+    def flagged(self) -> dict[str, int]:
+        """How many species have each status but "ok"."""
+        counts = zip(self.statuses[1:], self.status_counts[1:], strict=True)
+        return {status: count for status, count in counts if count}
+
+
+@dataclass(frozen=True, kw_only=True)
+class StageReport:
+    """How far an unfinished fit is. It lies in the work folder, for other processes to read."""
+
+    stage: str
+    blocks: str
+    time: float
+    objectives: list[float]
