@@ -128,6 +128,7 @@ def _run(
             design=design.encoding(),
             cautions=design.cautions(),
             block_size=plan.block,
+            min_count=table.min_count,
         )
         claim.record(setup)
         y, link = Y.open(survey.location), Link(settings.link)

@@ -95,6 +95,7 @@ class FitSetup(TableFacts):
     design: Encoding
     cautions: list[str]
     block_size: int
+    min_count: float | None = None  # the survey's; version 0.1 did not record it
 
     @cached_property
     def settings(self) -> Settings:
