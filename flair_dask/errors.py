@@ -9,6 +9,10 @@ class FlairError(Exception):
     """A problem that the user can put right. The message names the cause and the remedy."""
 
 
+class NoPresenceError(FlairError):
+    """No count of a table reaches `min_count`."""
+
+
 class StoreError(FlairError):
     """A store is damaged, or cannot be read or written."""
 

@@ -9,6 +9,8 @@ from flair_dask.option_fields import check_fields, identifying, option, option_t
 
 # These are files, which count by their content and not by their name.
 FILE_OPTIONS = ("sample_ids", "species_ids")
+# A prediction's species are the fit's, so this has nothing to choose.
+NOT_FOR_PREDICTION = ("min_presences",)
 # In the order in which they are hashed. Never add to these.
 _FORMAT_1 = (
     *("species_in", "empty", "min_count", "min_presences", "shared_samples", "label"),
@@ -62,6 +64,12 @@ class ReadOptions:
             hint = f"Did you mean {close[0]!r}?" if close else f"Use {listing(known, len(known))}."
             raise FlairError(f"There is no option {name!r} for reading a table. {hint}")
         return cls(**keywords)
+
+    @classmethod
+    def for_prediction(cls, keywords: dict[str, Any]) -> "ReadOptions":
+        for name in keywords.keys() & NOT_FOR_PREDICTION:
+            raise FlairError(f"{name} chooses the species of a fit. Leave it out of a prediction.")
+        return cls.from_keywords(keywords)
 
     def __post_init__(self) -> None:
         check_fields(self)

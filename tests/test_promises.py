@@ -24,7 +24,8 @@ def test_a_released_call_still_means_the_same(name):
     now, then = surface()[name], RELEASED[name]
     for part, released in then.items():
         assert now[part][: len(released)] == released, part  # a flag may gain choices
-    assert not [part for part in now.keys() - then.keys() if now[part][1] == "required"]
+    added = {part: now[part] for part in now.keys() - then.keys() if now[part][0] != "var_keyword"}
+    assert not [part for part in added if added[part][1] == "required"]
 
 
 @pytest.fixture

@@ -1,12 +1,13 @@
 """The flags. One that is not given is not passed on, so each default lives in Python alone."""
 
 import argparse
+from collections.abc import Container
 from dataclasses import fields
 from typing import Any
 
 from flair_dask._version import __version__
 from flair_dask.options import CALIBRATIONS, DESIGNS, EXPORTS, LINKS, PRIORS, Options
-from flair_dask.read_options import ReadOptions
+from flair_dask.read_options import NOT_FOR_PREDICTION, ReadOptions
 
 Parser = argparse.ArgumentParser
 ASSOCIATIONS = ("partners", "pairs")
@@ -153,6 +154,14 @@ def _predict(parser: Parser) -> None:
     add("--level", type=float, help="add intervals of this level, such as 0.95")
     add("--richness", action="store_true", help="write only the expected number of species")
     add("--out", required=True, help="a .csv or .parquet file; any other name is a Zarr store")
+    reading = parser.add_argument_group("reading --given and the covariates")
+    _flags_of(ReadOptions, reading, without=(*NOT_FOR_PREDICTION, "min_count"))
+    reading.add_argument(
+        "--min-count",
+        type=float,
+        metavar="X",
+        help="the smallest count that is a presence (the fit's)",
+    )
 
 
 def _export(parser: Parser) -> None:
@@ -175,8 +184,10 @@ def _tuning(parser: Parser) -> None:
     _flags_of(Options, parser.add_argument_group("tolerances, boxes and blocks"))
 
 
-def _flags_of(options: Any, group: Any) -> None:
+def _flags_of(options: Any, group: Any, without: Container[str] = ()) -> None:
     for option in fields(options):
+        if option.name in without:
+            continue
         rules = option.metadata
         details: dict[str, Any] = {"help": rules["help"].replace("%", "%%")}
         if rules["kind"] is bool:

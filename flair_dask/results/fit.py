@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.options import ExportName
+from flair_dask.read_options import ReadOptions
 from flair_dask.results import summary, tables
 from flair_dask.results.cautions import all_cautions
 from flair_dask.results.stored import Selection, StoredFit, as_slice
@@ -223,6 +224,7 @@ class Fit:
         level: float | None = None,
         out: PathLike | None = None,
         overwrite: bool = False,
+        **read_options: Any,
     ) -> "xr.DataArray | xr.Dataset":
         """(sample, species) probabilities at new samples, with their factors integrated out.
 
@@ -233,18 +235,22 @@ class Fit:
         given
             A table of what was observed at those samples, for some or all species, with NaN for
             unobserved. The factors are then inferred from it, not drawn from their prior.
+            Counts become presences by the fit's `min_count`; booleans are taken as they are.
         level
             Return a `Dataset` of `mean`, `lower` and `upper`, for the uncertainty in each
             species' parameters.
         out, overwrite
             Stream the result, and each sample's `richness`, to this Zarr store.
+        **read_options
+            How to read `given` and a file of covariates, as for `ingest`, but for `min_presences`.
         """
         from flair_dask.results.given import conditioned
         from flair_dask.results.prediction import SampleDesign, labelled, probabilities
         from flair_dask.results.prediction_store import write_predictions
 
         stored = self._stored
-        points = conditioned(stored, SampleDesign.new(stored, covariates), given)
+        points = SampleDesign.new(stored, covariates, ReadOptions.for_prediction(read_options))
+        points = conditioned(stored, points, given, read_options)
         positions = stored.positions(species)
         if out is None:
             values = probabilities(stored, points, positions, level)
@@ -255,10 +261,11 @@ class Fit:
         return labelled(values, points.names, pd.Index(stored.names(as_slice(positions))))
 
     def richness(
-        self, covariates: "CovariatesLike", given: "TableLike | None" = None
+        self, covariates: "CovariatesLike", given: "TableLike | None" = None, **read_options: Any
     ) -> "xr.DataArray":
         """(sample) the expected number of the fit's species: the sum of `predict`."""
-        probability = cast("xr.DataArray", self.predict(covariates, given))
+        ReadOptions.for_prediction(read_options)  # so that `level` or `out` cannot slip through
+        probability = cast("xr.DataArray", self.predict(covariates, given, **read_options))
         return probability.sum("species").rename("richness")
 
     def export(

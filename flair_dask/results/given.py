@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Any
 
 import dask
 import numpy as np
@@ -15,7 +16,7 @@ from flair_dask.kernels.tiles import Sums
 from flair_dask.readers.aliases import TableLike
 from flair_dask.readers.alignment import refuse_reordered
 from flair_dask.readers.files import is_path
-from flair_dask.readers.ingest import ingest
+from flair_dask.results.given_table import read_given
 from flair_dask.results.prediction import Predictor, SampleDesign
 from flair_dask.results.stored import StoredFit, as_slice
 from flair_dask.runtime.tasks import add_each
@@ -30,7 +31,9 @@ MOST_STEPS = 50
 TOLERANCE = 1e-3
 
 
-def conditioned(fit: StoredFit, points: SampleDesign, given: "TableLike | None") -> SampleDesign:
+def conditioned(
+    fit: StoredFit, points: SampleDesign, given: "TableLike | None", read_options: dict[str, Any]
+) -> SampleDesign:
     """The samples, with the Laplace approximation to each η given its observed species."""
     has_ids = not isinstance(points.names, pd.RangeIndex)
     if isinstance(given, dict):
@@ -45,14 +48,11 @@ def conditioned(fit: StoredFit, points: SampleDesign, given: "TableLike | None")
         return points
     scratch = Location.temporary("given.zarr")
     try:
-        if isinstance(given, Survey):
-            survey = given
-        else:
-            # The ids also tell the reader which way round a text file is.
-            ids = pd.DataFrame(index=points.names) if has_ids and is_path(given) else None
-            survey = ingest(given, scratch, ids, progress=False)
+        table = read_given(fit, given, points.names if has_ids else None, scratch, read_options)
+        survey = table.survey
         strict = not (is_path(given) or isinstance(given, Survey))
-        evidence = _Evidence(Y.open(Location.of(survey.path)), _positions(fit, survey, strict))
+        y = Y.open(Location.of(survey.path))
+        evidence = _Evidence(y, _positions(fit, survey, strict), table.all_absent)
         targets = _targets(points.names, survey, has_ids)
         blocks = spans(survey.shape[0], SAMPLES_AT_ONCE)
         predictor = Predictor.of(fit)
@@ -111,6 +111,11 @@ def _targets(names: pd.Index, survey: Survey, has_ids: bool) -> np.ndarray:
 class _Evidence:
     y: StoredArray
     positions: np.ndarray
+    all_absent: bool
+
+    def read(self, samples: slice, species: slice | np.ndarray) -> np.ndarray:
+        y = self.y[samples, species]
+        return np.ascontiguousarray(np.minimum(y, 0) if self.all_absent else y)
 
 
 def _infer(
@@ -124,7 +129,7 @@ def _infer(
 
         def part_sums(part: slice) -> Sums:
             species = as_slice(evidence.positions[known[part]])
-            y = np.ascontiguousarray(evidence.y[samples, as_slice(known[part])])
+            y = evidence.read(samples, as_slice(known[part]))
             covariance = estimates.covariance[species] if predictor.averaged else None
             theta = estimates.theta(species)
             return rows.row_sums(y, active, trial, theta, covariance, layout, predictor.link)

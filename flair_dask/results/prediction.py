@@ -15,6 +15,7 @@ from flair_dask.kernels.links import Link
 from flair_dask.model.calibration import Calibration
 from flair_dask.model.design import DEPTH
 from flair_dask.options import check_between
+from flair_dask.read_options import ReadOptions
 from flair_dask.readers.aliases import CovariatesLike
 from flair_dask.readers.annotations.covariates import read_covariate_table
 from flair_dask.results.stored import StoredFit, as_slice
@@ -37,11 +38,13 @@ class SampleDesign:
         return cls(fit.samples, design, np.zeros((fit.n, packed.size(fit.k))))
 
     @classmethod
-    def new(cls, fit: StoredFit, source: CovariatesLike) -> "SampleDesign":
+    def new(
+        cls, fit: StoredFit, source: CovariatesLike, options: ReadOptions | None = None
+    ) -> "SampleDesign":
         """With nothing seen there, η has its prior."""
         if isinstance(source, np.ndarray | list | tuple):
             source = _named_columns(fit, np.asarray(source))
-        covariates = read_covariate_table(source, variables=fit.design.variables)
+        covariates = read_covariate_table(source, options, variables=fit.design.variables)
         if not (count := len(covariates)):
             raise FlairError("The new covariates have no rows. Give one for each sample.")
         design = np.hstack([fit.design.encode(covariates), np.zeros((count, fit.k))])

@@ -51,7 +51,10 @@ def _contents(fit: StoredFit) -> dict[str, Any]:
     # A page looks the same whoever writes it, whatever their own matplotlib style.
     with matplotlib.style.context("default"):
         figures = _figures(fit, responses, color)
-    filters = {name: fit.metadata.identity[name] for name in ("min_count", "min_presences")}
+    filters = {
+        "min_count": fit.min_count or 0.0,
+        "min_presences": fit.metadata.identity["min_presences"],
+    }
     return {
         "fit": fit,
         "version": __version__,

@@ -51,6 +51,12 @@ class StoredFit:
     def blocks(self) -> list[slice]:
         return spans(self.p, self.block)
 
+    @property
+    def min_count(self) -> float | None:
+        """None if unknown: version 0.1 recorded the option of `fit`, and not a survey's own."""
+        recorded = self.metadata.min_count
+        return (self.metadata.identity["min_count"] or None) if recorded is None else recorded
+
     @cached_property
     def estimates(self) -> fit_schema.Estimates:
         return fit_schema.Estimates.open(self.location)

@@ -9,7 +9,7 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
-from flair_dask.errors import DamageError, FlairError, listing
+from flair_dask.errors import DamageError, FlairError, NoPresenceError, listing
 from flair_dask.option_fields import option_text
 from flair_dask.progress import Progress
 from flair_dask.stores import survey_schema
@@ -197,7 +197,7 @@ class _Tally:
                 "The table has no species. Check that it is the right file, and whole."
             )
         if self.low_counts and not self.presences:
-            raise FlairError(
+            raise NoPresenceError(
                 f"No count reaches {option_text('min_count', self.min_count)}. Lower it, or give a "
                 "table of counts and not of presences or proportions."
             )
