@@ -102,6 +102,13 @@ def test_bad_new_covariates_are_named(frame, change, message):
         ("~ Intercept", "Rename"),
         ("~ ph + `1`", "Rename"),
         ("~ ph +", "Cannot read"),
+        ("~ ph log(plot)", r"between `ph` and `log\(plot\)`"),
+        ("~ log(ph", "never closed"),
+        ("~ I(ph + 9^9^9)", "not finite"),
+        ("~ log(ph, plot)", "takes one argument"),
+        ("~ scale(ph, center=plot)", "only a function's first argument"),
+        ("~ I(poly(ph, 1) * center(plot))", "mixes one column with several"),
+        ("~ I(site > 'a')", "cannot be applied"),
     ],
 )
 def test_mistakes_are_named(frame, formula, message):
@@ -125,14 +132,17 @@ def test_mistakes_are_named(frame, formula, message):
         "I([open('made', 'w') for _ in ph])",
         "I((lambda: open('made', 'w'))())",
         "I(f'{open(site, site)}')",
-        "I(ph + 9**9**9)",
+        "I(ph).to_csv('made')",
+        "I(`ph`('made'))",
+        "I(I('a') * 99999999999)",
+        "center(ph, _state=[1])",
         "poly(ph, 10**9)",
         "season(date, harmonics=100000000)",
     ],
 )
 def test_a_formula_cannot_run_code(frame, term, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with pytest.raises(FlairError, match=r"not allowed|must ask for"):
+    with pytest.raises(FlairError, match=r"not allowed|must ask for|Cannot read"):
         Design.build(frame, f"~ ph + {term}")
     assert not list(tmp_path.iterdir())
 

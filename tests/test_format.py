@@ -40,6 +40,12 @@ def test_a_fit_gives_the_answers_that_it_gave(stores, client, prior):
     assert xr.open_datatree(got.path, engine="zarr").compute()["posterior"].sizes["draw"] == 3
 
 
+def test_a_released_fit_with_a_dot_keeps_the_depth_that_it_took_in(tmp_path):
+    shutil.unpack_archive(Path(__file__).parent / "data" / "format-1-dot.zip", tmp_path)
+    got = fd.open_fit(tmp_path / "dot.zarr").predict({"ph": [6.5], "depth": [7]})
+    assert_allclose(got, [[0.8075, 0.56878, 0.80351, 0.55143, 0.73055, 0.81591]], atol=1e-5)
+
+
 def test_a_prediction_opens(stores):
     stored = xr.open_zarr(stores / "prediction.zarr")
     assert_allclose(stored.probability, _expected(stores)["pooled"]["predicted"], rtol=1e-6)

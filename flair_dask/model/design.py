@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,14 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.model import formula as formulas
+from flair_dask.model.evaluation import Evaluator, Learned
+from flair_dask.model.functions import as_days, is_categorical
+from flair_dask.model.tokens import quoted
 from flair_dask.stores.metadata import Encoding
 from flair_dask.values.columns import similar_levels, stray_values
 
 DEPTH = "depth"
-RESERVED = {"Intercept", "1", "0"}
 COLLINEAR = 1e-4
-EPOCH = pd.Timestamp("1970-01-01")
 
 
 @dataclass(frozen=True)
@@ -33,31 +33,39 @@ class Design:
     centre: np.ndarray
     scale: np.ndarray
     x: np.ndarray
+    _parsed: formulas.Formula
     _spec: ModelSpec
+    _learned: Learned
 
     @classmethod
     def build(
         cls, covariates: pd.DataFrame, formula: str | None, depth: np.ndarray | None = None
     ) -> "Design":
-        """Without a formula every covariate enters. `depth` is there for a formula to name."""
-        formula = formula or default_formula(covariates)
+        """Without a formula every covariate enters. `depth` is there for a formula to name.
+
+        The design's `formula` has the covariates written out in place of a dot, so that it means
+        the same once `depth` is among them. Fits of version 0.1 kept the dot, and it took in both.
+        """
+        formula = formulas.without_dot(formula or "~ .", list(covariates.columns))
         if depth is not None and DEPTH not in covariates:
             covariates = covariates.assign(**{DEPTH: depth})
-        parsed, variables = formulas.parse(formula, list(covariates.columns))
-        if reserved := RESERVED.intersection([*variables, *formula.split("`")[1::2]]):
-            raise FlairError(
-                f"A formula reads {listing(reserved)} as the intercept. Rename the column."
-            )
+        parsed = formulas.parse(formula, list(covariates.columns))
+        variables, declared = parsed.variables, parsed.declared_factors
+        frame = pd.DataFrame(index=covariates.index)
         for name in variables:
-            _check_column(covariates[name], formula)
-        matrix = _evaluate(ModelSpec(formula=parsed), covariates[variables])
+            column = covariates[name]
+            _check_column(column, name in declared)
+            frame[name] = _with_used_levels(column) if is_categorical(column) else column
+        learned: Learned = {}
+        matrix = _evaluate(parsed, ModelSpec(formula=parsed.terms), learned, frame)
         spec, raw, columns = matrix.model_spec, _finite(matrix, covariates.index), [*matrix.columns]
         centre, scale = _standardisation(raw, columns)
         x = (raw - centre) / scale
         _check_rank(x, columns)
-        terms = {str(term): list(indices) for term, indices in spec.term_indices.items()}
-        terms = {"Intercept" if name == "1" else name: terms[name] for name in terms}
-        return cls(formula, covariates, variables, columns, terms, centre, scale, x, spec)
+        terms = {parsed.name_of(term): [*indices] for term, indices in spec.term_indices.items()}
+        return cls(
+            formula, covariates, variables, columns, terms, centre, scale, x, parsed, spec, learned
+        )
 
     @property
     def to_user(self) -> np.ndarray:
@@ -94,16 +102,12 @@ class Design:
         for name in self.variables:
             _check_complete(covariates[name])
             frame[name] = _like(self.covariates[name], covariates[name])
-        raw = _finite(_evaluate(self._spec, frame), covariates.index)
+        raw = _finite(_evaluate(self._parsed, self._spec, self._learned, frame), covariates.index)
         return (raw - self.centre) / self.scale
 
     def _levels(self) -> dict[str, list[Any]]:
         states = self._spec.encoder_state.items()
         return {name: state["categories"] for name, (_, state) in states if "categories" in state}
-
-
-def default_formula(covariates: pd.DataFrame) -> str:
-    return "~ " + (" + ".join(map(formulas.quoted, covariates.columns)) or "1")
 
 
 def user_units(centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -112,8 +116,8 @@ def user_units(centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return transform
 
 
-def is_categorical(column: pd.Series) -> bool:
-    return column.dtype.kind not in "biufM"
+def _with_used_levels(column: pd.Series) -> pd.Series:
+    return column.astype("category").cat.remove_unused_categories()
 
 
 def _check_complete(column: pd.Series) -> None:
@@ -125,10 +129,9 @@ def _check_complete(column: pd.Series) -> None:
         )
 
 
-def _check_column(column: pd.Series, formula: str) -> None:
-    name = formulas.quoted(str(column.name))
-    declared = any(f"C({name}{end}" in formula for end in ",)")
-    if not declared and (strays := stray_values(column)):
+def _check_column(column: pd.Series, is_declared_factor: bool) -> None:
+    name = quoted(str(column.name))
+    if not is_declared_factor and (strays := stray_values(column)):
         where = column.index[column.isin(strays)]
         raise FlairError(
             f"The covariate {column.name!r} looks like numbers or dates, but {listing(strays)} "
@@ -155,7 +158,7 @@ def _like(fitted: pd.Series, new: pd.Series) -> pd.Series:
                 f"The covariate {new.name!r} has the level {listing(unseen)}, which the fit never "
                 f"saw. Use one of {listing(fitted.unique(), 20)}."
             )
-        return text.map(levels).astype(fitted.dtype)
+        return text.map(levels).astype(_with_used_levels(fitted).dtype)
     try:
         if fitted.dtype.kind == "M":
             if new.dtype.kind in "biuf":
@@ -169,41 +172,27 @@ def _like(fitted: pd.Series, new: pd.Series) -> pd.Series:
         raise FlairError(f"The covariate {new.name!r} must hold {kind}: {error}") from error
 
 
-def _evaluate(spec: ModelSpec, covariates: pd.DataFrame) -> Any:
-    frame = pd.DataFrame(index=pd.RangeIndex(len(covariates)))
-    dates = set()
+def _evaluate(
+    formula: formulas.Formula, spec: ModelSpec, learned: Learned, covariates: pd.DataFrame
+) -> Any:
+    columns, dates = {}, set()
     for name, column in covariates.reset_index(drop=True).items():
         if column.dtype.kind == "M":
             dates.add(name)
-            frame[name] = (column.dt.tz_localize(None) - EPOCH) / pd.Timedelta(days=1)
-        elif is_categorical(column):
-            frame[name] = column.astype("category").cat.remove_unused_categories()
-        else:
-            frame[name] = column.to_numpy(np.float64)
-    context = formulas.MATHEMATICS | {"season": partial(_season, dates)}
+            column = as_days(column)
+        columns[name] = column if is_categorical(column) else column.astype(np.float64)
+    evaluate = Evaluator(columns, dates, learned)
+    rows = pd.DataFrame(index=pd.RangeIndex(len(covariates)))
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("error", DataMismatchWarning)
+        values = {expression.label: evaluate(expression) for expression in formula.expressions}
         try:
-            return spec.get_model_matrix(frame, context=context, na_action="ignore")
+            return spec.get_model_matrix(rows, context=values, na_action="ignore")
         except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
             raise FlairError(
                 f"The formula cannot be applied to the covariates: {error} Check each term's "
                 "column and levels."
             ) from error
-
-
-def _season(dates: set[str], values: pd.Series, harmonics: int = 2) -> dict[str, np.ndarray]:
-    """cos and sin of 2πl × (day of the year) / 365, for l = 1 … `harmonics`."""
-    if is_categorical(values):
-        raise ValueError("season() needs dates such as 2024-03-31, or days of the year")
-    day = values.to_numpy()
-    if values.name in dates:
-        day = (EPOCH + pd.to_timedelta(np.floor(day), unit="D")).day_of_year.to_numpy()
-    return {
-        f"{wave.__name__}{order}": wave(2 * np.pi * order * day / 365)
-        for order in range(1, harmonics + 1)
-        for wave in (np.cos, np.sin)
-    }
 
 
 def _finite(matrix: pd.DataFrame, samples: pd.Index) -> np.ndarray:

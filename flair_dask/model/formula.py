@@ -1,64 +1,141 @@
-"""Formulas as data. Formulaic evaluates Python, so only a small language is let through to it."""
+"""Formulas as data. Formulaic would evaluate Python, so it sees only how the terms combine."""
 
-import ast
 import difflib
-from collections.abc import Collection
-from typing import Any
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 
 import formulaic
-import numpy as np
 from formulaic.errors import FormulaicError
-from formulaic.utils.code import sanitize_variable_names
+from formulaic.parser.types import Factor, Term
 
 from flair_dask.errors import FlairError, listing
+from flair_dask.model import tokens
+from flair_dask.model.expression import Expression, column_named
 
-MATHEMATICS = {
-    name: getattr(np, name)
-    for name in ("abs", "cos", "exp", "log", "log10", "log1p", "log2", "sin", "sqrt", "square")
-}
-TRANSFORMS = ("C", "I", "Q", "bs", "cc", "center", "cr", "poly", "scale", "season", "standardize")
-FUNCTIONS = {
-    *MATHEMATICS,
-    *(f"np.{name}" for name in MATHEMATICS),
-    *TRANSFORMS,
-    *("Treatment", "contr.treatment", "contr.sum"),
-}
-# These take a number of columns to make.
-EXPANDING = ("bs", "cc", "cr", "poly", "season")
-MOST_COLUMNS = 100
 LONGEST_FORMULA = 20_000
-ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.Mod, ast.FloorDiv)
+RESERVED = {"Intercept", "1", "0"}
+_FACTOR = re.compile(
+    rf"(?P<other>{tokens.TEXT}|%in%|(?:[0-9]+\.?|\.[0-9])[0-9]*(?!{tokens.WORD}))"
+    rf"|{tokens.BACKTICKED}|(?:{tokens.WORD}\s*(?=[(\[])|(?={{))(?P<bracket>.)|{tokens.WORD}"
+)
+_STAND_IN = re.compile(r"_\d+_")
 
 
-def parse(text: str, columns: Collection[str]) -> tuple[formulaic.SimpleFormula, list[str]]:
-    """The checked formula, and the covariates that it uses."""
+@dataclass(frozen=True)
+class Formula:
+    """Each factor in `terms` is a label, to be looked up among the values of `expressions`."""
+
+    terms: formulaic.SimpleFormula
+    expressions: list[Expression]
+
+    @property
+    def variables(self) -> list[str]:
+        """The covariates that it uses."""
+        return [*dict.fromkeys(name for each in self.expressions for name in each.variables)]
+
+    @property
+    def declared_factors(self) -> set[str]:
+        return {name for each in self.expressions for name in each.declared_factors}
+
+    def name_of(self, term: Term) -> str:
+        """As formulaic prints it, with backticks only around a column that has a colon."""
+        columns = self.variables
+        name = ":".join(str(f) if f.expr in columns else f.expr for f in term.factors)
+        return "Intercept" if name == "1" else name
+
+
+def parse(text: str, columns: Collection[str]) -> Formula:
+    """The checked formula. A dot in it stands for all the `columns`."""
     if len(text) > LONGEST_FORMULA:
         raise FlairError(f"The formula is longer than {LONGEST_FORMULA:,} characters. Shorten it.")
-    context = {"__formulaic_variables_available__": list(columns)}
-    try:
-        formula = formulaic.Formula(text, _context=context)
-    except (FormulaicError, SyntaxError, RecursionError, ValueError) as error:
-        reason = str(error).splitlines()[0]
-        raise FlairError(
-            f"Cannot read the formula {text!r}: {reason} Write it like '~ ph + site'."
-            + _quoting_hint(text, columns)
-        ) from error
-    if not isinstance(formula, formulaic.SimpleFormula):
+    outline, expressions = _outline(text, columns)
+    if not isinstance(outline, formulaic.SimpleFormula):
         raise FlairError(
             f"The formula {text!r} has a left side or several parts. Every species is a "
             "response, so give only a right side, like '~ ph + site'."
         )
     if hint := _quoting_hint(text, columns, only_if_ambiguous=True):
         raise FlairError(f"The formula {text!r} reads a column's name as arithmetic.{hint}")
-    if not any(str(term) == "1" for term in formula):
+    if not any(str(term) == "1" for term in outline):
         raise FlairError("The model needs its intercept. Remove '0 +' or '- 1' from the formula.")
-    used: list[str] = []
-    for factor in (factor for term in formula for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            used.append(factor.expr)
-        elif factor.eval_method.value == "python":
-            used += _check_expression(factor.expr)
-    if unknown := [name for name in dict.fromkeys(used) if name not in columns]:
+
+    used: dict[str, Expression] = {}
+
+    def labelled(factor: Factor) -> Factor:
+        if factor.eval_method is Factor.EvalMethod.LITERAL:
+            return factor
+        expression = used.setdefault(factor.expr, expressions[factor.expr])
+        return Factor(expression.label, eval_method="lookup")
+
+    terms = [Term([labelled(factor) for factor in term.factors]) for term in outline]
+    formula = Formula(formulaic.SimpleFormula(terms), [*used.values()])
+    _check_variables(formula.variables, text, columns)
+    return formula
+
+
+def without_dot(text: str, columns: Collection[str]) -> str:
+    """The formula with these columns written out in place of a dot."""
+    everything = " + ".join(map(tokens.quoted, columns)) or "1"
+    try:
+        dots = [span for span in _factor_spans(text) if text[span] == "."]
+    except ValueError:
+        return text  # `parse` says what is wrong with it
+    for dot in reversed(dots):
+        before, after = text[: dot.start], text[dot.stop :]
+        stands_alone = before.strip() in ("", "~") and after.strip()[:1] in ("", "+", "-")
+        text = before + (everything if stands_alone else f"({everything})") + after
+    return text
+
+
+def _factor_spans(text: str) -> Iterator[slice]:
+    """Where each name, dot, call and expression in braces is."""
+    end = 0
+    while match := _FACTOR.search(text, end):
+        is_open = match["bracket"]
+        end = tokens.end_of_brackets(text, match.start("bracket")) if is_open else match.end()
+        if not match["other"]:
+            yield slice(match.start(), end)
+
+
+def _expression(source: str, columns: Collection[str]) -> Expression:
+    if re.fullmatch(f"{tokens.BACKTICKED}|{tokens.WORD}", source):
+        return Expression.of_column(column_named(tokens.unquoted(source), columns))
+    return Expression.read(source[1:-1] if source.startswith("{") else source, columns)
+
+
+def _outline(text: str, columns: Collection[str]) -> tuple[object, dict[str, Expression]]:
+    """The terms, with a stand-in for each factor, and the expression that each stands for."""
+    expressions: dict[str, Expression] = {}
+    stand_ins: dict[str, str] = {}
+
+    def stand_in(expression: Expression) -> str:
+        name = stand_ins.setdefault(expression.label, f"_{len(stand_ins)}_")
+        expressions.setdefault(name, expression)
+        return name
+
+    everything = [stand_in(Expression.of_column(name)) for name in columns]
+    try:
+        outline, end = "", 0
+        for span in _factor_spans(text):
+            source = text[span]
+            name = "." if source == "." else stand_in(_expression(source, columns))
+            outline, end = f"{outline}{text[end : span.start]} {name} ", span.stop
+        context = {"__formulaic_variables_available__": everything}
+        return formulaic.Formula(outline + text[end:], _context=context), expressions
+    except FlairError as error:
+        raise FlairError(f"{error}{_quoting_hint(text, columns)}") from error
+    except (FormulaicError, SyntaxError, RecursionError, ValueError) as error:
+        labels = {name: label for label, name in stand_ins.items()}
+        reason = _STAND_IN.sub(lambda m: labels.get(m[0], m[0]), str(error).splitlines()[0])
+        raise FlairError(
+            f"Cannot read the formula {text!r}: {reason} Write it like '~ ph + site'."
+            + _quoting_hint(text, columns)
+        ) from error
+
+
+def _check_variables(used: list[str], text: str, columns: Collection[str]) -> None:
+    if unknown := [name for name in used if name not in columns]:
         lowered = {name.lower(): name for name in columns}
         close = difflib.get_close_matches(unknown[0].lower(), lowered, 1)
         raise FlairError(
@@ -67,11 +144,10 @@ def parse(text: str, columns: Collection[str]) -> tuple[formulaic.SimpleFormula,
             + (f"They have {listing(columns, 30)}." if columns else "Give them with --covariates.")
             + _quoting_hint(text, columns)
         )
-    return formula, list(dict.fromkeys(used))
-
-
-def quoted(name: str) -> str:
-    return name if name.isidentifier() else f"`{name}`"
+    if reserved := RESERVED.intersection(used):
+        raise FlairError(
+            f"A formula reads {listing(reserved)} as the intercept. Rename the column."
+        )
 
 
 def _quoting_hint(text: str, columns: Collection[str], only_if_ambiguous: bool = False) -> str:
@@ -81,65 +157,4 @@ def _quoting_hint(text: str, columns: Collection[str], only_if_ambiguous: bool =
         # 'body-site' is valid as it stands: body, without site.
         names = [name for name in names if "-" in name.strip("-") and f"'{name}'" not in bare]
         names = [name for name in names if f'"{name}"' not in bare]
-    return f" Put the name in backticks: `{max(names, key=len)}`." if names else ""
-
-
-def _check_expression(source: str) -> list[str]:
-    aliases: dict[str, str] = {}
-    try:
-        tree = ast.parse(sanitize_variable_names(source, {}, aliases).strip(), mode="eval")
-        return [aliases.get(name, name) for name in _names(tree.body, source)]
-    except (SyntaxError, RecursionError) as error:
-        raise _refusal(source) from error
-
-
-def _names(node: ast.expr, source: str) -> list[str]:
-    """The covariates in an expression of columns, numbers, arithmetic and known functions."""
-    match node:
-        case ast.Name(name):
-            return [name]
-        case ast.Constant(int() | float()):
-            return []
-        case ast.UnaryOp(ast.USub() | ast.UAdd(), operand):
-            return _names(operand, source)
-        case ast.BinOp(left, operator, right) if isinstance(operator, ARITHMETIC):
-            names = _names(left, source) + _names(right, source)
-            if names or not isinstance(operator, ast.Pow):  # 9**9**9 would never end
-                return names
-        case ast.Compare(left, _, rights):
-            return [name for part in (left, *rights) for name in _argument(part, source)]
-        case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
-            return [name]
-        case ast.Call(function, arguments, keywords) if ast.unparse(function) in FUNCTIONS - {"Q"}:
-            settings = [*arguments[1:], *(keyword.value for keyword in keywords)]
-            if ast.unparse(function) in EXPANDING:
-                sizes = [*arguments[1:], *(k.value for k in keywords if k.arg in _SIZE_KEYWORDS)]
-                if not all(map(_is_small, sizes)):
-                    raise FlairError(f"{source!r} must ask for 1 to {MOST_COLUMNS} columns.")
-            if all(keyword.arg and not keyword.arg.startswith("_") for keyword in keywords):
-                return [n for part in (*arguments[:1], *settings) for n in _argument(part, source)]
-    raise _refusal(source)
-
-
-_SIZE_KEYWORDS = ("degree", "df", "harmonics")
-
-
-def _is_small(node: ast.expr) -> bool:
-    value: Any = getattr(node, "value", None)
-    return isinstance(value, int) and 1 <= value <= MOST_COLUMNS
-
-
-def _argument(node: ast.expr, source: str) -> list[str]:
-    """An argument may also be text or a list, such as levels or knots."""
-    if isinstance(node, ast.Constant) or ast.unparse(node) in ("contr.treatment", "contr.sum"):
-        return []
-    if isinstance(node, ast.List | ast.Tuple):
-        return [name for item in node.elts for name in _argument(item, source)]
-    return _names(node, source)
-
-
-def _refusal(source: str) -> FlairError:
-    return FlairError(
-        f"The formula term {source!r} is not allowed. A formula may use covariates, numbers, "
-        f"arithmetic, comparisons and these functions: {', '.join([*MATHEMATICS, *TRANSFORMS])}."
-    )
+    return f" Put the name in backticks: {tokens.quoted(max(names, key=len))}." if names else ""

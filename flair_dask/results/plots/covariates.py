@@ -6,7 +6,7 @@ from matplotlib import dates
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.model import formula
-from flair_dask.model.design import is_categorical
+from flair_dask.model.functions import is_categorical
 from flair_dask.results.stored import StoredFit
 
 
@@ -26,7 +26,8 @@ def has_levels(fit: StoredFit, column: pd.Series) -> bool:
         or count <= 2
         or any(
             len(levels) == count
-            and formula.parse(f"~ {factor}", list(fit.covariates.columns))[1] == [column.name]
+            and formula.parse(f"~ {factor}", list(fit.covariates.columns)).variables
+            == [column.name]
             for factor, levels in fit.encoding.levels.items()
             if factor not in fit.covariates
         )
