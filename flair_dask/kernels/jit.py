@@ -1,9 +1,12 @@
 """The one place that says how kernels are compiled."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+
+from flair_dask.kernels.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -18,10 +21,10 @@ _POLICY: dict[str, Any] = {
 
 def compiled(function: Function) -> Function:
     """Compile on first use, and cache on disk where there is a writable folder."""
-    try:
-        return cast(Function, numba.njit(cache=True, **_POLICY)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**_POLICY)(function))
+    kernel: Any = numba.njit(**_POLICY)(function)
+    with suppress(RuntimeError, OSError):
+        kernel._cache = KernelCache(function)  # what `cache=True` does, with another class
+    return cast(Function, kernel)
 
 
 def inlined(function: Function) -> Function:
