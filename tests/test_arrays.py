@@ -1,12 +1,18 @@
 import tempfile
 
 import numpy as np
+import pytest
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from zarr.core import codec_pipeline
+from zarr.core.buffer import default_buffer_prototype
+from zarr.core.sync import sync
 
-from flair_dask.stores.arrays import Variable
+from flair_dask.errors import DamageError
+from flair_dask.stores.arrays import Variable, zarr_store
+from flair_dask.stores.checked_store import CheckedStore
 from flair_dask.stores.location import Location
 
 
@@ -42,3 +48,31 @@ def test_text_in_any_memory_order_comes_back_as_it_was(tmp_path):
     variable = Variable("a", ("x", "y"), "str", "")
     variable.write(Location.of(tmp_path), text)
     assert_array_equal(variable.read(Location.of(tmp_path)), text)
+
+
+@pytest.mark.parametrize("pipeline", ["BatchedCodecPipeline", "FusedCodecPipeline"])
+@pytest.mark.parametrize("dtype", ["str", "float64"])
+def test_a_missing_chunk_is_an_error_in_each_of_zarrs_pipelines(tmp_path, pipeline, dtype):
+    if not hasattr(codec_pipeline, pipeline):
+        pytest.skip(f"zarr {zarr.__version__} has no {pipeline}")
+    with zarr.config.set({"codec_pipeline.path": f"{codec_pipeline.__name__}.{pipeline}"}):
+        variable, values = Variable("a", ("x",), dtype, ""), np.arange(4).astype(dtype)
+        variable.write(Location.of(tmp_path), values, (2,))
+        array, positions = variable.open(Location.of(tmp_path)), np.array([0, 3])
+        assert_array_equal(array[positions], values[positions])
+        (tmp_path / "a" / "c" / "1").unlink()
+        with pytest.raises(DamageError, match="c/1 is missing"):
+            array[positions]
+
+
+def test_the_checked_store_has_no_unchecked_way_to_read(tmp_path):
+    location, prototype = Location.of(tmp_path), default_buffer_prototype()
+    store = CheckedStore(zarr_store(location, read_only=True), location)
+    assert not isinstance(store, zarr.storage.WrapperStore)
+    for read in (
+        lambda: store.get("c/0", prototype),
+        lambda: store.get_partial_values(prototype, [("c/0", None)]),
+        lambda: anext(store._get_many([("c/0", prototype, None)])),
+    ):
+        with pytest.raises(DamageError, match="is missing"):
+            sync(read())

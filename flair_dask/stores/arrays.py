@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import zarr
-from zarr.abc.store import ByteRequest, Store
+from zarr.abc.store import Store
 from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
-from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath
 
 from flair_dask.errors import DamageError
-from flair_dask.stores.chunks import BLOSC, LocalChunks, verified
+from flair_dask.stores.checked_store import CheckedStore
+from flair_dask.stores.chunks import BLOSC, LocalChunks
 from flair_dask.stores.location import Location
 
 if TYPE_CHECKING:
@@ -28,25 +28,11 @@ def zarr_store(location: Location, read_only: bool = False) -> Store:
     return FsspecStore.from_url(location.url, storage_options=options, read_only=read_only)
 
 
-class _CheckedChunks(WrapperStore[Store]):
-    """Zarr reads a missing chunk as the fill value and does not say which checksum failed."""
-
-    location: Location
-
-    async def get(
-        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
-    ) -> Buffer | None:
-        chunk = await super().get(key, prototype, byte_range)
-        verified(None if chunk is None else chunk.as_numpy_array(), self.location / key)
-        return chunk
-
-
 @lru_cache(maxsize=64)
 def _open(location: Location, metadata: str, for_writing: bool) -> zarr.Array:
     store = zarr_store(location, read_only=not for_writing)
     if not for_writing:
-        store = _CheckedChunks(store)
-        store.location = location
+        store = CheckedStore(store, location)
     array = zarr.Array.from_dict(StorePath(store), json.loads(metadata))
     return array.with_config({"write_empty_chunks": True})
 
