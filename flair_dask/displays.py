@@ -7,6 +7,8 @@ import time
 from dataclasses import dataclass, field
 from typing import TextIO
 
+from flair_dask.printing import printable
+
 LOG_INTERVAL = 30.0
 PANEL_INTERVAL = 0.25
 
@@ -45,7 +47,7 @@ class Display:
         self._shown = 0.0
 
     def say(self, message: str) -> None:
-        print(message, file=self.stream, flush=True)
+        print(printable(message, self.stream), file=self.stream, flush=True)
 
     def update(self, activity: Activity) -> None:
         if self._due(activity, LOG_INTERVAL):
@@ -69,13 +71,14 @@ class TerminalDisplay(Display):
     """A bar that is redrawn in place, below the lines."""
 
     def __init__(self, stream: TextIO) -> None:
-        from rich import console, progress
+        from rich import console, progress, table
 
         super().__init__(stream)
+        cropped = table.Column(no_wrap=True, overflow="crop")  # Rich's ellipsis is not ASCII
         self._bar = progress.Progress(
-            progress.TextColumn("{task.description}", markup=False),
+            progress.TextColumn("{task.description}", markup=False, table_column=cropped),
             progress.BarColumn(),
-            progress.TextColumn("{task.fields[blocks]}"),
+            progress.TextColumn("{task.fields[blocks]}", table_column=cropped),
             console=console.Console(file=stream),
             transient=True,
             redirect_stdout=False,
@@ -83,13 +86,14 @@ class TerminalDisplay(Display):
         self._task = self._bar.add_task("", blocks="")
 
     def say(self, message: str) -> None:
-        self._bar.console.print(message, markup=False, highlight=False, emoji=False, soft_wrap=True)
+        text = printable(message, self.stream)
+        self._bar.console.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
     def update(self, activity: Activity) -> None:
         self._bar.start()
         self._bar.update(
             self._task,
-            description=activity.stage,
+            description=printable(activity.stage, self.stream),
             completed=activity.done,
             total=activity.total or activity.done + 1,
             blocks=activity.blocks(),

@@ -12,6 +12,7 @@ from typing import Any
 
 from flair_dask.cli.parser import build_parser
 from flair_dask.errors import FlairError
+from flair_dask.printing import make_standard_streams_tolerant
 
 MISTAKE = 2
 STOPPED = "flair-dask: stopped. Run the same command again to resume."
@@ -20,6 +21,7 @@ SHOW_CURSOR = b"\x1b[?25h\n"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    make_standard_streams_tolerant()
     arguments = vars(build_parser().parse_args(argv))
     with _interruptible() as received:
         try:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.options import ExportName
+from flair_dask.printing import printable
 from flair_dask.read_options import ReadOptions
 from flair_dask.results import summary, tables
 from flair_dask.results.cautions import all_cautions
@@ -307,11 +308,11 @@ class Fit:
 
     def summary(self) -> str:
         """Size, k, convergence, flagged species, the strongest responses, and warnings."""
-        return summary.as_text(self._stored)
+        return printable(summary.as_text(self._stored))
 
     def __repr__(self) -> str:
         stored = self._opened
-        return (
+        return printable(
             f"<Fit of {stored.n:,} samples × {stored.p:,} species, k = {stored.k}, at {self.path}>"
         )
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from flair_dask.errors import listing
+from flair_dask.printing import printable
 from flair_dask.stores.fit_schema import BETA, FACTORS, LOADINGS
 from flair_dask.stores.groups import read_finished
 from flair_dask.stores.location import Location, PathLike
@@ -144,10 +145,12 @@ class Survey:
 
     def summary(self) -> str:
         """What was read, what was set aside, and what the filters dropped."""
-        return StoredSurvey(self._location, self._metadata).summary()
+        return printable(StoredSurvey(self._location, self._metadata).summary())
 
     def __repr__(self) -> str:
-        return "<Survey of {:,} samples × {:,} species at {}>".format(*self.shape, self.path)
+        return printable(
+            "<Survey of {:,} samples × {:,} species at {}>".format(*self.shape, self.path)
+        )
 
     def _repr_html_(self) -> str:
         facts = [

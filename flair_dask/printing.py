@@ -1,0 +1,33 @@
+"""Text for a terminal or a log that cannot show every character."""
+
+import codecs
+import io
+import sys
+from typing import TextIO
+
+_HANDLER = "flair_dask.plain"
+_PLAIN = {"×": "x", "±": "+/-", "…": "...", "−": "-", "–": "-", "≤": "<=", "≥": ">=", "’": "'"}
+
+
+def _spell_plainly(error: UnicodeError) -> tuple[str, int]:
+    """Signs get their ASCII spelling. Letters are escaped, so that names stay distinct."""
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    plain = error.object[error.start : error.end].translate(str.maketrans(_PLAIN))
+    return plain.encode("ascii", "backslashreplace").decode(), error.end
+
+
+codecs.register_error(_HANDLER, _spell_plainly)
+
+
+def printable(text: str, stream: TextIO | None = None) -> str:
+    """The text as the stream, by default standard output, can encode it."""
+    encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, _HANDLER).decode(encoding)
+
+
+def make_standard_streams_tolerant() -> None:
+    """For the command line, which owns the process."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=_HANDLER)
