@@ -18,6 +18,8 @@ _FORMAT_1 = (
     *("encoding", "decimal"),
 )
 
+RANKS = ("domain", "kingdom", "phylum", "class", "order", "family", "genus", "species")
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -54,6 +56,18 @@ class ReadOptions:
     )
     species_ids: str | None = option(
         None, str, "a file of species ids, one a line, for a MatrixMarket or Zarr table"
+    )
+    ignore: tuple[str, ...] = option(
+        (), str, "rows or columns that are not counts: names, or patterns like 'blank*'", many=True
+    )
+    keep: tuple[str, ...] = option(
+        (), str, "rows or columns that are counts, whatever they look like", many=True
+    )
+    rank: str | None = option(
+        None,
+        str,
+        "the rank to keep of a table that lists every ancestor (default: species)",
+        choices=(*RANKS, "strain", "all"),
     )
 
     @classmethod

@@ -39,7 +39,13 @@ def demo(out: str = "flair-demo", overwrite: bool = False, progress: bool = True
     print(f"Open the report: {page}")
 
 
-def ingest(**arguments: Any) -> None:
+def ingest(dry_run: bool = False, **arguments: Any) -> None:
+    if dry_run:
+        from flair_dask.readers.preview import preview
+
+        writing = ("out", "overwrite", "progress")
+        print(preview(**{name: value for name, value in arguments.items() if name not in writing}))
+        return
     survey = fd.ingest(**arguments)
     # The progress report has shown the summary already.
     print(f"Wrote {survey.path}" if arguments.get("progress", True) else survey.summary())

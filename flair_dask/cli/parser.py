@@ -23,7 +23,7 @@ def build_parser() -> Parser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, purpose, *parts in (
         ("demo", "fit the shipped infant gut survey and write its report", _demo, _writing),
-        ("ingest", "read a table into a survey store", _table, _store, _writing, _reading),
+        ("ingest", "read a table into a survey store", _table, _ingest, _writing, _reading),
         ("simulate", "write a simulated survey store", _simulate, _store, _writing),
         (
             "fit",
@@ -70,8 +70,20 @@ def _fitted(parser: Parser) -> None:
     parser.add_argument("store", metavar="FIT", help="a fit store")
 
 
-def _store(parser: Parser) -> None:
-    parser.add_argument("--out", required=True, metavar="STORE", help="the Zarr store to write")
+def _store(parser: Parser) -> argparse.Action:
+    purpose = "the Zarr store to write"
+    return parser.add_argument("--out", required=True, metavar="STORE", help=purpose)
+
+
+def _ingest(parser: Parser) -> None:
+    out = _store(parser)
+
+    class DryRun(argparse.Action):
+        def __call__(self, _: Parser, given: argparse.Namespace, *unused: Any) -> None:
+            given.dry_run, out.required = True, False
+
+    purpose = "say how the table would be read, and write nothing; needs no --out"
+    parser.add_argument("--dry-run", action=DryRun, nargs=0, help=purpose)
 
 
 def _overwrite(parser: Parser) -> None:

@@ -58,8 +58,9 @@ def _unshared(table: pd.Index, covariates: pd.Index) -> str:
             f"say so with {option_text('species_in')}."
         )
     return (
-        f"{message} Make the ids agree, or keep the shared samples with "
-        f"{option_text('shared_samples', True)}."
+        f"{message} Make the ids agree, keep the shared samples with "
+        f"{option_text('shared_samples', True)}, or name what is no sample in "
+        f"{option_text('ignore')}."
     )
 
 

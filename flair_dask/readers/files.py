@@ -102,14 +102,8 @@ class File:
         """A stream in which it is cheap to jump about."""
         if not self.packed:
             return self.stream
-        copy = self.resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        room = shutil.disk_usage(tempfile.gettempdir()).free
-        while chunk := self.stream.read(MIB):
-            if copy.tell() + len(chunk) > min(MOST_UNPACKED_BYTES, room):
-                limit = min(MOST_UNPACKED_BYTES, room)
-                raise too_large(f"Unpacked, {self.name}", limit, "Unpack it yourself first.")
-            copy.write(chunk)
-        copy.seek(0)
+        copy = _copied(self.stream, f"Unpacked, {self.name}", "Unpack it yourself first.")
+        self.resources.enter_context(copy)
         self.stream, self.packed = copy, False
         return copy
 
@@ -127,7 +121,10 @@ class File:
         return File(self.name, stream, self.resources, packed=True).unpacked()
 
 
-def _open(location: Location) -> IO[bytes]:
+def _open(location: Location, jumps: bool = True) -> IO[bytes]:
+    """Without `jumps` it is read once, from start to end."""
+    if location.url.startswith(("http://", "https://")):
+        return _open_on_web(location, jumps)
     if not location.is_local:
         return location.fs.open(location.url, "rb")
     if "pipe:[" in location.url or _is_special(location.url):
@@ -136,6 +133,34 @@ def _open(location: Location) -> IO[bytes]:
             "Save it to a file first."
         )
     return open(location.url, "rb")
+
+
+def _open_on_web(location: Location, jumps: bool) -> IO[bytes]:
+    """A server that cannot send part of a file is asked once for all of it."""
+    if not jumps:
+        return location.fs.open(location.url, "rb", block_size=0)
+    with location.fs.open(location.url, "rb", cache_type="none") as probe:
+        try:
+            probe.seek(1)
+            probe.read(1)
+        except ValueError:
+            with location.fs.open(location.url, "rb", block_size=0) as stream:
+                return _copied(stream, location.url, "Download it yourself first.")
+    return location.fs.open(location.url, "rb")
+
+
+def _copied(stream: IO[bytes], name: str, remedy: str) -> IO[bytes]:
+    """In the temporary folder, until it is closed."""
+    limit = min(MOST_UNPACKED_BYTES, shutil.disk_usage(tempfile.gettempdir()).free)
+    with ExitStack() as unless_whole:
+        copy = unless_whole.enter_context(tempfile.TemporaryFile())
+        while chunk := stream.read(MIB):
+            if copy.tell() + len(chunk) > limit:
+                raise too_large(name, limit, remedy)
+            copy.write(chunk)
+        copy.seek(0)
+        unless_whole.pop_all()
+    return copy
 
 
 def _is_special(path: str) -> bool:
@@ -160,7 +185,7 @@ def digest_file(source: Any) -> bytes:
             parts = {name: location / name for name in inside}
         for name, part in parts.items():
             digest.update(name.encode())
-            with _open(part) as stream:
+            with _open(part, jumps=False) as stream:
                 while chunk := stream.read(8 * MIB):
                     digest.update(chunk)
     return digest.digest()

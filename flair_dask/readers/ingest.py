@@ -1,5 +1,6 @@
 """From a table, its covariates and its taxonomy to a survey store."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -16,16 +17,20 @@ from flair_dask.readers.annotations.covariates import (
     load_covariates,
     point_out_slips,
     retyped,
+    with_serial_dates,
 )
 from flair_dask.readers.files import is_path
 from flair_dask.readers.formats.arrays import read_array
 from flair_dask.readers.formats.stored_survey import read_survey
+from flair_dask.readers.roles.profiles import as_species
+from flair_dask.readers.roles.selection import with_samples, without_ignored
 from flair_dask.readers.sources import Sources
 from flair_dask.readers.table import Reading, Table
 from flair_dask.stores.claim import Claim, claiming
 from flair_dask.stores.location import Location, PathLike
 from flair_dask.stores.survey import StoredSurvey, Survey, open_survey
-from flair_dask.stores.survey_writer import numbered, write_survey
+from flair_dask.stores.survey_tally import SpeciesBlock, numbered
+from flair_dask.stores.survey_writer import write_survey
 
 
 def ingest(
@@ -58,7 +63,7 @@ def ingest(
     progress
         Report on standard error.
     **read_options
-        The fields of `ReadOptions`, such as `species_in`, `min_count` and `min_presences`.
+        The fields of `ReadOptions`, such as `species_in`, `ignore` and `min_count`.
     """
     options = ReadOptions.from_keywords(read_options)
     location = Location.of(out)
@@ -89,14 +94,36 @@ def matched_covariates(
 
 
 def _write(claim: Claim, sources: Sources, reading: Reading) -> None:
+    table = open_sources(sources, reading)
+    write_survey(
+        claim,
+        table.samples,
+        table.blocks,
+        progress=reading.progress,
+        covariates=table.covariates,
+        min_count=sources.min_count,
+        min_presences=reading.options.min_presences,
+        depth=table.depth,
+        species=table.species,
+        notes=reading.notes,
+        has_sample_ids=table.has_sample_ids,
+        origin=table.origin,
+    )
+
+
+def open_sources(sources: Sources, reading: Reading) -> Table:
+    """The table with its covariates and taxonomy. Its species are read as the blocks are taken."""
     source, covariates, taxonomy = sources.table, sources.covariates, sources.taxonomy
     reading.progress.stage("Reading the table")
     given = None if covariates is None else load_covariates(covariates, reading)
-    reading.known_samples = given.possible_ids if given else None
-    table = _open_table(source, reading)
+    if given:
+        given.inform(reading)
+    table = without_ignored(_open_table(source, reading), reading)
+    reading.name_what_is_aside()
     if not len(table.samples):
         raise FlairError("The table has no samples. Check that it is the right one, and whole.")
-    if given and isinstance(source, pd.DataFrame) and isinstance(covariates, pd.DataFrame):
+    are_frames = isinstance(source, pd.DataFrame) and isinstance(covariates, pd.DataFrame)
+    if given and (are_frames or (is_path(source) and not table.has_sample_ids)):
         labelled = table.has_sample_ids
         refuse_reordered(
             table.samples, given.indexed(table.samples).index if labelled else given.frame.index
@@ -109,24 +136,19 @@ def _write(claim: Claim, sources: Sources, reading: Reading) -> None:
         table = _with_covariates(table, given, reading)
     if table.covariates is not None:
         point_out_slips(table.covariates, reading)
+    if not isinstance(source, Survey) or reading.options.rank:
+        table.blocks = as_species(table.blocks, reading)
     if taxonomy is not None:
         from flair_dask.readers.annotations.taxonomy import load_taxonomy
 
         table.blocks = load_taxonomy(taxonomy, reading).attach(table.blocks, reading)
-    write_survey(
-        claim,
-        table.samples,
-        table.blocks,
-        progress=reading.progress,
-        covariates=table.covariates,
-        min_count=0 if isinstance(source, Survey) else reading.options.min_count,
-        min_presences=reading.options.min_presences,
-        depth=table.depth,
-        species=table.species,
-        notes=reading.notes,
-        has_sample_ids=table.has_sample_ids,
-        origin=table.origin,
-    )
+    table.blocks = _accounted_for(table.blocks, reading)
+    return table
+
+
+def _accounted_for(blocks: Iterable[SpeciesBlock], reading: Reading) -> Iterator[SpeciesBlock]:
+    yield from blocks
+    reading.name_what_is_aside()
 
 
 def _open_table(source: TableLike, reading: Reading) -> Table:
@@ -146,12 +168,7 @@ def _with_covariates(table: Table, given: Covariates, reading: Reading) -> Table
     if kept is not None and reading.options.shared_samples:
         dropped = table.samples.delete(kept)
         reading.note(f"Dropped {len(dropped):,} samples with no covariates: {listing(dropped)}.")
-        table = replace(
-            table,
-            samples=table.samples[kept],
-            blocks=(replace(block, counts=block.counts[kept]) for block in table.blocks),
-            depth=None if table.depth is None else table.depth[kept],
-        )
+        table = with_samples(table, kept)
     aligned = align_covariates(frame, table.samples, table.has_sample_ids)
     if by_id and len(unused := frame.index.difference(table.samples, sort=False)):
         aligned = retyped(aligned, frame, reading.options.decimal)
@@ -161,5 +178,8 @@ def _with_covariates(table: Table, given: Covariates, reading: Reading) -> Table
         )
     if not by_id and (table.has_sample_ids or not names.is_default(frame.index)):
         lacking = "covariates have" if table.has_sample_ids else "table has"
-        reading.note(f"The {lacking} no sample ids, so samples were matched by position.")
-    return replace(table, covariates=aligned)
+        reading.warn(
+            f"The {lacking} no sample ids, so samples were matched by position. Check that both "
+            "are in the same order, or give both ids."
+        )
+    return replace(table, covariates=with_serial_dates(aligned, reading))

@@ -7,28 +7,34 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from flair_dask import read_options
 from flair_dask.errors import FlairError, listing
 
 # Written as `key` gives them. Where a table has several, the first wins.
-SAMPLE_HEADERS = ("materialsampleid", "sampleid", "samplename", "sample", "samples", "eventid")
+SAMPLE_HEADERS = (
+    *("materialsampleid", "sampleid", "samplename", "sample", "samples", "eventid"),
+    "sampname",
+)
 SITE_HEADERS = ("siteid", "site", "plotid", "plot", "stationid", "station")
 FEATURE_HEADERS = (
     *("otuid", "featureid", "asvid", "zotuid", "speciesid", "taxonid", "observationid"),
     *("otu", "otus", "feature", "asv", "asvs", "zotu"),
 )
 SPECIES_HEADERS = (*FEATURE_HEADERS, "scientificname", "species", "speciesname", "taxon", "taxa")
+TAXON_NUMBERS = ("taxonomyid", "taxid", "ncbitaxid", "cladetaxid", "ncbitaxonomyid")
 ID_HEADERS = (*SAMPLE_HEADERS, *SPECIES_HEADERS, "id")
 TOTALS = ("total", "totals", "sum", "grandtotal", "totalreads", "rowsums", "colsums")
 UNNAMED_HEADERS = ("", "rownames", "unnamed0", "indexlevel0")
 LINEAGE_HEADERS = ("taxonomy", "consensuslineage", "lineage", "taxon", "classification")
-RANKS = ("domain", "kingdom", "phylum", "class", "order", "family", "genus", "species")
+RANKS = read_options.RANKS
 
-_PUNCTUATION = re.compile(r"[\s#._:-]")
+PUNCTUATION = re.compile(r"[\s#._:-]")
+_SEQUENCE = re.compile("[ACGTUN]{30,}", re.I)
 
 
 def key(header: object) -> str:
     """A header without case or punctuation: `#Sample ID` and `sample_id` are one."""
-    return _PUNCTUATION.sub("", str(header)).lower()
+    return PUNCTUATION.sub("", str(header)).lower()
 
 
 def find_column(keys: Sequence[str], wanted: Iterable[str]) -> int | None:
@@ -70,6 +76,15 @@ def is_row_numbers(ids: Sequence[str] | np.ndarray) -> bool:
     return bool((np.diff([int(name) for name in ids]) > 0).all())
 
 
+def gives_way(named: pd.Index, first: pd.Index) -> bool:
+    """Whether a column named like ids cannot be them, and the first column can."""
+
+    def could_be(ids: pd.Index) -> bool:
+        return ids.is_unique and "" not in ids
+
+    return not could_be(named) and could_be(first) and all(re.match(r"[^\W\d]", x) for x in first)
+
+
 def check_ids(ids: pd.Index, kind: str, owner: str) -> None:
     """Refuse empty and repeated ids."""
     if (empty := np.flatnonzero(ids == "")).size:
@@ -79,6 +94,10 @@ def check_ids(ids: pd.Index, kind: str, owner: str) -> None:
             f"There are duplicate {kind} ids in {owner}: {listing(ids[ids.duplicated()].unique())}."
             f" Give each {kind} one id of its own."
         )
+
+
+def is_sequence(text: str) -> bool:
+    return _SEQUENCE.fullmatch(text) is not None
 
 
 def is_mothur(keys: list[str]) -> bool:

@@ -3,7 +3,7 @@
 from typing import Any, Literal
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.readers import files, qza
+from flair_dask.readers import darwin_core, files, qza
 from flair_dask.readers.files import GIB, MIB, File
 from flair_dask.readers.sheet import Sheet
 from flair_dask.readers.table import Reading
@@ -36,12 +36,15 @@ def open_input(source: Any, role: Role, reading: Reading) -> File:
         paths = [p for p in archive.namelist() if not p.endswith("/") and "__MACOSX" not in p]
         if qza.artifact_root(archive):
             file = qza.artifact_data(file, archive, role)
+        elif role == "table" and (descriptor := darwin_core.descriptor(paths)):
+            return darwin_core.occurrences(file, archive, descriptor, reading)
         elif len(paths) == 1:
             file = file.member(archive, paths[0])
         elif _WORKBOOK not in paths:
             raise FlairError(
                 f"{file.name} is a zip archive of {listing(paths) or 'nothing'}, and is neither "
-                f"a .qza nor an .xlsx. Give the one file that holds the {role}."
+                f"a .qza, an .xlsx nor a Darwin Core table. "
+                f"Give the one file that holds the {role}."
             )
         file.stream.seek(0)
     for magic, what in _UNREAD.items():

@@ -7,13 +7,12 @@ from itertools import chain
 from typing import Protocol
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.option_fields import option_text
 from flair_dask.readers import names
-from flair_dask.readers.table import Reading
+
+UNCALCULATED = "=UNCALCULATED()"  # stands for a workbook's formula that has no value
 
 
 class Batch(Protocol):
@@ -29,6 +28,9 @@ class Batch(Protocol):
     def counts(self, columns: np.ndarray, empty: float | None = None) -> np.ndarray:
         """(row, column), with NaN for unobserved. `empty` overrides the option of that name."""
 
+    def glance(self, columns: np.ndarray) -> np.ndarray:
+        """(row, column), refusing nothing: other cells are NaN, `evidence.TEXT` or `BLANK`."""
+
     def place(self, row: int) -> str:
         """Where a row is, for a message: "line 3 of counts.csv"."""
 
@@ -42,6 +44,7 @@ class Sheet:
     delimiter: str = "\t"
     decimal: str | None = None  # where it is known before the cells are read
     declared_types: Mapping[int, str] = field(default_factory=dict)  # QIIME's #q2:types
+    declared_missing: Mapping[int, str] = field(default_factory=dict)  # and #q2:missing
 
     @cached_property
     def keys(self) -> list[str]:
@@ -66,22 +69,20 @@ class Sheet:
         return self.keys[0] in names.UNNAMED_HEADERS and names.is_row_numbers(self.head.texts(0))
 
 
-def read_ids(batch: Batch, column: int, kind: str) -> np.ndarray:
-    ids = batch.texts(column)
+def read_ids(batch: Batch, column: int, kind: str, texts: np.ndarray | None = None) -> np.ndarray:
+    """`texts` is the column, if it has been read already."""
+    ids = batch.texts(column) if texts is None else texts
     if (empty := np.flatnonzero(ids == "")).size:
         raise FlairError(
             f"There is no {kind} id on {batch.place(empty[0])}. Give it one, or remove the row."
         )
+    if (formulas := np.flatnonzero(ids == UNCALCULATED)).size:
+        raise uncalculated(f"The {kind} id on {batch.place(formulas[0])}")
     return ids
 
 
-def without_totals(sheet: Sheet, id_column: int, reading: Reading) -> Iterator[Batch]:
-    """The sheet's rows, but for the sums that people add at the foot."""
-    for batch in sheet.batches():
-        ids = batch.texts(id_column)
-        keys = pc.replace_substring(pc.ascii_lower(pa.array(ids, pa.large_string())), " ", "")
-        if (total := np.array(pc.is_in(keys, pa.array(names.TOTALS)))).any():
-            reading.note(f"Rows set aside as totals: {listing(ids[total])}.")
-            batch = batch[~total]
-        if len(batch):
-            yield batch
+def uncalculated(cell: str) -> FlairError:
+    return FlairError(
+        f"{cell} is a formula that was never calculated, so the workbook holds no value for it. "
+        "Open the workbook in a spreadsheet program, recalculate it and save it."
+    )

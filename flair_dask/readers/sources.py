@@ -45,6 +45,11 @@ class Sources:
                     table = open_survey(location)
         return cls(table, covariates, taxonomy, options)
 
+    @property
+    def min_count(self) -> float:
+        """The threshold to apply. A survey holds presences already."""
+        return 0 if isinstance(self.table, Survey) else self.options.min_count
+
     def identity(self) -> Attributes:
         return {"input": self._content, **self.options.identity()}
 
@@ -57,7 +62,7 @@ class Sources:
         def of_table(source: Any) -> bytes:
             if isinstance(source, Survey):
                 return bytes.fromhex(StoredSurvey.open(source.path).metadata.fingerprint)
-            return digest_array(source)
+            return digest_array(source, Reading(self.options))
 
         def of_covariates(source: Any) -> bytes:
             return digest_covariates(load_covariates(source, Reading(self.options)).frame)

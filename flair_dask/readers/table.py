@@ -1,20 +1,24 @@
 """What every reader of a count table is given, and what it gives back."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Hashable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from flair_dask.errors import FlairError
+from flair_dask.errors import FlairError, listing
 from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
+from flair_dask.readers.roles.choices import Patterns
 from flair_dask.stores.metadata import SurveyMetadata
-from flair_dask.stores.survey_writer import SpeciesBlock
+from flair_dask.stores.survey_tally import SpeciesBlock
 
 BLOCK_CELLS = 2**21
+MOST_NAMED = 40
 
 
 @dataclass
@@ -25,13 +29,44 @@ class Reading:
     progress: Progress = field(default_factory=Progress)
     resources: ExitStack = field(default_factory=ExitStack)
     notes: list[str] = field(default_factory=list)
-    known_samples: pd.Index | None = None  # the covariates' ids, which can settle the orientation
+    # What the covariates tell of the table: their ids can settle its orientation.
+    known_samples: pd.Index | None = None
+    other_sample_ids: list[pd.Index] = field(default_factory=list)  # columns that might be ids
+    covariate_names: list[str] = field(default_factory=list)
+    orientation: str = ""  # how the table was found to lie, and why
+    _topics: set[Hashable] = field(default_factory=set)
+    _aside: dict[tuple[str, str], dict[str, None]] = field(default_factory=dict)
 
-    def note(self, message: str) -> None:
-        """Tell the user now, and in the survey's summary."""
-        if message not in self.notes:
+    @cached_property
+    def ignored(self) -> Patterns:
+        return Patterns("ignore", self.options.ignore)
+
+    @cached_property
+    def kept(self) -> Patterns:
+        return Patterns("keep", self.options.keep)
+
+    def note(self, message: str, topic: Hashable = None) -> None:
+        """Tell the user now, and in the survey's summary. Only a topic's first note is kept."""
+        if message not in self.notes and topic not in self._topics:
             self.notes.append(message)
             self.progress.say(message)
+        if topic is not None:
+            self._topics.add(topic)
+
+    def warn(self, message: str) -> None:
+        """A note that must be seen even when progress is not shown."""
+        self.notes.append(message)
+        warnings.warn(message, stacklevel=2)
+
+    def set_aside(self, heading: str, labels: Iterable[str], remedy: str = "") -> None:
+        """Gather rows or columns that are not counts, to be named together."""
+        for label in labels:
+            self._aside.setdefault((heading, remedy), {})[label] = None
+
+    def name_what_is_aside(self) -> None:
+        for (heading, remedy), labels in self._aside.items():
+            self.note(f"{heading}: {listing(labels, MOST_NAMED)}.{remedy}")
+        self._aside.clear()
 
 
 @dataclass

@@ -35,7 +35,8 @@ from flair_dask.stores.arrays import StoredArray, spans
 from flair_dask.stores.claim import claiming
 from flair_dask.stores.location import Location, PathLike
 from flair_dask.stores.survey import StoredSurvey, Survey
-from flair_dask.stores.survey_writer import SpeciesBlock, write_survey
+from flair_dask.stores.survey_tally import SpeciesBlock
+from flair_dask.stores.survey_writer import write_survey
 from flair_dask.validation.splits import Split, sample_folds
 
 # Classes of species, by their presences in the whole table; the paper filters at 3 and 15.

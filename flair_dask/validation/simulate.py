@@ -17,7 +17,8 @@ from flair_dask.stores.arrays import spans
 from flair_dask.stores.claim import claiming
 from flair_dask.stores.location import Location, PathLike
 from flair_dask.stores.survey import Survey, open_survey
-from flair_dask.stores.survey_writer import SpeciesBlock, numbered, write_survey
+from flair_dask.stores.survey_tally import SpeciesBlock, numbered
+from flair_dask.stores.survey_writer import write_survey
 
 CELLS_PER_BLOCK = 2**21
 CUT = 5.0

@@ -35,6 +35,11 @@ def text_column(texts: np.ndarray) -> pd.Series:
     return column.mask(column.isin(("", *MISSING)))
 
 
+def is_placeholder(text: str) -> bool:
+    """Whether this stands where a value is missing: `n/a`, `not collected`, `-`."""
+    return text in MISSING or _PLACEHOLDER.fullmatch(text) is not None
+
+
 def is_text(column: pd.Series) -> bool:
     return column.dtype.kind in "OUT" and not isinstance(column.dtype, pd.CategoricalDtype)
 

@@ -33,6 +33,16 @@ def parse_dates(column: pd.Series) -> pd.Series | None:
     return column.map(pd.Series(dates.as_unit("ns"), texts))
 
 
+def serial_dates(column: pd.Series) -> pd.Series | None:
+    """From a spreadsheet's day numbers; None unless all fall between 1950 and 2100."""
+    if column.dtype.kind not in "iuf" or not column.notna().any():
+        return None
+    if not column.dropna().between(18264, 73051).all():
+        return None
+    seconds = pd.to_timedelta((column.astype(float) * 86400).round(), unit="s")
+    return (pd.Timestamp("1899-12-30") + seconds).astype("M8[ns]")
+
+
 def _day_first(dates: list[re.Match[str]]) -> bool | None:
     """Which of the two leading numbers is the day; None if the dates do not show it."""
     if any(len(date[4]) == 2 and date[2] != "/" for date in dates):

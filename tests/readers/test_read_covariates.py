@@ -144,3 +144,45 @@ def test_numbers(column):
 )
 def test_dates(column, cells):
     assert column(*cells, "").tolist() == [*pd.to_datetime(["2024-02-01", "2024-11-25"]), pd.NaT]
+
+
+def test_missing_values_in_qiime_metadata(write):
+    content = (
+        "id\tregion\tph\tnote\n#q2:types\tcategorical\tnumeric\n"
+        "#q2:missing\tINSDC:missing\tINSDC:missing\tblank\n"
+        "a\tNA\tnot collected\tmissing\nb\tnot provided\t7\tfine\n"
+    )
+    frame = read_covariate_table(write(content))
+    assert frame.isna().values.tolist() == [[False, True, False], [True, False, False]]
+    assert frame["ph"].dtype == float
+    short = read_covariate_table(write("sample-id\tsite name\tph\na\tOld mill\nb\nc\tx\t7\n"))
+    assert short.count().to_dict() == {"site name": 2, "ph": 1}
+
+
+def test_full_rows_of_comments_above_the_header(write):
+    frame = read_covariate_table(
+        write("# unit,-,m\n# section,a,b\ncore,site,depth\nc1,x,5\nc2,y,6\n")
+    )
+    assert frame.to_dict("list") == {"core": ["c1", "c2"], "site": ["x", "y"], "depth": [5, 6]}
+
+
+@pytest.mark.parametrize("second", ["tube 1", "tube 2"])
+def test_ids_in_a_column_that_is_not_named_like_them(read, write, second):
+    runs = write(f"Run,Sample Name,x\nSRR2,{second},2\nSRR1,tube 1,1\n", "runs.csv")
+    covariates = read(write(",SRR1,SRR2\no1,1,0\n"), runs).covariates
+    assert covariates.to_dict("list") == {"x": [1, 2], "Sample Name": ["tube 1", second]}
+
+
+def test_a_spreadsheets_day_numbers_are_dates(read, write):
+    path = write("id,collection_date,reads\na,45323,45323\nb,,45000\n")
+    for frame in (
+        read_covariate_table(path),
+        read(pd.DataFrame(np.eye(2), [*"ab"]), path).covariates,
+    ):
+        assert frame["collection_date"].tolist() == [pd.Timestamp("2024-02-01"), pd.NaT]
+        assert frame["reads"].tolist() == [45323, 45000]
+
+
+def test_matching_by_position_is_a_warning(read, counts):
+    with pytest.warns(UserWarning, match="samples were matched by position"):
+        read(counts, [5, 6, 7])

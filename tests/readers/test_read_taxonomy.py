@@ -48,3 +48,34 @@ def test_refusals(refusal, write):
     assert "1 rows and the table has 2" in refusal(TABLE, taxonomy=["k__A"])
     assert "holds no taxa" in refusal(TABLE, taxonomy=write("otu,s1\nb,1\n"))
     assert "Entry 2" in refusal(TABLE, taxonomy=write("otu,taxonomy\nb,k__A\nb,k__B\n"))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "b\t\t\t\n007;size=9;\tk:Fungi(1.00),g:Aus(0.9),s:Aus_bus(0.2)\t+\tk:Fungi,g:Aus\n",
+        "b\n007\tk:Fungi(1.00),g:Aus(0.9)\t-\n",
+        "b\tNo blast hit\tNone\tNone\n007\tk__Fungi; g__Aus\t1e-50\t42\n",
+        '007\t-\tRoot\trootrank\t1.0\t"Fungi"\tkingdom\t1.0\tAus\tgenus\t0.9\nb\t\n',
+        "id,lineage\nb,NA;NA\n007,no rank:cellular organisms;kingdom:Fungi;clade:X;genus:Aus\n",
+        "id,genus,kingdom,species\nb,no-match,No Match,NA\n007,Aus,Fungi,NA NA\n",
+        "id,kingdom,kingdom_name,genus,genus_name\nb,NA,NA,NA,NA\n007,4751,Fungi,5052,Aus\n",
+        "taxid,otu,best_path\n0,b,\n5052,007,k__Fungi;g__Aus\n",
+    ],
+)
+def test_what_classifiers_write(read, write, content):
+    taxonomy = read(TABLE, taxonomy=write(content)).taxonomy
+    assert [*taxonomy.to_dict("list").items()] == [
+        ("kingdom", ["Fungi", ""]),
+        ("genus", ["Aus", ""]),
+    ]
+
+
+def test_ranks_are_ordered_by_depth(read):
+    frame = pd.DataFrame("A", TABLE.columns, ["Genus", "subfamily", "Substrate", "Superkingdom"])
+    assert list(read(TABLE, taxonomy=frame).taxonomy) == ["Superkingdom", "subfamily", "genus"]
+
+
+def test_matching_species_by_position_is_a_warning(read):
+    with pytest.warns(UserWarning, match="species were matched by position"):
+        read(TABLE, taxonomy=["g__A", "g__B"])

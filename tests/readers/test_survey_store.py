@@ -18,7 +18,8 @@ from flair_dask.stores.claim import claiming
 from flair_dask.stores.location import Location
 from flair_dask.stores.survey import StoredSurvey
 from flair_dask.stores.survey_covariates import read_covariates, write_covariates
-from flair_dask.stores.survey_writer import SpeciesBlock, write_survey
+from flair_dask.stores.survey_tally import SpeciesBlock
+from flair_dask.stores.survey_writer import write_survey
 
 
 class Transcript(Progress):

@@ -9,9 +9,12 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.readers import files, names
 from flair_dask.readers.annotations.frames import typed_frame
 from flair_dask.readers.opening import open_input, open_sheet
-from flair_dask.readers.sheet import Sheet, read_ids
+from flair_dask.readers.sheet import Batch, Sheet, read_ids
 from flair_dask.readers.table import Reading
 from flair_dask.stores.location import Location
+
+_INSDC_TERMS = ("not applicable", "missing", "not collected", "not provided", "restricted access")
+_MISSING_TERMS = {"": (), "blank": (), "no-missing": (), "insdc:missing": _INSDC_TERMS}
 
 
 def read_covariate_file(source: Any, reading: Reading) -> tuple[pd.DataFrame, pd.Index | None]:
@@ -22,14 +25,14 @@ def read_covariate_file(source: Any, reading: Reading) -> tuple[pd.DataFrame, pd
             from flair_dask.readers.parquet import read_parquet_frame
 
             return read_parquet_frame(file), None
-        return _read_sheet(open_sheet(file, "covariates", reading))
+        return _read_sheet(open_sheet(file, "covariates", reading), reading)
 
 
-def _read_sheet(sheet: Sheet) -> tuple[pd.DataFrame, pd.Index | None]:
+def _read_sheet(sheet: Sheet, reading: Reading) -> tuple[pd.DataFrame, pd.Index | None]:
     batches = list(sheet.batches())
     if not batches:
         raise FlairError(f"{sheet.name} has a header but no rows. Check that it is not cut off.")
-    id_column = _id_column(sheet)
+    id_column = _id_column(sheet, batches)
     if id_column is not None:
         # Files that were joined end to end repeat their header.
         header = sheet.header[id_column]
@@ -41,6 +44,7 @@ def _read_sheet(sheet: Sheet) -> tuple[pd.DataFrame, pd.Index | None]:
         if column == id_column or (column == 0 and sheet.keys[0] in names.UNNAMED_HEADERS):
             continue
         values = np.concatenate([batch.texts(column) for batch in batches])
+        values = _without_declared_missing(values, sheet, column)
         if name in texts:
             raise FlairError(
                 f"{sheet.name} has more than one column named {name!r}. Rename or remove one."
@@ -57,17 +61,37 @@ def _read_sheet(sheet: Sheet) -> tuple[pd.DataFrame, pd.Index | None]:
         name for column, name in enumerate(sheet.header) if declared.get(column) == "categorical"
     )
     frame = typed_frame(texts, sheet.decimal, sheet.delimiter, categorical)
+    for name in texts:
+        if name in categorical and "NA" in frame[name].cat.categories:
+            reading.note(
+                f"'NA' is a level of {name!r}, which is declared categorical. If it means a "
+                "missing value, leave those cells empty."
+            )
     if id_column is None:
         return frame, pd.Index(next(iter(texts.values())), dtype=object)
     ids = np.concatenate([read_ids(batch, id_column, "sample") for batch in batches])
-    return frame.reindex(range(len(ids))).set_axis(pd.Index(ids, dtype=object)), None
+    index = pd.Index(ids, dtype=object, name=sheet.header[id_column] or None)
+    return frame.reindex(range(len(ids))).set_axis(index), None
 
 
-def _id_column(sheet: Sheet) -> int | None:
+def _without_declared_missing(values: np.ndarray, sheet: Sheet, column: int) -> np.ndarray:
+    scheme = sheet.declared_missing.get(column, "")
+    if scheme not in _MISSING_TERMS:
+        raise FlairError(
+            f"The #q2:missing row of {sheet.name} holds {scheme!r}. Write 'blank', "
+            "'INSDC:missing' or 'no-missing', or leave the cell empty."
+        )
+    return np.where(pd.Index(values).isin(_MISSING_TERMS[scheme]), "", values)
+
+
+def _id_column(sheet: Sheet, batches: list[Batch]) -> int | None:
     named = names.find_column(sheet.keys, names.SAMPLE_HEADERS)
     if named is not None and sheet.starts_with_row_numbers():
         return named
     first = sheet.keys[0]
     if first in (*names.UNNAMED_HEADERS, *names.SAMPLE_HEADERS, "id") or sheet.declared_types:
         return 0
-    return named
+    if named is None:
+        return None
+    ids, others = (pd.Index(np.concatenate([b.texts(at) for b in batches])) for at in (named, 0))
+    return None if names.gives_way(ids, others) else named

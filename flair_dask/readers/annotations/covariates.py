@@ -1,5 +1,6 @@
 """Covariates from a file, a frame or an array, as a frame with plain column types."""
 
+import re
 from collections.abc import Container
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,10 +15,13 @@ from flair_dask.readers import names
 from flair_dask.readers.alignment import mostly_among
 from flair_dask.readers.annotations.frames import plain_frame, typed_frame
 from flair_dask.readers.files import is_path
+from flair_dask.readers.roles import naming
 from flair_dask.readers.table import Reading, numeric
 from flair_dask.values.columns import is_text, similar_levels, stray_values
-from flair_dask.values.dates import is_date
+from flair_dask.values.dates import is_date, serial_dates
 from flair_dask.values.numbers import is_number
+
+_DATE_WORDS = {"date", "dates", "datetime", "datum", "fecha", "timestamp", "collected", "sampled"}
 
 
 @dataclass
@@ -26,17 +30,20 @@ class Covariates:
 
     frame: pd.DataFrame
     candidates: dict[str, pd.Index] = field(default_factory=dict)
+    id_header: str = ""  # of the column that became the index
 
-    @property
-    def possible_ids(self) -> pd.Index | None:
+    def inform(self, reading: Reading) -> None:
+        """Pass on what can help to read the table."""
+        choices = [ids for ids in self.candidates.values() if ids.is_unique]
         if not names.is_default(self.frame.index):
-            return self.frame.index
-        return next((ids for ids in self.candidates.values() if ids.is_unique), None)
+            choices.insert(0, self.frame.index)
+        reading.known_samples, *reading.other_sample_ids = choices or [None]
+        reading.covariate_names = [name for name in self.frame if not re.fullmatch(r"x\d+", name)]
 
     def indexed(self, samples: pd.Index) -> pd.DataFrame:
         """The frame, with ids if any column holds these samples or cannot be anything else."""
         if not names.is_default(self.frame.index):
-            return self.frame
+            return self._by_better_ids(samples)
         matching = [name for name, ids in self.candidates.items() if mostly_among(ids, samples)]
         distinct = [
             name
@@ -46,6 +53,17 @@ class Covariates:
         for name in matching + distinct:
             return self.frame.drop(columns=name).set_axis(self.candidates[name])
         return self.frame
+
+    def _by_better_ids(self, samples: pd.Index) -> pd.DataFrame:
+        """A run table names each sample twice, and the table may use the accession."""
+        frame = self.frame
+        if mostly_among(frame.index, samples):
+            return frame
+        for name, ids in self.candidates.items():
+            if ids.is_unique and mostly_among(ids, samples):
+                former = {self.id_header: frame.index.to_numpy()} if self.id_header else {}
+                return frame.drop(columns=name).assign(**former).set_axis(ids)
+        return frame
 
 
 def _is_words(column: pd.Series) -> bool:
@@ -63,9 +81,9 @@ def read_covariate_table(
     with reading.resources:
         loaded = load_covariates(source, reading)
     if variables is None:
-        return loaded.frame
+        return with_serial_dates(loaded.frame, reading)
     spare = {name: ids for name, ids in loaded.candidates.items() if name not in variables}
-    return Covariates(loaded.frame, spare).indexed(pd.Index([]))
+    return with_serial_dates(Covariates(loaded.frame, spare).indexed(pd.Index([])), reading)
 
 
 def load_covariates(source: Any, reading: Reading) -> Covariates:
@@ -75,15 +93,16 @@ def load_covariates(source: Any, reading: Reading) -> Covariates:
         frame, first_column = read_covariate_file(source, reading)
     else:
         frame, first_column = _as_frame(source), None
-    frame = plain_frame(_with_ids(frame))
+    id_header = frame.index.name
+    frame, id_column = _with_ids(frame)
+    frame = plain_frame(frame)
     if not names.is_default(frame.index):
         names.check_ids(frame.index, "sample", str(source) if is_path(source) else "the covariates")
-        return Covariates(frame)
     candidates = {} if first_column is None else {frame.columns[0]: first_column}
     for name, column in frame.items():
-        if is_text(column):
+        if is_text(column) and (names.is_default(frame.index) or column.is_unique):
             candidates.setdefault(name, names.as_ids(column))
-    return Covariates(frame, candidates)
+    return Covariates(frame, candidates, str(id_column or id_header or ""))
 
 
 def _as_frame(source: Any) -> pd.DataFrame:
@@ -116,17 +135,39 @@ def _as_frame(source: Any) -> pd.DataFrame:
     return pd.DataFrame(values, columns=[f"x{j + 1}" for j in range(values.shape[1])])
 
 
-def _with_ids(frame: pd.DataFrame) -> pd.DataFrame:
-    """Row numbers, even shuffled or filtered ones, give way to a column named like ids."""
+def _with_ids(frame: pd.DataFrame) -> tuple[pd.DataFrame, object]:
+    """Row numbers, even shuffled or filtered ones, give way to a column named like ids.
+
+    Returns the header of that column too, or None.
+    """
     if frame.index.name is None and frame.index.dtype.kind in "iu":
         keys = [names.key(name) for name in frame.columns]
         position = names.find_column(keys, names.SAMPLE_HEADERS)
         if position is None and keys[:1] == ["id"]:
             position = 0
         if position is not None:
-            rest = np.arange(frame.shape[1]) != position
-            return frame.loc[:, rest].set_axis(names.as_ids(frame.iloc[:, position]))
-    return frame if names.is_default(frame.index) else frame.set_axis(names.as_ids(frame.index))
+            ids = names.as_ids(frame.iloc[:, position])
+            if not names.gives_way(ids, names.as_ids(frame.iloc[:, 0])):
+                rest = np.arange(frame.shape[1]) != position
+                return frame.loc[:, rest].set_axis(ids), frame.columns[position]
+    if names.is_default(frame.index):
+        return frame, None
+    return frame.set_axis(names.as_ids(frame.index)), None
+
+
+def with_serial_dates(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    """A date cell that has lost its format holds the number of days since 1899."""
+    for name in frame.columns:
+        is_named = not _DATE_WORDS.isdisjoint(naming.words(name))
+        if is_named and (dates := serial_dates(frame[name])) is not None:
+            first = dates.notna().argmax()
+            reading.note(
+                f"The covariate {name!r} was read as a spreadsheet's dates: "
+                f"{frame[name].iloc[first]:g} is {dates.iloc[first]:%Y-%m-%d}. Rename it if it "
+                "holds other numbers."
+            )
+            frame = frame.assign(**{name: dates})
+    return frame
 
 
 def retyped(kept: pd.DataFrame, whole: pd.DataFrame, decimal: str | None) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pyarrow as pa
 from flair_dask.errors import FlairError, listing
 from flair_dask.readers.annotations.lineages import as_lineage
 from flair_dask.values import numbers
-from flair_dask.values.columns import text_column, typed_column
+from flair_dask.values.columns import typed_column
 from flair_dask.values.dates import parse_dates
 
 
@@ -27,7 +27,8 @@ def typed_frame(
     typed = {}
     for name, values in columns.items():
         if name in categorical:
-            typed[name] = text_column(values).astype("category")
+            levels = pd.Series(values, dtype=object)  # NA may be Namibia or North America
+            typed[name] = levels.mask(levels == "").astype("category")
         else:
             mark = decimal or proven[name] or in_common
             typed[name] = typed_column(

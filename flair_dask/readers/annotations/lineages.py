@@ -8,28 +8,67 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.readers import names
+from flair_dask.readers.sheet import Sheet
+from flair_dask.values.ranks import DEPTHS, by_depth
 
-_RANK_OF_LETTER = {rank[0]: rank for rank in names.RANKS} | {"sk": "domain"}
-# Greengenes and GTDB, SINTAX, and SILVA 132.
-_PREFIX = re.compile(r"(?:(sk|[a-z])(?:__|:)|D_\d+__|__)", re.I)
+_RANK_OF_LABEL = {
+    **{rank: rank for rank in DEPTHS},
+    **{rank[0]: rank for rank in names.RANKS},
+    **{"sk": "domain", "superkingdom": "domain"},
+}
+_UNRANKED = ("no rank", "no_rank", "norank", "clade", "rootrank", "cellular root", "species group")
+_LABEL = "|".join(["sk", "[a-z]", *DEPTHS, *_UNRANKED])
+# Greengenes and GTDB, SINTAX, ranks spelled out, and SILVA 132.
+_PREFIX = re.compile(rf"(?:({_LABEL})(?:__|:)|D_\d+__|__)", re.I)
 _CONFIDENCE = re.compile(r"\s*\([\d.]+\)$")
-_SEPARATOR = re.compile(r"[;|]|,\s*(?=[a-z](?:__|:))")
+_SEPARATOR = re.compile(rf"[;|]|,\s*(?=(?i:{_LABEL})(?:__|:))")
 _UNNAMED = re.compile(
-    r"(?i)(|na|n/a|nan|none|null|other|root|unassigned|unknown|unidentified|no blast hit"
-    r"|(.*[ _])?unclassified)"
+    r"(?i)(|[-*?]|na([ _]na)?|<na>|#?n/a|nan|none|null|other|root|un(assigned|known|identified)"
+    r"|no[ _-]?(blast[ _-]?)?(match|hit)(e?s)?|not[ _]assigned|incompletetaxonomy|dropped"
+    r"|=uncalculated\(\)|(.*[ _])?unclassified)"
 )
-_OTHER_RANK = re.compile(r"(sub|super|infra)\w+|division|clade|tribe|(rank|level|taxonomy)\d+")
+_REMAINDER = re.compile(r"(?i)(others?|remainder|un(assigned|classified|known|mapped))([\W_].*)?")
+_ROOT = re.compile(
+    r"(?i)root|cellular.organisms|bacteria|archaea|eukary(ot)?a|virus(es)?|fungi|metazoa|animalia"
+    r"|(viridi)?plantae"
+)
+_OTHER_RANK = re.compile(r"(sub|super)?(clade|group|type|variety)|(rank|level|taxonomy)\d+")
+_AS_OFTEN_NOT_RANKS = ("realm", "cohort", "section", "strain", "group", "type", "variety")
 
 
 def is_rank(key: str) -> bool:
-    return key in names.RANKS or (_OTHER_RANK.fullmatch(key) is not None and key != "subject")
+    known = key in DEPTHS or _OTHER_RANK.fullmatch(key) is not None
+    return known and key not in _AS_OFTEN_NOT_RANKS
+
+
+def is_lineage(text: str) -> bool:
+    """Ids such as `Otu1;size=9` and `plot;2020;a` have separators too."""
+    parts = _SEPARATOR.split(text)
+    if (prefix := _PREFIX.match(text)) and prefix[0] != "__":
+        second = len(parts) > 1 and _PREFIX.match(parts[1].strip())
+        return bool(second) or (
+            prefix[0][:-2] in ("k", "d", "sk", "D_0") and text[prefix.end() :] > "9"
+        )
+    if len(parts) > 1 and _ROOT.fullmatch(_CONFIDENCE.sub("", parts[0])):
+        return True
+    return text.count(";") > 2 and all(re.match(" ?[A-Z][a-z]{3}", part) for part in parts[:4])
+
+
+def is_remainder(text: str) -> bool:
+    """Whether this names the reads that got no lineage, or no more of one than its root."""
+    return bool(_REMAINDER.fullmatch(text) or _ROOT.fullmatch(text))
+
+
+def are_lineages(texts: Sequence[str] | np.ndarray | pd.Index) -> bool:
+    telling = [text for text in texts[:100] if text and not is_remainder(text)]
+    return 2 * sum(map(is_lineage, telling)) > len(telling)
 
 
 def taxon(text: str) -> str:
     """The bare name, or "" for `g__`, NA, unclassified and the like."""
     text = _CONFIDENCE.sub("", text).strip(' "')
     if prefix := _PREFIX.match(text):
-        text = text[prefix.end() :].strip()
+        text = text[prefix.end() :].strip(' "')
     return "" if _UNNAMED.fullmatch(text) else text
 
 
@@ -38,18 +77,31 @@ def _by_rank(lineage: str) -> dict[str, str]:
     taxa = {}
     for place, part in enumerate(_SEPARATOR.split(lineage), start=1):
         prefix = _PREFIX.match(part := part.strip(' "'))
-        letter = (prefix and prefix[1]) or ""
-        if name := taxon(part):
-            taxa[_RANK_OF_LETTER.get(letter.lower(), f"rank_{place}")] = name
+        label = ((prefix and prefix[1]) or "").lower()
+        if label not in _UNRANKED and (name := taxon(part)):
+            taxa[_RANK_OF_LABEL.get(label, f"rank_{place}")] = name
     return taxa
+
+
+def lowest_ranks(lineages: np.ndarray) -> np.ndarray:
+    """The rank at which each ends. Without prefixes, the seventh place is the species."""
+    texts = pd.Series(lineages, dtype="string[pyarrow]")
+    texts = texts.str.replace(r"(?:[;|] *(?:[A-Za-z]*__)?)+$", "", regex=True)
+    last = texts.str.replace(r"^.*[;|] *", "", regex=True).str.lower()
+    labels = last.str.replace(r"^(?:([a-z]+)(?:__|:))?.*$", r"\1", regex=True)
+    by_place = texts.str.count("[;|]").map(dict(enumerate([*names.RANKS[1:], "strain"])))
+    ranks = labels.astype(object).map(_RANK_OF_LABEL | {"t": "strain"})
+    return np.where(labels == "", by_place.fillna(""), ranks.fillna("")).astype(object)
 
 
 def split_lineages(lineages: Sequence[str] | np.ndarray) -> pd.DataFrame:
     """(species, rank). The usual ranks are always there, so that blocks agree on their order."""
     codes, distinct = pd.factorize(np.asarray(lineages, object))
     taxa = [_by_rank(lineage) for lineage in distinct]
-    places = [int(rank[5:]) for rank in set().union(*taxa) if rank not in names.RANKS]
-    ranks = [*names.RANKS, *(f"rank_{place + 1}" for place in range(max(places, default=0)))]
+    others = sorted(set().union(*taxa) - {*names.RANKS})
+    places = [int(rank[5:]) for rank in others if rank not in DEPTHS]
+    ranks = by_depth([*names.RANKS, *(rank for rank in others if rank in DEPTHS)])
+    ranks += [f"rank_{place + 1}" for place in range(max(places, default=0))]
     table = np.array([[found.get(rank, "") for rank in ranks] for found in taxa], object)
     return pd.DataFrame(table.reshape(-1, len(ranks))[codes], columns=ranks)
 
@@ -60,25 +112,44 @@ def as_lineage(value: Any) -> str:
     return ";".join(map(names.id_text, value)) if is_list else names.id_text(value)
 
 
+def _rank_key(key: str) -> str:
+    return key[:-4] if key.endswith("name") and key[:-4] in DEPTHS else key
+
+
 def taxonomy_columns(keys: Sequence[str]) -> list[int]:
-    """The columns of ranks, or else the one of lineages."""
-    ranks = [column for column, key in enumerate(keys) if is_rank(key)]
+    """The columns of ranks, or else the one of lineages.
+
+    Beside `genus_name`, OBITools' `genus` holds a taxon's number.
+    """
+    named = {_rank_key(key) for key in keys if _rank_key(key) != key}
+    ranks = [at for at, key in enumerate(keys) if is_rank(_rank_key(key)) and key not in named]
+    if named == {"species"}:  # a label, beside the rank or in place of it
+        ranks = [at for at, key in enumerate(keys) if is_rank(key)]
     lineage = names.find_column(keys, names.LINEAGE_HEADERS)
     return ranks if len(ranks) > 1 or lineage is None else [lineage]
+
+
+def sheet_taxonomy(sheet: Sheet, columns: list[int]) -> dict[int, str]:
+    """Those of the columns that hold the taxonomy, by header or else by content, with headers."""
+    chosen = [columns[at] for at in taxonomy_columns([sheet.keys[column] for column in columns])]
+    if len(chosen) < 2:
+        for column in chosen + columns:
+            if are_lineages(sheet.head.texts(column)):
+                return {column: "taxonomy"}
+    return {column: sheet.header[column] for column in chosen}
 
 
 def taxonomy_frame(columns: Mapping[str, Any]) -> pd.DataFrame | None:
     """From the columns that `taxonomy_columns` chose, by header."""
     ranks = {}
     for header, values in columns.items():
-        key, texts = names.key(header), np.array([*map(as_lineage, values)], object)
+        key, texts = _rank_key(names.key(header)), np.array([*map(as_lineage, values)], object)
         codes, distinct = pd.factorize(texts)
         if len(columns) == 1 and (key in names.LINEAGE_HEADERS or ";" in "".join(distinct)):
             return split_lineages(texts)
-        ranks[key if key in names.RANKS else header] = np.array([*map(taxon, distinct)], object)[
-            codes
-        ]
-    return pd.DataFrame(ranks) if ranks else None
+        is_spelled_out = key in names.RANKS or key != names.key(header)
+        ranks[key if is_spelled_out else header] = np.array([*map(taxon, distinct)], object)[codes]
+    return pd.DataFrame({rank: ranks[rank] for rank in by_depth(ranks)}) if ranks else None
 
 
 def taxonomy_among(columns: Mapping[str, Any], span: slice) -> pd.DataFrame | None:

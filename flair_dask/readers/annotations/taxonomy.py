@@ -10,12 +10,12 @@ import pandas as pd
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.readers import files, names
-from flair_dask.readers.annotations import lineages
-from flair_dask.readers.opening import open_input, open_sheet
+from flair_dask.readers.annotations import classifiers, lineages
+from flair_dask.readers.opening import TEXT_LIMITS, open_input, open_sheet
 from flair_dask.readers.sheet import Sheet, read_ids
 from flair_dask.readers.table import Reading
 from flair_dask.stores.location import Location
-from flair_dask.stores.survey_writer import SpeciesBlock, hash_ids
+from flair_dask.stores.survey_tally import SpeciesBlock, hash_ids
 from flair_dask.values.numbers import is_number
 
 _ID_HEADERS = (*names.FEATURE_HEADERS, "id")
@@ -41,12 +41,17 @@ class Taxonomy:
         seen = lacking = 0
         examples: list[str] = []
         by_position = self.hashes is None
+        has_ids = not by_position
         for block in blocks:
             start, seen = seen, seen + block.counts.shape[1]
             if block.ids is None or self.hashes is None:
                 by_position, rows = True, np.arange(start, seen)
+                has_ids = has_ids or block.ids is not None
             else:
                 rows = self.hashes.get_indexer(hash_ids(block.ids))
+                if (unknown := np.flatnonzero(rows < 0)).size:
+                    bare = classifiers.without_sizes(np.asarray(block.ids)[unknown])
+                    rows[unknown] = self.hashes.get_indexer(hash_ids(bare))
                 lacking += int((rows < 0).sum())
                 examples += list(np.asarray(block.ids)[rows < 0][: 3 - len(examples)])
             yield replace(block, taxonomy=self.taxa.reindex(rows, fill_value=""))
@@ -54,6 +59,11 @@ class Taxonomy:
             raise FlairError(
                 f"{self.name} has {len(self.taxa):,} rows and the table has {seen:,} species. "
                 "Give both species ids, or one row for each species, in order."
+            )
+        if by_position and has_ids:
+            reading.warn(
+                "Only one of the table and the taxonomy has species ids, so species were matched "
+                "by position. Check that both are in the same order, or give both ids."
             )
         if lacking == seen > 0:
             raise FlairError(
@@ -71,8 +81,11 @@ def load_taxonomy(source: Any, reading: Reading) -> Taxonomy:
         return _assemble("The taxonomy", [_from_frame(source)])
     name = Location.of(source).url
     with files.explaining(name):
-        sheet = open_sheet(open_input(source, "taxonomy", reading), "taxonomy", reading)
-        return _assemble(name, _from_sheet(sheet))
+        file = open_input(source, "taxonomy", reading)
+        if classifiers.is_headerless(file):
+            found = classifiers.read_lineages(file, TEXT_LIMITS["taxonomy"], reading)
+            return _assemble(name, ((ids, lineages.split_lineages(texts)) for ids, texts in found))
+        return _assemble(name, _from_sheet(open_sheet(file, "taxonomy", reading)))
 
 
 _Part = tuple[Any, pd.DataFrame | None]  # ids or None, and taxa
@@ -125,7 +138,9 @@ def _from_sheet(sheet: Sheet) -> Iterator[_Part]:
         headers = {1: "taxonomy"}
         yield sheet.header[:1], lineages.split_lineages(sheet.header[1:2])
     else:
-        headers = {at: sheet.header[at] for at in _taxon_columns(others, sheet.keys)}
+        headers = lineages.sheet_taxonomy(sheet, list(others)) or {
+            at: sheet.header[at] for at in _taxon_columns(others, sheet.keys)
+        }
     for batch in sheet.batches():
         taxa = lineages.taxonomy_frame({header: batch.texts(at) for at, header in headers.items()})
         yield read_ids(batch, id_column, "species"), taxa

@@ -1,4 +1,4 @@
-"""AnnData's .h5ad: X as the table, obs as covariates and var as taxonomy."""
+"""AnnData in HDF5 or Zarr: X as the table, obs as covariates and var as taxonomy."""
 
 from functools import partial
 from typing import Any
@@ -16,16 +16,17 @@ from flair_dask.readers.formats.orientation import refuse_other_orientation
 from flair_dask.readers.table import Reading, Table
 
 
-def read_anndata(root: Any, name: str, reading: Reading) -> Table:
+def read_anndata(root: Any, name: str, reading: Reading, layer: Any = None) -> Table:
+    """`layer` is a matrix to read in place of X."""
     refuse_other_orientation(name, "columns", reading)
     obs, var = root["obs"], root["var"]
-    if "X" not in root or "_index" not in obs.attrs:
+    if (layer is None and "X" not in root) or "_index" not in obs.attrs:
         raise FlairError(
             f"{name} has no matrix X, or was written before anndata 0.7. "
             "Put the counts in X and write it again with a newer anndata."
         )
     samples, species = (names.as_ids(_column(axis, axis.attrs["_index"])) for axis in (obs, var))
-    matrix, shape = root["X"], (len(samples), len(species))
+    matrix, shape = root["X"] if layer is None else layer, (len(samples), len(species))
     if tuple(matrix.attrs.get("shape", getattr(matrix, "shape", ()))) != shape:
         raise FlairError(f"The matrix X in {name} does not agree with obs and var. Write it again.")
     if hasattr(matrix, "shape"):
@@ -52,7 +53,9 @@ def _column(frame: Any, header: str) -> Any:
             return pd.Categorical.from_codes(
                 member[...], _column(frame, member.attrs["categories"])
             )
-        return member.asstr()[...] if member.dtype.kind in "OS" else member[...]
+        if member.dtype.kind in "OS" and hasattr(member, "asstr"):
+            return member.asstr()[...]
+        return member[...].astype(object) if member.dtype.kind in "TU" else member[...]
     if "codes" in member:
         ordered = bool(member.attrs.get("ordered"))
         return pd.Categorical.from_codes(

@@ -2,17 +2,22 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
+from flair_dask.option_fields import option_text
 from flair_dask.readers import names
 from flair_dask.readers.formats.matrix import Matrix, labelled
-from flair_dask.readers.formats.orientation import species_in_rows
-from flair_dask.readers.table import Reading, Table, numeric
+from flair_dask.readers.formats.orientation import species_axis_by_ids, species_in_rows
+from flair_dask.readers.roles.judge import Axis, judge_all
+from flair_dask.readers.roles.selection import with_samples, with_species
+from flair_dask.readers.table import BLOCK_CELLS, Reading, Table, numeric
 from flair_dask.stores.survey_schema import UNOBSERVED, Y
 
 _NAME = "The table"
@@ -24,22 +29,45 @@ class LabelledMatrix:
     rows: pd.Index  # a RangeIndex where there are no ids
     columns: pd.Index
     species_in: str | None = "columns"
+    may_hold_annotations: bool = False  # as a frame does that was read from a spreadsheet
 
     def table(self, name: str, reading: Reading) -> Table:
         matrix, samples, species = self.matrix, self.rows, self.columns
-        if species_in_rows(name, self.rows, self.columns, self.species_in, reading):
+        by_format = species_axis_by_ids(self.rows, self.columns) or self.species_in
+        if in_rows := species_in_rows(name, self.rows, self.columns, by_format, reading):
             matrix, samples, species = matrix.transposed(), species, samples
-        return Table(samples, labelled(matrix.counts(reading), species), len(species))
+        table = Table(samples, labelled(matrix.counts(reading), species), len(species))
+        if not self.may_hold_annotations:
+            return table
+        sample_axis = Axis("the table", "column" if in_rows else "row", "samples", reading)
+        if not (is_sample := _are_counts(matrix, samples, sample_axis)).all():
+            table = with_samples(table, is_sample)
+        other_axis = Axis("the table", "row" if in_rows else "column", "species", reading)
+        if not (is_species := _are_counts(matrix.transposed(), species, other_axis)).all():
+            aside = species[~is_species]
+            table.blocks = (with_species(b, ~pd.Index(b.ids).isin(aside)) for b in table.blocks)
+        return table
+
+
+def _are_counts(matrix: Matrix, labels: pd.Index, axis: Axis) -> np.ndarray:
+    """Which rows of the matrix are."""
+    if isinstance(labels, pd.RangeIndex) or 0 in matrix.shape:
+        return np.ones(len(labels), bool)
+    across = slice(0, min(max(BLOCK_CELLS // len(labels), 8), 256))
+    values = matrix.read(slice(None), across).astype(float)
+    values[np.isinf(values)] = np.nan
+    ids = labels.to_numpy()
+    return axis.record(ids, judge_all(axis, ids, values, axis.by_name(ids)))
 
 
 def read_array(table: Any, reading: Reading) -> Table:
     if _is_sparse(table):
         # Slices of species are cheap only along the compressed axis.
         table = table.tocsr() if reading.options.species_in == "rows" else table.tocsc()
-    return _describe(table).table(_NAME, reading)
+    return _describe(table, reading).table(_NAME, reading)
 
 
-def digest_array(table: Any) -> bytes:
+def digest_array(table: Any, reading: Reading) -> bytes:
     digest = hashlib.sha256()
     if _is_sparse(table):
         table = table.tocsc()
@@ -47,7 +75,7 @@ def digest_array(table: Any) -> bytes:
         for part in (table.indptr, table.indices, table.data):
             digest.update(np.ascontiguousarray(part).data)
         return digest.digest()
-    described = _describe(table)
+    described = _describe(table, reading)
     axes = [
         len(ids) if names.is_default(ids) else list(ids)
         for ids in (described.rows, described.columns)
@@ -65,9 +93,9 @@ def _is_sparse(table: Any) -> bool:
     return hasattr(table, "tocsc") and len(table.shape) == 2
 
 
-def _describe(table: Any) -> LabelledMatrix:
+def _describe(table: Any, reading: Reading) -> LabelledMatrix:
     if isinstance(table, pd.DataFrame):
-        return _describe_frame(table)
+        return _describe_frame(table, reading)
     if hasattr(table, "dims") and hasattr(table, "variable"):
         return _describe_xarray(table)
     if isinstance(table, list | tuple):
@@ -98,13 +126,26 @@ def species_axis(dims: Any) -> str | None:
 
 
 def _describe_xarray(table: Any) -> LabelledMatrix:
-    matrix = Matrix.of(table.data, _NAME)
-    if table.attrs.get("long_name") == Y.description:
-        matrix = matrix.mapped(decode_presences)
+    matrix = Matrix.of(table.data, _NAME).mapped(lambda values: decoded(values, table.attrs))
     rows, columns = (
         _ids(table.indexes.get(dim, pd.RangeIndex(table.sizes[dim]))) for dim in table.dims
     )
     return LabelledMatrix(matrix, rows, columns, species_axis(table.dims) or "columns")
+
+
+def decoded(values: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
+    """Counts from the cells of an array whose attributes follow the CF conventions."""
+    if attributes.get("long_name") == Y.description:
+        return decode_presences(values)
+    given = [np.ravel(attributes.get(name, ())) for name in ("_FillValue", "missing_value")]
+    marks: list[Any] = [mark for listed in given for mark in listed if isinstance(mark, Real)]
+    if values.dtype.kind == "f":  # 1e20 is another number in single precision
+        marks = [values.dtype.type(mark) for mark in marks]
+    if marks and (missing := np.isin(values, marks)).any():
+        values = np.where(missing, np.nan, values)
+    if "scale_factor" in attributes or "add_offset" in attributes:
+        values = values * float(attributes.get("scale_factor", 1)) + attributes.get("add_offset", 0)
+    return values
 
 
 def decode_presences(y: np.ndarray) -> np.ndarray:
@@ -113,11 +154,16 @@ def decode_presences(y: np.ndarray) -> np.ndarray:
     return np.where(unobserved, np.float32("nan"), y) if unobserved.any() else y
 
 
-def _describe_frame(frame: pd.DataFrame) -> LabelledMatrix:
+def _describe_frame(frame: pd.DataFrame, reading: Reading) -> LabelledMatrix:
     if names.is_default(frame.index) and frame.shape[1]:
         first = frame.columns[0]
         if names.key(first) in (*names.SAMPLE_HEADERS, *names.FEATURE_HEADERS, "id"):
             frame = frame.set_index(first)
+    if reading.ignored:
+        headers = names.as_ids(frame.columns)
+        ignored = reading.ignored.match(headers) & ~reading.kept.match(headers)
+        reading.set_aside("Columns set aside as asked", headers[ignored])
+        frame = frame.loc[:, ~ignored] if ignored.any() else frame
     dtypes = set(frame.dtypes)
     if any(dtype.kind not in "biuf" for dtype in dtypes):
         _refuse_text(frame)
@@ -125,7 +171,7 @@ def _describe_frame(frame: pd.DataFrame) -> LabelledMatrix:
         matrix = Matrix.of(frame.to_numpy(), _NAME)
     else:
         matrix = Matrix(frame.shape, lambda rows, columns: _floats(frame.iloc[rows, columns]))
-    return LabelledMatrix(matrix, _ids(frame.index), _ids(frame.columns))
+    return LabelledMatrix(matrix, _ids(frame.index), _ids(frame.columns), may_hold_annotations=True)
 
 
 def _floats(frame: pd.DataFrame) -> np.ndarray:
@@ -140,5 +186,6 @@ def _refuse_text(frame: pd.DataFrame) -> None:
     if text:
         raise FlairError(
             f"The table's columns {listing(text)} do not hold counts. Move sample ids to the "
-            "index with set_index, and drop the other columns or pass them as covariates."
+            f"index with set_index, and drop the other columns or name them in "
+            f"{option_text('ignore')}."
         )

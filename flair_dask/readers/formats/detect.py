@@ -10,7 +10,8 @@ from flair_dask.readers.files import File, explaining
 from flair_dask.readers.formats.anndata import read_anndata
 from flair_dask.readers.formats.biom_hdf5 import read_biom_hdf5
 from flair_dask.readers.formats.biom_json import read_biom_json
-from flair_dask.readers.formats.long import find_record_columns, read_long
+from flair_dask.readers.formats.long import read_long
+from flair_dask.readers.formats.long_layout import find_record_columns
 from flair_dask.readers.formats.matrix_market import BANNER, read_matrix_market
 from flair_dask.readers.formats.mothur import read_mothur
 from flair_dask.readers.formats.wide import read_wide
@@ -20,7 +21,7 @@ from flair_dask.readers.opening import open_input, open_sheet
 from flair_dask.readers.table import Reading, Table
 from flair_dask.readers.text.decoding import opening_text
 from flair_dask.stores.location import Location
-from flair_dask.stores.survey_writer import SpeciesBlock
+from flair_dask.stores.survey_tally import SpeciesBlock
 
 
 def read_table_file(source: Any, reading: Reading) -> Table:

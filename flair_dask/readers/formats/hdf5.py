@@ -1,4 +1,4 @@
-"""Compressed sparse matrices in HDF5, which BIOM 2 and AnnData store alike."""
+"""Compressed sparse matrices in HDF5 or Zarr, which BIOM 2 and AnnData store alike."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -29,7 +29,7 @@ def _bands(group: Any, major: int, minor: int, name: str) -> Iterator[tuple[slic
     """Spans of the compressed axis, each as a dense (minor, span) array."""
     damaged = FlairError(f"The matrix in {name} does not agree with its ids. Export it again.")
     pointers, indices, data = group["indptr"], group["indices"], group["data"]
-    if len(pointers) != major + 1 or not pointers[-1] == len(indices) == len(data):
+    if pointers.shape != (major + 1,) or not pointers[-1] == indices.shape[0] == data.shape[0]:
         raise damaged
     for span in spans(major, block_width(minor)):
         bounds = pointers[span.start : span.stop + 1].astype(np.int64)

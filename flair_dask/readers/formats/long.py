@@ -1,71 +1,22 @@
 """A sheet with a row for each record of a species in a sample, Darwin Core included."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from flair_dask.errors import FlairError, listing
-from flair_dask.option_fields import option_text
+from flair_dask.errors import FlairError
 from flair_dask.readers import names
 from flair_dask.readers.annotations import lineages
-from flair_dask.readers.formats.matrix import labelled
+from flair_dask.readers.formats.long_layout import IS_PRESENT, RecordColumns
+from flair_dask.readers.formats.matrix import Counts
 from flair_dask.readers.formats.spill import Spill
-from flair_dask.readers.sheet import Batch, Sheet, read_ids, without_totals
+from flair_dask.readers.roles import profiles
+from flair_dask.readers.roles.judge import Axis
+from flair_dask.readers.roles.rows import named_rows
+from flair_dask.readers.sheet import Batch, Sheet, read_ids
 from flair_dask.readers.table import Reading, Table
-
-_COUNT_HEADERS = (
-    *("organismquantity", "individualcount", "count", "counts", "abundance", "reads"),
-    *("readcount", "frequency", "freq", "value", "presence", "present", "n"),
-)
-_DARWIN_CORE = {"occurrenceid", "occurrencestatus", "basisofrecord", "scientificname"}
-_IS_PRESENT = {"present": True, "detected": True, "": True, "absent": False, "notdetected": False}
-
-
-@dataclass(frozen=True)
-class RecordColumns:
-    sample: int
-    species: int
-    count: int | None
-    status: int | None
-
-
-def find_record_columns(sheet: Sheet, reading: Reading) -> RecordColumns | None:
-    """None if the sheet is not a long table."""
-    options = reading.options
-
-    def find(option: str, headers: tuple[str, ...]) -> int | None:
-        if (name := getattr(options, option)) is not None:
-            return sheet.named(option, name)
-        # Darwin Core exports carry every term, filled or not.
-        present = [sheet.keys.index(header) for header in headers if header in few_keys]
-        return next((column for column in present if sheet.head.texts(column).any()), None)
-
-    sample_headers = (*names.SAMPLE_HEADERS, *names.SITE_HEADERS)
-    few_keys = {*sample_headers, *names.SPECIES_HEADERS, *_COUNT_HEADERS}.intersection(sheet.keys)
-    sample = find("sample_column", sample_headers)
-    species = find("species_column", names.SPECIES_HEADERS)
-    count = find("count_column", _COUNT_HEADERS)
-    if sample is None or species is None or sample == species:
-        if options.count_column or "occurrenceid" in sheet.keys:
-            option = "sample_column" if sample is None else "species_column"
-            raise FlairError(
-                f"Name the column of {option.split('_')[0]} ids in {sheet.name} with "
-                f"{option_text(option)}. Its columns are {listing(sheet.header, 12)}."
-            )
-        return None
-    others = len(sheet.header) - 2 - sheet.starts_with_row_numbers()
-    named = options.sample_column and options.species_column
-    if count is None and others and not named and not _DARWIN_CORE.intersection(sheet.keys):
-        if options.species_in or options.sample_column or options.species_column:
-            return None
-        raise FlairError(
-            f"{sheet.name} has a column of samples and one of species. If it has a row for each "
-            f"record, name its counts with {option_text('count_column')}. If it is a matrix, give "
-            f"{option_text('species_in')}."
-        )
-    status = names.find_column(sheet.keys, ["occurrencestatus"])
-    return RecordColumns(sample, species, count, status)
+from flair_dask.stores.survey_tally import SpeciesBlock
 
 
 class _Register:
@@ -92,40 +43,67 @@ def read_long(sheet: Sheet, columns: RecordColumns, reading: Reading) -> Table:
         f"Read a row for each record: samples in {sample!r}, species in {species!r}, {counted}. "
         "A pair that is not listed is an absence."
     )
-    taxa = [at for at in lineages.taxonomy_columns(sheet.keys) if at != columns.species]
+    reading.orientation = "a row for each record"
+    used = (columns.sample, columns.species, columns.count, columns.status)
+    unused = [at for at, header in enumerate(sheet.header) if header and at not in used]
+    reading.set_aside("Columns set aside as annotations", [sheet.header[at] for at in unused])
+    ignored = reading.ignored.match(sheet.header)
+    unused = [at for at in unused if not ignored[at]]
+    chosen = lineages.taxonomy_columns([sheet.keys[at] for at in unused])
+    taxa = {unused[at]: sheet.header[unused[at]] for at in chosen}
+    rank = at if (at := profiles.rank_column(sheet.keys)) in unused else None
     spill, samples, all_species = Spill(reading), _Register(), _Register()
-    taxonomies = []
+    taxonomies, ranks = [], []
     nameless = 0
-    for records in without_totals(sheet, columns.sample, reading):
-        rows = samples.number(read_ids(records, columns.sample, "sample"))
+    axis = Axis(sheet.name, "row", "samples", reading)
+    for part in named_rows(sheet.batches(), columns.sample, axis):
+        records = part.batch
+        rows = samples.number(read_ids(records, columns.sample, "sample", part.ids))
         ids = records.texts(columns.species)
         named = ids != ""
         nameless += int((~named).sum())
         batch, known = records[named], len(all_species.numbers)
         rows, numbers = rows[named], all_species.number(ids[named])
         spill.add(rows, numbers, _counts(batch, columns))
-        if taxa:
+        if taxa or rank is not None:
             new = batch[(numbers >= known) & ~pd.Index(numbers).duplicated()]
-            taxonomies.append(
-                lineages.taxonomy_frame({sheet.header[at]: new.texts(at) for at in taxa})
-            )
+            taxonomies += [lineages.taxonomy_frame({h: new.texts(at) for at, h in taxa.items()})]
+            ranks += [] if rank is None else [new.texts(rank)]
     if nameless:
         reading.note(f"Left out {nameless:,} records with nothing in {species!r}.")
-    taxonomy = pd.concat(taxonomies).fillna("") if taxonomies else None
     n, p = len(samples.numbers), len(all_species.numbers)
-    taxa_of = None if taxonomy is None else taxonomy.iloc.__getitem__
-    return Table(samples.ids(), labelled(spill.blocks(n, p), all_species.ids(), taxa_of), p)
+    blocks = _blocks(
+        spill.blocks(n, p),
+        all_species.ids().to_numpy(),
+        pd.concat(taxonomies).fillna("") if taxa and taxonomies else None,
+        np.concatenate(ranks) if ranks else None,
+        profiles.are_taxa(sheet.keys, columns.species),
+    )
+    return Table(samples.ids(), blocks, p)
+
+
+def _blocks(
+    counts: Counts,
+    ids: np.ndarray,
+    taxonomy: pd.DataFrame | None,
+    ranks: np.ndarray | None,
+    are_taxa: bool,
+) -> Iterator[SpeciesBlock]:
+    for span, values in counts:
+        taxa = None if taxonomy is None else taxonomy.iloc[span]
+        own_ranks = None if ranks is None else ranks[span]
+        yield profiles.RankedBlock(ids[span], values, taxa, own_ranks, are_taxa)
 
 
 def _counts(batch: Batch, columns: RecordColumns) -> np.ndarray:
     present = np.ones(len(batch), bool)
     if columns.status is not None:
         codes, spellings = pd.factorize(batch.texts(columns.status))
-        meanings = [_IS_PRESENT.get(names.key(text)) for text in spellings]
+        meanings = [IS_PRESENT.get(names.key(text)) for text in spellings]
         if None in meanings:
             unknown = meanings.index(None)
             raise FlairError(
-                f"The occurrenceStatus on {batch.place(int(np.argmax(codes == unknown)))} is "
+                f"The status on {batch.place(int(np.argmax(codes == unknown)))} is "
                 f"{spellings[unknown]!r}. Write 'present' or 'absent'."
             )
         present = np.array(meanings)[codes]

@@ -12,7 +12,7 @@ from flair_dask.readers.formats.spill import Spill
 from flair_dask.readers.names import as_ids
 from flair_dask.readers.table import BLOCK_CELLS, Reading, block_width, numeric
 from flair_dask.stores.arrays import spans
-from flair_dask.stores.survey_writer import SpeciesBlock
+from flair_dask.stores.survey_tally import SpeciesBlock
 
 # The most to hold for the sake of reading each chunk of the source once and in order.
 BAND_CELLS = 2**24

@@ -9,7 +9,7 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.option_fields import option_text
 from flair_dask.readers.formats.orientation import refuse_other_orientation
 from flair_dask.readers.formats.wide import read_by_sample
-from flair_dask.readers.sheet import Batch, Sheet
+from flair_dask.readers.sheet import Batch, Sheet, read_ids
 from flair_dask.readers.table import Reading, Table
 
 _LABEL, _GROUP, _SIZE, _FIRST_OTU = range(4)
@@ -27,7 +27,8 @@ def read_mothur(sheet: Sheet, reading: Reading) -> Table:
     checked = (
         _of_size(batch, sheet, len(columns)) for part in ([first], batches) for batch in part
     )
-    return read_by_sample(checked, _GROUP, columns, species, reading)
+    rows = ((read_ids(batch, _GROUP, "sample"), batch.counts(columns)) for batch in checked)
+    return read_by_sample(rows, species, reading)
 
 
 def _of_one_label(sheet: Sheet, wanted: str | None) -> Iterator[Batch]:

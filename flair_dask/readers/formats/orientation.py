@@ -4,7 +4,9 @@ import pandas as pd
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.option_fields import option_text
-from flair_dask.readers.alignment import respelling_hint
+from flair_dask.readers import names
+from flair_dask.readers.alignment import mostly_among, respelling_hint
+from flair_dask.readers.annotations import lineages
 from flair_dask.readers.table import Reading
 
 
@@ -15,18 +17,19 @@ def species_in_rows(
 
     `rows` may be only the first of the row ids. An axis without ids is a RangeIndex.
     """
-    if reading.options.species_in:
-        return reading.options.species_in == "rows"
-    known = reading.known_samples
     labelled = [ids for ids in (rows, columns) if not isinstance(ids, pd.RangeIndex)]
+    known = _recognised_samples(labelled, reading)
+    if reading.options.species_in:
+        return _settled(reading.options.species_in, "as asked", reading)
     matching = [ids for ids in labelled if known is not None and ids.isin(known).any()]
     if len(matching) == 1:
         # A few numbers can match by chance, so it takes more to overrule the format.
         overrules = len(labelled) == 2 and matching[0].isin(known).mean() > 0.5
         if overrules or not by_format:
-            return matching[0] is columns
+            where = "rows" if matching[0] is columns else "columns"
+            return _settled(where, "by the covariates' sample ids", reading)
     if by_format:
-        return by_format == "rows"
+        return _settled(by_format, "by the table's form", reading)
     if known is None or not labelled:
         evidence = "no sample ids in the covariates settle it."
     elif matching:
@@ -42,6 +45,32 @@ def species_in_rows(
     )
 
 
+def _settled(species_in: str, why: str, reading: Reading) -> bool:
+    reading.orientation = f"species in {species_in}, {why}"
+    return species_in == "rows"
+
+
+def _recognised_samples(axes: list[pd.Index], reading: Reading) -> pd.Index | None:
+    """The covariates' ids, or another of their columns if only that one is in the table."""
+    known = reading.known_samples
+    if known is not None and not any(ids.isin(known).any() for ids in axes):
+        others = reading.other_sample_ids
+        matching = (other for other in others for ids in axes if mostly_among(other, ids[:4096]))
+        reading.known_samples = next(matching, known)
+    return reading.known_samples
+
+
+def species_axis_by_ids(rows: pd.Index, columns: pd.Index) -> str | None:
+    """Sequences and lineages are never the ids of samples."""
+    axes = {"columns": columns, "rows": rows}
+    axes = {where: ids[:100] for where, ids in axes.items() if ids.dtype == object and len(ids)}
+    for where, ids in axes.items():
+        if 2 * sum(map(names.is_sequence, ids)) > len(ids) or lineages.are_lineages(ids):
+            return where
+    # QIIME's bar plots have more columns of metadata than of phyla.
+    return next((at for at, ids in axes.items() if sum(map(lineages.is_lineage, ids)) > 1), None)
+
+
 def refuse_other_orientation(name: str, species_in: str, reading: Reading) -> None:
     """For formats that fix where the species are."""
     if (asked := reading.options.species_in) not in (None, species_in):
@@ -49,3 +78,4 @@ def refuse_other_orientation(name: str, species_in: str, reading: Reading) -> No
             f"The format of {name} puts species in {species_in}. "
             f"Leave out {option_text('species_in', asked)}."
         )
+    _settled(species_in, "as the format has them", reading)

@@ -11,7 +11,7 @@ from flair_dask.readers.table import Reading, Table
 from flair_dask.stores.arrays import spans
 from flair_dask.stores.survey import StoredSurvey, Survey
 from flair_dask.stores.survey_schema import SPECIES, TAXONOMY, Y
-from flair_dask.stores.survey_writer import SpeciesBlock
+from flair_dask.stores.survey_tally import SpeciesBlock
 
 
 def read_survey(survey: Survey, reading: Reading) -> Table:

@@ -16,6 +16,7 @@ from flair_dask.errors import FlairError
 
 NEWLINE, QUOTE, ZERO = b'\n"0'
 MOST_QUOTED_CHUNKS = 8
+_CELL_END = re.compile(rb"(?: |\xc2\xa0)*[\t\n]")
 _PADDING = " \t\n\x0b\x0c\x1a\u00a0\u2007\u2009\u202f\u3000\u200b\u200e\u200f"
 
 
@@ -92,13 +93,20 @@ class Rows:
         return count, extent
 
 
-def split(data: bytes, delimiter: str, first_line: int = 1) -> Rows:
-    """`data` ends in a line feed. A run of spaces is one delimiter."""
+def split(data: bytes, delimiter: str, first_line: int = 1, *, strays: bool = False) -> Rows:
+    """`data` ends in a line feed. A run of spaces is one delimiter.
+
+    With `strays`, a quote between tabs that would swallow other cells is taken as text.
+    """
     codes = np.frombuffer(data, np.uint8)
     is_break = codes == NEWLINE
     breaks = np.flatnonzero(is_break)
     is_end = is_break | (codes == ord(delimiter))
-    quotes = _quotes(data, delimiter) if b'"' in data else np.empty(0, np.int64)
+    quotes = (
+        _quotes(data, delimiter, strays and delimiter == "\t")
+        if b'"' in data
+        else np.empty(0, np.int64)
+    )
     if len(quotes):
         lengths = np.diff(quotes, prepend=0, append=len(codes))
         is_end &= np.repeat(np.arange(len(lengths)) % 2 == 0, lengths)
@@ -114,22 +122,49 @@ def split(data: bytes, delimiter: str, first_line: int = 1) -> Rows:
     return Rows(data, starts, ends, bounds[:-1], np.diff(bounds), lines[:-1], lines[-1], unfinished)
 
 
-def _quotes(data: bytes, delimiter: str) -> np.ndarray:
+def _quotes(data: bytes, delimiter: str, strays: bool) -> np.ndarray:
     """Offsets of the quotes that open and close cells. One within a cell, as in 5", is text."""
     codes = np.frombuffer(data, np.uint8)
-    quotes = np.flatnonzero(codes == QUOTE)
-    if np.isin(codes[quotes[::2] - 1], (NEWLINE, QUOTE, ord(delimiter))).all():
+    quotes, bounds = np.flatnonzero(codes == QUOTE), (NEWLINE, QUOTE, ord(delimiter))
+    is_regular = bool(np.isin(codes[quotes[::2] - 1], bounds).all())
+    if is_regular and strays:
+        in_quotes = quotes.searchsorted(np.flatnonzero(codes == NEWLINE)) % 2
+        is_regular = not in_quotes.any() and bool(np.isin(codes[quotes[1::2] + 1], bounds).all())
+    if is_regular:
         return quotes
-    cell = rf'(?<![^\n{re.escape(delimiter)}]) *=?(")(?:[^"]+|"")*+(")?'.encode()
-    found = [match.start(group) for match in re.finditer(cell, data) for group in (1, 2)]
+    cell = re.compile(rf'(?<![^\n{re.escape(delimiter)}]) *=?(")(?:[^"]+|"")*+(")?'.encode())
+    found, position = [], 0
+    while match := cell.search(data, position):
+        if strays and _is_stray(match):
+            position = match.end(1)
+        else:
+            found += [match.start(1), match.start(2)]
+            position = match.end()
     return np.array([offset for offset in found if offset >= 0], np.int64)
+
+
+def _is_stray(cell: re.Match[bytes]) -> bool:
+    """Many programs never quote between tabs, so there a cell may just begin with a quote."""
+    data, (start, end) = cell.string, cell.span()
+    tabs = data.count(b"\t", start, end)
+    if cell[2] is None:
+        return tabs > 0
+    if not _CELL_END.match(data, end):
+        return True
+    if not tabs or data.find(b"\n", start, end) < 0:
+        return False
+    # It holds as many tabs as a row, or joins two lines that are rows as they stand.
+    first, last = (
+        data.count(b"\t", data.rfind(b"\n", 0, at) + 1, data.find(b"\n", at)) for at in (start, end)
+    )
+    return 0 < first <= tabs or first == last
 
 
 def split_chunks(chunks: Iterator[bytes], delimiter: str, name: str) -> Iterator[Rows]:
     """A row whose quotes hold a line break may run on into the next chunk."""
     line, unfinished, stalled = 1, b"", 0
     for data in chunks:
-        rows = split(unfinished + data, delimiter, line)
+        rows = split(unfinished + data, delimiter, line, strays=True)
         line, unfinished = rows.next_line, rows.unfinished
         stalled = 0 if len(rows) else stalled + 1
         if stalled > MOST_QUOTED_CHUNKS:

@@ -37,9 +37,9 @@ def unicode_encoding(start: bytes) -> str | None:
     return None
 
 
-def opening_text(file: File) -> str:
+def opening_text(file: File, size: int = 4096) -> str:
     """Enough of the start to tell the format."""
-    start = file.peek()
+    start = file.peek(size)
     return start.decode(unicode_encoding(start) or "utf-8", "replace").lstrip("\ufeff \t\r\n")
 
 
@@ -88,13 +88,13 @@ def _as_utf8(text: str, file: File, first_line: int, reading: Reading) -> bytes:
         line = first_line + text.count("\n", 0, doubt.start())
     else:
         text = _FOREIGN.sub(lambda run: _from_windows(run[0]), text)
-        if not any(note.startswith(f"{file.basename} is not UTF-8") for note in reading.notes):
-            before = re.split(r'[\n\t,;"]', text[max(position - 20, 0) : position])[-1]
-            after = re.split(r'[\n\t,;"]', text[position : position + 20])[0]
-            reading.note(
-                f"{file.basename} is not UTF-8 and was read as Windows-1252. If "
-                f"{before + after!r} looks wrong, give {option_text('encoding')}."
-            )
+        before = re.split(r'[\n\t,;"]', text[max(position - 20, 0) : position])[-1]
+        after = re.split(r'[\n\t,;"]', text[position : position + 20])[0]
+        reading.note(
+            f"{file.basename} is not UTF-8 and was read as Windows-1252. If "
+            f"{before + after!r} looks wrong, give {option_text('encoding')}.",
+            topic=("encoding", file.name),
+        )
         return text.encode()
     raise FlairError(
         f"Line {line:,} of {file.name} is neither UTF-8 nor {encoding or 'Windows-1252'} text. "

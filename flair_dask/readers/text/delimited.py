@@ -1,6 +1,6 @@
 """Delimited text as a sheet: CSV, TSV, QIIME's classic tables and what R writes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
 
@@ -12,16 +12,19 @@ from flair_dask.errors import FlairError
 from flair_dask.option_fields import option_text
 from flair_dask.readers import names
 from flair_dask.readers.files import MIB, File
-from flair_dask.readers.sheet import Sheet
+from flair_dask.readers.roles.evidence import BLANK, TEXT
+from flair_dask.readers.sheet import UNCALCULATED, Sheet, uncalculated
 from flair_dask.readers.table import Reading
 from flair_dask.readers.text.cells import ZERO, Rows, split_chunks
 from flair_dask.readers.text.decoding import text_chunks
-from flair_dask.readers.text.dialect import find_delimiter, find_layout
+from flair_dask.readers.text.dialect import find_delimiter, find_layout, has_qiime_header
 from flair_dask.values import numbers
 
 HEAD_LINES, HEAD_BYTES = 8, 16 * MIB
 MOST_BLANK_LINES = 2**21  # twice the rows of a worksheet
 _EMPTY_AS = {"absent": 0.0, "unobserved": np.nan, None: None}
+_DIRECTIVES = ("#q2:types", "#q2:missing")
+_OTHER = {".": ",", ",": "."}
 _DELIMITER_NAMES = {"\t": "tabs", ",": "commas", ";": "semicolons", " ": "spaces"}
 
 
@@ -36,6 +39,7 @@ class _Format:
     delimiter: str
     reading: Reading
     pads_short_rows: bool = False
+    hash_is_comment: bool = False  # even on a row that is as long as the header
     decimal: str | None = None  # once given or proven
 
 
@@ -58,6 +62,14 @@ class TextBatch:
         return texts if self.rows.data.isascii() else np.array([*map(names.tidy, texts)], object)
 
     def counts(self, columns: np.ndarray, empty: float | None = None) -> np.ndarray:
+        return self._values(columns, lambda spellings: self._parse(spellings, empty))
+
+    def glance(self, columns: np.ndarray) -> np.ndarray:
+        return self._values(columns, self._parse_loosely)
+
+    def _values(
+        self, columns: np.ndarray, parse: Callable[[pa.Array], tuple[np.ndarray, np.ndarray]]
+    ) -> np.ndarray:
         """Most cells are 0 or 0.0 and are never parsed. The rest are parsed once a spelling."""
         text, header = self.rows, self.format.header
         codes = np.frombuffer(text.data, np.uint8)
@@ -77,7 +89,7 @@ class TextBatch:
         longer = np.flatnonzero((length[cells] != 1) | (values > 9))
         encoded = text.raw(cells[longer]).dictionary_encode()
         spellings, which = text.cleaned(encoded.dictionary), encoded.indices.to_numpy()
-        parsed, valid = self._parse(spellings, empty)
+        parsed, valid = parse(spellings)
         if not valid.all():
             first = valid[which].argmin()
             cell = longer[first]
@@ -99,16 +111,30 @@ class TextBatch:
         empty = _EMPTY_AS[shared.reading.options.empty] if empty is None else empty
         if empty is not None:
             words[""] = empty
-        found = pc.index_in(spellings, pa.array(list(words))).fill_null(-1).to_numpy()
-        values[found >= 0] = np.array(list(words.values()))[found[found >= 0]]
-        return values, valid | (found >= 0)
+        return values, valid | _look_up(spellings, words, values)
+
+    def _parse_loosely(self, spellings: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+        usual = self.format.decimal or numbers.proven_decimal(spellings)
+        usual = usual or ("," if self.format.delimiter == ";" else ".")
+        values, other = (numbers.parse_numbers(spellings, mark) for mark in (usual, _OTHER[usual]))
+        values = np.where(np.isnan(values), other, values)
+        values[~np.isfinite(values)] = TEXT
+        missing = dict.fromkeys((*numbers.MISSING, UNCALCULATED), np.nan)
+        _look_up(spellings, missing | numbers.BOOLEANS | {"": BLANK}, values)
+        return values, np.ones(len(values), bool)
 
     def _refusal(self, text: str, row: int, position: int) -> FlairError:
         cell = f"The cell in column {self.format.header[position]!r:.60} on {self.place(row)}"
+        if text == UNCALCULATED:
+            return uncalculated(cell)
+        lead = self.texts(0)[row]
+        aside = (
+            f"If the column, or the row {lead!r:.60}, is not counts, give {option_text('ignore')}."
+        )
         if not text:
             return FlairError(
                 f"{cell} is empty. Say what empty cells mean: {option_text('empty', 'absent')} or "
-                f"{option_text('empty', 'unobserved')}."
+                f"{option_text('empty', 'unobserved')}. {aside}"
             )
         if numbers.is_number(text) and text[0] in "-−":
             remedy = "Counts cannot be negative. Give untransformed counts, and NA if unobserved."
@@ -119,7 +145,14 @@ class TextBatch:
             )
         else:
             remedy = "That is not a count. Write a number, or NA for a cell that was not observed."
-        return FlairError(f"{cell} holds {text!r:.60}. {remedy}")
+        return FlairError(f"{cell} holds {text!r:.60}. {remedy} {aside}")
+
+
+def _look_up(spellings: pa.Array, words: dict[str, float], values: np.ndarray) -> np.ndarray:
+    """Put the values of the words in place, and return where they were."""
+    found = pc.index_in(spellings, pa.array(list(words))).fill_null(-1).to_numpy()
+    values[found >= 0] = np.array(list(words.values()))[found[found >= 0]]
+    return found >= 0
 
 
 def open_text_sheet(
@@ -156,37 +189,47 @@ def open_text_sheet(
     unit = "row" if from_workbook else "line"
     shared = _Format(file.name, unit, header, margin, delimiter, reading)
     shared.decimal = decimal or reading.options.decimal
-    types = _declared_types(body)
-    shared.pads_short_rows = from_workbook or (metadata and bool(types or header[0][:1] == "#"))
+    types, missing = (_directive(body, name) for name in _DIRECTIVES)
+    is_qiime = metadata and bool(types or missing or header[0][:1] == "#")
+    shared.hash_is_comment = is_qiime or (metadata and from_workbook)
     # In a mothur file the rows of coarser labels are short, and each states its own length.
-    shared.pads_short_rows |= names.is_mothur([*map(names.key, header[:3])])
-    batches = _batches(chain([body], pieces), shared, every_hash_is_comment=metadata)
+    is_mothur = names.is_mothur([*map(names.key, header[:3])])
+    shared.pads_short_rows = from_workbook or is_qiime or is_mothur
+    if metadata and not shared.pads_short_rows and has_qiime_header(head):
+        shared.pads_short_rows = True
+        if (body.filled()[0].astype(bool) & (body.widths < len(header))).any():
+            reading.note(f"Short rows of {file.basename} were filled with missing values.")
+    batches = _batches(chain([body], pieces), shared)
+    first_rows = next(batches)
     return Sheet(
-        file.name, header[margin:], next(batches), batches, delimiter, shared.decimal, types
+        file.name, header[margin:], first_rows, batches, delimiter, shared.decimal, types, missing
     )
 
 
-def _declared_types(body: Rows) -> dict[int, str]:
+def _directive(body: Rows, name: str) -> dict[int, str]:
     for row, lead in enumerate(body[:8].column(0)):
-        if lead.lower() == "#q2:types":
+        if lead.lower() == name:
             return {column: kind.lower() for column, kind in enumerate(body.row(row))}
     return {}
 
 
-def _batches(
-    pieces: Iterator[Rows], shared: _Format, every_hash_is_comment: bool
-) -> Iterator[TextBatch]:
+def _batches(pieces: Iterator[Rows], shared: _Format) -> Iterator[TextBatch]:
     last_used = 0
     for rows in pieces:
         leads = rows.column(shared.margin)
         hashed = pc.starts_with(pa.array(leads, pa.string()), "#").to_numpy(zero_copy_only=False)
         doubtful = np.flatnonzero(hashed | (leads == ""))
         filled, extent = rows[doubtful].filled()
-        comment = hashed[doubtful] & (extent < len(shared.header))
-        if every_hash_is_comment:
-            comment |= hashed[doubtful] & (shared.pads_short_rows or leads[doubtful] == "#q2:types")
+        is_directive = np.array([lead.lower() in _DIRECTIVES for lead in leads[doubtful]], bool)
+        comment = hashed[doubtful] & (shared.hash_is_comment | (extent < len(shared.header)))
+        comment |= is_directive
         used = np.ones(len(rows), bool)
         used[doubtful] = (filled > 0) & ~comment
+        if shared.reading.ignored:  # a remark under the table has too few cells to be a row
+            short = np.flatnonzero(used & (rows.widths < len(shared.header)))
+            remarks = short[shared.reading.ignored.match(leads[short])]
+            shared.reading.set_aside("Rows set aside as asked", leads[remarks])
+            used[remarks] = False
         batch = TextBatch(rows[used], shared)
         last_used = batch.rows.lines[-1] if len(batch) else last_used
         if rows.next_line - last_used > MOST_BLANK_LINES:
@@ -210,7 +253,8 @@ def _refuse_ragged(batch: TextBatch) -> None:
         row = int(ragged.argmax())
         found = rows.widths[row]
         remedy = (
-            "Fill in the row or remove it, and check that the file is not cut off."
+            f"Check that the file is not cut off. Fill in the row, remove it, or name its first "
+            f"cell in {option_text('ignore')}."
             if found < width
             else "Give every column a header, and put quotes round cells that hold the delimiter."
         )

@@ -1,17 +1,24 @@
 """Find the delimiter and the header of a text table from its first lines."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from flair_dask.readers import names
 from flair_dask.readers.text.cells import Rows, split
+from flair_dask.values.columns import is_placeholder
 from flair_dask.values.numbers import is_number
 
 ROWS_TO_INSPECT = 200
 _DELIMITERS = "\t;,| "  # the first wins a tie
 _DECLARED = re.compile(rb'"?sep=(.)"?\s*\n', re.I)  # Excel's hint
+
+_QIIME_HEADER = re.compile(
+    rb"(?:#[^\n]*\n|\n)*?(?:#?(?:sample|feature|otu)[- ]?id|id|sample_name)\t[^\t\n,;]", re.I
+)
 
 
 @dataclass(frozen=True)
@@ -21,12 +28,19 @@ class Layout:
     remarks: list[str]  # what the user should check
 
 
+def has_qiime_header(head: bytes) -> bool:
+    """QIIME's metadata is separated by tabs, and its rows may end early."""
+    return _QIIME_HEADER.match(head) is not None
+
+
 def find_delimiter(head: bytes) -> str:
     """The one that splits the most lines into the same number of cells."""
     if declared := _DECLARED.match(head):
         return declared[1].decode()
+    if has_qiime_header(head):
+        return "\t"
     scores = {
-        delimiter: _agreement(split(head, delimiter), delimiter)
+        delimiter: _agreement(split(head, delimiter, strays=True), delimiter)
         for delimiter in _DELIMITERS
         if delimiter.encode() in head
     }
@@ -74,7 +88,8 @@ def find_layout(rows: Rows) -> Layout | None:
     for row, following in zip(used, [*used[1:], None], strict=True):
         below = [] if following is None else rows.row(following)
         cells = rows.row(row)
-        if _is_comment(cells, below, usual):
+        later = (rows.row(other) for other in plain if other > (following or row))
+        if _is_comment(cells, below, usual) or _is_above_header(cells, below, later):
             continue
         if below and _is_title(cells, below, usual):
             if not _DECLARED.match(rows.data) or row:
@@ -101,6 +116,21 @@ def _is_comment(cells: list[str], below: list[str], usual: int) -> bool:
         return False
     above_header = bool(below) and (below[0][:1] == "#" or names.key(below[0]) in names.ID_HEADERS)
     return above_header or sum(map(bool, cells)) < usual or (usual < 3 and cells[0][1:2] == " ")
+
+
+def _is_above_header(cells: list[str], below: list[str], later: Iterator[list[str]]) -> bool:
+    """A comment as wide as the table shows by the row below it, which has words over numbers."""
+    if cells[0][:1] != "#" or names.key(cells[0]) in names.ID_HEADERS or any(map(is_number, below)):
+        return False
+    if cells[0][1:2] != " " and len(set(cells)) == len(cells):
+        return False
+    body = list(islice(later, 8))
+    return bool(body) and any(
+        name
+        and not is_placeholder(name)
+        and all(is_number("".join(row[at : at + 1])) for row in body)
+        for at, name in enumerate(below[:256])
+    )
 
 
 def _is_title(cells: list[str], below: list[str], usual: int) -> bool:

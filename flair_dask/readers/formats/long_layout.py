@@ -1,0 +1,144 @@
+"""Which columns of a long table hold the sample, the species and the count."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from flair_dask.errors import FlairError, listing
+from flair_dask.option_fields import option_text
+from flair_dask.readers import names
+from flair_dask.readers.roles import naming
+from flair_dask.readers.roles.evidence import TEXT, holds_only_text
+from flair_dask.readers.sheet import Sheet
+from flair_dask.readers.table import Reading
+
+IS_PRESENT = {"present": True, "detected": True, "": True, "absent": False, "notdetected": False}
+_SAMPLE_HEADERS = (*names.SAMPLE_HEADERS, *names.SITE_HEADERS)
+_SPECIES_HEADERS = (*names.SPECIES_HEADERS, *names.TAXON_NUMBERS, "cladename")
+_COUNT_HEADERS = (
+    *("organismquantity", "individualcount", "count", "counts", "abundance", "reads"),
+    *("readcount", "frequency", "freq", "value", "presence", "present", "n"),
+)
+_COUNT_WORDS = {
+    *("count", "counts", "abundance", "abund", "reads", "nreads", "quantity", "individuals"),
+    *("cover", "copies", "presence", "present", "detected", "detections"),
+}
+_STATUS = ("status", "occurrence", "detection", "result", "pa")
+_DARWIN_CORE = {"occurrenceid", "occurrencestatus", "basisofrecord", "scientificname"}
+
+
+@dataclass(frozen=True)
+class RecordColumns:
+    sample: int
+    species: int
+    count: int | None
+    status: int | None
+
+
+def find_record_columns(sheet: Sheet, reading: Reading) -> RecordColumns | None:
+    """None if the sheet is not a long table."""
+    options = reading.options
+    few_keys = {*_SAMPLE_HEADERS, *_SPECIES_HEADERS, *_COUNT_HEADERS}.intersection(sheet.keys)
+    ignored = reading.ignored.match(sheet.header) & ~reading.kept.match(sheet.header)
+
+    def find(option: str, headers: tuple[str, ...]) -> int | None:
+        if (name := getattr(options, option)) is not None:
+            return sheet.named(option, name)
+        # Darwin Core exports carry every term, filled or not.
+        present = [sheet.keys.index(header) for header in headers if header in few_keys]
+        return next((at for at in present if not ignored[at] and sheet.head.texts(at).any()), None)
+
+    sample = find("sample_column", _SAMPLE_HEADERS)
+    species = find("species_column", _SPECIES_HEADERS)
+    count = find("count_column", _COUNT_HEADERS)
+    if sample is None or species is None or sample == species:
+        if options.count_column or "occurrenceid" in sheet.keys:
+            option = "sample_column" if sample is None else "species_column"
+            raise FlairError(
+                f"Name the column of {option.split('_')[0]} ids in {sheet.name} with "
+                f"{option_text(option)}. Its columns are {listing(sheet.header, 12)}."
+            )
+        return None
+    ignored[[sample, species, *([0] * sheet.starts_with_row_numbers())]] = True
+    others = np.flatnonzero(~ignored)
+    is_declared = options.count_column or (options.sample_column and options.species_column)
+    is_long = bool(is_declared or _DARWIN_CORE.intersection(sheet.keys))
+    as_matrix = options.species_in or options.sample_column or options.species_column
+    if not is_long and len(others) and (count is None or _may_be_matrix(sheet, sample, others)):
+        if as_matrix:
+            return None
+        amounts = _possible_counts(sheet, others, sample, species)
+        is_plain = len(amounts) == 1 and _is_named_like_count(sheet.header[amounts[0]])
+        if count is not None or not (is_plain or _status_column(sheet, others) is not None):
+            raise FlairError(
+                f"{sheet.name} has a column of samples and one of species. If it has a row for "
+                f"each record, name its counts with {option_text('count_column')}. If it is a "
+                f"matrix, give {option_text('species_in')}."
+            )
+    if count is None:
+        count = _unrecognised_count(sheet, _possible_counts(sheet, others, sample, species))
+    return RecordColumns(sample, species, count, _status_column(sheet, others))
+
+
+def _may_be_matrix(sheet: Sheet, sample: int, others: np.ndarray) -> bool:
+    """A row for each sample, with its host's species and its total reads beside the counts."""
+    if len(others) < 4 or len(sheet.head) < 3 or not pd.Index(sheet.head.texts(sample)).is_unique:
+        return False
+    return (sheet.head.glance(others) == 0).any(axis=0).sum() > 2
+
+
+def _is_named_like_count(header: str) -> bool:
+    return not _COUNT_WORDS.isdisjoint(naming.words(header))
+
+
+def _possible_counts(sheet: Sheet, columns: np.ndarray, sample: int, species: int) -> list[int]:
+    """Columns of numbers that describe neither the sample, the species nor the record's place."""
+    groups = [pd.factorize(sheet.head.texts(column))[0] for column in (sample, species)]
+    is_export = {"occurrenceid", "basisofrecord"}.intersection(sheet.keys)
+    found = []
+    for column, values in zip(columns.tolist(), sheet.head.glance(columns).T, strict=True):
+        known, header = np.isfinite(values), sheet.header[column]
+        if known.sum() <= (values == TEXT).sum() or (values[known] < 0).any():
+            continue
+        numbers = pd.Series(values[known])
+        describes = any(
+            len(set(group[known])) < len(numbers)
+            and numbers.groupby(group[known]).nunique().max() == 1
+            for group in groups
+        )
+        if numbers.nunique() == 1:  # ones now, and perhaps zeros further down
+            describes = bool(is_export) or numbers[0] > 1
+        is_plain_word = naming.words(header)[:1] in (["number"], ["num"], ["total"], ["size"])
+        is_other = naming.mentions_measure(header) and not is_plain_word
+        if is_other and not naming.is_measure(header) and not is_export:
+            is_other = not (numbers == 0).any()
+        if _is_named_like_count(header) or not (describes or is_other):
+            found.append(column)
+    return found
+
+
+def _unrecognised_count(sheet: Sheet, candidates: list[int]) -> int | None:
+    """Without it, a record of zero would be read as a presence."""
+    headers = [sheet.header[column] for column in candidates]
+    if len(headers) == 1 and _is_named_like_count(headers[0]):
+        return candidates[0]
+    if headers:
+        raise FlairError(
+            f"{sheet.name} has a row for each record, and its counts may be in {listing(headers)}. "
+            f"Name them with {option_text('count_column')}. If every record is one presence, set "
+            f"those columns aside with {option_text('ignore')}."
+        )
+    return None
+
+
+def _status_column(sheet: Sheet, columns: np.ndarray) -> int | None:
+    """The column of `present` and `absent`, under whatever header."""
+    for column in columns.tolist():
+        if sheet.keys[column] == "occurrencestatus":
+            return column
+    for column in columns[holds_only_text(sheet.head.glance(columns).T)].tolist():
+        is_named = _is_named_like_count(sheet.header[column]) or sheet.keys[column] in _STATUS
+        if is_named and {*map(names.key, set(sheet.head.texts(column)))} <= IS_PRESENT.keys():
+            return column
+    return None

@@ -1,0 +1,51 @@
+"""How a table would be read, without writing a store."""
+
+from typing import Any
+
+from flair_dask.errors import listing
+from flair_dask.read_options import ReadOptions
+from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
+from flair_dask.readers.ingest import open_sources
+from flair_dask.readers.sources import Sources
+from flair_dask.readers.table import Reading
+from flair_dask.stores.survey_tally import Tally
+from flair_dask.values.ranks import by_depth
+
+_SHOWN = 4
+
+
+def preview(
+    table: TableLike,
+    covariates: "CovariatesLike | None" = None,
+    taxonomy: "TaxonomyLike | None" = None,
+    **read_options: Any,
+) -> str:
+    """The whole table is read, so that what `ingest` would refuse is refused here too."""
+    sources = Sources.of(table, covariates, taxonomy, ReadOptions.from_keywords(read_options))
+    reading = Reading(sources.options)
+    first_species: list[str] = []
+    ranks: dict[str, None] = {}
+    species = presences = unobserved = 0
+    with reading.resources:
+        opened = open_sources(sources, reading)
+        tally = Tally(opened.samples, sources.min_count, reading.options.min_presences)
+        for ids, y, taxa in map(tally.presences_of, opened.blocks):
+            first_species += list(ids[: _SHOWN - len(first_species)])
+            species += len(ids)
+            presences += int((y > 0).sum())
+            unobserved += int((y < 0).sum())
+            ranks |= {} if taxa is None else dict.fromkeys(taxa.columns[(taxa != "").any()])
+        tally.refuse_if_empty(species)
+    known = () if opened.covariates is None else opened.covariates.columns
+    facts = {
+        "layout": reading.orientation or "a survey store",
+        "samples": f"{len(opened.samples):,}, beginning {listing(opened.samples[:_SHOWN])}",
+        "species": f"{species:,}, beginning {listing(first_species)}",
+        "presences": f"{presences:,}",
+        "unobserved": f"{unobserved:,} cells",
+        "covariates": listing(known, 12) or "none",
+        "taxonomy": ", ".join(by_depth(ranks)) or "none",
+    }
+    lines = [f"  {name:<12}{value}" for name, value in facts.items()]
+    notes = [f"  - {note}" for note in (*reading.notes, *tally.notes(species))]
+    return "\n".join(["Nothing was written. The table would be read as:", *lines, *notes])

@@ -1,0 +1,123 @@
+"""What the values of a row or column suggest about it."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+# How a first look at a sheet gives the cells that are not numbers. NaN is a missing value.
+TEXT, BLANK = -np.inf, np.inf
+MOST_TRIMMED = 8  # lines at each end that a total may leave out
+_COINCIDENCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Over some lines, at each position across them."""
+
+    total: np.ndarray
+    incidence: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Sums":
+        positive = np.isfinite(values) & (values > 0)
+        return cls(np.where(positive, values, 0).sum(axis=0), positive.sum(axis=0))
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(self.total + other.total, self.incidence + other.incidence)
+
+    def __sub__(self, other: "Sums") -> "Sums":
+        return Sums(self.total - other.total, self.incidence - other.incidence)
+
+
+def holds_only_text(values: np.ndarray) -> np.ndarray:
+    return (values == TEXT).any(axis=1) & ~np.isfinite(values).any(axis=1)
+
+
+def summary_kind(line: np.ndarray, sums: Sums, typical: np.ndarray) -> str | None:
+    """Whether the line repeats the sums, and too closely for counts like the `typical` cells."""
+    known = np.isfinite(line) & (sums.incidence > 0)
+    values, several = line[known], sums.incidence[known] > 1
+    for kind, expected in (("totals", sums.total), ("numbers of presences", sums.incidence)):
+        rounding = 2e-3 * (expected[known] % 1 != 0).any()
+        equal = np.flatnonzero(np.abs(values - expected[known]) <= rounding * values)
+        # Where it crosses other annotations, at its ends, a line may hold anything.
+        unbroken = len(equal) > 0 and equal[-1] - equal[0] < len(equal)
+        if unbroken and 2 * len(equal) > len(values) and several[equal].sum() > 1:
+            alike = (typical.ravel() == values[equal[:32], None]).sum(axis=1)
+            rarest = 1 / np.maximum(typical.size, values[equal[:32]])
+            if np.maximum(alike / typical.size, rarest).prod() < _COINCIDENCE:
+                return kind
+    return None
+
+
+def find_summaries(values: np.ndarray, free: np.ndarray, unseen: Sums | None) -> dict[int, str]:
+    """Those of the `free` lines, near either end, that sum up the lines further in."""
+    depth = min(MOST_TRIMMED, len(free))
+    first, last = (int(np.append(side[:depth], False).argmin()) for side in (free, free[::-1]))
+    whole = Sums.of(values) if unseen is None else Sums.of(values) + unseen
+    found: dict[int, str] = {}
+    for start, cut in product(range(first + 1), range(last + 1)):
+        stop = len(values) - cut
+        if stop - start < 2:
+            continue
+        outer = [*range(start), *range(stop, len(values))]
+        sums = whole - Sums.of(values[outer])
+        for line in set(outer) - found.keys():
+            if kind := summary_kind(values[line], sums, values[start:stop][:32, :256]):
+                found[line] = kind
+    return found
+
+
+@dataclass(frozen=True)
+class Oddities:
+    """For each line, the ways in which it is unlike its neighbours."""
+
+    fractional: np.ndarray  # among whole numbers
+    steady: np.ndarray  # varies far less than counting would make it: a year, a serial number
+    serial: np.ndarray  # 1, 2, 3, …
+    negative: np.ndarray
+    full: np.ndarray  # has no zero, where the others have
+    alone_full: np.ndarray  # and chance is no explanation
+    wordy: np.ndarray  # holds text, where the others do not
+    blank: np.ndarray  # holds nothing, where the others are filled
+
+    @classmethod
+    def of(cls, values: np.ndarray, peers: np.ndarray) -> "Oddities":
+        """`peers` are the lines that are probably counts."""
+        values = _without_crossing_annotations(values, peers)
+        known = np.isfinite(values)
+        numbers, cells = np.where(known, values, 0), known.sum(axis=1)
+        filled = (numbers != 0).sum(axis=1)
+        fractions = (numbers != np.rint(numbers)).sum(axis=1)
+        fractional = (fractions >= 2) & (2 * fractions >= cells) & (cells >= 3)
+        plain = peers & ~fractional
+        are_whole = filled[plain].sum() >= 6 and not fractions[plain].any()
+        are_whole = are_whole and plain.sum() >= (peers & fractional).sum()
+
+        mean = numbers.sum(axis=1) / np.maximum(cells, 1)
+        variance = ((numbers - mean[:, None]) ** 2 * known).sum(axis=1) / np.maximum(cells - 1, 1)
+        steady = (cells >= 3) & (mean >= 20) & (20 * variance < mean)
+        share = filled / np.maximum(cells, 1)
+        full = (filled == cells) & (cells >= 4)
+        others = share[peers & ~full]
+        alone = len(others) >= max(3, 0.75 * peers.sum()) and others.max() < 0.8
+        texts, blanks = (values == TEXT).sum(axis=1), (values == BLANK).sum(axis=1)
+        return cls(
+            fractional=fractional & are_whole,
+            steady=steady & are_whole & (2 * (steady & peers).sum() < peers.sum()),
+            serial=(cells >= 4) & ((np.diff(numbers) == 1).sum(axis=1) == cells - 1),
+            negative=numbers.min(axis=1) < 0,
+            full=full & (2 * len(others) >= max(peers.sum(), 1)),
+            alone_full=full & (np.median(others) ** cells < _COINCIDENCE if alone else False),
+            wordy=(texts > 0) & (2 * (texts[peers] > 0).sum() < peers.sum()),
+            blank=(blanks > 0) & (cells + texts == 0) & (not blanks[peers & (cells > 0)].any()),
+        )
+
+
+def _without_crossing_annotations(values: np.ndarray, peers: np.ndarray) -> np.ndarray:
+    """A footer of means would otherwise put a fraction in every column."""
+    cells = values[peers][:64]
+    odd = 2 * ((cells == TEXT) | (np.isfinite(cells) & (cells != np.rint(cells)))).sum(axis=0)
+    crossing = odd > len(cells)
+    return values[:, ~crossing] if 0 < 2 * crossing.sum() < len(crossing) else values

@@ -1,0 +1,244 @@
+"""The one place that decides whether a row or column is counts, an annotation or in doubt.
+
+A name that cannot be a sample's or a species', or an exact sum, sets a line aside. So do two weaker
+signs together, such as a name like `pH` over values unlike the counts. One weak sign is a refusal.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from flair_dask.errors import FlairError
+from flair_dask.option_fields import option_text
+from flair_dask.readers import names
+from flair_dask.readers.annotations import lineages
+from flair_dask.readers.roles import naming
+from flair_dask.readers.roles.evidence import (
+    BLANK,
+    Oddities,
+    Sums,
+    find_summaries,
+    holds_only_text,
+)
+from flair_dask.readers.table import Reading
+
+MOST_ANNOTATIONS = 256  # on each side of the counts
+ANNOTATIONS, IGNORED = "annotations", "asked"
+_MEASUREMENTS, _COVARIATES = "measurements", "covariates"
+_KEEP = f" If one holds counts, name it in {option_text('keep')}."
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The rows or the columns of one table."""
+
+    table: str
+    line: Literal["row", "column"]
+    holds: Literal["samples", "species"]
+    reading: Reading
+
+    def protected(self, labels: np.ndarray) -> np.ndarray:
+        """The lines that the user, or the covariates, say are counts."""
+        kept, known = self.reading.kept.match(labels), self.reading.known_samples
+        if self.holds == "species" or known is None:
+            return kept
+        return kept | pd.Index(labels, dtype=object).isin(known)
+
+    def by_name(self, labels: np.ndarray) -> np.ndarray:
+        """Why each line is set aside wherever it stands and whatever it holds; else ""."""
+        reasons = np.full(len(labels), "", object)
+        keys = pc.replace_substring_regex(
+            pc.utf8_lower(pa.array(labels, pa.large_string())), names.PUNCTUATION.pattern, ""
+        )
+        covariates = [*map(names.key, self.reading.covariate_names)] * (self.holds == "species")
+        for reason, wanted in ((_COVARIATES, covariates), ("totals", names.TOTALS)):
+            reasons[np.array(pc.is_in(keys, pa.array(wanted, pa.large_string())))] = reason
+        if (reasons == _COVARIATES).all():  # the table was given as its own covariates
+            reasons[:] = ""
+        if (reasons != "").any() or self.reading.kept:
+            reasons[self.protected(labels)] = ""
+        reasons[self.reading.ignored.match(labels) & ~self.reading.kept.match(labels)] = IGNORED
+        return reasons
+
+    def record(self, labels: np.ndarray, reasons: np.ndarray) -> np.ndarray:
+        """Name what is set aside, and return which lines are counts."""
+        is_count = reasons == ""
+        for reason in dict.fromkeys(reasons[~is_count]):
+            remedy = "" if reason in (ANNOTATIONS, IGNORED) else _KEEP
+            heading = f"{self.line.capitalize()}s set aside as {reason}"
+            self.reading.set_aside(heading, labels[reasons == reason], remedy)
+        return is_count
+
+    def doubt(self, label: str, sign: str) -> FlairError:
+        if not label:
+            return FlairError(
+                f"A {self.line} of {self.table} has no id, and {sign}. Give it one, or remove it."
+            )
+        return FlairError(
+            f"The {self.line} {label!r} of {self.table} may not be one of the {self.holds}: it "
+            f"{sign}. Name it in {option_text('ignore')} to set it aside, or in "
+            f"{option_text('keep')} if it holds counts."
+        )
+
+
+def judge_all(
+    axis: Axis, labels: np.ndarray, values: np.ndarray, reasons: np.ndarray
+) -> np.ndarray:
+    """Complete the `reasons` for all the lines of an axis. `values` is (line, some positions)."""
+    reasons, open_lines = reasons.copy(), np.flatnonzero(reasons == "")
+    if len(open_lines):
+        inner = open_lines[MOST_ANNOTATIONS:-MOST_ANNOTATIONS]
+        seen = np.setdiff1d(np.flatnonzero(reasons != IGNORED), inner, assume_unique=True)
+        reasons[seen] = judge(
+            axis, labels[seen], values[seen], reasons[seen], Sums.of(values[inner])
+        )
+    return reasons
+
+
+def judge(
+    axis: Axis,
+    labels: np.ndarray,
+    values: np.ndarray,
+    reasons: np.ndarray,
+    unseen: Sums | None,
+    ends: tuple[bool, bool] = (True, True),
+) -> np.ndarray:
+    """Complete the `reasons` why neighbouring lines are set aside; "" is left for counts.
+
+    `unseen` sums the table's other lines. `ends` says whether the first of these lines is the
+    table's first, and whether the last is its last.
+    """
+    case = _Case(axis, labels, values, reasons.copy())
+    case.find_summaries(unseen, ends)
+    case.weigh_numbers(ends)
+    case.weigh_text(ends)
+    return case.reasons
+
+
+class _Case:
+    def __init__(
+        self, axis: Axis, labels: np.ndarray, values: np.ndarray, reasons: np.ndarray
+    ) -> None:
+        self.axis, self.labels, self.reasons = axis, labels, reasons
+        self.is_text = holds_only_text(values)
+        self.is_blank = (values == BLANK).all(axis=1)
+        is_absent = axis.reading.options.empty == "absent"
+        self.values = np.where(values == BLANK, 0, values) if is_absent else values
+        self.numeric = (reasons == "") & ~self.is_text
+        self.protected = axis.protected(labels)
+        self.hinted = np.array([*map(naming.mentions_measure, labels)], bool)
+        self.series = naming.Series.among(labels, self.numeric)
+        self.certain = self.protected | self.series.members
+        if axis.holds == "species":
+            self.certain |= np.array([*map(lineages.is_remainder, labels)], bool)
+
+    def find_summaries(self, unseen: Sums | None, ends: tuple[bool, bool]) -> None:
+        lines = np.flatnonzero(self.numeric)
+        free = ~self.certain[lines]
+        if not free.any():
+            return
+        free[: len(free) // 2] &= ends[0]
+        free[len(free) // 2 :] &= ends[1]
+        for line, kind in find_summaries(self.values[lines], free, unseen).items():
+            self.reasons[lines[line]] = kind
+            self.numeric[lines[line]] = False
+
+    def weigh_numbers(self, ends: tuple[bool, bool]) -> None:
+        """From each end inwards. A line is at the edge if no counts lie beyond it."""
+        lines = np.flatnonzero(self.numeric)
+        if self.certain[lines].all():
+            return
+        runs = np.cumsum(self.is_text)
+        main = runs == self._main_run(runs)
+        outside = ~main & np.where(np.arange(len(main)) < main.argmax(), *ends)
+        sizes = np.bincount(runs, self.numeric)[runs]
+        outside &= (sizes != sizes[main][0]) | self.hinted  # or neither has the better claim
+        peers = self.numeric & main & (self.certain | ~self.hinted)
+        odd = Oddities.of(self.values, peers if peers.any() else self.numeric)
+        among_text = outside & (runs > 0) & (runs < runs[-1]) & (2 * sizes <= sizes[main][0])
+        for order, is_end, is_start in ((lines, ends[0], True), (lines[::-1], ends[1], False)):
+            at_edge = True
+            for line in order.tolist() if is_end else ():
+                if not (self.certain[line] or self.reasons[line]):
+                    place = _Place(at_edge, at_edge and is_start, outside[line], among_text[line])
+                    self.reasons[line] = self._reason(line, odd, place)
+                at_edge = at_edge and bool(self.reasons[line])
+
+    def _main_run(self, runs: np.ndarray) -> int:
+        """Text cuts the lines into runs, and one of them is the counts."""
+        has_zero = (self.values == 0).any(axis=1)
+        weights = 100 * self.protected + self.certain + ~self.hinted * (1 + has_zero) + 0.1
+        return int(np.bincount(runs, weights * self.numeric).argmax())
+
+    def _reason(self, line: int, odd: Oddities, place: "_Place") -> str:
+        label, hinted = self.labels[line], self.hinted[line]
+        stranger, sibling = self.series.strangers[line], self.series.siblings[line]
+        is_taxon = self.axis.holds == "species" and naming.is_binomial(label) and not hinted
+        measure = naming.is_measure(label) and (place.at_edge or stranger or place.outside)
+        beside_text = self.is_text[max(line - 1, 0) : line + 2].any()
+
+        if self.is_blank[line] or odd.blank[line]:
+            unused = odd.blank[line] and (hinted or place.outside or (stranger and beside_text))
+            return ANNOTATIONS if unused or measure or not label else ""
+        if odd.wordy[line]:
+            return ANNOTATIONS if measure or place.among_text or (hinted and stranger) else ""
+
+        sign = ""
+        if odd.fractional[line]:
+            sign = "holds fractions among whole numbers"
+        elif not (sibling or is_taxon) and (place.at_edge or place.outside or stranger or hinted):
+            if odd.steady[line]:
+                sign = "varies too little for counts"
+            elif odd.serial[line] and place.at_start:
+                sign = "counts up one by one"
+        unlike = bool(sign) or odd.negative[line]
+        if (
+            (hinted and unlike)
+            or (measure and (stranger or odd.full[line]))
+            or (stranger and not is_taxon and (odd.fractional[line] or self.series.of_lineages))
+            or (place.outside and (hinted or unlike or (odd.full[line] and not sibling)))
+            or (place.among_text and not sibling)
+        ):
+            return _MEASUREMENTS
+
+        lone = odd.alone_full[line] and self.axis.holds == "samples"  # a species may be everywhere
+        if measure:
+            sign = "is named like a measurement"
+        elif place.outside and not sibling:
+            sign = "is cut off from the counts by text"
+        elif odd.full[line] and not (sign or sibling or is_taxon) and (hinted or stranger or lone):
+            sign = "has no zero, unlike its neighbours"
+        # Where the covariates name the samples, matching them settles it.
+        if sign and not (self.axis.holds == "samples" and self._names_samples()):
+            raise self.axis.doubt(label, sign)
+        if stranger and place.at_edge and label and self.axis.holds == "species":
+            self.axis.reading.set_aside("Read as species, though named unlike the rest", [label])
+        return ""
+
+    def _names_samples(self) -> bool:
+        known = self.axis.reading.known_samples
+        return known is not None and bool(known.isin(self.labels).any())
+
+    def weigh_text(self, ends: tuple[bool, bool]) -> None:
+        """Other text is left among the counts, where the first cell of it is refused."""
+        counts = self.numeric & (self.reasons == "")
+        before, after = np.cumsum(counts) == 0, np.cumsum(counts[::-1])[::-1] == 0
+        beyond = (before & ends[0]) | (after & ends[1])
+        named = ~self.certain & (self.hinted | self.series.strangers)
+        aside = beyond | named
+        if self.axis.line == "row":
+            aside = beyond & named & (self.hinted | (self.values.shape[1] > 2))
+        aside &= self.is_text & (self.reasons == "") & ~self.axis.reading.kept.match(self.labels)
+        self.reasons[aside] = ANNOTATIONS
+
+
+@dataclass(frozen=True)
+class _Place:
+    at_edge: bool
+    at_start: bool
+    outside: bool  # text lies between it and the counts
+    among_text: bool  # and beyond it too

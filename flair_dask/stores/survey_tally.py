@@ -1,0 +1,143 @@
+"""Turn blocks of counts into presences, and check them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from flair_dask.errors import FlairError, NoPresenceError, listing
+from flair_dask.option_fields import option_text
+from flair_dask.stores import survey_schema
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class SpeciesBlock:
+    """Some species of a table, in all its samples."""
+
+    ids: Sequence[str] | np.ndarray | None  # None numbers them: species_0, species_1, ...
+    counts: np.ndarray  # (sample, species), bool or numeric; NaN is unobserved
+    taxonomy: "pd.DataFrame | None" = None  # (species, rank), "" where unnamed
+
+
+def numbered(prefix: str, start: int, stop: int) -> list[str]:
+    return [f"{prefix}_{number}" for number in range(start, stop)]
+
+
+def hash_ids(ids: Any) -> np.ndarray:
+    """64-bit stand-ins for ids, where there may be too many to keep."""
+    from pandas.util import hash_array
+
+    return hash_array(np.asarray(ids, object), categorize=False)
+
+
+Piece = tuple[np.ndarray, np.ndarray, "pd.DataFrame | None"]  # ids, y, taxonomy
+
+
+class Tally:
+    """Turns counts into presences, checks them, and counts what the filters take away."""
+
+    def __init__(self, samples: "pd.Index", min_count: float, min_presences: int) -> None:
+        self.samples, self.min_count, self.min_presences = samples, min_count, min_presences
+        self.depth = np.zeros(len(samples))
+        self.species = self.low_counts = self.presences = 0
+        self.has_ids = True
+        self._seen: list[np.ndarray] = []
+
+    def presences_of(self, block: SpeciesBlock) -> Piece:
+        counts, taxonomy = np.asarray(block.counts), block.taxonomy
+        start, self.species = self.species, self.species + counts.shape[1]
+        if block.ids is None:
+            self.has_ids = False
+            ids = np.array(numbered("species", start, self.species), object)
+        else:
+            ids = np.asarray(block.ids, object)
+            self._refuse_repeats(ids)
+        y = self._encode(counts, ids)
+        if self.min_presences:
+            kept = (y == 1).sum(axis=0, dtype=np.int32) >= self.min_presences
+            ids, y = ids[kept], y[:, kept]
+            taxonomy = None if taxonomy is None else taxonomy[kept]
+        return ids, y, taxonomy
+
+    def _encode(self, counts: np.ndarray, ids: np.ndarray) -> np.ndarray:
+        is_bool = counts.dtype == bool
+        counts = counts.view(np.uint8) if is_bool else counts  # NumPy adds bytes faster
+        totals = counts.sum(axis=1, dtype=np.int32 if is_bool else np.float64)
+        unobserved = None
+        if np.isnan(totals).any():
+            unobserved = np.isnan(counts)
+            counts = np.where(unobserved, 0, counts)
+            totals = counts.sum(axis=1, dtype=np.float64)
+        if not is_bool and (counts.min(initial=0) < 0 or np.isinf(totals).any()):
+            self._refuse_cell(counts, ids)
+        self.depth += totals
+        present = counts != 0
+        if self.min_count:
+            above_zero = int(np.count_nonzero(present))
+            present = counts >= self.min_count
+            enough = int(np.count_nonzero(present))
+            self.presences += enough
+            self.low_counts += above_zero - enough
+        y = present.view(np.int8)
+        if unobserved is not None:
+            y[unobserved] = survey_schema.UNOBSERVED
+        return y
+
+    def _refuse_cell(self, counts: np.ndarray, ids: np.ndarray) -> None:
+        bad = (counts < 0) | np.isinf(counts)
+        row, column = np.unravel_index(bad.argmax(), bad.shape)
+        raise FlairError(
+            f"The table holds {counts[row, column]:g} for sample {self.samples[row]!r} and species "
+            f"{str(ids[column])!r}. Counts cannot be negative or infinite. Give untransformed "
+            "counts, with NaN (NA in a file) for a cell that was not observed."
+        )
+
+    def _refuse_repeats(self, ids: np.ndarray) -> None:
+        """Hashes are kept in sorted runs of doubling length, so that the work is p log p."""
+        hashes = hash_ids(ids)
+        order = hashes.argsort()
+        run = hashes[order]
+        repeated = np.zeros(len(run), bool)
+        repeated[1:] = run[1:] == run[:-1]
+        for earlier in self._seen:
+            repeated |= earlier.take(earlier.searchsorted(run), mode="clip") == run
+        if repeated.any():
+            names = dict.fromkeys(ids[np.sort(order[repeated])])
+            raise FlairError(
+                f"The table has duplicate species ids: {listing(names)}. "
+                "Give each species one id of its own, or add up the repeats."
+            )
+        while self._seen and len(self._seen[-1]) <= len(run):
+            run = np.concatenate([self._seen.pop(), run])
+            run.sort()
+        if len(run):
+            self._seen.append(run)
+
+    def refuse_if_empty(self, kept: int) -> None:
+        if not self.species:
+            raise FlairError(
+                "The table has no species. Check that it is the right file, and whole."
+            )
+        if self.low_counts and not self.presences:
+            raise NoPresenceError(
+                f"No count reaches {option_text('min_count', self.min_count)}. Lower it, or give a "
+                "table of counts and not of presences or proportions."
+            )
+        if not kept:
+            raise FlairError(
+                f"None of the {self.species:,} species is present in as many samples as "
+                f"{option_text('min_presences', self.min_presences)} asks. Lower it."
+            )
+
+    def notes(self, kept: int) -> Iterator[str]:
+        if self.min_count:
+            yield f"{self.low_counts:,} counts below {self.min_count:g} were read as absences."
+        if self.min_presences:
+            yield (
+                f"Dropped {self.species - kept:,} of {self.species:,} species, present in fewer "
+                f"than {self.min_presences} samples."
+            )

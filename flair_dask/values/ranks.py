@@ -1,0 +1,26 @@
+"""The names of taxonomic ranks, and their order."""
+
+import re
+from collections.abc import Iterable
+
+_MAIN = {
+    **{"domain": 0.0, "realm": 0, "kingdom": 1, "phylum": 2, "division": 2, "class": 3},
+    **{"cohort": 3.5, "order": 4, "family": 5, "tribe": 5.5, "genus": 6, "section": 6.5},
+    "species": 7,
+}
+_STEPS = {"super": -0.1, "": 0.0, "sub": 0.1, "infra": 0.15, "parv": 0.2}
+DEPTHS = {
+    step + rank: depth + offset for rank, depth in _MAIN.items() for step, offset in _STEPS.items()
+} | {"supergroup": 1, "strain": 8}  # databases put the supergroup on either side of the kingdom
+_NUMBERED = re.compile(r"(?:rank|level|taxonomy)[ _.]?(\d+)", re.I)
+
+
+def by_depth(ranks: Iterable[str]) -> list[str]:
+    """Named ranks in order, and numbered ones too. Any other keeps its place."""
+    ordered = list(ranks)
+    named = {rank: DEPTHS[rank.lower()] for rank in ordered if rank.lower() in DEPTHS}
+    numbered = {rank: float(found[1]) for rank in ordered if (found := _NUMBERED.fullmatch(rank))}
+    for depths in (named, numbered):
+        rising = iter(sorted(depths, key=depths.__getitem__))
+        ordered = [next(rising) if rank in depths else rank for rank in ordered]
+    return ordered
