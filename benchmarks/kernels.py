@@ -42,7 +42,7 @@ def passes(n: int, rng: np.random.Generator) -> Iterator[Row]:
             "Column": lambda: columns.find_modes(
                 by_species, design, theta, precision, link, **limits
             ),
-            "Row": lambda: rows.row_sums(y, np.arange(n), design, theta, None, Layout(Q, K), link),
+            "Row": lambda: rows.row_sums(y, np.arange(n), design, theta, Layout(Q, K), link),
         }
     )
     rate = 2 * 1024**3 / seconds.pop("product")

@@ -7,7 +7,7 @@ from distributed import Client
 
 from flair_dask.fitting.inputs import Inputs
 from flair_dask.fitting.run import fit_into
-from flair_dask.options import CalibrationName, LinkName, Options, PriorName, Settings, check_whole
+from flair_dask.options import CalibrationName, LinkName, Options, PriorName, check_whole
 from flair_dask.progress import Progress
 from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
 from flair_dask.results.cautions import fitting_cautions
@@ -27,8 +27,11 @@ def fit(
     k: int | None = None,
     k_max: int = 20,
     link: LinkName = "logit",
-    prior: PriorName = "independent",
+    prior: PriorName | None = None,
     taxonomy: "TaxonomyLike | Literal[False] | None" = None,
+    tree: PathLike | None = None,
+    traits: "CovariatesLike | None" = None,
+    trait_formula: str | None = None,
     calibration: CalibrationName = "entrywise",
     draws: int = 100,
     min_presences: int = 0,
@@ -62,9 +65,14 @@ def fit(
     link
         "logit" or "probit".
     prior
-        "independent", as published, or "pooled", which is learned from the community.
+        "independent", as published, or "pooled", which is learned from the community. By default
+        the published one, unless the formula, a tree or traits need the pooled one.
     taxonomy
         A path or a frame, by default the survey's own. False stops the pooled prior from using it.
+    tree
+        The path of a phylogeny, in Newick or a QIIME 2 `.qza`. The prior then has no taxonomy.
+    traits, trait_formula
+        A path or a frame with a row for each species, and a formula of its columns: by default all.
     calibration
         "entrywise", the paper's "rho", or "none".
     draws
@@ -89,19 +97,22 @@ def fit(
     >>> fd.fit(survey, draws=0, progress=False).k
     2
     """
-    settings = Settings(
+    inputs = Inputs.of(
+        table, covariates, taxonomy, tree, traits, min_presences=min_presences, **read_options
+    )
+    settings = inputs.settings(
         formula=formula,
         k=None if k is None else check_whole("k", k, 1),
         k_max=k_max,
         link=link,
         prior=prior,
         use_taxonomy=taxonomy is not False,
+        trait_formula=trait_formula,
         calibration=calibration,
         draws=draws,
         seed=seed,
         options=options or Options(),
     )
-    inputs = Inputs.of(table, covariates, taxonomy, min_presences=min_presences, **read_options)
     resources = Resources(client, workers, memory_limit)
     location = Location.temporary("fit.zarr") if out is None else Location.of(out)
     with Progress.opened(progress) as report:

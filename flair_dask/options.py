@@ -12,7 +12,7 @@ LinkName = Literal["logit", "probit"]
 PriorName = Literal["independent", "pooled"]
 CalibrationName = Literal["entrywise", "rho", "none"]
 DesignName = Literal["main", "dense", "intercept", "repeated", "rare"]
-ExportName = Literal["coefficients", "species", "loadings", "factors", "variance"]
+ExportName = Literal["coefficients", "species", "loadings", "factors", "variance", "traits"]
 
 LINKS, PRIORS, CALIBRATIONS, DESIGNS, EXPORTS = map(
     get_args, (LinkName, PriorName, CalibrationName, DesignName, ExportName)
@@ -87,6 +87,7 @@ class Settings:
     link: LinkName = "logit"
     prior: PriorName = "independent"
     use_taxonomy: bool = True
+    trait_formula: str | None = None
     calibration: CalibrationName = "entrywise"
     draws: int = 100
     seed: int = 0
@@ -95,8 +96,8 @@ class Settings:
     def __post_init__(self) -> None:
         if not isinstance(self.options, Options):
             raise FlairError("options must be a flair_dask.Options, such as Options(max_rounds=5).")
-        if not isinstance(self.formula, str | None):
-            raise FlairError("formula must be text, such as '~ ph + site'.")
+        if not all(isinstance(text, str | None) for text in (self.formula, self.trait_formula)):
+            raise FlairError("A formula must be text, such as '~ ph + site'.")
         check_choice("link", self.link, LINKS)
         check_choice("prior", self.prior, PRIORS)
         check_choice("calibration", self.calibration, CALIBRATIONS)

@@ -1,5 +1,7 @@
 """The method in plain, dense float64, sharing no code with the package."""
 
+from types import SimpleNamespace
+
 import numpy as np
 from scipy import special, stats
 
@@ -81,3 +83,60 @@ def with_nan(y):
 def outer_error(loadings, truth):
     loadings, truth = np.asarray(loadings), np.asarray(truth)
     return np.linalg.norm(loadings @ loadings.T - truth @ truth.T) / np.linalg.norm(truth @ truth.T)
+
+
+def variational_terms(y, design, spread, latent, prior_mean, precision, mean, v, link="logit"):
+    """The pooled model for species q = N(mean, v), when the `latent` columns have a `spread`."""
+    loadings = mean[:, latent]
+    squares = loadings[:, :, None] * loadings[:, None] + v[:, latent, latent]
+    variance = np.einsum("ia,jab,ib->ij", design, v, design, optimize=True)
+    variance += np.einsum("iab,jab->ij", spread, squares)
+    loglik, score, weight = expected_terms(y, design @ mean.T, variance, link)
+    force = np.einsum("jab,jb->ja", precision, mean - prior_mean)
+    divergence = (force * (mean - prior_mean)).sum(axis=1) - mean.shape[1]
+    divergence += np.einsum("jab,jab->j", precision, v) - np.linalg.slogdet(precision @ v)[1]
+    weighted_spread = np.einsum("ij,iab->jab", weight, spread)
+    gradient = score.T @ design - force
+    gradient[:, latent] -= np.einsum("jab,jb->ja", weighted_spread, loadings)
+    curvature = np.einsum("ij,ia,ib->jab", weight, design, design, optimize=True) + precision
+    curvature[:, latent, latent] += weighted_spread
+    pull = np.einsum("ij,jab,ib->ia", weight, v[:, latent], design, optimize=True)
+    return SimpleNamespace(
+        mean=mean,
+        covariance=v,
+        variance=variance,
+        loglik=loglik,
+        bound=loglik.sum(axis=0) - divergence / 2,
+        gradient=gradient,
+        curvature=curvature,
+        row_gradient=score @ loadings - pull,
+        row_curvature=np.einsum("ij,jab->iab", weight, squares),
+    )
+
+
+def variational_optimum(y, design, spread, latent, prior_mean, precision, link):
+    mean, v = prior_mean, 0.1 * np.linalg.inv(precision)
+    for _ in range(60):
+        at = variational_terms(y, design, spread, latent, prior_mean, precision, mean, v, link)
+        target = np.linalg.inv(at.curvature)
+        mean, v = mean + np.einsum("jab,jb->ja", target, at.gradient) / 2, (v + target) / 2
+    return at
+
+
+def score_divergence(mean, spread):
+    """Σ KL(N(mean, spread) ‖ N(0, I))."""
+    each = (mean**2).sum(axis=1) + np.einsum("iaa->i", spread) - np.linalg.slogdet(spread)[1]
+    return (each - mean.shape[1]).sum() / 2
+
+
+def tree_covariances(tree, nodes):
+    """(level, species, species) what each τ multiplies, and last the identity."""
+    below = np.eye(len(tree.parent))
+    for node in range(1, len(below)):
+        below[node] += below[tree.parent[node]]
+    paths = below[nodes]
+    parts = [
+        paths * (tree.length * (tree.level == level)) @ paths.T + np.diag(private[nodes])
+        for level, private in enumerate(tree.private.T)
+    ]
+    return np.array([*parts, np.eye(len(nodes))])

@@ -25,7 +25,7 @@ def test_a_survey_opens_and_can_be_fitted(stores, fit):
     assert survey.y.values.tolist() == want["y"]
     assert survey.covariates.site.tolist() == want["site"]
     assert survey.taxonomy.genus.tolist() == want["genus"]
-    assert fit(survey, k=1).converged
+    assert fit(survey, formula="~ ph + site", k=1).converged
 
 
 @pytest.mark.parametrize("prior", ["independent", "pooled"])

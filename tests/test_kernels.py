@@ -10,13 +10,11 @@ from sklearn import metrics
 from flair_dask.kernels import (
     cholesky,
     columns,
-    community,
     packed,
     prediction,
     rotation,
     rows,
     scores,
-    variational,
 )
 from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.links import Link
@@ -85,21 +83,15 @@ def test_column_derivatives_match_the_oracle(link, n, p):
 
 
 @both_links
-@pytest.mark.parametrize("averaged", [False, True])
-def test_row_sums_match_the_oracle(link, averaged):
+def test_row_sums_match_the_oracle(link):
     y, x, factors, theta = oracle.table(40, 700, hidden=0.2)
     design, loadings = np.hstack([x, factors]), theta[:, 3:]
-    v = covariances(np.random.default_rng(1), 700, 5) * averaged
-    stored = oracle.pack(v).astype(np.float32) if averaged else None
-    got = rows.row_sums(y, np.arange(40), design, theta, stored, Layout(3, 2), Link(link))
-    variance = np.einsum("ia,jab,ib->ij", design, v, design)
-    loglik, score, weight = oracle.expected_terms(y, design @ theta.T, variance, link)
-    s = np.einsum("ij,jab->iab", weight, v)
-    curvature = np.einsum("ij,ja,jb->iab", weight, loadings, loadings) + s[:, 3:, 3:]
-    assert_allclose(got.loglik, loglik.sum(axis=1), rtol=2e-6)
-    pull = np.einsum("iab,ib->ia", s, design)[:, 3:]
-    assert_allclose(got.gradient, score @ loadings - pull, atol=1e-3)
-    assert_allclose(oracle.unpack(got.weighted), curvature, atol=1e-3)
+    got = rows.row_sums(y, np.arange(40), design, theta, Layout(3, 2), Link(link))
+    loglik, score, weight = oracle.cell_terms(y, design @ theta.T, link)
+    assert_allclose(got.loglik, loglik.sum(axis=1), rtol=1e-5)
+    assert_allclose(got.gradient, score @ loadings, atol=1e-3)
+    want = np.einsum("ij,ja,jb->iab", weight, loadings, loadings)
+    assert_allclose(oracle.unpack(got.weighted), want, atol=1e-3)
 
 
 @both_links
@@ -169,49 +161,6 @@ def test_post_processing_keeps_z_and_fixes_the_rotation(seed, q, k):
     turn = np.linalg.qr(np.random.default_rng(seed).normal(size=(k, k)))[0]
     turned = processed(factors @ turn, np.hstack([theta[:, :q], theta[:, q:] @ turn]))
     assert_allclose(turned[0], new_factors, atol=1e-7)
-
-
-@both_links
-def test_variational_update_reaches_the_fixed_point_and_never_loses(link):
-    y, x, factors, theta = oracle.table(60, 12, hidden=0.1)
-    design, rng = np.hstack([x, factors]), np.random.default_rng(0)
-    prior_mean, precision = rng.normal(0, 0.3, (12, 5)), 2 * np.eye(5) + 0.3
-    mean, covariance, bounds = -theta, oracle.pack(covariances(rng, 12, 5)), []
-    for _ in range(30):
-        result = variational.update(
-            y.T.copy(), design, mean, covariance, prior_mean, precision, Link(link)
-        )
-        mean, covariance = result.mean, result.covariance
-        bounds.append(result.bound_before)
-    v = oracle.unpack(covariance)
-    variance = np.einsum("ia,jab,ib->ij", design, v, design)
-    _, score, weight = oracle.expected_terms(y, design @ mean.T, variance, link)
-    assert np.diff(bounds, axis=0).min() > -1e-4
-    assert_allclose(score.T @ design, (mean - prior_mean) @ precision, atol=0.02)
-    want = np.linalg.inv(np.einsum("ij,ia,ib->jab", weight, design, design) + precision)
-    assert_allclose(v, want, atol=1e-3)
-
-
-@given(seeds)
-def test_sums_by_lineage_give_the_leave_one_out_means(seed):
-    rng = np.random.default_rng(seed)
-    groups = np.array([[0, 0, 0, 1, 1, -1], [0, 1, -1, 2, 2, 3]])
-    lineage = np.r_[np.arange(6), rng.integers(0, 5, 30)]
-    mean, v, shrinkages = rng.normal(size=(36, 3)), covariances(rng, 36, 3), np.array([3.0, 10.0])
-    tree = community.Tree(groups, np.bincount(lineage))
-    totals = community.moments(
-        mean, oracle.pack(v), np.ones(36), lineage, tree.weights(shrinkages), np.eye(3)
-    )
-    prior, _ = community.learn(tree, totals, shrinkages, np.eye(3))
-
-    residual = mean - mean.mean(axis=0)
-    for group, shrinkage in zip(groups[:, lineage], shrinkages, strict=True):
-        others = (group[:, None] == group) & (group >= 0) & ~np.eye(36, dtype=bool)
-        residual = residual - others @ residual / (others.sum(axis=1) + shrinkage)[:, None]
-    assert_allclose(
-        prior.weights[lineage, None] * mean + prior.shifts[lineage], residual, atol=1e-12
-    )
-    assert_allclose(prior.covariance, residual.T @ residual / 36 + v.mean(axis=0), atol=1e-12)
 
 
 @both_links

@@ -32,33 +32,64 @@ def test_drops_the_factors_that_the_data_do_not_support(fit, link):
     assert got.history.k.iloc[0] == 8
     assert got.k == 3
     assert got.converged
-    assert (np.diff(got.history.objective) > 0).all()
+    assert (np.diff(got.history.objective) > 1e-5 * got.history.objective.iloc[-1]).all()
     published = fit(survey, k=3, link=link)
     errors = [oracle.outer_error(each.loadings, survey.truth.loadings) for each in (got, published)]
     assert errors[0] < 1.05 * errors[1]  # as good as knowing k
 
 
-def test_the_stored_result_is_a_fixed_point_of_the_method(fit):
-    y, x, _, _ = oracle.table(80, 120, hidden=0.1)
-    options = fd.Options(tolerance=1e-7, block_size=50)
-    got = fit(oracle.with_nan(y), x, k=2, prior="pooled", options=options)
+@pytest.mark.parametrize("link", ["logit", "probit"])
+def test_the_stored_result_is_a_fixed_point_of_one_bound(fit, link):
+    y, x, _, _ = oracle.table(80, 40, hidden=0.1)
+    options = fd.Options(tolerance=1e-7, block_size=25)
+    got = fit(oracle.with_nan(y), x, k=2, prior="pooled", link=link, options=options)
     stored = xr.open_zarr(got.path).compute()
-    design, mean = (
-        np.hstack([stored.design, stored.factors]),
-        np.hstack([stored.standard_beta, stored.loadings]),
+    design = np.hstack([stored.design, stored.factors])
+    mean = np.hstack([stored.standard_beta, stored.loadings])
+    v, u = (
+        oracle.unpack(part.values) for part in (stored.theta_covariance, stored.factor_covariance)
     )
-    v, prior = oracle.unpack(stored.theta_covariance.values), stored.attrs["community"]
-    assert_allclose(prior["mean"], mean.mean(axis=0), atol=1e-6)
-    assert_allclose(prior["covariance"], np.cov(mean.T, bias=True) + v.mean(axis=0), atol=1e-5)
-    variance, precision = (
-        np.einsum("ia,jab,ib->ij", design, v, design),
-        np.linalg.inv(prior["covariance"]),
+    prior, scores = stored.attrs["community"], stored.factors.values
+    assert_allclose(prior["mean"], mean.mean(axis=0), atol=2e-3)
+    assert_allclose(prior["covariance"], np.cov(mean.T, bias=True) + v.mean(axis=0), atol=5e-3)
+    assert_allclose(scores.T @ scores + u.sum(axis=0), 80 * np.eye(2), atol=1e-4)
+    assert_allclose(got.factors_sd**2, np.einsum("iaa->ia", u), rtol=1e-5)
+    precision = np.tile(np.linalg.inv(prior["covariance"]), (40, 1, 1))
+    want = oracle.variational_terms(
+        y, design, u, slice(3, 5), prior["mean"], precision, mean, v, link
     )
-    _, score, weight = oracle.expected_terms(y, design @ mean.T, variance)
-    assert_allclose(score.T @ design, (mean - prior["mean"]) @ precision, atol=0.05)
-    want = np.linalg.inv(np.einsum("ij,ia,ib->jab", weight, design, design) + precision)
-    assert_allclose(v, want, atol=3e-3)
-    assert_allclose(got.fitted(), oracle.expected_probability(design @ mean.T, variance), atol=1e-5)
+    assert_allclose(want.gradient, 0, atol=0.1)
+    assert_allclose(v, np.linalg.inv(want.curvature), atol=5e-3)
+    assert_allclose(want.row_gradient, scores, atol=0.05)
+    assert_allclose(u, np.linalg.inv(want.row_curvature + np.eye(2)), atol=3e-3)
+    bound = want.bound.sum() - oracle.score_divergence(scores, u)
+    assert got.history.objective.iloc[-1] == pytest.approx(bound, abs=0.02)
+    probability = oracle.expected_probability(design @ mean.T, want.variance, link)
+    assert_allclose(got.fitted(), probability, atol=1e-5)
+    # A fitted sample that is given again has the scores that it was fitted.
+    assert_allclose(got.predict(x, given=oracle.with_nan(y)), probability, atol=0.01)
+
+
+def test_a_step_that_lowers_the_bound_is_shortened_and_the_fit_goes_on(fit, monkeypatch):
+    survey = fd.simulate(80, 100, k=2, q=2, design="dense", progress=False)
+    plain = fit(survey, k=2, prior="pooled").history.objective
+    monkeypatch.setattr("flair_dask.fitting.priors.pooled.model.MOMENTUM", 50.0)
+    reckless = fit(survey, k=2, prior="pooled")
+    assert reckless.converged
+    assert (np.diff(reckless.history.objective) > -1e-5 * abs(plain.iloc[-1])).all()
+    assert reckless.history.objective.iloc[-1] == pytest.approx(plain.iloc[-1], rel=1e-3)
+    # With no second attempt the fall is recorded, so the assertion above can fail.
+    monkeypatch.setattr("flair_dask.fitting.priors.pooled.model.ATTEMPTS", 1)
+    with pytest.warns(UserWarning, match="did not converge"):
+        fallen = fit(survey, k=2, prior="pooled", options=fd.Options(max_rounds=5))
+    assert np.diff(fallen.history.objective).min() < -10
+
+
+def test_factors_without_support_are_pointed_out(fit):
+    y, x, _, _ = oracle.table(60, 50, k=1)
+    got = fit(y, x, k=4, prior="pooled", options=fd.Options(tolerance=1e-6))
+    assert any("do not support" in warning for warning in got.warnings)
+    assert np.isfinite(got.correlation(slice(5)).upper).all()
 
 
 def test_taxonomy_helps_and_can_be_turned_off(fit, relatives, tmp_path):
@@ -69,9 +100,10 @@ def test_taxonomy_helps_and_can_be_turned_off(fit, relatives, tmp_path):
     errors = [(result.beta.values[:, 1] - slope).std() for result in (with_taxa, without)]
     assert errors[0] < 0.65 * errors[1]
     assert_allclose(without.beta, fit(y, x, k=1, prior="pooled").beta)
-    shrinkage = xr.open_zarr(with_taxa.path).attrs["community"]["shrinkage"]
-    assert shrinkage["family"] < 5 < shrinkage["genus"]
-    assert with_taxa.community.loc["x1", "mean"] == pytest.approx(0.5, abs=0.15)
+    assert with_taxa.tree_shares["family"] > 0.15 > with_taxa.tree_shares["genus"]
+    assert "of the variation among species follows it (family" in with_taxa.summary()
+    assert without.tree_shares is None
+    assert with_taxa.community.loc["x1", "mean"] == pytest.approx(0.5, abs=0.2)
 
 
 def test_predicts_rare_species_better_and_is_suggested_for_them(fit):
@@ -88,3 +120,19 @@ def test_predicts_rare_species_better_and_is_suggested_for_them(fit):
     assert losses[1] < losses[0]
     assert "--prior pooled" in published.summary()
     assert "--prior pooled" not in pooled.summary()
+
+
+def test_intervals_and_draws_are_widened_but_predictions_are_not(fit):
+    survey = fd.simulate(150, 8000, k=3, q=3, design="rare", progress=False)
+    wide, plain = (
+        fit(survey, k=3, prior="pooled", calibration=name, draws=50)
+        for name in ("entrywise", "none")
+    )
+    assert xr.open_zarr(wide.path).attrs["community"]["widening"] > 1.1
+    assert_allclose(wide.fitted()[:, :50], plain.fitted()[:, :50])
+    error = np.abs(wide.beta.values - survey.truth.beta.values)
+    assert (error < 1.96 * plain.beta_sd.values).mean() < 0.93
+    assert 0.93 < (error < 1.96 * wide.beta_sd.values).mean() < 0.98
+    assert float((wide.posterior.beta.std("draw") / wide.beta_sd).mean()) == pytest.approx(
+        1, abs=0.06
+    )

@@ -114,13 +114,20 @@ def _model(parser: Parser) -> None:
     add("--formula", help="such as '~ ph + site' (every covariate)")
     add("--k-max", type=int, help="the most factors to consider (20)")
     add("--link", choices=LINKS, help="(logit)")
-    add("--prior", choices=PRIORS, help="pooled suits rare species (independent, as published)")
+    add(
+        "--prior",
+        choices=PRIORS,
+        help="pooled suits rare species (independent, if the model allows)",
+    )
     add(
         "--no-taxonomy",
         dest="taxonomy",
         action="store_false",
         help="do not let the pooled prior use the survey's taxonomy",
     )
+    add("--tree", metavar="FILE", help="a phylogeny, in Newick or .qza, in place of the taxonomy")
+    add("--traits", metavar="FILE", help="a table with a row for each species")
+    add("--trait-formula", help="such as '~ log(size) + diet' (every trait)")
     add("--seed", type=int, help="(0)")
 
 

@@ -17,6 +17,7 @@ from flair_dask.runtime.tasks import Runner
 from flair_dask.stores import fit_schema
 from flair_dask.stores.arrays import StoredArray, spans
 from flair_dask.stores.location import Location
+from flair_dask.stores.metadata import FitOutcome, FitSetup
 
 CHUNKS_PER_TASK = 4
 # Larger graphs are sent in parts, which bounds the scheduler's memory.
@@ -39,10 +40,14 @@ def check_disk(store: Location, needed: int, count: int) -> None:
 
 
 def write_draws(
-    runner: Runner, store: Location, calibration: Calibration, seed: int, have: int, want: int
+    runner: Runner, store: Location, setup: FitSetup, outcome: FitOutcome, have: int, want: int
 ) -> None:
     """Add draws `have` … `want`. Other readers see them only once all are written."""
-    estimates, group = fit_schema.Estimates.open(store), store / fit_schema.POSTERIOR
+    calibration, seed = Calibration.of(setup, outcome, fit_schema.DESIGN.read(store)), setup.seed
+    estimates, group = (
+        fit_schema.Estimates.open(store, outcome.extras),
+        store / fit_schema.POSTERIOR,
+    )
     (p, k), q = estimates.loadings.shape, calibration.q
     layout = Layout(q, k)
     width = draw_chunk(p, layout.d)

@@ -1,5 +1,6 @@
 """From the last round to the fit store: post-processing, each V_j, statuses, ρ and the sds."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,27 +44,41 @@ def finish(job: Job, setup: FitSetup, state: State[Any, Any], solution: Solution
         for variable in BY_SPECIES
     }
     fit_schema.FACTORS.write(job.store, solution.factors)
-    task = (problem, solution, outputs)
+    for variable, source in solution.extras.items():
+        outputs[variable] = variable.create_rows(job.store, plan.p, plan.block, *source.shape[1:])
+    extras = [variable.name for variable in solution.extras]
+    if solution.factor_covariance is not None:
+        fit_schema.FACTOR_COVARIANCE.write(job.store, solution.factor_covariance)
+        extras.append(fit_schema.FACTOR_COVARIANCE.name)
+    task = (problem, replace(solution, factor_covariance=None), outputs)
     totals = job.runner.reduce("finish", _finish_block, task, plan.blocks, _merge)
-    rho = inflation.exact_rho(job, totals.leaders)
-    calibration = Calibration.of(setup, rho, problem.x)
-    job.runner.reduce("calibrate", _calibrate, (calibration, outputs), plan.runs)
-    return FitOutcome(
+    outcome = FitOutcome(
         k=layout.k,
-        rho=rho,
+        rho=inflation.exact_rho(job, totals.leaders),
         converged=state.converged,
         history=list(state.history),
         statuses=[status.name.lower() for status in Status],
         status_counts=totals.statuses.tolist(),
         rare_species=totals.rare,
         community=solution.community,
+        extras=extras,
     )
+    calibration = Calibration.of(setup, outcome, problem.x)
+    estimates = fit_schema.Estimates.open(job.store, extras)
+    job.runner.reduce("calibrate", _calibrate, (calibration, estimates, outputs), plan.runs)
+    return outcome
 
 
-def are_estimates_intact(job: Job) -> bool:
+def are_estimates_intact(job: Job, outcome: FitOutcome) -> bool:
     try:
-        verify(job, [variable.open(job.store) for variable in BY_SPECIES])
-        fit_schema.FACTORS.read(job.store)
+        by_species = [variable.open(job.store) for variable in BY_SPECIES]
+        for name in (fit_schema.FACTORS.name, *outcome.extras):
+            array = StoredArray.open(job.store / name)
+            if array.shape[0] == job.plan.p:
+                by_species.append(array)
+            else:
+                array[...]
+        verify(job, by_species)
     except DamageError:
         return False
     return True
@@ -95,6 +110,7 @@ def _finish_block(task: tuple[Problem, Solution, Outputs], block: slice) -> _Tot
         (fit_schema.STATUS, status),
         (survey_schema.PRESENCES, presences),
         (survey_schema.OBSERVED, observed),
+        *((variable, source[block]) for variable, source in solution.extras.items()),
     ):
         outputs[variable][block] = values
     leaders = inflation.candidates(block, loadings, mean_weight, problem.link.noise_variance)
@@ -104,13 +120,11 @@ def _finish_block(task: tuple[Problem, Solution, Outputs], block: slice) -> _Tot
     )
 
 
-def _calibrate(shared: tuple[Calibration, Outputs], run: list[slice]) -> int:
-    calibration, outputs = shared
+def _calibrate(task: tuple[Calibration, fit_schema.Estimates, Outputs], run: list[slice]) -> int:
+    calibration, estimates, outputs = task
     for block in run:
-        beta, loadings, covariance = (
-            outputs[variable][block]
-            for variable in (fit_schema.STANDARD_BETA, fit_schema.LOADINGS, fit_schema.COVARIANCE)
-        )
+        beta, loadings = estimates.standard_beta[block], estimates.loadings[block]
+        covariance = estimates.covariance[block]
         variance = calibration.beta_variance(loadings, covariance, calibration.to_user.T)
         outputs[fit_schema.BETA][block] = beta @ calibration.to_user
         outputs[fit_schema.BETA_SD][block] = np.sqrt(variance)

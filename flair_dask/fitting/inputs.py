@@ -5,8 +5,11 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from flair_dask.errors import FlairError
+from flair_dask.fitting.species_inputs import SpeciesInputs
 from flair_dask.model import formula as formulas
 from flair_dask.model.design import DEPTH
+from flair_dask.options import PriorName, Settings
 from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
 from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
@@ -15,7 +18,7 @@ from flair_dask.readers.files import is_path
 from flair_dask.readers.ingest import matched_covariates, write_sources
 from flair_dask.readers.sources import Sources
 from flair_dask.stores.groups import read_header
-from flair_dask.stores.location import Location
+from flair_dask.stores.location import Location, PathLike
 from flair_dask.stores.metadata import Attributes
 from flair_dask.stores.survey import Survey
 
@@ -23,6 +26,7 @@ from flair_dask.stores.survey import Survey
 @dataclass(frozen=True)
 class Inputs:
     sources: Sources
+    species: SpeciesInputs = SpeciesInputs()  # noqa: RUF009  (frozen)
 
     @classmethod
     def of(
@@ -30,10 +34,27 @@ class Inputs:
         table: TableLike,
         covariates: "CovariatesLike | None",
         taxonomy: "TaxonomyLike | Literal[False] | None",
+        tree: PathLike | None,
+        traits: "CovariatesLike | None",
         **read_options: Any,
     ) -> "Inputs":
         given = None if taxonomy is False else taxonomy
-        return cls(Sources.of(table, covariates, given, ReadOptions.from_keywords(read_options)))
+        options = ReadOptions.from_keywords(read_options)
+        sources = Sources.of(table, covariates, given, options)
+        return cls(sources, SpeciesInputs.read(tree, traits, options))
+
+    def settings(self, prior: PriorName | None, **others: Any) -> Settings:
+        """With the prior that the input calls for, unless the user chose one."""
+        if others["trait_formula"] is not None and not self.species.traits:
+            raise FlairError("trait_formula needs the traits. Give them with --traits (traits=).")
+        needs = list(self.species.identity())
+        if prior == "independent" and needs:
+            raise FlairError(
+                f"Only the pooled prior can use the {' and the '.join(needs)}. Leave out "
+                "--prior (prior=), or give 'pooled'."
+            )
+        default: PriorName = "pooled" if needs else "independent"
+        return Settings(prior=default if prior is None else prior, **others)
 
     def identity(self) -> Attributes:
         """Content, not paths: a run resumes after its input has moved, and not after it changed."""
@@ -42,6 +63,7 @@ class Inputs:
             "input": self.sources.fingerprint(),
             "min_count": options.min_count,
             "min_presences": options.min_presences,
+            **self.species.identity(),
         }
 
     def check_formula(self, formula: str | None) -> None:

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from flair_dask.fitting.plan import Plan
+from flair_dask.fitting.species_inputs import AboutSpecies
 from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.links import Link
+from flair_dask.model.design import Design
 from flair_dask.options import Options, Settings
 from flair_dask.runtime.tasks import Runner
 from flair_dask.stores import fit_schema
@@ -62,6 +64,8 @@ class Job:
     runner: Runner
     survey: StoredSurvey
     store: Location
+    design: Design
+    species: AboutSpecies
 
     @property
     def work(self) -> Location:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from flair_dask.fitting.job import Job
-from flair_dask.model.design import Design
 from flair_dask.stores import fit_schema, groups, survey_schema
 from flair_dask.stores.arrays import StoredArray, spans
 from flair_dask.stores.survey_covariates import write_covariates
@@ -11,7 +10,8 @@ from flair_dask.stores.survey_covariates import write_covariates
 NAMES_PER_CHUNK = 2**15
 
 
-def write_labels(job: Job, design: Design, k: int) -> None:
+def write_labels(job: Job, k: int) -> None:
+    design = job.design
     posterior = job.store / fit_schema.POSTERIOR
     groups.write_group(posterior)
     for group in (job.store, posterior):

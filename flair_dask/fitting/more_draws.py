@@ -2,7 +2,6 @@
 
 from flair_dask.fitting.draws import check_disk, draw_bytes, write_draws
 from flair_dask.fitting.plan import check_draws_fit
-from flair_dask.model.calibration import Calibration
 from flair_dask.options import check_whole
 from flair_dask.progress import Progress
 from flair_dask.runtime.cluster import Resources
@@ -30,12 +29,11 @@ def add_draws(store: Location, draws: int, resources: Resources, show: bool) -> 
             progress.say(f"Resuming the unfinished draws in {store}.")
         else:
             check_disk(store, draw_bytes(p, d, draws) - draw_bytes(p, d, have), draws)
-        calibration = Calibration.of(fit, fit.rho, fit_schema.DESIGN.read(store))
         with resources.connect(p * d * (draws - have), progress) as client:
             worker = check_workers(client, work, [store], progress)
             check_draws_fit(p, d, fit.block_size, worker)
             (work / "drawing.json").write_json({"draws": draws})
-            write_draws(Runner(client, progress, store), store, calibration, fit.seed, have, draws)
+            write_draws(Runner(client, progress, store), store, fit, fit, have, draws)
         store.remove_drafts()
         # The other attributes stay as the version that made the fit wrote them.
         consolidate(store, (read_attributes(store) or {}) | as_attributes(DrawCount(draws=draws)))

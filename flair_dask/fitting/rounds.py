@@ -2,14 +2,14 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from flair_dask.errors import DamageError
 from flair_dask.fitting.job import Job, Problem
-from flair_dask.stores.arrays import StoredArray
+from flair_dask.stores.arrays import Gathered, StoredArray, Variable
 from flair_dask.stores.checkpoints import Checkpoints, Learned, Species, State, species_arrays
 from flair_dask.stores.metadata import CommunityFacts, Round
 
@@ -31,6 +31,9 @@ class Solution:
     factors: np.ndarray
     estimates: Callable[[Problem, slice, np.ndarray], BlockEstimates]
     community: CommunityFacts | None = None
+    # Each sample's packed U_i, and arrays with a row for each species to copy into the fit.
+    factor_covariance: np.ndarray | None = None
+    extras: dict[Variable, Gathered | StoredArray] = field(default_factory=dict)
 
 
 class Model(Protocol[Species, Learned]):
@@ -38,7 +41,6 @@ class Model(Protocol[Species, Learned]):
 
     job: Job
     title: str
-    max_rounds: int
     checkpoints: Checkpoints[Species, Learned]
 
     def begin(self) -> State[Species, Learned]:
@@ -64,7 +66,7 @@ def run_rounds(model: Model[Species, Learned]) -> State[Species, Learned]:
         model.checkpoints.save(state)
     progress.stage(model.title)
     progress.activity.objectives = [record.objective for record in state.history]
-    while not state.converged and state.round < model.max_rounds:
+    while not state.converged and state.round < model.job.problem.options.max_rounds:
         began = time.perf_counter()
         after = model.advance(state)
         if not np.isfinite(after.objective):

@@ -13,9 +13,9 @@ from flair_dask.fitting.labels import write_labels
 from flair_dask.fitting.plan import make_plan
 from flair_dask.fitting.priors import PRIORS
 from flair_dask.fitting.rounds import run_rounds
+from flair_dask.fitting.species_inputs import AboutSpecies
 from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.links import Link
-from flair_dask.model.calibration import Calibration
 from flair_dask.model.design import Design
 from flair_dask.options import Settings
 from flair_dask.progress import Progress
@@ -72,9 +72,9 @@ def fit_into(
                 survey, covariates = inputs.load(claim.location / fit_schema.INGESTED, progress)
                 with tuned_process():
                     design = Design.build(covariates, settings.formula, survey.depth.to_numpy())
-                    _run(
-                        claim, StoredSurvey.open(survey.path), design, settings, resources, progress
-                    )
+                    stored = StoredSurvey.open(survey.path)
+                    species = inputs.species.match(stored, settings.trait_formula)
+                    _run(claim, stored, design, species, settings, resources, progress)
             claim.finish(DrawCount(draws=settings.draws))
         work.remove()
 
@@ -96,6 +96,7 @@ def _run(
     claim: Claim,
     survey: StoredSurvey,
     design: Design,
+    species: AboutSpecies,
     settings: Settings,
     resources: Resources,
     progress: Progress,
@@ -108,25 +109,27 @@ def _run(
             "Every observed cell of the table is the same, so there is nothing to fit. "
             "Check the table and --min-count."
         )
+    footprint = prior.footprint(design, species, settings.use_taxonomy * len(table.ranks))
     if not (earlier := claim.recall(FitSetup)):
         each = ESTIMATE_BYTES * layout.d + 4 * layout.entries
-        each += ROUNDS_KEPT * prior.checkpoint_bytes(layout)
+        each += ROUNDS_KEPT * footprint.checkpoint_bytes(layout)
         needed = p * each + sampling.draw_bytes(p, layout.d, settings.draws)
         sampling.check_disk(claim.location, needed, settings.draws)
-    for caution in design.cautions():
+    cautions = [*design.cautions(), *species.notes]
+    for caution in cautions:
         progress.say(caution)
     with resources.connect(n * p, progress) as client:
         work = claim.location / fit_schema.WORK
         worker = check_workers(client, work, [survey.location], progress)
         # Checkpoints are chunked by block, so a resumed fit keeps the size that it began with.
         block = earlier.block_size if earlier else settings.options.block_size
-        plan = make_plan((n, p), q, layout.k, prior.round_bytes, block, worker)
+        plan = make_plan((n, p), q, layout.k, footprint.round_bytes, block, worker)
         setup = FitSetup(
             **{each.name: getattr(table, each.name) for each in fields(TableFacts)},
             options=settings.flat(),
             seed=settings.seed,
             design=design.encoding(),
-            cautions=design.cautions(),
+            cautions=cautions,
             block_size=plan.block,
             min_count=table.min_count,
         )
@@ -134,21 +137,21 @@ def _run(
         y, link = Y.open(survey.location), Link(settings.link)
         problem = Problem(y, design.x, link, settings.options, plan.batch)
         runner = Runner(client, progress, claim.location)
-        _stages(Job(problem, settings, plan, runner, survey, claim.location), design, setup, claim)
+        job = Job(problem, settings, plan, runner, survey, claim.location, design, species)
+        _stages(job, setup, claim)
 
 
-def _stages(job: Job, design: Design, setup: FitSetup, claim: Claim) -> None:
+def _stages(job: Job, setup: FitSetup, claim: Claim) -> None:
     """Each stage records its result in the claim, so that a second run skips it."""
     settings = job.settings
-    if (outcome := claim.recall(FitOutcome)) and are_estimates_intact(job):
+    if (outcome := claim.recall(FitOutcome)) and are_estimates_intact(job, outcome):
         job.runner.progress.say("Resuming with the draws: the estimates are finished.")
     else:
         model = PRIORS[settings.prior].model(job, claim)
         state = run_rounds(model)
         claim.record(outcome := finish(job, setup, state, model.solution(state)))
-    write_labels(job, design, outcome.k)
-    calibration = Calibration.of(setup, outcome.rho, design.x)
-    sampling.write_draws(job.runner, job.store, calibration, settings.seed, 0, settings.draws)
+    write_labels(job, outcome.k)
+    sampling.write_draws(job.runner, job.store, setup, outcome, 0, settings.draws)
 
 
 class _StoredProgress:

@@ -1,137 +1,112 @@
-"""The pooled prior's M step: the community's mean and covariance, and relatives' means.
+"""What the pooled prior learns from all species: their mean μ, and their covariance Σ = BᵀB.
 
-Rank by rank, a species' residual r loses the shrunk mean of its *other* group members:
-r ← r − (S − r) / (count − 1 + κ), where S is the group's sum. That is linear, and the same for all
-species of one lineage. So in the end r_j = weight × m_j + shift, with one weight and one shift per
-lineage, and sums by lineage are all that has to travel.
+EM's own steps barely move where most species are rare, because their q mostly repeats the prior.
+These steps have the same fixed points, but divide by the information that the data do hold.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from flair_dask.kernels import packed
 
-FIRST_SHRINKAGE = 10.0
-SHRINKAGES = np.geomspace(1, 1e4, 33)
-VARIANCE_FLOOR = 1e-5
-
-
-@dataclass(frozen=True)
-class Tree:
-    """`groups` is (rank, lineage): a group's number, or −1 where the rank has no name."""
-
-    groups: np.ndarray
-    sizes: np.ndarray
-
-    def by_group(self, rank: int, values: np.ndarray) -> np.ndarray:
-        """For each lineage, the sum of `values` over its group; 0 where it has none."""
-        groups = self.groups[rank]
-        totals = sum_by(groups + 1, values, groups.max() + 2)
-        totals[0] = 0
-        return totals[groups + 1]
-
-    def pull(self, rank: int, shrinkage: float) -> np.ndarray:
-        """1 / (others + κ) for each lineage that has relatives at this rank, else 0."""
-        others = self.by_group(rank, self.sizes) - 1
-        return np.where(others > 0, 1 / (np.maximum(others, 0) + shrinkage), 0)
-
-    def weights(self, shrinkages: np.ndarray) -> np.ndarray:
-        weights = np.ones(len(self.sizes))
-        for rank, shrinkage in enumerate(shrinkages):
-            weights *= 1 + self.pull(rank, shrinkage)
-        return weights
+VARIANCE_FLOOR = 1e-4
+# A round multiplies a variance by at most this, or divides it.
+LARGEST_RATIO = 3.0
+LONGEST_SHIFT = 1.0
+LARGEST_EFFECT_VARIANCE = 25.0
+TAU_LIMITS = (1e-4, 100.0)
 
 
 class Moments(NamedTuple):
-    """Sums of m, mᵀΣ⁻¹m and tr(Σ⁻¹V) by lineage, and of weight² mmᵀ and V over all species."""
+    """Sums over species, in the coordinates that whiten Σ. g_j is the prior's pull on θ_j.
 
-    sums: np.ndarray
-    lengths: np.ndarray
-    traces: np.ndarray
+    `force` is Σ g, `scatter` is Σ (m − E θ) gᵀ, and `determined` is Σ (I − V P): what `scatter`
+    would come to if Σ were right.
+    """
+
+    force: np.ndarray
     scatter: np.ndarray
-    covariance: np.ndarray
+    determined: np.ndarray
 
 
-class Community(NamedTuple):
-    """The prior: μ_j = m_j − (weights × m_j + shifts), by j's lineage, and Σ."""
-
-    mean: np.ndarray
-    covariance: np.ndarray
-    weights: np.ndarray
-    shifts: np.ndarray
-    next_shrinkages: np.ndarray
-
-
-def sum_by(labels: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-    if values.ndim == 1:
-        return np.bincount(labels, values, count)
-    return np.column_stack([np.bincount(labels, column, count) for column in values.T])
+def precisions(basis: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The packed inverse of Bᵀ diag(s) B, for each row s of `scale`."""
+    axes = np.linalg.inv(basis).T
+    return (1 / scale) @ packed.pack(axes[:, :, None] * axes[:, None, :])
 
 
 def moments(
-    mean: np.ndarray,
+    basis: np.ndarray,
+    deviation: np.ndarray,
+    force: np.ndarray,
     covariance: np.ndarray,
+    scale: np.ndarray | None,
     multiplicity: np.ndarray,
-    lineage: np.ndarray,
-    weights: np.ndarray,
-    precision: np.ndarray,
 ) -> Moments:
-    """Each row stands for `multiplicity` species."""
-    doubled = (packed.pack(precision) * packed.trace_weights(len(precision))).astype(np.float32)
-    repeated = multiplicity[:, None] * mean
-    return Moments(
-        sum_by(lineage, repeated, len(weights)),
-        sum_by(lineage, np.einsum("ij,ij->i", mean @ precision, repeated), len(weights)),
-        sum_by(lineage, multiplicity * (covariance @ doubled), len(weights)),
-        repeated.T * weights[lineage] ** 2 @ mean,
-        packed.unpack(np.einsum("i,ij->j", multiplicity, covariance, dtype=np.float64)),
+    """Species j has the prior covariance Bᵀ diag(`scale`[j]) B, or Σ without a scale."""
+    whiten, d = np.linalg.inv(basis), len(basis)
+    weighted = multiplicity[:, None] * (force @ basis.T)
+    scatter = (deviation @ whiten).T @ weighted
+    if scale is None:
+        kept = whiten.T @ packed.unpack(multiplicity.astype(np.float64) @ covariance) @ whiten
+    else:
+        # Column c of V P is that of V over the species' scale in c.
+        by_column = packed.unpack((multiplicity[:, None] / scale).T @ covariance)
+        kept = whiten.T @ np.einsum("cab,bc->ac", by_column, whiten)
+    determined = multiplicity.sum(dtype=np.float64) * np.eye(d) - kept
+    return Moments(weighted.sum(axis=0), (scatter + scatter.T) / 2, (determined + determined.T) / 2)
+
+
+def mean_step(basis: np.ndarray, totals: Moments) -> np.ndarray:
+    """The Newton step in μ, allowing for every m_j to follow it."""
+    step = _power(totals.determined, -1) @ totals.force @ basis
+    return step * LONGEST_SHIFT / max(float(np.linalg.norm(step)), LONGEST_SHIFT)
+
+
+def covariance_ratio(totals: Moments, species: int) -> np.ndarray:
+    """The next Σ, in the coordinates that whiten the present one."""
+    root = _power(totals.determined, -0.5)
+    scatter = totals.scatter - np.outer(totals.force, totals.force) / species
+    values, vectors = np.linalg.eigh(root @ scatter @ root)
+    return vectors * np.clip(values, 1 / LARGEST_RATIO, LARGEST_RATIO) @ vectors.T
+
+
+def tree_step(
+    tau: np.ndarray, squares: np.ndarray, expected: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The next τ, and what Σ needs beyond its own step. That step follows all levels together,
+    while τ is relative to the species' own part, which comes last."""
+    ratios = (squares + 1e-9) / (expected + 1e-9)
+    overall = (np.r_[tau, 1] @ squares + 1e-9) / (np.r_[tau, 1] @ expected + 1e-9)
+    after = np.clip(
+        tau * np.clip(ratios[:-1] / ratios[-1], 1 / LARGEST_RATIO, LARGEST_RATIO), *TAU_LIMITS
     )
+    return after, float(np.clip(ratios[-1] / overall, 0.5, 2))
 
 
-def learn(
-    tree: Tree, totals: Moments, shrinkages: np.ndarray, precision: np.ndarray
-) -> tuple[Community, float]:
-    """The new prior, and Σ_j E log N(θ_j; μ_j, Σ) without its 2π term."""
-    p, sizes, sums = tree.sizes.sum(), tree.sizes, totals.sums
-    mean = sums.sum(axis=0) / p
-    weights, shifts = np.ones(len(sizes)), np.tile(-mean, (len(sizes), 1))
-    best = []
-    for rank, shrinkage in enumerate(shrinkages):
-        group_sums = tree.by_group(rank, weights[:, None] * sums + sizes[:, None] * shifts)
-        cross = np.einsum(
-            "ij,ij->i", 2 * weights[:, None] * sums + sizes[:, None] * shifts, shifts @ precision
-        )
-        lengths = weights**2 * totals.lengths + cross
-        sum_lengths = np.einsum("ij,ij->i", group_sums @ precision, group_sums)
-        best.append(_best_shrinkage(tree, rank, lengths, weights**2 * totals.traces, sum_lengths))
-        pull = tree.pull(rank, shrinkage)
-        weights = (1 + pull) * weights
-        shifts = (1 + pull[:, None]) * shifts - pull[:, None] * group_sums
-    mixed = (weights[:, None] * sums).T @ shifts
-    spread = totals.scatter + mixed + mixed.T + (sizes[:, None] * shifts).T @ shifts
-    spread = (spread + totals.covariance) / p
-    values, vectors = np.linalg.eigh(spread)
-    floored = np.maximum(values, VARIANCE_FLOOR)
-    log_density = -0.5 * p * float((values / floored + np.log(floored)).sum())
-    covariance = vectors * floored @ vectors.T
-    return Community(mean, covariance, weights, shifts, np.array(best)), log_density
+def effect_step(variances: np.ndarray, squares: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The community's next σ² for each group term: Σ u² over the number that the data determine."""
+    target = np.clip(
+        squares / np.maximum(known, 1e-9), variances / LARGEST_RATIO, variances * LARGEST_RATIO
+    )
+    return np.clip(target, VARIANCE_FLOOR, LARGEST_EFFECT_VARIANCE)
 
 
-def _best_shrinkage(
-    tree: Tree, rank: int, lengths: np.ndarray, traces: np.ndarray, sum_lengths: np.ndarray
-) -> float:
-    """The κ under which relatives predict each other best: least E Σ rᵀΣ⁻¹r after this rank.
+def rescaled(basis: np.ndarray, ratio: np.ndarray, share: float) -> np.ndarray:
+    """The basis after a share of that step, with its coordinates turned as little as can be."""
+    left, values, right = np.linalg.svd(_power(ratio, share / 2) @ basis)
+    return left * np.maximum(values, VARIANCE_FLOOR**0.5) @ right
 
-    Without the relatives' own uncertainty (`traces`), pooling would confirm itself and κ → 0.
-    """
-    members = np.maximum(tree.by_group(rank, tree.sizes), 1)
-    energy = sum_lengths * tree.sizes / members
 
-    def loss(shrinkage: float) -> float:
-        pull = tree.pull(rank, shrinkage)
-        of_means = (1 + pull) ** 2 * lengths + pull * (members * pull - 2 - 2 * pull) * energy
-        return float((of_means + (members - 1) * pull**2 * traces).sum())
+def narrowed(tall: np.ndarray) -> np.ndarray:
+    """A square basis for TᵀT after factors were dropped, again turned as little as can be."""
+    span = np.linalg.qr(tall).Q
+    kept = np.sort(np.argsort(-(span**2).sum(axis=1))[: tall.shape[1]])
+    left, _, right = np.linalg.svd(span[kept])
+    return left @ right @ span.T @ tall
 
-    return float(min(SHRINKAGES[::-1], key=loss))
+
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(values, 1e-6) ** exponent @ vectors.T

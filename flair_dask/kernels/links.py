@@ -102,14 +102,12 @@ def score_tile(
     z: np.ndarray,
     weight: np.ndarray,
     loglik: np.ndarray,
-    averaged: bool | None,
     probit: bool | None,
 ) -> None:
     """Turn `z` into the score, fill `weight`, and add each row's log likelihood to `loglik`.
 
-    The tile is `y[rows, offset:]`, and its columns count `multiplicity` times. If `averaged`,
-    `weight` holds the variance of z on entry and all three are expectations. The flags are True or
-    None, so that Numba compiles each case apart.
+    The tile is `y[rows, offset:]`, and its columns count `multiplicity` times. `probit` is True
+    or None, so that Numba compiles each case apart.
     """
     width = z.shape[1]
     for i in range(z.shape[0]):
@@ -118,11 +116,38 @@ def score_tile(
         for j in range(width):
             sign = f32(1) if cells[j] > 0 else f32(-1)
             seen = multiplicity[j] if cells[j] >= 0 else f32(0)
-            if averaged is None:
-                value, slope, curvature = _terms(sign * scores[j], probit)
-            else:
-                value, slope, curvature = _expected_terms(sign * scores[j], weights[j], probit)
+            value, slope, curvature = _terms(sign * scores[j], probit)
             total += seen * value
             scores[j] = seen * sign * slope
             weights[j] = seen * curvature
         loglik[i] += total
+
+
+@compiled
+def expect_cells(
+    y: np.ndarray,
+    linear: np.ndarray,
+    square: np.ndarray,
+    shift: np.ndarray | None,
+    loglik: np.ndarray,
+    probit: bool | None,
+) -> None:
+    """Average each (sample, species) cell over its normal z, and add to each species' `loglik`.
+
+    On entry z has the mean `linear + shift` and the variance `square − linear²`. On exit `square`
+    is the weight W, `linear` is score + W × linear, and `shift` is the score.
+    """
+    for i in range(y.shape[0]):
+        for j in range(y.shape[1]):
+            sign = f32(1) if y[i, j] > 0 else f32(-1)
+            seen = f32(1) if y[i, j] >= 0 else f32(0)
+            part = linear[i, j]
+            mean = part if shift is None else part + shift[i, j]
+            value, slope, curvature = _expected_terms(
+                sign * mean, square[i, j] - part * part, probit
+            )
+            loglik[j] += seen * value
+            square[i, j] = seen * curvature
+            linear[i, j] = seen * (sign * slope + curvature * part)
+            if shift is not None:
+                shift[i, j] = seen * sign * slope

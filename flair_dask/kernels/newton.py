@@ -44,13 +44,7 @@ class Ascent:
 
     def advance(self, value: np.ndarray, gradient: np.ndarray, curvature: np.ndarray) -> None:
         """Take in the objective, its gradient and its packed negative Hessian at the trial."""
-        self._move(value, projected_step(self.trial, gradient, curvature, self.bound))
-
-    def settle(self, value: np.ndarray) -> None:
-        """Like `advance`, but a problem that keeps its trial is done."""
-        self._move(value, np.zeros_like(self.trial))
-
-    def _move(self, value: np.ndarray, step: np.ndarray) -> None:
+        step = projected_step(self.trial, gradient, curvature, self.bound)
         state = (self.point, self.value, self.step, self.active, self.trial, self.distance)
         count = _keep_or_halve(*state, self.bound, self.tolerance, value, step)
         self.active, self.trial, self.distance = (part[:count] for part in state[3:])

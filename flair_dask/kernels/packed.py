@@ -79,3 +79,31 @@ def _multiply_pairs(vectors: np.ndarray, products: np.ndarray) -> None:
             target = products[row, i * (i + 1) // 2 :]
             for j in range(i + 1):
                 target[j] = vector[i] * vector[j]
+
+
+def times(triangles: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Av for each packed A and row v, in float64."""
+    products = np.zeros(vectors.shape)
+    triangles, vectors = (np.ascontiguousarray(part, np.float64) for part in (triangles, vectors))
+    _multiply(triangles, vectors, products)
+    return products
+
+
+@compiled
+def _multiply(triangles: np.ndarray, vectors: np.ndarray, products: np.ndarray) -> None:
+    for row in range(len(vectors)):
+        vector, product = vectors[row], products[row]
+        for i in range(len(vector)):
+            entries, total = triangles[row, i * (i + 1) // 2 :], 0.0
+            for j in range(i):
+                total += entries[j] * vector[j]
+                product[j] += entries[j] * vector[i]
+            product[i] += total + entries[i] * vector[i]
+
+
+def traces(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """tr(AB) for each pair of packed matrices."""
+    on = diagonal(order_of(first.shape[1]))
+    return 2 * np.einsum("ij,ij->i", first, second) - np.einsum(
+        "ij,ij->i", first[:, on], second[:, on]
+    )

@@ -40,14 +40,12 @@ def cell_sums(
     multiplicity: np.ndarray | None = None,
     gradient: slice = slice(0),
     features: Features | None = None,
-    variance: tuple[np.ndarray, Features] | None = None,
 ) -> Sums:
     """Sum over the observed cells of `y[problems]`, at z = coefficients · design.
 
     Each observation counts `multiplicity` times. `gradient` picks the design's columns.
     With packed outer products of the design as `features`,
-    the weighted sums are all the Hessians, from one matrix product a tile. Given `variance`, whose
-    two factors multiply to the variance of each z, the sums are expectations.
+    the weighted sums are all the Hessians, from one matrix product a tile.
     """
     count, observations = len(problems), len(design)
     coefficients, design = coefficients.astype(np.float32), design.astype(np.float32, copy=False)
@@ -56,7 +54,7 @@ def cell_sums(
     width = min(VECTOR * -(-observations // (VECTOR * slabs)), observations)
     height = max(min(TILE_CELLS // width, count), 1)
     scratch = np.empty((2, height * width), np.float32)
-    flags = (True if variance else None, True if link.is_probit else None)
+    probit = link.is_probit or None
     sums = Sums(
         np.zeros(count),
         np.zeros((count, design[:, gradient].shape[1])),
@@ -68,15 +66,12 @@ def cell_sums(
         transposed = np.ascontiguousarray(rows.T)
         z_buffer, weight_buffer = scratch[:, : height * len(rows)].reshape(2, height, len(rows))
         to_weigh = features(slab) if features else None
-        spread = variance[1](slab) if variance else None
         for top in range(0, count, height):
             tile = slice(top, top + height)
             z, weight = z_buffer[: count - top], weight_buffer[: count - top]
             np.matmul(coefficients[tile], transposed, out=z)
-            if variance and spread is not None:
-                np.matmul(variance[0][tile], spread.T, out=weight)
             score_tile(
-                y, problems[tile], left, multiplicity[slab], z, weight, sums.loglik[tile], *flags
+                y, problems[tile], left, multiplicity[slab], z, weight, sums.loglik[tile], probit
             )
             if sums.gradient.size:
                 _add(z @ rows[:, gradient], sums.gradient[tile])

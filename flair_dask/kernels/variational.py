@@ -1,97 +1,299 @@
-"""The pooled prior's column update: q(θ_j) = N(m_j, V_j) under θ_j ~ N(μ_j, Σ).
+"""The pooled model's update of q(θ_j) = N(m_j, V_j), and the sums that the samples need from it.
 
-Here `y` is (species, sample), `design` is A = [X M], and V_j and Σ⁻¹ are packed.
+Here `y` is (sample, species). With K_i = E a_i a_iᵀ and Q_j = E θ_j θ_jᵀ, both packed,
+
+    E z² = ⟨K_i, Q_j⟩        H_j = Σ_i W_ij K_i        S_i = Σ_j W_ij Q_j
+
+so the uncertainty of both sides costs one matrix product each. With t = score + W × (a·m), the
+gradients are Σ_i t_ij a_i − H_j m_j for a species and Σ_j t_ij m_j − S_i a_i for a sample.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from flair_dask.kernels import cholesky, packed
-from flair_dask.kernels.columns import products_of
-from flair_dask.kernels.links import Link
+from flair_dask.kernels.effects import Conditional, Grouping
+from flair_dask.kernels.layout import Layout
+from flair_dask.kernels.links import Link, expect_cells
 from flair_dask.kernels.newton import shortened
-from flair_dask.kernels.tiles import Sums, cell_sums
+from flair_dask.kernels.tiles import Sums
 
 # Shares of the full update. A species takes the first that does not lower its bound, or none.
-DAMPING = (1.0, 0.4, 0.1)
+DAMPING = (1.0, 0.4, 0.1, 0.0)
+# A species' bound is good to about this share, so a smaller loss is no loss.
+ROUNDING = 2e-6
+SAMPLES_AT_ONCE = 512
+
+
+@dataclass(frozen=True)
+class Samples:
+    """What all species share: the mean of each a_i, its second moment K_i, and its groups."""
+
+    design: np.ndarray
+    moments: np.ndarray
+    layout: Layout
+    link: Link
+    grouping: Grouping | None
+
+    @classmethod
+    def of(
+        cls,
+        x: np.ndarray,
+        scores: np.ndarray,
+        spread: np.ndarray,
+        link: Link,
+        grouping: Grouping | None = None,
+    ) -> "Samples":
+        """`spread` is each sample's packed U_i."""
+        design, layout = (
+            np.hstack([x, scores], dtype=np.float32),
+            Layout(x.shape[1], scores.shape[1]),
+        )
+        moments = packed.outer_products(design)
+        moments[:, layout.latent_entries] += spread
+        return cls(design, moments, layout, link, grouping)
+
+
+class _BySpecies:
+    """Every field has a row for each species."""
+
+    def __getitem__(self, chosen: slice | np.ndarray) -> Self:
+        return type(self)(*(getattr(self, each.name)[chosen] for each in fields(self)))  # type: ignore[arg-type]
+
+    def __setitem__(self, chosen: slice | np.ndarray, other: Self) -> None:
+        for each in fields(self):  # type: ignore[arg-type]
+            getattr(self, each.name)[chosen] = getattr(other, each.name)
+
+
+@dataclass(frozen=True)
+class Posteriors(_BySpecies):
+    """m_j and the packed V_j; each group's effect u, and what it adds to a cell's variance."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+    effects: np.ndarray
+    effect_spread: np.ndarray
+
+    @classmethod
+    def without_groups(cls, mean: np.ndarray, covariance: np.ndarray) -> "Posteriors":
+        return cls(mean, covariance, *np.zeros((2, len(mean), 0), np.float32))
+
+    def precise(self) -> "Posteriors":
+        """V_j is stored in float32, and solved with in float64."""
+        return replace(self, covariance=self.covariance.astype(np.float64))
+
+
+@dataclass(frozen=True)
+class Priors(_BySpecies):
+    """μ_j, the packed precision and its log determinant, and σ²_j for each group term."""
+
+    mean: np.ndarray
+    precision: np.ndarray
+    log_determinant: np.ndarray
+    effect_variances: np.ndarray
+
+    def force(self, theta: np.ndarray) -> np.ndarray:
+        """Minus the gradient of the log prior."""
+        return packed.times(self.precision, theta - self.mean)
+
+
+@dataclass
+class _Cells:
+    """Some species' cells, averaged under one q. The arrays of cells are (sample, species)."""
+
+    bound: np.ndarray
+    working: np.ndarray
+    weight: np.ndarray
+    score: np.ndarray | None = None
+    # (group, coordinate, species) V_j c_g, and (species, group) Var u and its share of Var z.
+    pulled: np.ndarray | None = None
+    effect_variance: np.ndarray | None = None
+    effect_spread: np.ndarray | None = None
+
+    def put(self, species: np.ndarray, other: "_Cells") -> None:
+        for name, values in vars(other).items():
+            if values is not None:
+                at = species if name.startswith("effect") else (..., species)
+                getattr(self, name)[at] = values
 
 
 class Update(NamedTuple):
-    mean: np.ndarray
-    covariance: np.ndarray
-    log_determinant: np.ndarray
-    bound_before: np.ndarray
-    curvature_diagonal: np.ndarray
+    """`gradient` is the (sample, factor) part of the rows' gradient that S_i does not give."""
 
-
-def expected_sums(
-    y: np.ndarray,
-    species: np.ndarray,
-    mean: np.ndarray,
-    covariance: np.ndarray,
-    design: np.ndarray,
-    link: Link,
-    *,
-    with_derivatives: bool,
-) -> Sums:
-    """E loglik, and on request Aᵀ(y − P) and AᵀWA, with z ~ N(a·m, aᵀVa) in each cell."""
-    products = products_of(design)
-    doubled = np.multiply(covariance, packed.trace_weights(mean.shape[1]), dtype=np.float32)
-    return cell_sums(
-        y,
-        species,
-        mean,
-        design,
-        link,
-        gradient=slice(None if with_derivatives else 0),
-        features=products if with_derivatives else None,
-        variance=(doubled, products),
-    )
-
-
-def divergence(
-    offset: np.ndarray, covariance: np.ndarray, log_determinant: np.ndarray, precision: np.ndarray
-) -> np.ndarray:
-    """KL(N(μ + offset, V) ‖ N(μ, Σ)) for each species, with Σ⁻¹ as a full matrix."""
-    d = len(precision)
-    spread = covariance @ (packed.pack(precision) * packed.trace_weights(d))
-    distance = np.einsum("ij,ij->i", offset @ precision, offset)
-    return 0.5 * (distance + spread - d - log_determinant - np.linalg.slogdet(precision)[1])
+    posteriors: Posteriors
+    bound: np.ndarray
+    weight: np.ndarray
+    gradient: np.ndarray
+    effect_variance: np.ndarray
 
 
 def update(
-    y: np.ndarray,
-    design: np.ndarray,
-    mean: np.ndarray,
-    covariance: np.ndarray,
-    prior_mean: np.ndarray,
-    precision: np.ndarray,
-    link: Link,
+    y: np.ndarray, samples: Samples, now: Posteriors, priors: Priors, multiplicity: np.ndarray
 ) -> Update:
-    """Move towards V = (AᵀWA + Σ⁻¹)⁻¹ and m + V(Aᵀ(y − P) − Σ⁻¹(m − μ))."""
-    mean, covariance = mean.copy(), covariance.astype(np.float64)
-    pending = np.arange(len(mean))
-    loglik, score, curvature = expected_sums(
-        y, pending, mean, covariance, design, link, with_derivatives=True
-    )
-    log_determinant = cholesky.log_determinant(covariance)
-    before = loglik - divergence(mean - prior_mean, covariance, log_determinant, precision)
-    diagonal = curvature[:, packed.diagonal(len(precision))]
-    curvature += packed.pack(precision)
-    step = cholesky.solve(curvature, score - (mean - prior_mean) @ precision)
-    step = shortened(step, step)
-    change = cholesky.invert(curvature) - covariance
+    """One safeguarded step towards V = (H + P)⁻¹ and the Newton step in m, with u eliminated."""
+    guess = _first_weights(y, samples, now)
+    cells = _expect(y, samples, now, priors, _condition(samples, guess, priors))
+    least = cells.bound - ROUNDING * (np.abs(cells.bound) + samples.layout.d)
+    conditional = _condition(samples, cells.weight, priors)
+    target, weight = _newton_target(samples, now, priors, cells, conditional), cells.weight
 
-    for share in DAMPING:
-        m = mean[pending] + share * step[pending]
-        v = covariance[pending] + share * change[pending]
-        value = expected_sums(y, pending, m, v, design, link, with_derivatives=False).loglik
-        volume = cholesky.log_determinant(v)
-        kept = value - divergence(m - prior_mean[pending], v, volume, precision) >= before[pending]
-        done, pending = pending[kept], pending[~kept]
-        mean[done], covariance[done] = m[kept], v[kept]
-        log_determinant[done] = volume[kept]
+    after, cells = target, _expect(y, samples, target, priors, conditional)
+    pending = np.flatnonzero(~(cells.bound >= least))
+    start, end = now[pending], target[pending]
+    for share in DAMPING[1:]:
         if not pending.size:
             break
-    return Update(mean, covariance, log_determinant, before, diagonal)
+        trial, own = _between(start, end, share) if share else start, priors[pending]
+        if guess is not None:
+            mixed = (1 - share) * guess[:, pending] + share * weight[:, pending]
+            conditional = _condition(samples, np.ascontiguousarray(mixed), own)
+        found = _expect(y.take(pending, axis=1), samples, trial, own, conditional)
+        after[pending] = trial
+        cells.put(pending, found)
+        lower = ~(found.bound >= least[pending])
+        pending, start, end = pending[lower], start[lower], end[lower]
+
+    latent = samples.layout.latent
+    gradient = cells.working @ (multiplicity[:, None] * after.mean[:, latent]).astype(np.float32)
+    if samples.grouping is None:
+        return Update(after, cells.bound, cells.weight, gradient, after.effects)
+    assert cells.pulled is not None
+    assert cells.effect_variance is not None
+    assert cells.effect_spread is not None
+    gradient += samples.grouping.row_pull(cells.weight * multiplicity, cells.pulled, latent)
+    after = replace(after, effect_spread=cells.effect_spread)
+    return Update(after, cells.bound, cells.weight, gradient, cells.effect_variance)
+
+
+def row_sums(
+    samples: Samples,
+    posteriors: Posteriors,
+    multiplicity: np.ndarray,
+    weight: np.ndarray,
+    gradient: np.ndarray,
+) -> np.ndarray:
+    """For each sample: the gradient of its expected log likelihood in η, then the packed
+    curvature. `weight` and `gradient` are those of the species' updates."""
+    layout, rows = samples.layout, samples.layout.latent_rows
+    moments = _second_moments(posteriors)[:, rows] * multiplicity[:, None]
+    sums = np.empty((len(weight), layout.k + packed.size(layout.k)), np.float32)
+    positions = packed.positions(layout.d)[layout.latent] - rows.start
+    for top in range(0, len(weight), SAMPLES_AT_ONCE):
+        band = slice(top, top + SAMPLES_AT_ONCE)
+        weighted = weight[band] @ moments
+        pull = np.einsum("ikd,id->ik", weighted.take(positions, axis=1), samples.design[band])
+        sums[band, : layout.k] = gradient[band] - pull
+        sums[band, layout.k :] = weighted.take(layout.latent_entries - rows.start, axis=1)
+    return sums
+
+
+def sample_sums(
+    y: np.ndarray,
+    samples: Samples,
+    species: Posteriors,
+    effects: tuple[np.ndarray, np.ndarray] | None = None,
+) -> Sums:
+    """Each sample's expected log likelihood, gradient and curvature, with the species fixed.
+
+    `effects` is the mean and variance that groups add to each (sample, species) z.
+    """
+    linear, square = (np.ascontiguousarray(part.T) for part in _predictor(samples, species))
+    loglik, shift = np.zeros(len(y)), None
+    if effects is not None:
+        shift = np.array(effects[0].T, np.float32, order="C")
+        square += effects[1].T
+    # Transposed, so that the log likelihood is summed by sample.
+    probit = samples.link.is_probit or None
+    expect_cells(np.ascontiguousarray(y.T), linear, square, shift, loglik, probit)
+    gradient = linear.T @ species.mean[:, samples.layout.latent].astype(np.float32)
+    sums = row_sums(samples, species, np.ones(y.shape[1], np.float32), square.T, gradient)
+    return Sums(loglik, *np.hsplit(sums.astype(np.float64), [samples.layout.k]))
+
+
+def _second_moments(posteriors: Posteriors) -> np.ndarray:
+    moments = packed.outer_products(posteriors.mean)
+    return np.add(moments, posteriors.covariance, out=moments, casting="same_kind")
+
+
+def _predictor(samples: Samples, posteriors: Posteriors) -> tuple[np.ndarray, np.ndarray]:
+    """The first two moments of a·θ."""
+    doubled = _second_moments(posteriors)
+    doubled *= packed.trace_weights(samples.layout.d)
+    return samples.design @ posteriors.mean.T.astype(np.float32), samples.moments @ doubled.T
+
+
+def _first_weights(y: np.ndarray, samples: Samples, now: Posteriors) -> np.ndarray | None:
+    """How u depends on θ is too large to store, so it is found again from these weights.
+
+    They have each group's mean share of the variance in place of the cell's own.
+    """
+    if samples.grouping is None:
+        return None
+    (linear, square), shift = _predictor(samples, now), samples.grouping.by_sample(now.effects)
+    square += samples.grouping.by_sample(now.effect_spread)
+    expect_cells(y, linear, square, shift, np.zeros(y.shape[1]), samples.link.is_probit or None)
+    return square
+
+
+def _condition(samples: Samples, weight: np.ndarray | None, priors: Priors) -> Conditional | None:
+    if samples.grouping is None or weight is None:
+        return None
+    return samples.grouping.condition(weight, samples.design, priors.effect_variances)
+
+
+def _expect(
+    y: np.ndarray,
+    samples: Samples,
+    posteriors: Posteriors,
+    priors: Priors,
+    conditional: Conditional | None,
+) -> _Cells:
+    """Each species' expected log likelihood, less the divergence of q from its prior."""
+    cells = _Cells(-_divergence(posteriors, priors), *_predictor(samples, posteriors))
+    if conditional is not None:
+        cells.score = conditional.grouping.by_sample(posteriors.effects)
+        cells.pulled, cells.effect_variance, cells.effect_spread = conditional.add_variance(
+            posteriors.covariance, samples.design, cells.weight
+        )
+        cells.bound -= conditional.divergence(posteriors.effects, cells.effect_variance)
+    probit = samples.link.is_probit or None
+    expect_cells(y, cells.working, cells.weight, cells.score, cells.bound, probit)
+    return cells
+
+
+def _divergence(posteriors: Posteriors, priors: Priors) -> np.ndarray:
+    d, offset = posteriors.mean.shape[1], posteriors.mean - priors.mean
+    spread = packed.traces(posteriors.covariance, priors.precision)
+    distance = np.einsum("ij,ij->i", priors.force(posteriors.mean), offset)
+    volume = cholesky.log_determinant(posteriors.covariance) + priors.log_determinant
+    return 0.5 * (distance + spread - d - volume)
+
+
+def _newton_target(
+    samples: Samples,
+    now: Posteriors,
+    priors: Priors,
+    cells: _Cells,
+    conditional: Conditional | None,
+) -> Posteriors:
+    curvature = (cells.weight.T @ samples.moments).astype(np.float64)
+    gradient = cells.working.T @ samples.design - packed.times(curvature, now.mean)
+    gradient -= priors.force(now.mean)
+    if conditional is not None:
+        assert cells.score is not None
+        residual = conditional.residual(cells.score, now.effects)
+        conditional.eliminate(residual, gradient, curvature)
+    curvature += priors.precision
+    covariance = cholesky.invert(curvature)
+    step = packed.times(covariance, gradient)
+    step, effects = shortened(step, step), now.effects.copy()
+    if conditional is not None:
+        effects += conditional.step(residual, step)
+    return Posteriors(now.mean + step, covariance, effects, now.effect_spread.copy())
+
+
+def _between(start: Posteriors, end: Posteriors, share: float) -> Posteriors:
+    pairs = zip(vars(start).values(), vars(end).values(), strict=True)
+    return Posteriors(*(first + share * (second - first) for first, second in pairs))

@@ -6,7 +6,7 @@ from flair_dask.kernels import draws, packed
 from flair_dask.kernels.layout import Layout
 from flair_dask.model.design import user_units
 from flair_dask.options import CalibrationName
-from flair_dask.stores.metadata import FitSetup
+from flair_dask.stores.metadata import FitOutcome, FitSetup
 
 
 class Calibration:
@@ -20,9 +20,9 @@ class Calibration:
         self.gram_inverse = np.linalg.inv(x.T @ x)
 
     @classmethod
-    def of(cls, setup: FitSetup, rho: float, x: np.ndarray) -> "Calibration":
+    def of(cls, setup: FitSetup, outcome: FitOutcome, x: np.ndarray) -> "Calibration":
         to_user = user_units(np.array(setup.design.centre), np.array(setup.design.scale))
-        return cls(setup.settings.calibration, rho, x, to_user)
+        return cls(setup.settings.calibration, outcome.rho, x, to_user)
 
     @property
     def inflation(self) -> float:

@@ -28,7 +28,7 @@ _UNREAD = {
 }
 
 
-def open_input(source: Any, role: Role, reading: Reading) -> File:
+def open_input(source: Any, role: Role | Literal["tree"], reading: Reading) -> File:
     """The file, or the one of interest inside it if it is an archive."""
     file = File.open(source, reading.resources)
     if file.peek().startswith(files.ZIP):

@@ -6,10 +6,11 @@ import zipfile
 from flair_dask.errors import FlairError
 from flair_dask.readers.files import File
 
-_DATA = {"table": "feature-table.biom", "taxonomy": "taxonomy.tsv"}
+_DATA = {"table": "feature-table.biom", "taxonomy": "taxonomy.tsv", "tree": "tree.nwk"}
 _ADVICE = {
     "table": "a FeatureTable[Frequency]",
     "taxonomy": "a FeatureData[Taxonomy]",
+    "tree": "a Phylogeny[Rooted]",
     "covariates": "the sample metadata as TSV",
 }
 

@@ -41,6 +41,8 @@ def export(
     frames: Iterable[pd.DataFrame]
     if what == "factors":
         frames = [tables.factors(fit)]
+    elif what == "traits":
+        frames = [tables.trait_effects(fit, level)]
     elif what == "coefficients":
         frames = (tables.coefficients(fit, block, level) for block in blocks)
     else:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
+from flair_dask.kernels import packed
 from flair_dask.options import ExportName
 from flair_dask.printing import printable
 from flair_dask.read_options import ReadOptions
@@ -75,9 +76,17 @@ class Fit:
     def community(self) -> pd.DataFrame | None:
         """By covariate, the pooled prior's `mean` response and its `sd` among species.
 
-        With a taxonomy, `sd` is what relatives leave unexplained. None under the published prior.
+        `sd` is what relatives and traits leave unexplained. None under the published prior.
         """
         return tables.community(self._stored)
+
+    @property
+    def tree_shares(self) -> pd.Series | None:
+        """The share of the variation among species that follows each rank, or the phylogeny.
+
+        It is a share of what the traits leave. None if the prior used no relatives.
+        """
+        return tables.tree_shares(self._stored)
 
     @property
     def warnings(self) -> list[str]:
@@ -101,8 +110,17 @@ class Fit:
 
     @property
     def factors(self) -> "xr.DataArray":
-        """(sample, factor) scores: uncorrelated with each other and the design, of variance 1."""
+        """(sample, factor) scores, uncorrelated with the design.
+
+        Their mean square and that of `factors_sd` add up to 1.
+        """
         return self._lazy(fit_schema.FACTORS)
+
+    @property
+    def factors_sd(self) -> "xr.DataArray":
+        """(sample, factor) uncertainty of the scores; zeros where the fit took them as points."""
+        variances = self._stored.factor_covariance[:, packed.diagonal(self.k)]
+        return self.factors.copy(data=np.sqrt(variances)).drop_attrs().rename("factors_sd")
 
     @property
     def presences(self) -> "xr.DataArray":
@@ -155,6 +173,13 @@ class Fit:
     def coefficients(self, species: Selection | None = None, level: float = 0.95) -> pd.DataFrame:
         """By species and covariate: `estimate`, `sd`, `lower`, `upper` and `prob_positive`."""
         return tables.coefficients(self._stored, as_slice(self._stored.positions(species)), level)
+
+    def trait_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """By trait and covariate, how one unit of the trait shifts a species' response.
+
+        The columns are `trait`, `covariate`, `estimate`, `sd`, `lower` and `upper`.
+        """
+        return tables.trait_effects(self._stored, level)
 
     def covariance(self, species: Selection, level: float = 0.95) -> "xr.Dataset":
         """`mean`, `lower` and `upper` of ΛΛᵀ, the residual covariance, as (species, other)."""
@@ -280,8 +305,8 @@ class Fit:
     ) -> None:
         """Write a tidy .csv or .parquet file.
 
-        `what` is "coefficients", "species", "loadings", "factors" or "variance". In a CSV file,
-        text that a spreadsheet would run as a formula gets an apostrophe in front.
+        `what` is "coefficients", "species", "loadings", "factors", "variance" or "traits".
+        In a CSV file, text that a spreadsheet would run as a formula gets an apostrophe in front.
         """
         from flair_dask.results.export import export
 

@@ -13,6 +13,7 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.kernels import cholesky, rows
 from flair_dask.kernels.newton import Ascent
 from flair_dask.kernels.tiles import Sums
+from flair_dask.kernels.variational import Posteriors, Samples, sample_sums
 from flair_dask.readers.aliases import TableLike
 from flair_dask.readers.alignment import refuse_reordered
 from flair_dask.readers.files import is_path
@@ -21,12 +22,14 @@ from flair_dask.results.prediction import Predictor, SampleDesign
 from flair_dask.results.stored import StoredFit, as_slice
 from flair_dask.runtime.tasks import add_each
 from flair_dask.stores.arrays import StoredArray, spans
+from flair_dask.stores.fit_schema import FACTOR_COVARIANCE
 from flair_dask.stores.location import Location
 from flair_dask.stores.survey import StoredSurvey, Survey
 from flair_dask.stores.survey_schema import Y
 
 SAMPLES_AT_ONCE = 1024
-SPECIES_AT_ONCE = 8192
+SPECIES_AT_ONCE = 4096
+MOST_SOLVES = 12
 MOST_STEPS = 50
 TOLERANCE = 1e-3
 
@@ -34,7 +37,7 @@ TOLERANCE = 1e-3
 def conditioned(
     fit: StoredFit, points: SampleDesign, given: "TableLike | None", read_options: dict[str, Any]
 ) -> SampleDesign:
-    """The samples, with the Laplace approximation to each η given its observed species."""
+    """The samples, with a normal approximation to each η given its observed species."""
     has_ids = not isinstance(points.names, pd.RangeIndex)
     if isinstance(given, dict):
         labelled = any(isinstance(column, pd.Series) for column in given.values())
@@ -56,9 +59,10 @@ def conditioned(
         targets = _targets(points.names, survey, has_ids)
         blocks = spans(survey.shape[0], SAMPLES_AT_ONCE)
         predictor = Predictor.of(fit)
+        again = MOST_SOLVES if fit.has(FACTOR_COVARIANCE) else 0
         solved = dask.compute(
             *(
-                dask.delayed(_infer)(predictor, evidence, block, points.design[targets[block]])
+                dask.delayed(_infer)(predictor, evidence, block, points[targets[block]], again)
                 for block in blocks
             ),
             scheduler="threads",  # the scratch store is on this machine alone
@@ -119,27 +123,38 @@ class _Evidence:
 
 
 def _infer(
-    predictor: Predictor, evidence: _Evidence, samples: slice, design: np.ndarray
+    predictor: Predictor, evidence: _Evidence, samples: slice, points: SampleDesign, again: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    layout, estimates = predictor.layout, predictor.estimates
+    """Each η's mean and packed covariance. Up to `again` more solves put that in the cells."""
+    layout, estimates, link = predictor.layout, predictor.estimates, predictor.link
     known = np.flatnonzero(evidence.positions >= 0)
+    x, prior_mean = points.design[:, layout.fixed], points.design[:, layout.latent]
+    precision, spread = cholesky.invert(points.spread), np.zeros(points.spread.shape)
 
     def evaluate(active: np.ndarray, factors: np.ndarray) -> Sums:
-        trial = np.hstack([design[active, layout.fixed], factors])
-
         def part_sums(part: slice) -> Sums:
             species = as_slice(evidence.positions[known[part]])
-            y = evidence.read(samples, as_slice(known[part]))
-            covariance = estimates.covariance[species] if predictor.averaged else None
-            theta = estimates.theta(species)
-            return rows.row_sums(y, active, trial, theta, covariance, layout, predictor.link)
+            y, theta = evidence.read(samples, as_slice(known[part])), estimates.theta(species)
+            if not predictor.averaged:
+                return rows.row_sums(
+                    y, active, np.hstack([x[active], factors]), theta, layout, link
+                )
+            trial = Samples.of(x[active], factors, spread[active], link)
+            fitted = Posteriors.without_groups(theta, estimates.posterior_covariance[species])
+            return sample_sums(y[active], trial, fitted)
 
-        parts = map(part_sums, spans(len(known), SPECIES_AT_ONCE))
-        return rows.with_prior(reduce(add_each, parts), factors)
+        sums = reduce(add_each, map(part_sums, spans(len(known), SPECIES_AT_ONCE)))
+        return rows.with_prior(sums, factors - prior_mean[active], precision[active])
 
-    ascent = Ascent.at(design[:, layout.latent], np.full(layout.k, np.inf), TOLERANCE)
-    for _ in range(MOST_STEPS):
-        ascent.advance(*evaluate(ascent.active, ascent.trial))
-        if not ascent.active.size:
+    mean = prior_mean
+    for _ in range(1 + again):
+        ascent = Ascent.at(mean, np.full(layout.k, np.inf), TOLERANCE)
+        for _ in range(MOST_STEPS):
+            ascent.advance(*evaluate(ascent.active, ascent.trial))
+            if not ascent.active.size:
+                break
+        mean, earlier = ascent.point, spread
+        spread = cholesky.invert(evaluate(np.arange(len(x)), mean).weighted)
+        if np.abs(spread - earlier).max() < TOLERANCE:
             break
-    return ascent.point, cholesky.invert(evaluate(np.arange(len(design)), ascent.point).weighted)
+    return mean, spread

@@ -32,10 +32,13 @@ class SampleDesign:
     design: np.ndarray
     spread: np.ndarray
 
+    def __getitem__(self, rows: slice | np.ndarray) -> "SampleDesign":
+        return SampleDesign(self.names[rows], self.design[rows], self.spread[rows])
+
     @classmethod
     def fitted(cls, fit: StoredFit) -> "SampleDesign":
         design = np.hstack([fit.x, fit[fit_schema.FACTORS][...]])
-        return cls(fit.samples, design, np.zeros((fit.n, packed.size(fit.k))))
+        return cls(fit.samples, design, fit.factor_covariance)
 
     @classmethod
     def new(
@@ -94,15 +97,14 @@ class Predictor:
         theta = self.estimates.theta(species)
         if not (self.averaged or level or spread.any()):
             return self.link.probability(design @ theta.T)[None]
-        covariance = self.estimates.covariance[species] if self.averaged or level else None
-        averaged_over = covariance if self.averaged else None
+        averaged_over = self.estimates.posterior_covariance[species] if self.averaged else None
         mean, variance = prediction.predictor_moments(design, spread, theta, averaged_over)
         parts = [prediction.expected_probability(self.link, mean, variance)]
-        if level and covariance is not None:
+        if level:
             variance = prediction.predictor_moments(design, spread, theta, None)[1]
             slope = mean / (self.link.noise_variance + variance)
             shared = self.calibration.shared_variances(design[:, self.layout.fixed])
-            inflated = self.calibration.inflation * covariance
+            inflated = self.calibration.inflation * self.estimates.covariance[species]
             sd = prediction.predictor_sd(
                 design, spread, theta, inflated, slope, self.layout, shared
             )

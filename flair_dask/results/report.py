@@ -27,6 +27,7 @@ MOST_CURVES = 3
 MOST_COLUMNS_LISTED = 6
 SPECIES_PER_COLUMN = 3
 PAIRS_PER_SIGN = 6
+MOST_TRAIT_EFFECTS = 20
 
 
 def write_report(fit: StoredFit, path: PathLike, overwrite: bool) -> None:
@@ -68,6 +69,8 @@ def _contents(fit: StoredFit) -> dict[str, Any]:
         "responses": responses,
         "clearest": _clearest_responses(fit, responses),
         "community": tables.community(fit),
+        "tree_shares": tables.tree_shares(fit),
+        "traits": _clearest_traits(fit) if figures["traits"] else None,
         "pairs": _strongest_pairs(fit),
         "variance": _mean_shares(fit),
         "flagged": fit.metadata.flagged,
@@ -77,13 +80,14 @@ def _contents(fit: StoredFit) -> dict[str, Any]:
 def _figures(
     fit: StoredFit, responses: list[summary.Response], color: str | None
 ) -> dict[str, Any]:
-    plot = Plots(fit)
+    plot, community = Plots(fit), fit.metadata.community
     orders = associations.ORDERS if fit.metadata.ranks else ("cluster",)
     has_terms = fit.q > 1
     figures = {
         "responses": [plot.responses()] if has_terms else [],
         "curves": _leading_curves(fit, responses),
-        "community": [plot.community()] if fit.metadata.community else [],
+        "community": [plot.community()] if community else [],
+        "traits": [plot.trait_effects()] if community and community.traits else [],
         "variance": [plot.variance()] if has_terms else [],
         "associations": [plot.associations(order=order) for order in orders],
         "ordination": [plot.ordination(color)],
@@ -121,6 +125,13 @@ def _clearest_responses(fit: StoredFit, responses: list[summary.Response]) -> li
     found = tables.coefficients(fit, positions).iloc[rows]
     found = found.assign(species=_described(fit, positions))
     return _excluding_zero(found).to_dict("records")
+
+
+def _clearest_traits(fit: StoredFit) -> list[dict[str, Any]]:
+    table = tables.trait_effects(fit)
+    found = _excluding_zero(table[(table["covariate"] != fit.encoding.columns[0]) | (fit.q == 1)])
+    order = np.argsort(-(found["estimate"] / found["sd"]).abs().to_numpy(), kind="stable")
+    return found.iloc[order[:MOST_TRAIT_EFFECTS]].to_dict("records")
 
 
 def _strongest_pairs(fit: StoredFit) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.fitting.priors import PRIORS
+from flair_dask.kernels import packed
 from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.links import Link
 from flair_dask.model.calibration import Calibration
@@ -41,6 +42,9 @@ class StoredFit:
             self._arrays[variable] = variable.open(self.location)
         return self._arrays[variable]
 
+    def has(self, extra: Variable) -> bool:
+        return extra.name in self.metadata.extras
+
     @property
     def block(self) -> int:
         """Species to read at a time: a whole number of chunks."""
@@ -59,15 +63,22 @@ class StoredFit:
 
     @cached_property
     def estimates(self) -> fit_schema.Estimates:
-        return fit_schema.Estimates.open(self.location)
+        return fit_schema.Estimates.open(self.location, self.metadata.extras)
 
     @cached_property
     def x(self) -> np.ndarray:
         return self[fit_schema.DESIGN][...]
 
     @cached_property
+    def factor_covariance(self) -> np.ndarray:
+        """Each sample's packed U_i; zeros where the fit took the scores as points."""
+        if self.has(fit_schema.FACTOR_COVARIANCE):
+            return self[fit_schema.FACTOR_COVARIANCE][...]
+        return np.zeros((self.n, packed.size(self.k)))
+
+    @cached_property
     def calibration(self) -> Calibration:
-        return Calibration.of(self.metadata, self.metadata.rho, self.x)
+        return Calibration.of(self.metadata, self.metadata, self.x)
 
     @cached_property
     def covariates(self) -> pd.DataFrame:

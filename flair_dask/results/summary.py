@@ -9,6 +9,7 @@ from scipy import special
 
 from flair_dask.displays import duration
 from flair_dask.kernels.status import Status
+from flair_dask.results import tables
 from flair_dask.results.cautions import all_cautions
 from flair_dask.results.stored import StoredFit
 from flair_dask.stores import fit_schema, groups
@@ -65,11 +66,21 @@ def facts(fit: StoredFit) -> dict[str, str]:
         "formula": fit.encoding.formula,
         "model": f"{settings.link} link, {prior}, {settings.calibration} calibration",
         "factors": f"k = {fit.k} ({chosen if settings.k is None else 'given'})",
+        **_relatives(fit),
         "rounds": f"{ending} after {rounds} ({duration(seconds)})",
         "flagged": ", ".join(flagged) or "no species",
         "draws": f"{metadata.draws:,}",
         "results": fit.location.url,
     }
+
+
+def _relatives(fit: StoredFit) -> dict[str, str]:
+    if (shares := tables.tree_shares(fit)) is None:
+        return {}
+    text = f"{shares.sum():.0%} of the variation among species follows it"
+    if len(shares) > 1:
+        text += f" ({', '.join(f'{rank} {share:.0%}' for rank, share in shares.items())})"
+    return {"tree": text}
 
 
 def as_text(fit: StoredFit) -> str:

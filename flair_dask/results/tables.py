@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from flair_dask.errors import FlairError
+from flair_dask.kernels import packed
 from flair_dask.options import check_between
 from flair_dask.results.stored import StoredFit
 from flair_dask.stores import fit_schema, survey_schema
@@ -110,3 +112,28 @@ def jic(fit: StoredFit) -> pd.Series | None:
     if (curve := fit.metadata.jic) is None:
         return None
     return pd.Series(curve, pd.RangeIndex(1, len(curve) + 1, name="k"), name="jic")
+
+
+def tree_shares(fit: StoredFit) -> pd.Series | None:
+    if not (fit.metadata.community and (shares := fit.metadata.community.tree_shares)):
+        return None
+    return pd.Series(shares, name="share").rename_axis("level")
+
+
+def trait_effects(fit: StoredFit, level: float = 0.95) -> pd.DataFrame:
+    """Γ shares the factors' errors, as a species with the loadings Γ[trait, λ] would."""
+    z = special.ndtri((1 + check_between("level", level, 0, 1)) / 2)
+    prior = fit.metadata.community
+    if not (prior and prior.traits):
+        raise FlairError("This fit has no traits. Fit again with --traits (traits=).")
+    traits, basis, calibration = prior.traits, np.array(prior.basis), fit.calibration
+    effects, unit = np.array(traits.effects), np.array(traits.scale)[:, None]
+    covariance = np.array(traits.whitened_variances) @ packed.pack(
+        basis[:, :, None] * basis[:, None]
+    )
+    loadings, to_user = effects[:, fit.layout.latent], calibration.to_user
+    estimate = effects[:, fit.layout.fixed] @ to_user / unit
+    sd = np.sqrt(calibration.beta_variance(loadings, covariance, to_user.T)) / unit
+    limits = {"lower": estimate - z * sd, "upper": estimate + z * sd}
+    names = ("trait", np.array(traits.columns, object))
+    return _long(names, ("covariate", fit.encoding.columns), estimate=estimate, sd=sd, **limits)

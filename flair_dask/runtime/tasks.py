@@ -130,8 +130,9 @@ class Graph:
         items: Sequence[Item],
         combine: Callable[[Result, Result], Result],
         share: float = 1.0,
+        fan_in: int = FAN_IN,
     ) -> list[Key]:
-        """Map, then combine neighbours in a fixed tree until at most `FAN_IN` results are left.
+        """Map, then combine neighbours in a fixed tree until at most `fan_in` results are left.
 
         Beyond its `share` of `MOST_TASKS`, each task takes several items, one after another.
         """
@@ -140,8 +141,8 @@ class Graph:
             keys = self.map(partial(_in_turn, function, combine), shared, batches)
         else:
             keys = self.map(function, shared, items)
-        while len(keys) > FAN_IN:
-            groups = [keys[start : start + FAN_IN] for start in range(0, len(keys), FAN_IN)]
+        while len(keys) > fan_in:
+            groups = [keys[start : start + fan_in] for start in range(0, len(keys), fan_in)]
             keys = [self.add("sum", _combined, group, combine) for group in groups]
         return keys
 
@@ -193,9 +194,10 @@ class Runner:
         shared: Shared,
         items: Sequence[Item],
         combine: Callable[[Result, Result], Result] = operator.add,
+        fan_in: int = FAN_IN,
     ) -> Result:
         graph = Graph(name)
-        keys = graph.fold(function, shared, items, combine)
+        keys = graph.fold(function, shared, items, combine, fan_in=fan_in)
         return reduce(combine, self.compute(graph, keys))
 
     def compute(self, graph: Graph, keys: list[Key], **placement: Any) -> list[Any]:

@@ -132,6 +132,10 @@ class Gathered:
     array: StoredArray
     index: StoredArray
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.index.shape[0], *self.array.shape[1:])
+
     def __getitem__(self, block: slice) -> np.ndarray:
         return self.array.take(self.index[block])
 

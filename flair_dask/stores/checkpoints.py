@@ -39,7 +39,7 @@ class State(Generic[Species, Learned]):
 
 @dataclass(frozen=True)
 class _Record:
-    species: list[str]
+    species: dict[str, str]
     learned: Any
     objective: float
     history: tuple[Round, ...]
@@ -55,7 +55,7 @@ class Checkpoints(Generic[Species, Learned]):
     learned: type[Learned]
 
     def place(self, round: int) -> Location:
-        """Where a round keeps its arrays of species, each under the name of its field."""
+        """Where a round keeps its arrays of species."""
         return self.folder / str(round)
 
     def save(self, state: State[Species, Learned]) -> None:
@@ -69,7 +69,8 @@ class Checkpoints(Generic[Species, Learned]):
             Variable(name, dims, value.dtype.name, "checkpoint").write(place / "small", value)
             return name
 
-        names = [*species_arrays(state)]
+        arrays = species_arrays(state).items()
+        names = {name: array.location.url.removeprefix(f"{place}/") for name, array in arrays}
         record = _Record(names, state.learned, state.objective, state.history, state.converged)
         plain = msgspec.to_builtins(record, enc_hook=stored)
         (place / "state.json").write_json(plain | {"checksum": _checksum(plain)})
@@ -97,7 +98,9 @@ class Checkpoints(Generic[Species, Learned]):
             learned = msgspec.convert(record.learned, self.learned, dec_hook=array)
         except msgspec.ValidationError as error:
             raise DamageError(f"{file} is not this version's ({error}).", file.url) from error
-        species = self.species(**{name: StoredArray.open(place / name) for name in record.species})
+        species = self.species(
+            **{name: StoredArray.open(place / path) for name, path in record.species.items()}
+        )
         return State(species, learned, record.objective, record.history, record.converged)
 
     def discard(self, round: int) -> None:

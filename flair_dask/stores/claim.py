@@ -17,6 +17,7 @@ from flair_dask.stores.metadata import Attributes, Header, Part, StoreKind, as_a
 
 # The identity of a store from the moment that its removal begins.
 _REMOVED = {"input": "removed"}
+_HASHED = {"input": "a different input", "tree": "another tree", "traits": "other traits"}
 
 
 @dataclass
@@ -172,8 +173,8 @@ def _differences(stored: Attributes, asked: Attributes) -> str:
 
     changed = [name for name in stored | asked if shown(stored, name) != shown(asked, name)]
     return "; ".join(
-        "a different input"
-        if name == "input"
+        _HASHED[name]
+        if name in _HASHED
         else f"{name}={shown(stored, name)}, not {shown(asked, name)}"
         for name in changed
     )

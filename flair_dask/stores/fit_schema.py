@@ -26,9 +26,24 @@ COVARIANCE = Variable(
     "float32",
     "uncalibrated covariance of (standard_beta, loadings): the lower triangle, row by row",
 )
+INTERVAL_COVARIANCE = Variable(
+    "interval_covariance",
+    ("species", "entry"),
+    "float32",
+    "theta_covariance, widened for intervals and draws",
+)
+_BY_COORDINATE = ("species", "coordinate")
+PRIOR_MEAN = Variable("prior_mean", _BY_COORDINATE, "float64", "mean of the species' prior")
+PRIOR_SCALE = Variable("prior_scale", _BY_COORDINATE, "float32", "its variances, in `basis`")
 MEAN_WEIGHT = Variable("mean_weight", ("species",), "float64", "mean Newton weight of the cells")
 STATUS = Variable("status", ("species",), "int8", "index into the store's `statuses` attribute")
 FACTORS = Variable("factors", ("sample", "factor"), "float64", "factor scores")
+FACTOR_COVARIANCE = Variable(
+    "factor_covariance",
+    ("sample", "factor_entry"),
+    "float32",
+    "covariance of a sample's scores: the lower triangle, row by row",
+)
 DESIGN = Variable("design", ("sample", "covariate"), "float64", "standardised design matrix")
 COVARIATE = Variable("covariate", ("covariate",), "str", "design column")
 FACTOR = Variable("factor", ("factor",), "int64", "factor number, strongest first")
@@ -44,15 +59,20 @@ DRAW = Variable("draw", ("draw",), "int64", "draw number")
 
 @dataclass(frozen=True)
 class Estimates:
-    """Each species' θ_j = (standardised β_j, λ_j) and its packed covariance V_j."""
+    """Each species' θ_j = (standardised β_j, λ_j) and its packed covariance V_j.
+
+    Probabilities are averaged over `posterior_covariance`. Intervals and draws use `covariance`.
+    """
 
     standard_beta: StoredArray
     loadings: StoredArray
     covariance: StoredArray
+    posterior_covariance: StoredArray
 
     @classmethod
-    def open(cls, store: Location) -> "Estimates":
-        return cls(STANDARD_BETA.open(store), LOADINGS.open(store), COVARIANCE.open(store))
+    def open(cls, store: Location, extras: list[str]) -> "Estimates":
+        wider = INTERVAL_COVARIANCE if INTERVAL_COVARIANCE.name in extras else COVARIANCE
+        return cls(*(each.open(store) for each in (STANDARD_BETA, LOADINGS, wider, COVARIANCE)))
 
     def theta(self, species: slice | np.ndarray) -> np.ndarray:
         return np.hstack([self.standard_beta[species], self.loadings[species]])

@@ -1,6 +1,6 @@
 """The attributes of each kind of store, typed. A field's name is its key in the root's JSON."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, TypeVar
 
@@ -9,7 +9,8 @@ import msgspec
 from flair_dask._version import __version__
 from flair_dask.options import Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+PHYLOGENY = "phylogeny"
 
 Attributes = dict[str, Any]
 StoreKind = Literal["survey", "fit", "prediction"]
@@ -115,12 +116,36 @@ class Round:
 
 
 @dataclass(frozen=True, kw_only=True)
+class TraitFacts:
+    """Γ as (column, coordinate), for standardised traits. Its variances are in `basis`."""
+
+    formula: str
+    columns: list[str]
+    scale: list[float]
+    effects: list[list[float]]
+    whitened_variances: list[list[float]]
+
+
+@dataclass(frozen=True, kw_only=True)
 class CommunityFacts:
-    """The pooled prior's mean and covariance, on the standardised scale."""
+    """The pooled prior, on the standardised scale. `covariance` is `basis`ᵀ`basis`."""
 
     mean: list[float]
     covariance: list[list[float]]
-    shrinkage: dict[str, float]
+    basis: list[list[float]] | None = None
+    support: list[float] | None = None
+    widening: float = 1.0
+    tree_shares: dict[str, float] = field(default_factory=dict)
+    traits: TraitFacts | None = None
+    # Format 1 drew a species towards the mean of its taxon at each rank, by this much.
+    shrinkage: dict[str, float] | None = None
+
+    @property
+    def relatives(self) -> str:
+        """What told the prior which species are related, if anything did."""
+        if PHYLOGENY in self.tree_shares:
+            return PHYLOGENY
+        return "taxonomy" if self.tree_shares or self.shrinkage else ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,6 +160,8 @@ class FitOutcome:
     status_counts: list[int]
     rare_species: int
     community: CommunityFacts | None = None
+    # The names of the arrays that not every fit has.
+    extras: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,6 +13,7 @@ from distributed import Client
 from flair_dask.errors import FlairError
 from flair_dask.fitting.inputs import Inputs
 from flair_dask.fitting.run import fit_into, most_factors
+from flair_dask.fitting.species_inputs import SpeciesInputs
 from flair_dask.kernels import scores
 from flair_dask.model.design import Design
 from flair_dask.options import (
@@ -56,8 +57,11 @@ def cross_validate(
     group: str | None = None,
     k_max: int = 20,
     link: LinkName = "logit",
-    prior: PriorName = "independent",
+    prior: PriorName | None = None,
     taxonomy: "TaxonomyLike | Literal[False] | None" = None,
+    tree: PathLike | None = None,
+    traits: "CovariatesLike | None" = None,
+    trait_formula: str | None = None,
     min_presences: int = 0,
     seed: int = 0,
     options: Options | None = None,
@@ -94,18 +98,21 @@ def cross_validate(
     if not asked:
         raise FlairError("k lists no values. Give at least one, or leave it out.")
     ranks = [0, *(None if rank is None else check_whole("k", rank, 1) for rank in asked)]
-    settings = Settings(
+    inputs = Inputs.of(
+        table, covariates, taxonomy, tree, traits, min_presences=min_presences, **read_options
+    )
+    settings = inputs.settings(
         formula=formula,
         k_max=k_max,
         link=link,
         prior=prior,
         use_taxonomy=taxonomy is not False,
+        trait_formula=trait_formula,
         calibration="none",
         draws=0,
         seed=seed,
         options=options or Options(),
     )
-    inputs = Inputs.of(table, covariates, taxonomy, min_presences=min_presences, **read_options)
     inputs.check_formula(formula)
     resources = Resources(client, workers, memory_limit)
     with Progress.opened(progress) as report, _scratch_folder(scratch) as folder:
@@ -118,7 +125,11 @@ def cross_validate(
         _check_splits(splits, design, models, survey.shape[1])
         with resources.connect(survey.shape[0] * survey.shape[1], report) as connected:
             study = _Study(
-                StoredSurvey.open(survey.path), design.covariates, folder, Runner(connected, report)
+                StoredSurvey.open(survey.path),
+                design.covariates,
+                folder,
+                Runner(connected, report),
+                inputs.species,
             )
             results = [study.score(split, models, i, len(splits)) for i, split in enumerate(splits)]
     return pd.DataFrame([row for model in zip(*results, strict=True) for row in _rows(model)])
@@ -165,6 +176,7 @@ class _Study:
     covariates: pd.DataFrame
     folder: Location
     runner: Runner
+    species: SpeciesInputs
 
     @property
     def blocks(self) -> list[slice]:
@@ -175,7 +187,9 @@ class _Study:
         self, split: Split, models: list[Settings], number: int, count: int
     ) -> list[tuple[int, scores.Tally]]:
         progress, folder = self.runner.progress, self.folder / str(number)
-        training = Inputs(Sources(self._training_survey(split, folder / "survey.zarr")))
+        training = Inputs(
+            Sources(self._training_survey(split, folder / "survey.zarr")), self.species
+        )
         results = []
         for model in models:
             progress.stage(
@@ -212,7 +226,11 @@ class _Study:
                 if ranks
                 else None
             )
-            return SpeciesBlock(names[block], np.where(cells < 0, np.float32("nan"), cells), taxa)
+            return SpeciesBlock(
+                names[block] if self.survey.metadata.has_species_ids else None,
+                np.where(cells < 0, np.float32("nan"), cells),
+                taxa,
+            )
 
         frame = self.covariates.iloc[split.train]
         with claiming(out, "survey", {}, overwrite=False) as claim:

@@ -46,7 +46,7 @@ def scheduler(start):
         ),
         pytest.param(
             POOLED,
-            (*running("start-pooled", "finish"), "writes .*/pooled/2/covariance/c/"),
+            (*running("start-pooled", "finish"), "writes .*/pooled/2/0/covariance/c/"),
             id="pooled",
             marks=pytest.mark.slow,
         ),

@@ -26,8 +26,8 @@ STAGES = {
 }
 POOLED_STAGES = {
     "warm-up": ("writes .*/independent/2/theta/c/", "finding the mode after round 1"),
-    "adopt": ("writes .*/pooled/0/covariance/c/", "finding the mode after round 2"),
-    "rounds": ("writes .*/pooled/5/covariance/c/", "pooled prior after round 4"),
+    "start": ("writes .*/pooled/0/0/covariance/c/", "Starting from the SVD"),
+    "rounds": ("writes .*/pooled/5/0/covariance/c/", "pooled prior after round 4"),
     "finish": ("writes .*/fit.zarr/theta_covariance/c/", "pooled prior after round"),
 }
 SIGNALS = (SIGKILL, SIGTERM, SIGINT)

@@ -1,7 +1,7 @@
 """What the rest of the package may ask of a prior."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from flair_dask.stores.metadata import FitMetadata
 
@@ -9,8 +9,20 @@ if TYPE_CHECKING:
     from flair_dask.fitting.job import Job
     from flair_dask.fitting.plan import Plan
     from flair_dask.fitting.rounds import Model
+    from flair_dask.fitting.species_inputs import AboutSpecies
     from flair_dask.kernels.layout import Layout
+    from flair_dask.model.design import Design
     from flair_dask.stores.claim import Claim
+
+
+class Footprint(Protocol):
+    """The memory and the disk that a prior's rounds will take."""
+
+    def round_bytes(self, plan: "Plan") -> dict[str, int]:
+        """The projected peak of one task, for each stage of the rounds."""
+
+    def checkpoint_bytes(self, layout: "Layout") -> int:
+        """What one round stores for each species."""
 
 
 class Prior(ABC):
@@ -29,12 +41,8 @@ class Prior(ABC):
         """The rounds for this job, with the species that this prior cannot tell apart merged."""
 
     @abstractmethod
-    def round_bytes(self, plan: "Plan") -> dict[str, int]:
-        """The projected peak of one task, for each stage of the rounds."""
-
-    @abstractmethod
-    def checkpoint_bytes(self, layout: "Layout") -> int:
-        """What one round stores for each species."""
+    def footprint(self, design: "Design", species: "AboutSpecies", ranks: int) -> Footprint:
+        """`ranks` is how many ranks of a taxonomy it may use."""
 
     @abstractmethod
     def describe(self, fit: FitMetadata) -> str: ...

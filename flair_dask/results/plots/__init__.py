@@ -11,6 +11,7 @@ from flair_dask.results.plots import (
     diagnostics,
     ordination,
     responses,
+    traits,
     variance,
 )
 from flair_dask.results.stored import Selection, StoredFit
@@ -79,6 +80,10 @@ class Plots:
     def community(self) -> Figure:
         """The community's mean response and the spread of species. It needs the pooled prior."""
         return community.draw(self._fit)
+
+    def trait_effects(self, *, level: float = 0.95) -> Figure:
+        """How each trait shifts each response, with intervals of this `level`."""
+        return traits.draw(self._fit, level)
 
     def jic(self) -> Figure:
         """The criterion that chose k, against k."""

@@ -24,7 +24,7 @@ def draw(fit: StoredFit) -> Figure:
     scaled = community.mul(fit.encoding.scale, axis=0)[shown_columns(fit)]
     mean, half = scaled["mean"], special.ndtri(0.975) * scaled["sd"]
     spread = (
-        "relatives" if fit.metadata.community and fit.metadata.community.shrinkage else "species"
+        "relatives" if fit.metadata.community and fit.metadata.community.relatives else "species"
     )
     figure = canvas.new_figure(
         "The community's mean response",

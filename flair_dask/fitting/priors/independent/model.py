@@ -54,15 +54,15 @@ def published_model(job: Job, claim: Claim) -> "ModeFinder":
         claim.record(RankChoice(jic=curve))
         k = int(np.argmin(curve)) + 1
         job.runner.progress.say(f"Chose k = {k} by the joint information criterion.")
-    return ModeFinder(merged, k, panel, job.problem.options.max_rounds)
+    return ModeFinder(merged, k, panel)
 
 
 class ModeFinder:
     title = "Finding the mode"
 
-    def __init__(self, merged: Merged, k: int, panel: Callable[[], Panel], max_rounds: int) -> None:
+    def __init__(self, merged: Merged, k: int, panel: Callable[[], Panel]) -> None:
         self.job, self.expand = merged.job, merged.expand
-        self.layout, self.panel, self.max_rounds = Layout(self.job.plan.q, k), panel, max_rounds
+        self.layout, self.panel = Layout(self.job.plan.q, k), panel
         self.tolerance = self.job.problem.options.tolerance or TOLERANCE
         self.checkpoints = Checkpoints(self.job.rounds_folder("independent"), Modes, Scores)
 

@@ -2,14 +2,16 @@
 
 from typing import TYPE_CHECKING, Any
 
-from flair_dask.fitting.priors.base import Prior, mostly_rare
+from flair_dask.fitting.priors.base import Footprint, Prior, mostly_rare
 from flair_dask.stores.metadata import FitMetadata
 
 if TYPE_CHECKING:
     from flair_dask.fitting.job import Job
     from flair_dask.fitting.plan import Plan
     from flair_dask.fitting.rounds import Model
+    from flair_dask.fitting.species_inputs import AboutSpecies
     from flair_dask.kernels.layout import Layout
+    from flair_dask.model.design import Design
     from flair_dask.stores.claim import Claim
 
 
@@ -23,6 +25,9 @@ class Independent(Prior):
         from flair_dask.fitting.priors.independent.model import published_model
 
         return published_model(job, claim)
+
+    def footprint(self, design: "Design", species: "AboutSpecies", ranks: int) -> Footprint:
+        return self
 
     def round_bytes(self, plan: "Plan") -> dict[str, int]:
         return {

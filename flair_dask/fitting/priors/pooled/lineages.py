@@ -1,63 +1,57 @@
-"""Numbering the distinct lineages of the taxonomy, so that memory follows their count."""
-
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+"""A taxonomy as a tree with one variance for each rank. Memory follows the distinct lineages."""
 
 import numpy as np
+import pandas as pd
 
 from flair_dask.fitting.job import Job
-from flair_dask.kernels.community import Tree
+from flair_dask.kernels.relatives import Tree
 from flair_dask.stores import survey_schema
-from flair_dask.stores.arrays import Gathered, StoredArray, Variable
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-LINEAGE = Variable("lineage", ("species",), "int32", "number of the species' lineage")
+from flair_dask.stores.arrays import StoredArray
 
 
-@dataclass(frozen=True)
-class Lineages:
-    """Without a taxonomy every species has lineage 0, in a tree with no ranks."""
-
-    numbers: StoredArray | Gathered | None
-
-    def __getitem__(self, block: slice) -> np.ndarray:
-        if self.numbers is None:
-            return np.zeros(block.stop - block.start, np.intp)
-        return self.numbers[block]
+def taxonomy_tree(job: Job, nodes: StoredArray) -> tuple[Tree, np.ndarray]:
+    """Write each species' node. Return the tree, and how many species hang from each node."""
+    taxonomy, blocks = survey_schema.TAXONOMY.open(job.survey.location), job.plan.blocks
+    found = job.runner.reduce("lineages", _count, taxonomy, blocks, _merge).sort_index()
+    tree, leaves = lineage_tree(found.index.to_frame(index=False).to_numpy(), found.to_numpy())
+    job.runner.reduce("lineages-number", _number, (taxonomy, found.index, leaves, nodes), blocks)
+    return tree, np.bincount(leaves, found.to_numpy(), len(tree.parent))
 
 
-def number_lineages(job: Job) -> tuple[StoredArray | None, Tree]:
-    if not (job.settings.use_taxonomy and job.survey.metadata.ranks):
-        return None, Tree(np.zeros((0, 1), np.intp), np.array([job.plan.p]))
-    taxonomy = survey_schema.TAXONOMY.open(job.survey.location)
-    found = job.runner.reduce("lineages", _count, taxonomy, job.plan.blocks, _merge).sort_index()
-    numbers = LINEAGE.create(job.work, (job.plan.p,), (job.plan.block,))
-    job.runner.reduce("lineages-number", _number, (taxonomy, found.index, numbers), job.plan.blocks)
+def lineage_tree(lineages: np.ndarray, sizes: np.ndarray) -> tuple[Tree, np.ndarray]:
+    """The tree of these (lineage, rank) names, and each lineage's node.
 
-    # A group is a name with everything above it: one genus name under two families is two groups.
-    names = found.index.to_frame(index=False)
-    groups = [
-        np.where(names[rank] == "", -1, names.groupby(list(range(rank + 1))).ngroup())
-        for rank in names.columns
-    ]
-    return numbers, Tree(np.array(groups), found.to_numpy(np.int64))
+    A taxon is a name with everything above it, so one genus name under two families is two taxa.
+    A species with no name at a rank is taken to be alone in its taxon there.
+    """
+    (count, ranks), total = lineages.shape, sizes.sum()
+    parents, levels, lengths = [np.zeros(1, int)], [np.zeros(1, int)], [np.zeros(1)]
+    nodes = np.zeros(count, int)
+    for rank, names in enumerate(lineages.T):
+        taxa = pd.factorize(nodes * count + pd.factorize(names)[0])[0]
+        first = np.unique(taxa, return_index=True)[1]
+        # A taxon that holds every species cannot be told from the community's mean.
+        lengths.append((names[first] != "") & (np.bincount(taxa, sizes) < total))
+        levels.append(np.full(len(first), rank))
+        offset = sum(map(len, parents))
+        parents.append(nodes[first])
+        nodes = offset + taxa
+    private = np.zeros((sum(map(len, parents)), ranks))
+    private[nodes] = lineages == ""
+    parent, level, length = map(np.concatenate, (parents, levels, lengths))
+    return Tree(parent, level, length, private), nodes
 
 
-def _count(taxonomy: StoredArray, block: slice) -> "pd.Series":
-    import pandas as pd
-
+def _count(taxonomy: StoredArray, block: slice) -> pd.Series:
     return pd.DataFrame(taxonomy[block]).value_counts(sort=False)
 
 
-def _merge(first: "pd.Series", second: "pd.Series") -> "pd.Series":
+def _merge(first: pd.Series, second: pd.Series) -> pd.Series:
     return first.add(second, fill_value=0)
 
 
-def _number(shared: tuple[StoredArray, "pd.Index", StoredArray], block: slice) -> int:
-    import pandas as pd
-
-    taxonomy, known, numbers = shared
-    numbers[block] = known.get_indexer(pd.MultiIndex.from_frame(pd.DataFrame(taxonomy[block])))
+def _number(shared: tuple[StoredArray, pd.Index, np.ndarray, StoredArray], block: slice) -> int:
+    taxonomy, known, leaves, nodes = shared
+    lineages = pd.MultiIndex.from_frame(pd.DataFrame(taxonomy[block]))
+    nodes[block] = leaves[known.get_indexer(lineages)]
     return 1

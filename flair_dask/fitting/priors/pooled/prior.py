@@ -2,14 +2,15 @@
 
 from typing import TYPE_CHECKING, Any
 
-from flair_dask.fitting.priors.base import Prior, mostly_rare
+from flair_dask.fitting.priors.base import Footprint, Prior, mostly_rare
+from flair_dask.kernels.factor_scores import LEAST_SUPPORT
 from flair_dask.stores.metadata import FitMetadata
 
 if TYPE_CHECKING:
     from flair_dask.fitting.job import Job
-    from flair_dask.fitting.plan import Plan
     from flair_dask.fitting.rounds import Model
-    from flair_dask.kernels.layout import Layout
+    from flair_dask.fitting.species_inputs import AboutSpecies
+    from flair_dask.model.design import Design
     from flair_dask.stores.claim import Claim
 
 
@@ -24,29 +25,33 @@ class Pooled(Prior):
 
         return PooledModel(job)
 
-    def round_bytes(self, plan: "Plan") -> dict[str, int]:
-        entries, rows = plan.layout.entries, plan.row_blocks[0].stop
-        spread = plan.species_bytes + rows * entries * 24 + 2 * plan.tile_bytes
-        return {
-            "columns": plan.column_bytes + plan.batch_entries * 72 + 20 * entries**2,
-            "rows": plan.row_bytes + spread,
-        }
+    def footprint(self, design: "Design", species: "AboutSpecies", ranks: int) -> Footprint:
+        from flair_dask.fitting.priors.pooled.footprint import PooledFootprint
 
-    def checkpoint_bytes(self, layout: "Layout") -> int:
-        return 8 * layout.d + 4 * layout.entries
+        return PooledFootprint.of(design, species, ranks)
 
     def describe(self, fit: FitMetadata) -> str:
-        return "pooled prior" + " with taxonomy" * bool(fit.community and fit.community.shrinkage)
+        community = fit.community
+        assert community is not None
+        used = [community.relatives, "traits" * bool(community.traits)]
+        return " with ".join(filter(None, ["pooled prior", " and ".join(filter(None, used))]))
 
     def cautions(self, fit: FitMetadata) -> list[str]:
-        cautions = [
-            "Under the pooled prior, intervals for a species' own latent variance (the diagonal "
-            "of the covariance) are too short. Use the published prior if you need those."
-        ]
+        community = fit.community
+        assert community is not None
+        cautions = []
         if rare := mostly_rare(fit):
-            cautions.insert(
-                0,
-                f"{rare} Their estimates mostly restate the community's, and the intervals of "
-                "their associations are too short. Do not read much into any one of them.",
+            cautions.append(
+                f"{rare} Their estimates mostly restate the community's, and their associations "
+                "are hardly known. Do not read much into any one of them."
             )
+        if idle := sum(support < LEAST_SUPPORT for support in community.support or ()):
+            cautions.append(
+                f"The data do not support {idle} of the {fit.k} factors: their scores are near "
+                "zero. Lower --k, or leave it out."
+            )
+        cautions.append(
+            "Under the pooled prior, intervals for a species' own latent variance (the diagonal "
+            "of the covariance) can be too short. Use the published prior if you need those."
+        )
         return cautions

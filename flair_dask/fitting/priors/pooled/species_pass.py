@@ -1,0 +1,147 @@
+"""A round's one pass over the table: update a block of species, and sum it for what is shared."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from flair_dask.fitting.job import Problem
+from flair_dask.fitting.priors.pooled.state import Shared, SpeciesArrays
+from flair_dask.kernels import community, packed, variational
+from flair_dask.kernels.effects import Grouping
+from flair_dask.kernels.variational import Posteriors, Priors, Samples
+from flair_dask.stores.arrays import Gathered, StoredArray, spans
+
+# A species' σ² is drawn towards the community's as if by this many groups.
+PRIOR_GROUPS = 4.0
+
+
+@dataclass(frozen=True)
+class SpeciesPass:
+    """`before` was fitted to the mean and basis in `earlier`. `carry` maps it to fewer factors."""
+
+    problem: Problem
+    grouping: Grouping | None
+    traits: StoredArray | Gathered | None
+    batch: int
+    shared: Shared
+    before: SpeciesArrays
+    after: SpeciesArrays
+    earlier: tuple[np.ndarray, np.ndarray]
+    pace: float
+    carry: np.ndarray | None = None
+
+
+class Totals(NamedTuple):
+    """Sums over species. `distance` is the part of −2 × `bound` that the tree's pass replaces."""
+
+    bound: float
+    distance: float
+    force: np.ndarray
+    scatter: np.ndarray
+    determined: np.ndarray
+    loadings_gram: np.ndarray
+    effect_sizes: np.ndarray
+    rows: np.ndarray
+
+
+def update_block(task: SpeciesPass, block: slice) -> Totals:
+    problem, shared = task.problem, task.shared
+    y, multiplicity = problem.y[:, block], problem.multiplicity(block)
+    samples = Samples.of(
+        problem.x, shared.scores.mean, shared.scores.spread, problem.link, task.grouping
+    )
+    posteriors, (earlier_mean, prior_mean, scale) = _read(task, block), _prior_now(task, block)
+    effect_variances = _effect_variances(task, block)
+    bound, force = np.empty(y.shape[1]), np.empty_like(prior_mean)
+    weight, gradient = np.empty(y.shape, np.float32), np.zeros(shared.scores.mean.shape)
+    sizes = np.stack([effect_variances] * 3, axis=-1)
+    for batch in spans(y.shape[1], task.batch):
+        priors = species_priors(
+            shared.basis, prior_mean[batch], scale[batch], effect_variances[batch]
+        )
+        cells = np.ascontiguousarray(y[:, batch])
+        now = posteriors[batch].precise()
+        # A species that lagged behind a narrow prior's move would lower the bound by much.
+        now.mean[:] -= packed.times(now.covariance, priors.force(earlier_mean[batch]))
+        update = variational.update(cells, samples, now, priors, multiplicity[batch])
+        posteriors[batch], force[batch] = update.posteriors, priors.force(update.posteriors.mean)
+        bound[batch], weight[:, batch] = update.bound, update.weight
+        gradient += update.gradient
+        if grouping := task.grouping:
+            known = 1 - update.effect_variance / priors.effect_variances[:, grouping.terms]
+            sizes[batch, :, 1] = grouping.by_term(update.posteriors.effects**2)
+            sizes[batch, :, 2] = np.maximum(grouping.by_term(known), 0)
+    ratio = effect_variances / shared.effect_variances
+    bound -= PRIOR_GROUPS / 2 * (np.log(ratio) + 1 / ratio - 1).sum(axis=1)
+
+    after, mean = task.after, posteriors.mean
+    after.theta[block], after.covariance[block] = mean, posteriors.covariance
+    after.weight[block] = weight.sum(axis=0, dtype=np.float64)
+    if after.effects and after.effect_sizes:
+        after.effects[block] = np.stack([posteriors.effects, posteriors.effect_spread], axis=-1)
+        after.effect_sizes[block] = sizes
+    if after.prior and after.messages:
+        after.prior[block] = np.stack([prior_mean, scale], axis=-1)
+        after.messages[block] = _messages(shared.basis, posteriors, force, scale)
+    centre = shared.centre if task.traits is None else task.traits[block] @ shared.centre
+    scales = scale if after.prior else None
+    loadings = mean[:, samples.layout.latent]
+    return Totals(
+        float(multiplicity @ bound),
+        float(multiplicity @ np.einsum("ja,ja->j", force, mean - prior_mean)),
+        *community.moments(
+            shared.basis, mean - centre, force, posteriors.covariance, scales, multiplicity
+        ),
+        loadings.T * multiplicity @ loadings,
+        np.einsum("j,jtp->tp", multiplicity, sizes[..., 1:]),
+        variational.row_sums(samples, posteriors, multiplicity, weight, gradient),
+    )
+
+
+def _read(task: SpeciesPass, block: slice) -> Posteriors:
+    mean, covariance = task.before.theta[block], task.before.covariance[block]
+    if task.carry is not None:
+        mean, covariance = mean @ task.carry, packed.congruence(covariance, task.carry)
+    stored = task.before.effects
+    effects = stored[block] if stored else np.zeros((len(mean), 0, 2), np.float32)
+    return Posteriors(mean, covariance, effects[..., 0], effects[..., 1])
+
+
+def _prior_now(task: SpeciesPass, block: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each species' last prior mean and its next, and its variance by whitened coordinate."""
+    before, basis, (used, earlier) = task.before, task.shared.basis, task.earlier
+    carry = np.eye(len(basis)) if task.carry is None else task.carry
+    if not (before.prior and before.answers):
+        ones = np.ones((block.stop - block.start, len(basis)))
+        return ones * (used @ carry), ones * task.shared.centre[0], ones
+    used, answers = before.prior[block][..., 0], before.answers[block]
+    mean = used + task.pace * (answers[..., 0] @ earlier - used)
+    shares = (earlier @ carry @ np.linalg.inv(basis)) ** 2
+    return used @ carry, mean @ carry, answers[..., 1] @ (shares / shares.sum(axis=0))
+
+
+def _effect_variances(task: SpeciesPass, block: slice) -> np.ndarray:
+    if not task.before.effect_sizes:
+        return np.zeros((block.stop - block.start, 0))
+    used, squares, known = np.moveaxis(task.before.effect_sizes[block], -1, 0)
+    target = (PRIOR_GROUPS * task.shared.effect_variances + squares) / (PRIOR_GROUPS + known)
+    return used + task.pace * (target - used)
+
+
+def species_priors(
+    basis: np.ndarray, mean: np.ndarray, scale: np.ndarray, effect_variances: np.ndarray
+) -> Priors:
+    volume = 2 * np.linalg.slogdet(basis)[1] + np.log(scale).sum(axis=1)
+    return Priors(mean, community.precisions(basis, scale), -volume, effect_variances)
+
+
+def _messages(
+    basis: np.ndarray, posteriors: Posteriors, force: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
+    """By whitened coordinate: the mean, the likelihood's slope and curvature, and the scale."""
+    whiten = np.linalg.inv(basis)
+    forms = packed.pack(whiten.T[:, :, None] * whiten.T[:, None, :])
+    variance = posteriors.covariance @ (forms * packed.trace_weights(len(basis))).T
+    curvature = np.maximum(1 / variance - 1 / scale, 0)
+    return np.stack([posteriors.mean @ whiten, force @ basis.T, curvature, scale], axis=-1)

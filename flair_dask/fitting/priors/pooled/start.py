@@ -1,0 +1,73 @@
+"""The pooled model's first state: the published start, with scores that are nearly points."""
+
+import numpy as np
+
+from flair_dask.fitting.job import Job
+from flair_dask.fitting.panel import Panel
+from flair_dask.fitting.priors.pooled.kinship import Kinship
+from flair_dask.fitting.priors.pooled.state import Learned, Shared, SpeciesArrays
+from flair_dask.fitting.start import find_start
+from flair_dask.kernels import packed
+from flair_dask.kernels.factor_scores import Scores
+from flair_dask.stores.arrays import StoredArray
+
+SPECIES_VARIANCE = 0.1
+SCORE_VARIANCE = 1e-4
+TAU = 0.2
+EFFECT_VARIANCE = 0.3
+
+
+def first_state(job: Job, panel: Panel, kinship: Kinship | None, species: SpeciesArrays) -> Learned:
+    """Fill `species`, and return what they share."""
+    k, d, runs = job.plan.k, job.plan.layout.d, job.plan.runs
+    factors = find_start(job, panel, k, species.theta)
+    stored = (species.theta, job.problem.multiplicities)
+    moments = job.runner.reduce("start-moments", _moments, stored, runs)
+    mean = moments[0, 1:] / moments[0, 0]
+    covariance = moments[1:, 1:] / moments[0, 0] - np.outer(mean, mean)
+    basis = np.linalg.cholesky(covariance + SPECIES_VARIANCE * np.eye(d)).T
+    job.runner.reduce("start-pooled", _fill, (species, mean, basis), runs)
+
+    centre = np.zeros((kinship.trait_count if kinship else 1, d))
+    centre[0] = mean
+    spread = np.tile(packed.pack(SCORE_VARIANCE * np.eye(k, dtype=np.float32)), (len(factors), 1))
+    tau = np.full(len(kinship.levels) if kinship else 0, TAU)
+    terms = species.effect_sizes.shape[1] if species.effect_sizes else 0
+    shared = Shared(Scores(factors, spread), centre, basis, tau, np.full(terms, EFFECT_VARIANCE))
+    return Learned(
+        used=shared,
+        proposed=shared,
+        axes=np.eye(d),
+        drift=np.zeros_like(factors),
+        loadings_gram=np.eye(k),
+        trait_covariance=np.zeros(0),
+        support=np.ones((2, k)),
+    )
+
+
+def _moments(stored: tuple[StoredArray, StoredArray | None], run: list[slice]) -> np.ndarray:
+    theta, multiplicities = stored
+    total = np.zeros((theta.shape[1] + 1,) * 2)
+    for block in run:
+        rows = np.pad(theta[block], ((0, 0), (1, 0)), constant_values=1)
+        total += rows.T * (multiplicities[block] if multiplicities else 1) @ rows
+    return total
+
+
+def _fill(shared: tuple[SpeciesArrays, np.ndarray, np.ndarray], run: list[slice]) -> int:
+    species, mean, basis = shared
+    ones = np.ones(len(mean))
+    rows = (
+        (species.covariance, packed.pack(SPECIES_VARIANCE * np.diag(ones))),
+        (species.weight, 0),
+        (species.prior, np.column_stack([mean, ones])),
+        (species.messages, 0),
+        (species.answers, np.column_stack([mean @ np.linalg.inv(basis), ones])),
+        (species.effects, 0),
+        (species.effect_sizes, [EFFECT_VARIANCE, 0, 0]),
+    )
+    for block in run:
+        for array, row in rows:
+            if array:
+                array[block] = row
+    return len(run)

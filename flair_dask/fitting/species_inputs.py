@@ -1,0 +1,72 @@
+"""A phylogeny and traits: read before the long work, and matched to the species after ingest."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from flair_dask.kernels.phylogeny import place_species
+from flair_dask.kernels.relatives import Tree
+from flair_dask.model.traits import TraitDesign
+from flair_dask.read_options import ReadOptions
+from flair_dask.readers.aliases import CovariatesLike
+from flair_dask.readers.annotations.traits import Traits
+from flair_dask.readers.annotations.trees import Phylogeny, read_tree
+from flair_dask.readers.table import Reading
+from flair_dask.stores.location import PathLike
+from flair_dask.stores.metadata import Attributes
+from flair_dask.stores.survey import StoredSurvey, open_survey
+
+
+@dataclass(frozen=True)
+class AboutSpecies:
+    """The tree with each species' node, the traits' design, and what the user should know."""
+
+    phylogeny: tuple[Tree, np.ndarray] | None = None
+    traits: TraitDesign | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class SpeciesInputs:
+    tree: Phylogeny | None = None
+    traits: Traits | None = None
+
+    @classmethod
+    def read(
+        cls, tree: PathLike | None, traits: "CovariatesLike | None", options: ReadOptions
+    ) -> "SpeciesInputs":
+        text = ReadOptions(encoding=options.encoding, decimal=options.decimal)
+        return cls(
+            None if tree is None else read_tree(tree, Reading(text)),
+            None if traits is None else Traits.read(traits, Reading(text)),
+        )
+
+    def identity(self) -> Attributes:
+        """Empty without them, as in the stores from before there were any."""
+        digests = {
+            "tree": self.tree and self.tree.digest,
+            "traits": self.traits and self.traits.digest.hex(),
+        }
+        return {name: digest for name, digest in digests.items() if digest}
+
+    def match(self, survey: StoredSurvey, trait_formula: str | None) -> AboutSpecies:
+        if not (self.tree or self.traits):
+            return AboutSpecies()
+        species, notes, phylogeny, design = open_survey(survey.location).species, [], None, None
+        if self.tree:
+            tips = self.tree.find(species)
+            phylogeny, notes = (
+                place_species(self.tree.parent, self.tree.length, tips),
+                [*self.tree.notes],
+            )
+            if lacking := int((tips < 0).sum()):
+                notes.append(f"The tree lacks {lacking:,} species, which get no relatives.")
+        if self.traits:
+            frame = self.traits.of_species(species, survey.metadata.has_species_ids)
+            design = TraitDesign.build(frame, trait_formula)
+            if design.lacking:
+                notes.append(
+                    f"{design.lacking:,} species lack a trait. They are fitted, but say nothing "
+                    "about the traits' effects."
+                )
+        return AboutSpecies(phylogeny, design, notes)

@@ -1,0 +1,155 @@
+"""Phylogenies in Newick, alone or in a QIIME 2 artifact.
+
+The libraries for Newick make an object for each node, and most recurse. Here a tree of any size
+and depth is three arrays, found from the positions of its brackets and commas.
+"""
+
+import hashlib
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from flair_dask.errors import FlairError, listing
+from flair_dask.readers import files, names
+from flair_dask.readers.opening import open_input
+from flair_dask.readers.table import Reading
+from flair_dask.readers.text.decoding import text_chunks
+from flair_dask.stores.location import Location, PathLike
+
+MOST_TREE_BYTES = 2 * files.GIB
+_QUOTED = r"'(?:[^']|'')*+'|\"[^\"]*+\""
+# A quote opens a label only at its start: the one in d'Urville is a letter.
+_QUOTED_OR_COMMENT = re.compile(rf"(?:(?<=[(),\]])|\A)\s*({_QUOTED})|\[[^\]]*\]")
+_MARK = "\uffff"  # not a character, so no text holds one
+
+
+@dataclass(frozen=True)
+class Phylogeny:
+    """Nodes, each after its `parent`, with the root first. `tips` maps labels to nodes."""
+
+    name: str
+    parent: np.ndarray
+    length: np.ndarray
+    tips: pd.Series
+    notes: list[str]
+    digest: str
+
+    def find(self, species: pd.Index) -> np.ndarray:
+        """Each species' tip, or −1. Newick writes a space as an underscore, so either will do."""
+        nodes = self._lookup(self.tips, species)
+        if (lacking := nodes < 0).any():
+            spare = self.tips[~self.tips.isin(nodes)]
+            spare.index = spare.index.str.replace(" ", "_")
+            nodes[lacking] = self._lookup(spare, species[lacking].str.replace(" ", "_"))
+        if (nodes >= 0).sum() < 2:
+            raise FlairError(
+                f"{self.name} holds {(nodes >= 0).sum()} of the table's species: its tips begin "
+                f"{listing(self.tips.index[:3])} and the table {listing(species[:3])}. Make the "
+                "ids agree."
+            )
+        return nodes
+
+    def _lookup(self, tips: pd.Series, species: pd.Index) -> np.ndarray:
+        wanted = tips[tips.index.isin(species)]
+        if wanted.index.has_duplicates:
+            repeated = wanted.index[wanted.index.duplicated()].unique()
+            raise FlairError(
+                f"{self.name} has more than one tip named {listing(repeated)}. Keep one of each."
+            )
+        return wanted.reindex(species, fill_value=-1).to_numpy(np.int64, copy=True)
+
+
+def read_tree(source: PathLike, reading: Reading) -> Phylogeny:
+    if not files.is_path(source):
+        raise FlairError(
+            f"Cannot read a {type(source).__name__} as a tree. Write it to a Newick file, and "
+            "give that path."
+        )
+    if isinstance(source, str) and source.lstrip().startswith("(") and ";" in source:
+        return parse_newick(source, "The tree")
+    name = Location.of(source).url
+    with files.explaining(name), reading.resources:
+        file = open_input(source, "tree", reading)
+        text = b"".join(text_chunks(file, reading, MOST_TREE_BYTES, MOST_TREE_BYTES)).decode()
+    return parse_newick(text, name)
+
+
+def parse_newick(text: str, name: str) -> Phylogeny:
+    quoted: list[str] = []
+
+    def set_aside(match: re.Match[str]) -> str:
+        if match[1]:
+            quoted.append(match[1][1:-1].replace(match[1][0] * 2, match[1][0]))
+        return _MARK if match[1] else ""
+
+    digest = hashlib.sha256(text.strip().encode()).hexdigest()
+    if any(mark in text for mark in "'\"["):
+        text = _QUOTED_OR_COMMENT.sub(set_aside, text)
+    tree, _, rest = text.replace("\n", "").strip().partition(";")
+    if not tree.startswith("("):
+        remedy = (
+            "Save it as Newick." if tree.upper().startswith("#NEXUS") else "Is it the right file?"
+        )
+        raise FlairError(f"{name} is not a Newick tree, which begins with '('. {remedy}")
+    if rest.strip():
+        raise FlairError(f"{name} goes on after its first ';'. Keep one tree in the file.")
+    pieces = re.split(r"([(),])", tree)
+    marks, before = np.array([*pieces[1::2], ";"]), pd.Series(pieces[::2], dtype="string[pyarrow]")
+    del pieces
+    parent = _parents(marks, before.str.strip(), name)
+
+    # A node's label and length stand before the mark that ends it.
+    ends = marks != "("
+    is_tip = np.append("(", marks[:-1])[ends] != ")"
+    written = before[ends]
+    labels = written.str.replace(":.*", "", regex=True).str.strip().to_numpy(object, copy=True)
+    if (is_quoted := labels == _MARK).sum() != len(quoted):
+        raise FlairError(f"{name} has a label that is only partly in quotes. Quote all of it.")
+    labels[is_quoted] = quoted
+    length, notes = _lengths(written.str.replace("^[^:]*:?", "", regex=True).str.strip(), name)
+    last = len(parent) - 1
+    tips = pd.Series(last - np.flatnonzero(is_tip), names.as_ids(labels[is_tip]))
+    return Phylogeny(name, last - parent[::-1], length[::-1].copy(), tips, notes, digest)
+
+
+def _parents(marks: np.ndarray, before: pd.Series, name: str) -> np.ndarray:
+    """For nodes in the order in which they end. A parent ends right after its last child."""
+    depth = np.cumsum((marks == "(").astype(np.int64) - (marks == ")"))
+    follows_close = np.append("", marks[:-1]) == ")"
+    misplaced = (marks == "(") & (follows_close | (before != "").to_numpy(bool))
+    if depth[-1] or (depth[:-2] < 1).any() or misplaced.any():
+        raise FlairError(
+            f"The brackets of {name} do not make one tree. Check that it is not cut off, and that "
+            "labels with brackets or commas are in single quotes."
+        )
+    closes = marks[marks != "("] == ")"
+    order = np.argsort(depth[marks != "("] + closes, kind="stable")
+    last_child = np.minimum.accumulate(
+        np.where(closes[order], np.arange(len(order)), len(order))[::-1]
+    )[::-1]
+    parent = np.empty(len(order), np.int64)
+    parent[order] = order[last_child] + 1
+    parent[-1] = len(order) - 1
+    return parent
+
+
+def _lengths(texts: pd.Series, name: str) -> tuple[np.ndarray, list[str]]:
+    length = pd.to_numeric(texts, errors="coerce").to_numpy(np.float64, na_value=np.nan, copy=True)
+    missing = texts.isin(("", "NA", "NaN", "nan")).to_numpy(bool, copy=True)
+    if (wrong := ~np.isfinite(length) & ~missing).any():
+        raise FlairError(
+            f"{name} has the branch lengths {listing(texts[wrong], 3)}, which are not numbers. "
+            "Correct them, and put labels that hold a colon in single quotes."
+        )
+    length[-1], missing[-1] = 0, False  # the root's
+    notes = []
+    if negative := int((length < 0).sum()):
+        notes.append(f"{negative:,} branches of the tree have a negative length, taken as 0.")
+    if not (length > 0).any():
+        return np.ones(len(length)), ["The tree has no branch lengths, so all are taken as equal."]
+    if missing.any():
+        length[missing] = np.median(length[length > 0])
+        notes.append(f"{missing.sum():,} branches of the tree have no length, and get the median.")
+    return np.maximum(length, 0), notes
