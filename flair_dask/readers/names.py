@@ -28,13 +28,19 @@ UNNAMED_HEADERS = ("", "rownames", "unnamed0", "indexlevel0")
 LINEAGE_HEADERS = ("taxonomy", "consensuslineage", "lineage", "taxon", "classification")
 RANKS = read_options.RANKS
 
-PUNCTUATION = re.compile(r"[\s#._:-]")
+_PUNCTUATION = dict.fromkeys(map(ord, "#._:- \t\n\r\f\v\u00a0\u2007\u2009\u202f\u3000"))
 _SEQUENCE = re.compile("[ACGTUN]{30,}", re.I)
 
 
 def key(header: object) -> str:
     """A header without case or punctuation: `#Sample ID` and `sample_id` are one."""
-    return PUNCTUATION.sub("", str(header)).lower()
+    return str(header).translate(_PUNCTUATION).lower()
+
+
+def keys(headers: Sequence[str] | np.ndarray) -> list[str]:
+    """The key of each, in one pass over them all."""
+    joined = key("\0".join(headers)).split("\0")
+    return joined if len(joined) == len(headers) else [*map(key, headers)]
 
 
 def find_column(keys: Sequence[str], wanted: Iterable[str]) -> int | None:

@@ -48,7 +48,7 @@ class Sheet:
 
     @cached_property
     def keys(self) -> list[str]:
-        return [names.key(name) for name in self.header]
+        return names.keys(self.header)
 
     def batches(self) -> Iterator[Batch]:
         """Every row, once."""

@@ -20,8 +20,8 @@ class Sums:
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Sums":
-        positive = np.isfinite(values) & (values > 0)
-        return cls(np.where(positive, values, 0).sum(axis=0), positive.sum(axis=0))
+        positive = (values > 0) & (values < BLANK)
+        return cls(values.sum(axis=0, where=positive), positive.sum(axis=0))
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(self.total + other.total, self.incidence + other.incidence)

@@ -9,8 +9,6 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from flair_dask.errors import FlairError
 from flair_dask.option_fields import option_text
@@ -51,12 +49,11 @@ class Axis:
     def by_name(self, labels: np.ndarray) -> np.ndarray:
         """Why each line is set aside wherever it stands and whatever it holds; else ""."""
         reasons = np.full(len(labels), "", object)
-        keys = pc.replace_substring_regex(
-            pc.utf8_lower(pa.array(labels, pa.large_string())), names.PUNCTUATION.pattern, ""
-        )
-        covariates = [*map(names.key, self.reading.covariate_names)] * (self.holds == "species")
+        keys = names.keys(labels)
+        covariates = names.keys(self.reading.covariate_names) * (self.holds == "species")
         for reason, wanted in ((_COVARIATES, covariates), ("totals", names.TOTALS)):
-            reasons[np.array(pc.is_in(keys, pa.array(wanted, pa.large_string())))] = reason
+            if found := set(wanted).intersection(keys):
+                reasons[pd.Index(keys, dtype=object).isin(found)] = reason
         if (reasons == _COVARIATES).all():  # the table was given as its own covariates
             reasons[:] = ""
         if (reasons != "").any() or self.reading.kept:

@@ -16,6 +16,7 @@ from flair_dask.errors import FlairError
 
 NEWLINE, QUOTE, ZERO = b'\n"0'
 MOST_QUOTED_CHUNKS = 8
+_IS_ALPHANUMERIC = np.array([bytes([code]).isalnum() for code in range(256)])
 _CELL_END = re.compile(rb"(?: |\xc2\xa0)*[\t\n]")
 _PADDING = " \t\n\x0b\x0c\x1a\u00a0\u2007\u2009\u202f\u3000\u200b\u200e\u200f"
 
@@ -69,6 +70,13 @@ class Rows:
         nonempty = self.widths > column
         texts[nonempty] = self.texts(self.firsts[nonempty] + column).to_numpy(zero_copy_only=False)
         return texts
+
+    def begin_plainly(self, column: int) -> np.ndarray:
+        """Whether that cell of each row begins with an ASCII letter or digit."""
+        plain = self.widths > column
+        lead = np.frombuffer(self.data, np.uint8)[self.starts[self.firsts[plain] + column]]
+        plain[plain] = _IS_ALPHANUMERIC[lead]
+        return plain
 
     def locate(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Those of the rising `cells` that lie in these rows, with their rows and columns."""

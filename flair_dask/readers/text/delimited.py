@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -216,20 +217,7 @@ def _directive(body: Rows, name: str) -> dict[int, str]:
 def _batches(pieces: Iterator[Rows], shared: _Format) -> Iterator[TextBatch]:
     last_used = 0
     for rows in pieces:
-        leads = rows.column(shared.margin)
-        hashed = pc.starts_with(pa.array(leads, pa.string()), "#").to_numpy(zero_copy_only=False)
-        doubtful = np.flatnonzero(hashed | (leads == ""))
-        filled, extent = rows[doubtful].filled()
-        is_directive = np.array([lead.lower() in _DIRECTIVES for lead in leads[doubtful]], bool)
-        comment = hashed[doubtful] & (shared.hash_is_comment | (extent < len(shared.header)))
-        comment |= is_directive
-        used = np.ones(len(rows), bool)
-        used[doubtful] = (filled > 0) & ~comment
-        if shared.reading.ignored:  # a remark under the table has too few cells to be a row
-            short = np.flatnonzero(used & (rows.widths < len(shared.header)))
-            remarks = short[shared.reading.ignored.match(leads[short])]
-            shared.reading.set_aside("Rows set aside as asked", leads[remarks])
-            used[remarks] = False
+        used = ~_are_remarks(rows, shared)
         batch = TextBatch(rows[used], shared)
         last_used = batch.rows.lines[-1] if len(batch) else last_used
         if rows.next_line - last_used > MOST_BLANK_LINES:
@@ -239,6 +227,21 @@ def _batches(pieces: Iterator[Rows], shared: _Format) -> Iterator[TextBatch]:
             )
         _refuse_ragged(batch)
         yield batch
+
+
+def _are_remarks(rows: Rows, shared: _Format) -> np.ndarray:
+    """Empty rows, comments, QIIME's directives, and short rows that the user has named."""
+    width, ignored = len(shared.header), shared.reading.ignored
+    remarks = np.zeros(len(rows), bool)
+    doubtful = np.flatnonzero(~rows.begin_plainly(shared.margin) | (rows.widths < width))
+    if len(doubtful):
+        leads = pd.Index(rows[doubtful].column(shared.margin), dtype=object)
+        filled, extent = rows[doubtful].filled()
+        comment = leads.str.startswith("#") & (shared.hash_is_comment | (extent < width))
+        named = ignored.match(leads) & (rows.widths[doubtful] < width)
+        shared.reading.set_aside("Rows set aside as asked", leads[named])
+        remarks[doubtful] = (filled == 0) | comment | leads.str.lower().isin(_DIRECTIVES) | named
+    return remarks
 
 
 def _refuse_ragged(batch: TextBatch) -> None:
