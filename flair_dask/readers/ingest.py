@@ -119,7 +119,7 @@ def open_sources(sources: Sources, reading: Reading) -> Table:
     if given:
         given.inform(reading)
     table = without_ignored(_open_table(source, reading), reading)
-    reading.name_what_is_aside()
+    reading.note_gathered()
     if not len(table.samples):
         raise FlairError("The table has no samples. Check that it is the right one, and whole.")
     are_frames = isinstance(source, pd.DataFrame) and isinstance(covariates, pd.DataFrame)
@@ -148,7 +148,7 @@ def open_sources(sources: Sources, reading: Reading) -> Table:
 
 def _accounted_for(blocks: Iterable[SpeciesBlock], reading: Reading) -> Iterator[SpeciesBlock]:
     yield from blocks
-    reading.name_what_is_aside()
+    reading.note_gathered()
 
 
 def _open_table(source: TableLike, reading: Reading) -> Table:

@@ -35,7 +35,7 @@ class Reading:
     covariate_names: list[str] = field(default_factory=list)
     orientation: str = ""  # how the table was found to lie, and why
     _topics: set[Hashable] = field(default_factory=set)
-    _aside: dict[tuple[str, str], dict[str, None]] = field(default_factory=dict)
+    _gathered: dict[tuple[str, str], dict[str, None]] = field(default_factory=dict)
 
     @cached_property
     def ignored(self) -> Patterns:
@@ -58,15 +58,15 @@ class Reading:
         self.notes.append(message)
         warnings.warn(message, stacklevel=2)
 
-    def set_aside(self, heading: str, labels: Iterable[str], remedy: str = "") -> None:
-        """Gather rows or columns that are not counts, to be named together."""
+    def gather(self, heading: str, labels: Iterable[str], remedy: str = "") -> None:
+        """Collect the names of rows or columns, for one note on them all."""
         for label in labels:
-            self._aside.setdefault((heading, remedy), {})[label] = None
+            self._gathered.setdefault((heading, remedy), {})[label] = None
 
-    def name_what_is_aside(self) -> None:
-        for (heading, remedy), labels in self._aside.items():
+    def note_gathered(self) -> None:
+        for (heading, remedy), labels in self._gathered.items():
             self.note(f"{heading}: {listing(labels, MOST_NAMED)}.{remedy}")
-        self._aside.clear()
+        self._gathered.clear()
 
 
 @dataclass

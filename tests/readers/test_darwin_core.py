@@ -61,3 +61,10 @@ def test_a_stray_quote_between_tabs_swallows_nothing(read, write, row, last):
     places = ["bank", '"Old mill', "bank", last, '"two\nlines"']
     content = "\n".join([header, *(row.format(f"e{i}", at) for i, at in enumerate(places))])
     assert list(read(write(content)).samples) == ["e0", "e1", "e2", "e3", "e4"]
+
+
+def test_a_stray_quote_between_commas(read, write):
+    content = 'site,place,scientificName\na,"Old mill,Aus\nb,bank,Aus\nc,5" pipe,Aus\nA,x,Aus\n'
+    survey = read(write(content))
+    assert list(survey.samples) == [*"abcA"]
+    assert "'a', 'A' look alike" in survey.summary()

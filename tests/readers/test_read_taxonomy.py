@@ -57,6 +57,8 @@ def test_refusals(refusal, write):
         "b\n007\tk:Fungi(1.00),g:Aus(0.9)\t-\n",
         "b\tNo blast hit\tNone\tNone\n007\tk__Fungi; g__Aus\t1e-50\t42\n",
         '007\t-\tRoot\trootrank\t1.0\t"Fungi"\tkingdom\t1.0\tAus\tgenus\t0.9\nb\t\n',
+        "Run 4,May\n007,,Fungi,kingdom,1.0,Aus,genus,0.9\nb,,,,,,,\n",
+        "007\tk__Fungi\tg__Aus\nb\tUnassigned\t\n",
         "id,lineage\nb,NA;NA\n007,no rank:cellular organisms;kingdom:Fungi;clade:X;genus:Aus\n",
         "id,genus,kingdom,species\nb,no-match,No Match,NA\n007,Aus,Fungi,NA NA\n",
         "id,kingdom,kingdom_name,genus,genus_name\nb,NA,NA,NA,NA\n007,4751,Fungi,5052,Aus\n",

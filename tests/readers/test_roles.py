@@ -111,6 +111,14 @@ def test_a_species_that_is_everywhere_is_a_species(write, table, name, values):
         assert counts_in(write(frame.to_csv()))[0][name].tolist() == list(values)
 
 
+def test_a_last_species_with_an_odd_name_is_read_and_pointed_out(write, table):
+    found, notes = counts_in(
+        write(table.T.assign(host=[9, 80, 3, 70] * 2).to_csv(index_label="sample"))
+    )
+    assert found.shape == (8, 10)
+    assert "named unlike the rest: 'host'" in notes
+
+
 def test_a_sample_that_the_covariates_lack_is_refused(read, refusal, write, table):
     covariates = pd.DataFrame({"ph": range(8)}, table.columns)
     path = write(table.assign(Mock=range(1, 90, 10), identity=99.5).to_csv())
@@ -138,6 +146,7 @@ def test_ignore_and_keep(read, refusal, write, table):
 
 
 def test_text_among_the_samples_drops_none_of_them(refusal, write, table):
+    assert "column 'S7' on line 2" in refusal(write(table.assign(S7="12 reads").to_csv()))
     table.columns = TREES[:8]
     message = refusal(write(table.assign(Cedar="failed").to_csv()))
     assert "'Alder'" in message
@@ -185,6 +194,10 @@ def test_counts_of_a_long_table(read, refusal, write):
     unclear = write(f"site,scientificName,year,caught\n{records}")
     assert "may be in 'caught'. Name them with --count-column" in refusal(unclear)
     assert read(unclear, ignore="caught").y.values.all()
+    for name in ("biomass", "score"):
+        assert f"may be in '{name}'" in refusal(
+            write(f"site,scientificName,year,{name}\n{records}")
+        )
     detections = write("site,species,result\na,x,Not detected\na,y,Detected\n")
     assert read(detections).y.values.tolist() == [[0, 1]]
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -11,35 +12,41 @@ from flair_dask.readers import files, names
 from flair_dask.readers.annotations import lineages
 from flair_dask.readers.files import File
 from flair_dask.readers.table import Reading
-from flair_dask.readers.text.cells import Rows, split_chunks
+from flair_dask.readers.text.cells import Rows, split, split_chunks
 from flair_dask.readers.text.decoding import opening_text, text_chunks
 from flair_dask.values.numbers import is_number
 from flair_dask.values.ranks import DEPTHS
 
 _SNIFFED_BYTES = 2**18  # a file may begin with many sequences that had no hit
+_SNIFFED_LINES = 2000
 _SINTAX = re.compile(r"[a-z]:.*\([\d.]+\)")
 
 
-def is_headerless(file: File) -> bool:
-    """Whether tabs part ids from lineages, and the first line that says anything has one."""
+def headerless_delimiter(file: File) -> str | None:
+    """What parts ids from lineages, if the first line that says anything has a lineage."""
     if file.peek().startswith((files.PARQUET, files.ZIP, files.HDF5)):
-        return False
-    for line in opening_text(file, _SNIFFED_BYTES).splitlines():
-        cells = _cells(line)
-        if names.key(cells[0]) in names.ID_HEADERS:
+        return None
+    head = "\n".join([*opening_text(file, _SNIFFED_BYTES).splitlines()[:_SNIFFED_LINES], ""])
+    for delimiter in "\t" if "\t" in head else ",;":
+        rows = split(head.encode(), delimiter, strays=True)
+        if _is_rdp(rows) or _begins_with_lineage(rows):
+            return delimiter
+    return None
+
+
+def _begins_with_lineage(rows: Rows) -> bool:
+    for name, second in zip(rows.column(0), rows.column(1), strict=True):
+        if names.key(name) in names.ID_HEADERS:
             return False
-        if not line.startswith("#") and (_is_rdp(cells) or lineages.taxon("".join(cells[1:2]))):
-            return _is_rdp(cells) or lineages.is_lineage(cells[1]) or bool(_SINTAX.match(cells[1]))
+        if not name.startswith("#") and lineages.taxon(second):
+            return lineages.is_lineage(second) or _SINTAX.match(second) is not None
     return False
 
 
-def _cells(line: str) -> list[str]:
-    return [cell.strip(' "\u00a0') for cell in line.split("\t")]
-
-
-def _is_rdp(cells: list[str]) -> bool:
+def _is_rdp(rows: Rows) -> bool:
     """After the id and the strand come a name, its rank and a confidence, again and again."""
-    return len(cells) > 4 and cells[3].lower() in (*DEPTHS, "rootrank") and is_number(cells[4])
+    ranks = (pd.Index(rows.column(at)).isin((*DEPTHS, "rootrank")) for at in (3, 6))
+    return any(map(is_number, rows[np.logical_and(*ranks)][:100].column(4)))
 
 
 def without_sizes(ids: np.ndarray) -> np.ndarray:
@@ -48,10 +55,10 @@ def without_sizes(ids: np.ndarray) -> np.ndarray:
 
 
 def read_lineages(
-    file: File, limit: int | None, reading: Reading
+    file: File, delimiter: str, limit: int | None, reading: Reading
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Ids and lineages. A sequence with no hit has an empty lineage."""
-    for rows in split_chunks(text_chunks(file, reading, limit), "\t", file.name):
+    for rows in split_chunks(text_chunks(file, reading, limit), delimiter, file.name):
         ids = rows.column(0)
         rows = rows[~pd.Index(ids, dtype=object).str.startswith("#") & (rows.filled()[0] > 0)]
         if not len(rows):
@@ -66,13 +73,15 @@ def read_lineages(
 
 
 def _lineages(rows: Rows, file: File, reading: Reading) -> np.ndarray:
-    if _is_rdp(rows.row(int(rows.widths.argmax()))):
+    if _is_rdp(rows):
         reading.note(f"Every name in {file.basename} was kept, whatever its confidence.")
         joined = np.full(len(rows), "", object)
         for column in range(2, int(rows.widths.max()) - 1, 3):
             ranks = rows.column(column + 1)
             joined += np.where(ranks == "", "", ranks + ":" + rows.column(column) + ";")
         return joined
+    if any("__" in text for text in rows[:100].column(2)):  # a column for each rank
+        return reduce(np.add, (rows.column(at) + ";" for at in range(1, rows.widths.max())))
     # With a cutoff, SINTAX gives the strand and then the names that pass.
     has_cutoff = (rows.widths > 3) & pd.Index(rows.column(2)).isin(("+", "-"))
     return np.where(has_cutoff, rows.column(3), rows.column(1))

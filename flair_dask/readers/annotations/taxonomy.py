@@ -70,6 +70,8 @@ class Taxonomy:
                 f"{self.name} has none of the table's species: it begins {listing(self.first_ids)}"
                 f" and the table begins {listing(examples)}. Make the ids agree."
             )
+        if not (self.taxa != "").any(axis=None):
+            reading.note("The taxonomy names no taxon. Check that it is the right one.")
         if lacking:
             reading.note(
                 f"{lacking:,} species are not in the taxonomy, such as {listing(examples)}."
@@ -82,8 +84,8 @@ def load_taxonomy(source: Any, reading: Reading) -> Taxonomy:
     name = Location.of(source).url
     with files.explaining(name):
         file = open_input(source, "taxonomy", reading)
-        if classifiers.is_headerless(file):
-            found = classifiers.read_lineages(file, TEXT_LIMITS["taxonomy"], reading)
+        if delimiter := classifiers.headerless_delimiter(file):
+            found = classifiers.read_lineages(file, delimiter, TEXT_LIMITS["taxonomy"], reading)
             return _assemble(name, ((ids, lineages.split_lineages(texts)) for ids, texts in found))
         return _assemble(name, _from_sheet(open_sheet(file, "taxonomy", reading)))
 

@@ -162,7 +162,7 @@ def _describe_frame(frame: pd.DataFrame, reading: Reading) -> LabelledMatrix:
     if reading.ignored:
         headers = names.as_ids(frame.columns)
         ignored = reading.ignored.match(headers) & ~reading.kept.match(headers)
-        reading.set_aside("Columns set aside as asked", headers[ignored])
+        reading.gather("Columns set aside as asked", headers[ignored])
         frame = frame.loc[:, ~ignored] if ignored.any() else frame
     dtypes = set(frame.dtypes)
     if any(dtype.kind not in "biuf" for dtype in dtypes):

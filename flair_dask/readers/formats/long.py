@@ -1,11 +1,12 @@
 """A sheet with a row for each record of a species in a sample, Darwin Core included."""
 
+import unicodedata
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from flair_dask.errors import FlairError
+from flair_dask.errors import FlairError, listing
 from flair_dask.readers import names
 from flair_dask.readers.annotations import lineages
 from flair_dask.readers.formats.long_layout import IS_PRESENT, RecordColumns
@@ -46,7 +47,7 @@ def read_long(sheet: Sheet, columns: RecordColumns, reading: Reading) -> Table:
     reading.orientation = "a row for each record"
     used = (columns.sample, columns.species, columns.count, columns.status)
     unused = [at for at, header in enumerate(sheet.header) if header and at not in used]
-    reading.set_aside("Columns set aside as annotations", [sheet.header[at] for at in unused])
+    reading.gather("Columns set aside as annotations", [sheet.header[at] for at in unused])
     ignored = reading.ignored.match(sheet.header)
     unused = [at for at in unused if not ignored[at]]
     chosen = lineages.taxonomy_columns([sheet.keys[at] for at in unused])
@@ -71,6 +72,8 @@ def read_long(sheet: Sheet, columns: RecordColumns, reading: Reading) -> Table:
             ranks += [] if rank is None else [new.texts(rank)]
     if nameless:
         reading.note(f"Left out {nameless:,} records with nothing in {species!r}.")
+    for register in (samples, all_species):
+        _point_out_respellings(register.ids(), reading)
     n, p = len(samples.numbers), len(all_species.numbers)
     blocks = _blocks(
         spill.blocks(n, p),
@@ -80,6 +83,15 @@ def read_long(sheet: Sheet, columns: RecordColumns, reading: Reading) -> Table:
         profiles.are_taxa(sheet.keys, columns.species),
     )
     return Table(samples.ids(), blocks, p)
+
+
+def _point_out_respellings(ids: pd.Index, reading: Reading) -> None:
+    """A slip in one record makes a sample or a species of its own."""
+    joined = unicodedata.normalize("NFKC", "\0".join(ids) + "\0").casefold().replace(".\0", "\0")
+    plain = pd.Index(joined.split("\0")[:-1], dtype=object)
+    if len(plain) == len(ids) and plain.has_duplicates:
+        alike = ids[plain == plain[plain.duplicated()][0]]
+        reading.note(f"Ids such as {listing(alike)} look alike, and were kept apart.")
 
 
 def _blocks(

@@ -24,6 +24,10 @@ _COUNT_WORDS = {
     *("count", "counts", "abundance", "abund", "reads", "nreads", "quantity", "individuals"),
     *("cover", "copies", "presence", "present", "detected", "detections"),
 }
+_AMOUNT_WORDS = {
+    *("total", "sum", "mean", "density", "biomass", "concentration", "percent", "proportion"),
+    *("frequency", "occurrences", "occupied", "num"),
+}
 _STATUS = ("status", "occurrence", "detection", "result", "pa")
 _DARWIN_CORE = {"occurrenceid", "occurrencestatus", "basisofrecord", "scientificname"}
 
@@ -102,20 +106,28 @@ def _possible_counts(sheet: Sheet, columns: np.ndarray, sample: int, species: in
         if known.sum() <= (values == TEXT).sum() or (values[known] < 0).any():
             continue
         numbers = pd.Series(values[known])
-        describes = any(
-            len(set(group[known])) < len(numbers)
-            and numbers.groupby(group[known]).nunique().max() == 1
-            for group in groups
+        is_constant = numbers.nunique() == 1
+        is_attribute = any(_is_level(numbers, group[known]) for group in groups)
+        words = naming.words(header)
+        is_amount = words[:1] in (["number"], ["no"], ["size"]) or not _AMOUNT_WORDS.isdisjoint(
+            words
         )
-        if numbers.nunique() == 1:  # ones now, and perhaps zeros further down
-            describes = bool(is_export) or numbers[0] > 1
-        is_plain_word = naming.words(header)[:1] in (["number"], ["num"], ["total"], ["size"])
-        is_other = naming.mentions_measure(header) and not is_plain_word
-        if is_other and not naming.is_measure(header) and not is_export:
-            is_other = not (numbers == 0).any()
-        if _is_named_like_count(header) or not (describes or is_other):
+        is_measure = naming.mentions_measure(header) and not is_amount
+        if is_export:
+            is_possible = not (is_measure or is_attribute or is_constant)
+        elif is_measure:
+            is_possible = (numbers == 0).sum() > 1 and not is_attribute
+        else:  # ones or zeros so far may be followed by others
+            is_possible = not is_attribute or numbers.min() == 0 or numbers.max() == 1
+        is_depth = is_attribute and not is_constant and numbers.min() > 0  # a sample's total reads
+        if is_possible or (_is_named_like_count(header) and not is_depth):
             found.append(column)
     return found
+
+
+def _is_level(numbers: pd.Series, group: np.ndarray) -> bool:
+    """Whether a sample or species with several records has the same number in all of them."""
+    return len(set(group)) < len(group) and numbers.groupby(group).nunique().max() == 1
 
 
 def _unrecognised_count(sheet: Sheet, candidates: list[int]) -> int | None:

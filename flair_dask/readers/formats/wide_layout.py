@@ -152,6 +152,8 @@ def _id_column(sheet: Sheet, is_marked: bool, reading: Reading) -> int | None:
     named = names.find_column(sheet.keys, (*names.FEATURE_HEADERS, *names.SAMPLE_HEADERS))
     if named is not None:
         return named
+    if "id" in sheet.keys and sheet.keys[0] in _ANNOTATIONS:
+        return sheet.keys.index("id")
     first = pd.Index(sheet.head.texts(0))
     if not all(numbers.is_number(t) or t in (*numbers.MISSING, *numbers.BOOLEANS) for t in first):
         return 0

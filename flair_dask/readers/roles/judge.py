@@ -27,6 +27,7 @@ from flair_dask.readers.table import Reading
 MOST_ANNOTATIONS = 256  # on each side of the counts
 ANNOTATIONS, IGNORED = "annotations", "asked"
 _MEASUREMENTS, _COVARIATES = "measurements", "covariates"
+_IGNORE = f" If one is not, name it in {option_text('ignore')}."
 _KEEP = f" If one holds counts, name it in {option_text('keep')}."
 
 
@@ -54,8 +55,8 @@ class Axis:
         for reason, wanted in ((_COVARIATES, covariates), ("totals", names.TOTALS)):
             if found := set(wanted).intersection(keys):
                 reasons[pd.Index(keys, dtype=object).isin(found)] = reason
-        if (reasons == _COVARIATES).all():  # the table was given as its own covariates
-            reasons[:] = ""
+        if self.line == "column" and (reasons != "").all():  # it is given as its own covariates
+            reasons[reasons == _COVARIATES] = ""
         if (reasons != "").any() or self.reading.kept:
             reasons[self.protected(labels)] = ""
         reasons[self.reading.ignored.match(labels) & ~self.reading.kept.match(labels)] = IGNORED
@@ -67,7 +68,7 @@ class Axis:
         for reason in dict.fromkeys(reasons[~is_count]):
             remedy = "" if reason in (ANNOTATIONS, IGNORED) else _KEEP
             heading = f"{self.line.capitalize()}s set aside as {reason}"
-            self.reading.set_aside(heading, labels[reasons == reason], remedy)
+            self.reading.gather(heading, labels[reasons == reason], remedy)
         return is_count
 
     def doubt(self, label: str, sign: str) -> FlairError:
@@ -147,7 +148,7 @@ class _Case:
     def weigh_numbers(self, ends: tuple[bool, bool]) -> None:
         """From each end inwards. A line is at the edge if no counts lie beyond it."""
         lines = np.flatnonzero(self.numeric)
-        if self.certain[lines].all():
+        if self.certain[lines].all() or (len(lines) == 1 and all(ends)):
             return
         runs = np.cumsum(self.is_text)
         main = runs == self._main_run(runs)
@@ -157,13 +158,22 @@ class _Case:
         peers = self.numeric & main & (self.certain | ~self.hinted)
         odd = Oddities.of(self.values, peers if peers.any() else self.numeric)
         among_text = outside & (runs > 0) & (runs < runs[-1]) & (2 * sizes <= sizes[main][0])
+        waiting = dict.fromkeys(lines[~self.certain[lines]].tolist())
+
+        def weigh(line: int, at_edge: bool, at_start: bool) -> None:
+            del waiting[line]
+            place = _Place(at_edge, at_start, outside[line], among_text[line])
+            self.reasons[line] = self._reason(line, odd, place)
+
         for order, is_end, is_start in ((lines, ends[0], True), (lines[::-1], ends[1], False)):
-            at_edge = True
             for line in order.tolist() if is_end else ():
-                if not (self.certain[line] or self.reasons[line]):
-                    place = _Place(at_edge, at_edge and is_start, outside[line], among_text[line])
-                    self.reasons[line] = self._reason(line, odd, place)
-                at_edge = at_edge and bool(self.reasons[line])
+                if line in waiting:
+                    weigh(line, True, is_start)
+                if not self.reasons[line]:
+                    break
+        first_member = self.series.members.argmax()
+        for line in list(waiting):
+            weigh(line, False, ends[0] and line < first_member)
 
     def _main_run(self, runs: np.ndarray) -> int:
         """Text cuts the lines into runs, and one of them is the counts."""
@@ -202,18 +212,23 @@ class _Case:
         ):
             return _MEASUREMENTS
 
-        lone = odd.alone_full[line] and self.axis.holds == "samples"  # a species may be everywhere
+        # A species may be everywhere, so there it takes more: the place where covariates stand.
+        stands_out = stranger and place.at_start
+        if self.axis.holds == "samples":
+            stands_out = stranger or odd.alone_full[line]
         if measure:
             sign = "is named like a measurement"
         elif place.outside and not sibling:
             sign = "is cut off from the counts by text"
-        elif odd.full[line] and not (sign or sibling or is_taxon) and (hinted or stranger or lone):
+        elif odd.full[line] and not (sign or sibling or is_taxon) and (hinted or stands_out):
             sign = "has no zero, unlike its neighbours"
         # Where the covariates name the samples, matching them settles it.
         if sign and not (self.axis.holds == "samples" and self._names_samples()):
             raise self.axis.doubt(label, sign)
-        if stranger and place.at_edge and label and self.axis.holds == "species":
-            self.axis.reading.set_aside("Read as species, though named unlike the rest", [label])
+        if stranger and label and not is_taxon and self.axis.holds == "species":
+            self.axis.reading.gather(
+                "Read as species, though named unlike the rest", [label], _IGNORE
+            )
         return ""
 
     def _names_samples(self) -> bool:
@@ -226,7 +241,9 @@ class _Case:
         before, after = np.cumsum(counts) == 0, np.cumsum(counts[::-1])[::-1] == 0
         beyond = (before & ends[0]) | (after & ends[1])
         named = ~self.certain & (self.hinted | self.series.strangers)
-        aside = beyond | named
+        # Text under a name such as pond7 is a slip in the counts. 16S_taxon is no such name.
+        is_lettered = np.array([label[:1].isalpha() for label in self.labels], bool)
+        aside = (beyond & ~(self.series.members & is_lettered)) | named
         if self.axis.line == "row":
             aside = beyond & named & (self.hinted | (self.values.shape[1] > 2))
         aside &= self.is_text & (self.reasons == "") & ~self.axis.reading.kept.match(self.labels)

@@ -50,5 +50,5 @@ def _unignored_species(blocks: Iterable[SpeciesBlock], reading: Reading) -> Iter
 
 def _unignored(ids: np.ndarray | pd.Index, kind: str, reading: Reading) -> np.ndarray:
     ignored = reading.ignored.match(ids) & ~reading.kept.match(ids)
-    reading.set_aside(f"{kind} set aside as asked", ids[ignored])
+    reading.gather(f"{kind} set aside as asked", ids[ignored])
     return ~ignored

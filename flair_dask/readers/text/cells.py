@@ -17,7 +17,7 @@ from flair_dask.errors import FlairError
 NEWLINE, QUOTE, ZERO = b'\n"0'
 MOST_QUOTED_CHUNKS = 8
 _IS_ALPHANUMERIC = np.array([bytes([code]).isalnum() for code in range(256)])
-_CELL_END = re.compile(rb"(?: |\xc2\xa0)*[\t\n]")
+_AFTER_PADDING = re.compile(rb"(?s)(?: |\xc2\xa0)*+(.)")
 _PADDING = " \t\n\x0b\x0c\x1a\u00a0\u2007\u2009\u202f\u3000\u200b\u200e\u200f"
 
 
@@ -104,17 +104,13 @@ class Rows:
 def split(data: bytes, delimiter: str, first_line: int = 1, *, strays: bool = False) -> Rows:
     """`data` ends in a line feed. A run of spaces is one delimiter.
 
-    With `strays`, a quote between tabs that would swallow other cells is taken as text.
+    With `strays`, a quote that would swallow other cells is taken as text.
     """
     codes = np.frombuffer(data, np.uint8)
     is_break = codes == NEWLINE
     breaks = np.flatnonzero(is_break)
     is_end = is_break | (codes == ord(delimiter))
-    quotes = (
-        _quotes(data, delimiter, strays and delimiter == "\t")
-        if b'"' in data
-        else np.empty(0, np.int64)
-    )
+    quotes = _quotes(data, delimiter, strays) if b'"' in data else np.empty(0, np.int64)
     if len(quotes):
         lengths = np.diff(quotes, prepend=0, append=len(codes))
         is_end &= np.repeat(np.arange(len(lengths)) % 2 == 0, lengths)
@@ -136,14 +132,15 @@ def _quotes(data: bytes, delimiter: str, strays: bool) -> np.ndarray:
     quotes, bounds = np.flatnonzero(codes == QUOTE), (NEWLINE, QUOTE, ord(delimiter))
     is_regular = bool(np.isin(codes[quotes[::2] - 1], bounds).all())
     if is_regular and strays:
-        in_quotes = quotes.searchsorted(np.flatnonzero(codes == NEWLINE)) % 2
-        is_regular = not in_quotes.any() and bool(np.isin(codes[quotes[1::2] + 1], bounds).all())
+        is_regular = bool(np.isin(codes[quotes[1::2] + 1], bounds).all())
+    if is_regular and strays and delimiter == "\t":
+        is_regular = not (quotes.searchsorted(np.flatnonzero(codes == NEWLINE)) % 2).any()
     if is_regular:
         return quotes
     cell = re.compile(rf'(?<![^\n{re.escape(delimiter)}]) *=?(")(?:[^"]+|"")*+(")?'.encode())
     found, position = [], 0
     while match := cell.search(data, position):
-        if strays and _is_stray(match):
+        if strays and _is_stray(match, delimiter):
             position = match.end(1)
         else:
             found += [match.start(1), match.start(2)]
@@ -151,15 +148,17 @@ def _quotes(data: bytes, delimiter: str, strays: bool) -> np.ndarray:
     return np.array([offset for offset in found if offset >= 0], np.int64)
 
 
-def _is_stray(cell: re.Match[bytes]) -> bool:
+def _is_stray(cell: re.Match[bytes], delimiter: str) -> bool:
     """Many programs never quote between tabs, so there a cell may just begin with a quote."""
     data, (start, end) = cell.string, cell.span()
-    tabs = data.count(b"\t", start, end)
+    tabs = data.count(b"\t", start, end) if delimiter == "\t" else 0
     if cell[2] is None:
         return tabs > 0
-    if not _CELL_END.match(data, end):
-        return True
-    if not tabs or data.find(b"\n", start, end) < 0:
+    is_multiline = data.find(b"\n", start, end) >= 0
+    following = _AFTER_PADDING.match(data, end)
+    if delimiter != " " and following and following[1] not in (b"\n", delimiter.encode()):
+        return is_multiline or tabs > 0
+    if not (tabs and is_multiline):
         return False
     # It holds as many tabs as a row, or joins two lines that are rows as they stand.
     first, last = (

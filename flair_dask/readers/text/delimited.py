@@ -239,7 +239,7 @@ def _are_remarks(rows: Rows, shared: _Format) -> np.ndarray:
         filled, extent = rows[doubtful].filled()
         comment = leads.str.startswith("#") & (shared.hash_is_comment | (extent < width))
         named = ignored.match(leads) & (rows.widths[doubtful] < width)
-        shared.reading.set_aside("Rows set aside as asked", leads[named])
+        shared.reading.gather("Rows set aside as asked", leads[named])
         remarks[doubtful] = (filled == 0) | comment | leads.str.lower().isin(_DIRECTIVES) | named
     return remarks
 
