@@ -76,7 +76,7 @@ def _by_rank(lineage: str) -> dict[str, str]:
     """A prefix such as `p__` names its rank. Without one the rank is only a place in the list."""
     taxa = {}
     for place, part in enumerate(_SEPARATOR.split(lineage), start=1):
-        prefix = _PREFIX.match(part := part.strip(' "'))
+        prefix = _PREFIX.match(part := part.strip(' ",'))
         label = ((prefix and prefix[1]) or "").lower()
         if label not in _UNRANKED and (name := taxon(part)):
             taxa[_RANK_OF_LABEL.get(label, f"rank_{place}")] = name
