@@ -113,7 +113,7 @@ class Tally:
             )
         while self._seen and len(self._seen[-1]) <= len(run):
             run = np.concatenate([self._seen.pop(), run])
-            run.sort()
+            run.sort(kind="stable")  # which merges the two sorted halves in one pass
         if len(run):
             self._seen.append(run)
 

@@ -11,7 +11,7 @@ from flair_dask.readers.sheet import Batch, read_ids
 from flair_dask.readers.table import BLOCK_CELLS
 
 MOST_END_ROWS = 48
-MOST_PROBES = 64  # columns from which a row is judged
+MOST_PROBES = 48  # columns from which a row is judged
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def counted_rows(
         for part in group:
             read_ids(part.batch, id_column, axis.holds.replace("samples", "sample"), part.ids)
             counts = part.batch.counts(columns)
-            sums += Sums.of(probed := counts[:, probes])
+            sums += Sums.of(probed := counts.take(probes, axis=1))
             if ends == (True, False) and has_ends:
                 top.append((part.ids, probed))
             yield part, counts

@@ -115,7 +115,8 @@ def split(data: bytes, delimiter: str, first_line: int = 1, *, strays: bool = Fa
         lengths = np.diff(quotes, prepend=0, append=len(codes))
         is_end &= np.repeat(np.arange(len(lengths)) % 2 == 0, lengths)
     ends = np.flatnonzero(is_end)
-    starts = np.zeros_like(ends)
+    starts = np.empty_like(ends)
+    starts[:1] = 0
     np.add(ends[:-1], 1, out=starts[1:])
     if delimiter == " ":
         starts, ends = starts[ends > starts], ends[ends > starts]

@@ -5,6 +5,8 @@ import io
 import re
 from collections.abc import Iterator
 
+import numpy as np
+
 from flair_dask.errors import FlairError
 from flair_dask.option_fields import option_text
 from flair_dask.readers.files import GIB, MIB, File, too_large
@@ -68,7 +70,7 @@ def text_chunks(
                 "a format that flair-dask reads. Export it as CSV, TSV, BIOM or Parquet."
             )
         yield chunk if chunk.endswith(b"\n") else chunk + b"\n"
-        line += chunk.count(b"\n")
+        line += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))  # beats count()
 
 
 def _as_utf8(text: str, file: File, first_line: int, reading: Reading) -> bytes:
