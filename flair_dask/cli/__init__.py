@@ -6,7 +6,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from types import FrameType
 from typing import Any
 
@@ -42,12 +42,24 @@ def _run(command: str, arguments: dict[str, Any]) -> None:
     from flair_dask.cli import commands
 
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _certificates(arguments):
             warnings.showwarning = _show_warning
             getattr(commands, command)(**arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _certificates(arguments: dict[str, Any]) -> AbstractContextManager[object]:
+    """Take the TLS flags out of the arguments: in Python they are Dask's configuration."""
+    files = [arguments.pop(name, None) for name in ("tls_ca_file", "tls_cert", "tls_key")]
+    if not any(files):
+        return nullcontext()
+    if "client" not in arguments:
+        raise FlairError("The --tls flags go with --scheduler or --scheduler-file. Give one.")
+    from flair_dask.runtime.connection import using_certificates
+
+    return using_certificates(*files)
 
 
 def _show_warning(message: Warning | str, *details: object, **more: object) -> None:

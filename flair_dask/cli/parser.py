@@ -148,10 +148,17 @@ def _cv(parser: Parser) -> None:
 
 
 def _cluster(parser: Parser) -> None:
-    add = parser.add_argument_group("cluster").add_argument
+    group = parser.add_argument_group("cluster")
+    add, either = group.add_argument, group.add_mutually_exclusive_group().add_argument
     add("--workers", type=int, help="local worker processes (one a core)")
     add("--memory-limit", metavar="SIZE", help="of each local worker, such as 2GB")
-    add("--scheduler", dest="client", metavar="ADDRESS", help="use this running Dask cluster")
+    either("--scheduler", dest="client", metavar="ADDRESS", help="use this running Dask cluster")
+    either(
+        "--scheduler-file", dest="client", metavar="FILE", help="or the one that wrote this file"
+    )
+    add("--tls-ca-file", metavar="FILE", help="for a tls:// scheduler: the authority's certificate")
+    add("--tls-cert", metavar="FILE", help="your certificate")
+    add("--tls-key", metavar="FILE", help="its private key, unless that file holds it too")
 
 
 def _sample(parser: Parser) -> None:

@@ -57,6 +57,9 @@ def write_draws(
         )
         for variable, size in ((fit_schema.BETA_DRAWS, q), (fit_schema.LOADING_DRAWS, k))
     )
+    # A last chunk that was written in part, and arrived late, would undo the draws added since.
+    padded = -(-want // DRAWS_PER_CHUNK) * DRAWS_PER_CHUNK
+    whole = tuple(output.resized((1, padded, *output.shape[2:])) for output in outputs)
     if want > have:
         runner.progress.stage("Drawing from the posterior")
     kept = 0
@@ -65,7 +68,7 @@ def write_draws(
         starts = numbers[::DRAWS_PER_CHUNK]
         maps = calibration.draw_maps(seed, range(first, starts[-1] + DRAWS_PER_CHUNK), k)
         maps[:, :, layout.fixed] = maps[:, :, layout.fixed] @ calibration.to_user
-        task = _Draws(estimates, outputs, calibration.inflation, maps, first, have, want, seed)
+        task = _Draws(estimates, whole, calibration.inflation, maps, first, have, want, seed)
         items = [
             (species, starts[part])
             for species in spans(p, width)
@@ -116,8 +119,7 @@ def _draw_chunks(task: _Draws, item: tuple[slice, range]) -> int:
         for output, values in zip(task.outputs, drawn, strict=True):
             if task.have > start:
                 values[: task.have - start] = output[0, start : task.have, species]
-            stop = new[start].stop
-            output[:, start:stop, species] = values[None, : stop - start]
+            output[:, start : start + DRAWS_PER_CHUNK, species] = values[None]
     return len(starts) - len(missing)
 
 

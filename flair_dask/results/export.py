@@ -1,6 +1,5 @@
 """Handing results to other programs: tidy CSV or Parquet tables, and draws for ArviZ."""
 
-import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
@@ -94,7 +93,7 @@ def _as_inert_text(table: pa.Table) -> pa.Table:
 
 
 def check_free(target: Location, overwrite: bool) -> None:
-    if target.fs.isdir(target.url):
+    if target.read(target.fs.isdir):
         raise FlairError(f"{target} is a folder. Give the name of a file.")
     if target.exists() and not overwrite:
         raise FlairError(
@@ -106,13 +105,8 @@ def check_free(target: Location, overwrite: bool) -> None:
 def new_file(target: Location, overwrite: bool) -> Iterator[IO[bytes]]:
     """A file that takes the target's name only once it is whole."""
     check_free(target, overwrite)
-    draft = target.beside(f".{uuid.uuid4().hex}.partial")
     try:
-        with draft.fs.open(draft.url, "wb") as file:
+        with target.writing() as file:
             yield file
-        draft.fs.mv(draft.url, target.url)
     except OSError as error:
         raise FlairError(f"Cannot write {target}: {error}. Choose another place.") from error
-    finally:
-        if draft.exists():
-            draft.remove()

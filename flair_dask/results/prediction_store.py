@@ -8,10 +8,12 @@ import numpy as np
 
 from flair_dask.results.prediction import SampleDesign, probabilities
 from flair_dask.results.stored import StoredFit, as_slice
+from flair_dask.runtime.preflight import check_default_cluster
 from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.claim import claiming
 from flair_dask.stores.location import Location
+from flair_dask.stores.permit import Permit
 
 _CELLS = ("sample", "species")
 PARTS = (
@@ -40,10 +42,15 @@ def write_predictions(
     with claiming(out, "prediction", identity, overwrite) as claim:
         if claim.state != "reused":
             group, shape = claim.location, (len(names), len(positions))
+            check_default_cluster(group, [fit.location])
             chunks = [int(size) for size in values.chunksize[1:]]
             targets = [variable.create(group, shape, chunks) for variable in variables]
             tiles = values.map_blocks(
-                _write_tile, targets, chunks=(1, values.chunks[1], 1), meta=np.empty((0, 0, 0))
+                _write_tile,
+                targets,
+                Permit.grant(group),
+                chunks=(1, values.chunks[1], 1),
+                meta=np.empty((0, 0, 0)),
             )
             RICHNESS.write(group, dask.compute(tiles.sum(axis=(0, 2)))[0])
             survey_schema.SAMPLE.write(group, names)
@@ -52,9 +59,12 @@ def write_predictions(
     return da.stack([variable.open(out).lazy() for variable in variables])
 
 
-def _write_tile(tile: np.ndarray, targets: list[StoredArray], block_info: dict) -> np.ndarray:
+def _write_tile(
+    tile: np.ndarray, targets: list[StoredArray], permit: Permit, block_info: dict
+) -> np.ndarray:
     """Store a tile, and return its part of each sample's richness."""
     _, samples, species = (slice(*limits) for limits in block_info[0]["array-location"])
-    for target, part in zip(targets, tile, strict=True):
-        target[samples, species] = part
+    with permit.held():
+        for target, part in zip(targets, tile, strict=True):
+            target[samples, species] = part
     return tile[:1].sum(axis=2, keepdims=True)

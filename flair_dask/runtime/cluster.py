@@ -1,6 +1,7 @@
 """Getting a cluster: the user's own, or one on loopback that lives as long as the call."""
 
 import logging
+import os
 import signal
 import sys
 import tempfile
@@ -17,11 +18,11 @@ from dask.system import CPU_COUNT
 from dask.utils import format_bytes, parse_bytes
 from distributed import Client, LocalCluster, Nanny
 from distributed.system import MEMORY_LIMIT
-from distributed.utils import silence_logging_cmgr
 
 from flair_dask.errors import ClusterError, FlairError
 from flair_dask.options import check_whole
 from flair_dask.progress import Progress
+from flair_dask.runtime.connection import check_address, connected, is_scheduler_file
 from flair_dask.runtime.process import KEPT_BYTES, LARGEST_KEPT_ARRAY
 
 # Threads start at once, which wins on small tables. Processes share no lock, which wins on large.
@@ -33,20 +34,26 @@ IDLE_WORKER = 200_000_000
 
 @dataclass(frozen=True)
 class Resources:
-    """Where to compute: a client or a scheduler's address, or else the size of a local cluster."""
+    """Where to compute: a client, a scheduler's address or file, or else a local cluster."""
 
     client: Client | str | None = None
     workers: int | None = None
     memory_limit: int | str | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.client, os.PathLike):
+            object.__setattr__(self, "client", os.path.abspath(self.client))
         if not isinstance(self.client, Client | str | None):
-            raise FlairError("client must be a distributed.Client or a scheduler's address.")
+            raise FlairError(
+                "client must be a distributed.Client, or a scheduler's address or file."
+            )
         if self.client is not None and (self.workers or self.memory_limit):
             raise FlairError(
                 "--workers and --memory-limit size a local cluster, so they cannot be combined "
                 "with --scheduler (client=). Leave out one or the other."
             )
+        if isinstance(self.client, str) and not is_scheduler_file(self.client):
+            check_address(self.client)
         if self.workers is not None:
             check_whole("workers", self.workers, 1)
         if self.memory_limit is not None:
@@ -73,7 +80,7 @@ class Resources:
                     raise FlairError(f"The Dask client is {client.status}. Give a running one.")
             else:
                 target = self.client or stack.enter_context(self._local_cluster(cells, progress))
-                client = stack.enter_context(_connected(target))
+                client = stack.enter_context(connected(target))
             if link := _dashboard_link(client):
                 progress.say(f"Dashboard: {link}")
             yield client
@@ -128,23 +135,6 @@ def _started(**arguments: Any) -> Iterator[LocalCluster]:
         finally:
             if starting.exception() is None:
                 starting.result().close()
-
-
-@contextmanager
-def _connected(target: LocalCluster | str) -> Iterator[Client]:
-    try:
-        client = Client(target, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise ClusterError(
-            f"No Dask scheduler answers at {target} ({error}). Check the address, which looks "
-            "like tcp://host:8786, and that the scheduler is running."
-        ) from error
-    try:
-        yield client
-    finally:
-        # Closing a client that has lost its scheduler logs the traceback of its reconnection.
-        with silence_logging_cmgr(logging.CRITICAL):
-            client.close()
 
 
 def _dashboard_link(client: Client) -> str:

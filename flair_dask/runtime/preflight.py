@@ -4,6 +4,7 @@ import time
 import uuid
 from collections.abc import Sequence
 
+from dask.base import get_scheduler
 from distributed import Client
 from distributed.system import MEMORY_LIMIT
 
@@ -12,12 +13,16 @@ from flair_dask.errors import FlairError
 from flair_dask.progress import Progress
 from flair_dask.runtime.memory import WorkerSize
 from flair_dask.runtime.tasks import (
-    SHARE_THE_STORES,
     WAITING,
     talking_to_scheduler,
     version_mismatch,
 )
 from flair_dask.stores.location import Location
+from flair_dask.stores.permit import SHARE_THE_STORES
+
+# For each worker: its version, what it cannot do, its memory limit and its threads.
+Reports = dict[str, tuple[str, str, int, int]]
+POLL_SECONDS = 0.2
 
 
 def check_workers(
@@ -34,8 +39,7 @@ def check_workers(
     marker.write_json({})
     try:
         visible = [marker.url, *((store / "zarr.json").url for store in inputs)]
-        while not (reports := _ask(client, marker.url, visible)):
-            time.sleep(0.2)
+        reports = _ask(client, marker.url, visible) or _ask_newcomer(client, marker.url, visible)
     finally:
         marker.remove()
     for address, (version, fault, _, _) in reports.items():
@@ -45,6 +49,24 @@ def check_workers(
             raise FlairError(f"Worker {address} cannot {fault}. {SHARE_THE_STORES}")
     sizes = [WorkerSize(limit or MEMORY_LIMIT, threads) for *_, limit, threads in reports.values()]
     return min(sizes, key=lambda size: size.task_budget)
+
+
+def check_default_cluster(folder: Location, inputs: Sequence[Location]) -> None:
+    """`check_workers` for lazy arrays, if a client is what computes them."""
+    if isinstance(client := getattr(get_scheduler(), "__self__", None), Client):
+        check_workers(client, folder, inputs, Progress())
+
+
+def _ask_newcomer(client: Client, marker: str, visible: list[str]) -> Reports:
+    """An adaptive cluster starts a worker only for a task, and keeps one that holds a result."""
+    with talking_to_scheduler():
+        demand = client.submit(int, key=f"first-worker-{uuid.uuid4().hex}")
+    try:
+        while not (reports := _ask(client, marker, visible)):
+            time.sleep(POLL_SECONDS)
+    finally:
+        demand.release()
+    return reports
 
 
 def _check_scheduler(client: Client) -> None:
@@ -61,7 +83,7 @@ def _check_scheduler(client: Client) -> None:
         raise FlairError(version_mismatch("The scheduler", version, __version__))
 
 
-def _ask(client: Client, marker: str, visible: list[str]) -> dict[str, tuple[str, str, int, int]]:
+def _ask(client: Client, marker: str, visible: list[str]) -> Reports:
     # Nested, so that it travels by value and runs where flair_dask is missing or different.
     def probe(dask_worker):  # type: ignore[no-untyped-def]
         size = (dask_worker.memory_manager.memory_limit, dask_worker.state.nthreads)

@@ -10,8 +10,8 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
-from functools import lru_cache, partial, reduce
+from contextlib import contextmanager, nullcontext
+from functools import partial, reduce
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
@@ -24,14 +24,11 @@ from flair_dask.errors import ClusterError
 from flair_dask.progress import Progress
 from flair_dask.runtime.process import tuned_process
 from flair_dask.stores.location import Location
+from flair_dask.stores.permit import Permit
 
 FAN_IN = 8
 POLL_SECONDS = 0.5
 WAITING = "The cluster has no workers: waiting for one to join."
-SHARE_THE_STORES = (
-    "Workers need the stores at the same absolute path as the client: give an out, and a survey, "
-    "on a shared file system or in an object store (s3://) for which the workers have credentials."
-)
 # In a graph this small, a task that waits for a shared input costs more than a copy of it.
 COPY_SHARED_UP_TO = 16
 # The scheduler spends some milliseconds on each task, whatever the number of workers.
@@ -52,7 +49,7 @@ class _Call:
     def __init__(self, function: Callable[..., Any], *last_arguments: Any) -> None:
         self.function, self.last_arguments = function, last_arguments
         self.version = _version.__version__
-        self.store: Location | None = None
+        self.permit: Permit | None = None
 
     def __dask_tokenize__(self) -> str:
         """Or Dask would name the graph by pickling every argument, several times over."""
@@ -61,17 +58,8 @@ class _Call:
     def __call__(self, *results: Any) -> Any:
         if self.version != _version.__version__:
             raise ClusterError(version_mismatch("A worker", _version.__version__, self.version))
-        if self.store:
-            _check_visible(self.store)
-        with tuned_process():
+        with tuned_process(), self.permit.held() if self.permit else nullcontext():
             return self.function(*results, *self.last_arguments)
-
-
-@lru_cache(maxsize=64)
-def _check_visible(store: Location) -> None:
-    """To a worker without the store, sound checkpoints would look lost, and be discarded."""
-    if not (store / "zarr.json").exists():
-        raise ClusterError(f"A worker cannot see {store}. {SHARE_THE_STORES}")
 
 
 @contextmanager
@@ -173,7 +161,8 @@ class Runner:
     """Sends graphs to a cluster and reports how far they are. Every worker must see `store`."""
 
     def __init__(self, client: Client, progress: Progress, store: Location | None = None) -> None:
-        self.client, self.progress, self.store = client, progress, store
+        self.client, self.progress = client, progress
+        self._permit = Permit.grant(store) if store else None
         self._waiting = False
 
     def map(
@@ -203,7 +192,7 @@ class Runner:
     def compute(self, graph: Graph, keys: list[Key], **placement: Any) -> list[Any]:
         self.progress.advance(0, graph.blocks)
         for call, *_ in graph.tasks.values():
-            call.store = self.store
+            call.permit = self._permit
         futures = []
         try:
             with talking_to_scheduler():

@@ -15,7 +15,8 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath
 from flair_dask.errors import DamageError
 from flair_dask.stores.checked_store import CheckedStore
 from flair_dask.stores.chunks import BLOSC, LocalChunks
-from flair_dask.stores.location import Location
+from flair_dask.stores.location import Location, write_guard
+from flair_dask.stores.patience import patiently
 
 if TYPE_CHECKING:
     import dask.array
@@ -77,7 +78,9 @@ class StoredArray:
             return
         if self.dtype == object:  # Zarr scrambles text that is not in C order
             values = np.ascontiguousarray(values)
-        _open(self.location, self.metadata, True)[selection] = values
+        write_guard.get()()
+        array = _open(self.location, self.metadata, True)
+        patiently(lambda: array.__setitem__(selection, values))
 
     @property
     def _direct(self) -> LocalChunks | None:

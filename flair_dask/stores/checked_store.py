@@ -1,11 +1,12 @@
 """A read-only Zarr store in which a missing or damaged chunk is an error that names it."""
 
+import asyncio
 from collections.abc import AsyncIterator, Iterable, Sequence
 
 from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 
-from flair_dask.stores.chunks import verified
+from flair_dask.stores.chunks import file_bytes, verified
 from flair_dask.stores.location import Location
 
 
@@ -29,8 +30,13 @@ class CheckedStore(Store):
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        chunk = await self._inner.get(key, prototype)
-        verified(None if chunk is None else chunk.as_numpy_array(), self.location / key)
+        file = self.location / key
+        if file.is_local:
+            content = await asyncio.to_thread(file.read, file_bytes)
+            chunk = None if content is None else prototype.buffer.from_bytes(content.tobytes())
+        else:
+            chunk = await self._inner.get(key, prototype)
+        verified(None if chunk is None else chunk.as_numpy_array(), file)
         return chunk if byte_range is None else await self._inner.get(key, prototype, byte_range)
 
     async def get_partial_values(  # type: ignore[override]

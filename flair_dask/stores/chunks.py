@@ -107,8 +107,7 @@ class LocalChunks:
             file.write_bytes(body, _checksum(body))
 
     def _decode(self, file: Location) -> np.ndarray:
-        content = np.fromfile(file.url, np.uint8) if os.path.isfile(file.url) else None
-        body = verified(content, file)
+        body = verified(file.read(file_bytes), file)
         if self.compressed:
             return Blosc().decode(body, np.empty(self.chunks, self.dtype))
         return body.view(self.dtype).reshape(self.chunks)
@@ -130,6 +129,13 @@ class LocalChunks:
         for overlap in product(*axes):
             numbers, in_chunk, in_box = zip(*overlap, strict=True)
             yield self.folder / "/".join(("c", *numbers)), in_chunk, in_box
+
+
+def file_bytes(path: str) -> np.ndarray:
+    """`np.fromfile` would take a failed read for the end of the file."""
+    with open(path, "rb") as file:
+        content = np.empty(os.fstat(file.fileno()).st_size, np.uint8)
+        return content[: file.readinto(content.data)]
 
 
 def _shape(box: Box) -> tuple[int, ...]:

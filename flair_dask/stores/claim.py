@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -11,9 +12,11 @@ from typing import Literal
 from flair_dask._version import __version__
 from flair_dask.errors import ClusterError, DamageError, FlairError, StoreError
 from flair_dask.stores import groups
+from flair_dask.stores.completeness import check_chunks
 from flair_dask.stores.location import Location
 from flair_dask.stores.lock import locked
 from flair_dask.stores.metadata import Attributes, Header, Part, StoreKind, as_attributes, parsed
+from flair_dask.stores.permit import FOLDER, revoke_permits
 
 # The identity of a store from the moment that its removal begins.
 _REMOVED = {"input": "removed"}
@@ -41,9 +44,10 @@ class Claim:
         return parsed(self.recorded, part)
 
     def finish(self, *parts: object) -> None:
+        revoke_permits(self.location)
+        check_chunks(self.location)
         self.header = replace(self.header, complete=True)
         self.recorded |= as_attributes(*parts)
-        self.location.remove_drafts()
         groups.consolidate(self.location, as_attributes(self.header) | self.recorded)
 
 
@@ -121,6 +125,7 @@ def _decide(out: Location, wanted: Header, overwrite: bool, ingested: str) -> Cl
             return Claim(out, found, "reused")
         if found.complete or not is_same:
             place = groups.replacement(out)
+            _clear_late_writes(place)
             found = _ours(place)
     claim = Claim(place, wanted, "new")
     if found and found.refused:
@@ -139,9 +144,18 @@ def _decide(out: Location, wanted: Header, overwrite: bool, ingested: str) -> Cl
     return claim
 
 
+def _clear_late_writes(replacement: Location) -> None:
+    """An upload that was under way at the last swap may have landed since, with no store around."""
+    if not (replacement / "zarr.json").exists():
+        names = replacement.files()
+        if names and all(re.search(r"/c(/\d+)+$", name) for name in names):
+            replacement.remove()
+
+
 def _empty(folder: Location, but: str) -> None:
     """Remove all but the root's metadata and one inner path."""
     kept, _, deeper = but.partition("/")
+    (folder / FOLDER).remove()  # first, or a stray task could write again what is removed
     for name in folder.children():
         if name == kept and deeper:
             _empty(folder / name, deeper)
@@ -214,8 +228,7 @@ def _move_objects(new: Location, out: Location, header: Header) -> None:
     """An object store cannot rename. The root goes last, as it says that the store is whole."""
     groups.write_group(out, as_attributes(replace(header, complete=False)))
     fs = new.fs
-    root = fs._strip_protocol(new.url)
-    names = [path.removeprefix(f"{root}/") for path in fs.find(new.url)]
+    names = new.files()
     names.remove("zarr.json")
     fs.copy([(new / name).url for name in names], [(out / name).url for name in names])
     fs.cp_file((new / "zarr.json").url, (out / "zarr.json").url)

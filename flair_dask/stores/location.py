@@ -1,24 +1,31 @@
 """A file or folder, on a disk or behind an fsspec URL."""
 
+import errno
+import glob
 import json
 import os
 import shutil
+import stat
 import sys
 import tempfile
 import uuid
 from atexit import register
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from urllib.parse import urlsplit
 
 import fsspec
 
 from flair_dask.errors import ClusterError, DamageError, FlairError, import_extra
+from flair_dask.stores.patience import PASSING, Result, patiently
 
 PathLike = str | os.PathLike[str]
+# Raises if the running task may no longer write.
+write_guard: ContextVar[Callable[[], None]] = ContextVar("write_guard", default=lambda: None)
 
 
 class UnreachableError(ClusterError):
@@ -91,30 +98,51 @@ class Location:
                 raise
             raise UnreachableError(f"Cannot reach {self}: {fault}") from None
 
-    def exists(self) -> bool:
-        with self.reaching():
-            return bool(self.fs.exists(self.url))
-
-    def children(self) -> list[str]:
-        """Names in this folder; none if it is not there."""
-        paths = []
-        with self.reaching(), suppress(FileNotFoundError):
-            paths = self.fs.ls(self.url, detail=False)
-        return sorted(path.rstrip("/").rsplit("/", 1)[-1] for path in paths)
-
-    def read_json(self) -> Any:
-        """The file's content, or None if there is no such file."""
+    def read(self, reader: Callable[[str], Result]) -> Result | None:
+        """What `reader` makes of the URL. None means that it is not there, and nothing else."""
         with self.reaching():
             try:
-                data = self.fs.cat_file(self.url)
+                return patiently(lambda: reader(self.url)) if self.is_local else reader(self.url)
             except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
                 return None
             except OSError as error:
                 if not self.is_local:
                     raise
-                raise UnreachableError(
-                    f"Cannot read {self}: {error.strerror}. Check the path and its permissions."
-                ) from error
+                remedy = "Check the path and its permissions."
+                if error.errno in PASSING:
+                    remedy = "Run the same command again once the file system has recovered."
+                raise UnreachableError(f"Cannot read {self}: {error.strerror}. {remedy}") from error
+
+    def exists(self) -> bool:
+        # fsspec's own `exists` takes every error of a disk for a no.
+        return bool(self.read(os.stat if self.is_local else self.fs.exists))
+
+    def children(self) -> list[str]:
+        """Names in this folder; none if it is not there. A file lists itself."""
+        if self.is_local:
+            return sorted(self.read(_names) or [])
+        paths = self.read(lambda url: self.fs.ls(url, detail=False)) or []
+        # A console makes a folder as an empty object, whose key is the folder's own and a slash.
+        marker = f"{self.fs._strip_protocol(self.url)}/"
+        return sorted({path.rstrip("/").rsplit("/", 1)[-1] for path in paths if path != marker})
+
+    def files(self) -> list[str]:
+        """The relative paths of all files in this folder, however deep."""
+        if self.is_local:  # `os.walk` would pass over a folder that it cannot read
+            names = []
+            for name, is_folder in self.read(_entries) or []:
+                names += (
+                    [f"{name}/{each}" for each in (self / name).files()] if is_folder else [name]
+                )
+            return names
+        root = f"{self.fs._strip_protocol(self.url)}/"
+        paths = [path for path in self.read(self.fs.find) or [] if path.startswith(root)]
+        return [path.removeprefix(root) for path in paths if not path.endswith("/")]
+
+    def read_json(self) -> Any:
+        """The file's content, or None if there is no such file."""
+        if (data := self.read(_content if self.is_local else self.fs.cat_file)) is None:
+            return None
         try:
             return json.loads(data)
         except ValueError as error:
@@ -128,34 +156,66 @@ class Location:
 
     def write_bytes(self, *parts: Any) -> None:
         """Replace the file in one step, so that no reader sees half of it."""
-        if not self.is_local:
-            with self.reaching():
-                self.fs.pipe_file(self.url, b"".join(parts))
+        write_guard.get()()
+        if self.is_local:
+            patiently(lambda: self._replace(parts))
             return
-        os.makedirs(os.path.dirname(self.url), exist_ok=True)
+        with self.reaching():
+            self.fs.pipe_file(self.url, b"".join(parts))
+
+    def _replace(self, parts: tuple[Any, ...]) -> None:
+        with self._drafted() as file:
+            file.writelines(parts)
+
+    @contextmanager
+    def _drafted(self) -> Iterator[IO[bytes]]:
+        with suppress(FileExistsError):  # `exist_ok` raises it if its own look at the folder fails
+            os.makedirs(os.path.dirname(self.url))
         draft = f"{self.url}.{uuid.uuid4().hex}.partial"
         try:
             with open(draft, "wb") as file:
-                file.writelines(parts)
+                yield file
+            write_guard.get()()
             os.replace(draft, self.url)
         except BaseException:
             Path(draft).unlink(missing_ok=True)
             raise
 
+    @contextmanager
+    def _uploaded(self) -> Iterator[IO[bytes]]:
+        with self.reaching():
+            file = self.fs.open(self.url, "wb", autocommit=False)
+            try:
+                with file:
+                    yield file
+                file.commit()
+            except BaseException:
+                with suppress(Exception):  # the first error is the one to report
+                    file.discard()
+                raise
+
+    def writing(self) -> AbstractContextManager[IO[bytes]]:
+        """A stream that takes this name only once it is whole."""
+        return self._drafted() if self.is_local else self._uploaded()
+
     def remove(self) -> None:
+        if self.is_local:
+            # A worker that was given up for lost may be writing here still.
+            patiently(lambda: _remove(self.url), (*PASSING, errno.ENOTEMPTY))
+            return
         with self.reaching(), suppress(FileNotFoundError):
-            if not self.is_local:
+            if not glob.has_magic(self.url):
                 self.fs.rm(self.url, recursive=True)
-            elif os.path.isdir(self.url) and not os.path.islink(self.url):
-                shutil.rmtree(self.url)
-            else:
-                os.unlink(self.url)
+                return
+            for path in self.fs.find(self.url):  # `rm` would take the name for a pattern
+                self.fs.rm_file(path)
 
     def remove_drafts(self) -> None:
         """A writer that was killed leaves the file that it was about to rename."""
         if self.is_local:
-            for draft in list(Path(self.url).rglob("*.partial")):
-                draft.unlink(missing_ok=True)
+            for name in self.files():
+                if name.endswith(".partial"):
+                    (self / name).remove()
 
     def free_bytes(self) -> int | None:
         """Room on the disk that holds this path; None for an object store."""
@@ -163,6 +223,31 @@ class Location:
             return None
         path = Path(self.url)
         return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free
+
+
+def _content(path: str) -> bytes:
+    with open(path, "rb") as file:
+        return file.read()
+
+
+def _names(path: str) -> list[str]:
+    return os.listdir(path) if stat.S_ISDIR(os.stat(path).st_mode) else [os.path.basename(path)]
+
+
+def _entries(folder: str) -> list[tuple[str, bool]]:
+    with os.scandir(folder) as entries:
+        return [(entry.name, entry.is_dir(follow_symlinks=False)) for entry in entries]
+
+
+def _remove(path: str) -> None:
+    while True:  # `rmtree` gives up when a file vanishes under it
+        try:
+            mode = os.lstat(path).st_mode
+        except (FileNotFoundError, NotADirectoryError):
+            return
+        with suppress(FileNotFoundError):
+            (shutil.rmtree if stat.S_ISDIR(mode) else os.unlink)(path)
+            return
 
 
 def _remote_fault(error: Exception) -> str | None:

@@ -10,6 +10,7 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -79,8 +80,8 @@ def _file_lock(lock: Location, store: Location) -> Iterator[bool]:
 def _lease(folder: Location, store: Location) -> Iterator[None]:
     """Announce, then look for rivals: of two runs that start together, one sees the other."""
     mine = folder / f"{uuid.uuid4().hex}.json"
-    holder = {"host": socket.gethostname(), "pid": os.getpid()}
-    holder["born"] = psutil.Process().create_time()
+    holder = {"host": socket.gethostname(), "processes": _process_table(), "pid": os.getpid()}
+    holder["born"] = psutil.Process().create_time() if holder["processes"] else 0
     released = threading.Event()
 
     def renew() -> None:
@@ -112,8 +113,24 @@ def _lease(folder: Location, store: Location) -> Iterator[None]:
                 os.rmdir(folder.url)
 
 
+def _process_table() -> str | None:
+    """Names the processes that this one can look up by id; None if that cannot be told.
+
+    A host name will not do: containers may share one, and so may machines.
+    """
+    if sys.platform != "linux":
+        return f"{socket.gethostname()} {psutil.boot_time():.0f}"
+    with suppress(OSError):
+        if os.readlink("/proc/self") == str(os.getpid()):  # or /proc is another namespace's
+            boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+            # /proc may hide other users' processes.
+            return f"{boot} {os.readlink('/proc/self/ns/pid')} {os.getuid()}"
+    return None
+
+
 def _is_alive(holder: dict[str, Any]) -> bool:
-    if holder["host"] != socket.gethostname():
+    ours = _process_table()
+    if ours is None or holder.get("processes") != ours or holder["host"] != socket.gethostname():
         return bool(time.time() - holder["renewed"] < LEASE_SECONDS)
     try:
         process = psutil.Process(holder["pid"])

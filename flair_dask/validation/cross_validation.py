@@ -30,6 +30,7 @@ from flair_dask.readers.sources import Sources
 from flair_dask.results.prediction import Predictor, SampleDesign
 from flair_dask.results.stored import StoredFit
 from flair_dask.runtime.cluster import Resources
+from flair_dask.runtime.preflight import check_workers
 from flair_dask.runtime.tasks import Runner, add_each
 from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import StoredArray, spans
@@ -116,6 +117,9 @@ def cross_validate(
     inputs.check_formula(formula)
     resources = Resources(client, workers, memory_limit)
     with Progress.opened(progress) as report, _scratch_folder(scratch) as folder:
+        if resources.client is not None:
+            with resources.connect(0, Progress()) as connected:
+                check_workers(connected, folder, [], report)
         survey, frame = inputs.load(folder / "survey.zarr", report)
         design = Design.build(frame, formula, survey.depth.to_numpy())
         models = [

@@ -1,8 +1,10 @@
 import multiprocessing
 import multiprocessing.forkserver
+import os
 import shutil
 from functools import cache
 
+import fsspec
 import pytest
 from processes import PYTHONPATH, Process
 
@@ -46,7 +48,7 @@ def here(client, capsys):
 
     def run(*argv, status=0):
         words = list(map(str, argv))
-        if words[0] in ("fit", "sample") and "--scheduler" not in words:
+        if words[0] in ("fit", "sample") and not {"--scheduler", "--scheduler-file"} & {*words}:
             words += ["--scheduler", client.scheduler.address]
         capsys.readouterr()
         ended = main(words)
@@ -86,6 +88,19 @@ def unbroken(fitting, client, tmp_path_factory):
         return out
 
     return run
+
+
+@pytest.fixture
+def scheduler(start):
+    return start("scheduler")
+
+
+@pytest.fixture
+def _no_accounts(monkeypatch):
+    for name in list(os.environ):
+        if name.startswith(("AWS_", "FSSPEC_")):
+            monkeypatch.delenv(name)
+    monkeypatch.setattr(fsspec.config, "conf", {})
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ seconds that the libraries take to load.
 """
 
 import asyncio
+import logging
 import os
 import resource
 import sys
@@ -14,7 +15,8 @@ from types import ModuleType
 import dask
 import dask_ml.decomposition  # noqa: F401
 import distributed.dashboard.scheduler  # noqa: F401
-import s3fs  # noqa: F401
+import network
+import s3fs
 import tripwire
 from distributed import Scheduler, Worker
 from numba.core.registry import cpu_target
@@ -30,6 +32,7 @@ cpu_target.target_context.refresh()
 def enter(function, arguments, log, folder, environment):
     """Become a session of its own, as a shell's job is, and run the function."""
     os.setsid()
+    network.enter(environment)
     os.chdir(folder)
     os.environ.clear()
     os.environ.update(environment)
@@ -60,16 +63,47 @@ def script(path):
 def worker(address, version=None):
     if version:
         flair_dask.__version__ = flair_dask._version.__version__ = version
-    _serve(lambda: Worker(address, nthreads=1, memory_limit=0, **_LOOPBACK))
+    _serve(lambda: Worker(address, nthreads=1, memory_limit=0, **_listening()))
+
+
+def returning_worker(address):
+    """Dask closes a worker that the scheduler has given up. Another starts, as under a nanny."""
+    for _ in range(2):
+        worker(address)
 
 
 def scheduler(version=None):
     if version:
         flair_dask.__version__ = version
-    _serve(lambda: Scheduler(port=0, dashboard=False, **_LOOPBACK))
+    _serve(lambda: Scheduler(port=0, dashboard=False, **_listening()))
 
 
-_LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+def object_store(bucket):
+    """moto, which says who has sent each request."""
+    from moto.server import create_backend_app
+    from werkzeug.serving import make_server
+
+    moto = create_backend_app("s3")
+    assert moto.test_client().put(f"/{bucket}").status_code == 200
+
+    def serve(environ, respond):
+        response = moto(environ, respond)
+        names = ("REMOTE_ADDR", "REQUEST_METHOD", "PATH_INFO")
+        os.write(1, f"{' '.join(environ[name] for name in names)}\n".encode())
+        return response
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = make_server(network.own_address(), 0, serve, threaded=True)
+    print(f"Serving at http://{server.host}:{server.port} now", flush=True)
+    server.serve_forever()
+
+
+def download(url, folder):
+    s3fs.S3FileSystem().get(url, folder, recursive=True)
+
+
+def _listening():
+    return {"host": network.own_address(), "dashboard_address": "127.0.0.1:0"}
 
 
 def _serve(create):

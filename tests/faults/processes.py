@@ -7,12 +7,14 @@ import signal
 import time
 from contextlib import suppress
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import psutil
 import tripwire
 
 from flair_dask.stores.location import Location
 
+KEY, SECRET = "dummy-key-id", "dummy-secret-key"
 # Only a hang takes this long.
 PATIENCE = 180
 PYTHONPATH = os.pathsep.join(filter(None, [str(Path(__file__).parent), os.getenv("PYTHONPATH")]))
@@ -65,9 +67,13 @@ class Process:
         assert found, self.output
         return found
 
+    @property
+    def is_paused(self):
+        return psutil.Process(self.pid).status() == psutil.STATUS_STOPPED
+
     def pauses(self):
         """Wait for a wire to send SIGSTOP."""
-        until(lambda: psutil.Process(self.pid).status() == psutil.STATUS_STOPPED)
+        until(lambda: self.is_paused)
         return self
 
     def ends(self, status=0):
@@ -98,8 +104,42 @@ class Process:
         self._process.join()
 
 
+def fit_with_dying_workers(start, run, scheduler, patterns, marks):
+    """Keep two workers going until `run` ends. One is killed at each pattern."""
+    wires = [tripwire.Wire(pattern, signal.SIGKILL, "self") for pattern in patterns]
+    shared, workers = tripwire.environment(wires, marks), []
+
+    def keep_two_workers():
+        if sum(worker.is_running for worker in workers) < 2:
+            workers.append(start("worker", scheduler.address, env=shared))
+        return not run.is_running
+
+    for count in range(1, len(patterns) + 1):
+        until(lambda count=count: keep_two_workers() or len(os.listdir(marks)) >= count)
+    until(keep_two_workers)
+    run.ends()
+    assert sorted(patterns[int(name)] for name in os.listdir(marks)) == sorted(patterns)
+    assert sum(not worker.is_running for worker in workers) == len(patterns)
+    assert scheduler.is_running
+
+
 def status_after(number):
     return -number if number == signal.SIGKILL else 128 + number
+
+
+def s3_environment(endpoint, folder):
+    """Variables with which no real account, host or metadata service can be reached."""
+    return {
+        "AWS_ENDPOINT_URL": endpoint,
+        "AWS_ACCESS_KEY_ID": KEY,
+        "AWS_SECRET_ACCESS_KEY": SECRET,
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_CONFIG_FILE": str(folder / "none"),
+        "AWS_SHARED_CREDENTIALS_FILE": str(folder / "none"),
+        "BOTO_CONFIG": str(folder / "none"),
+        "no_proxy": urlsplit(endpoint).hostname,
+    }
 
 
 def files(store):

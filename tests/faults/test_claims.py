@@ -6,6 +6,8 @@ import os
 import shutil
 import signal
 import socket
+import subprocess
+import sys
 import time
 from contextlib import suppress
 
@@ -152,6 +154,32 @@ def test_without_file_locks_a_lease_keeps_others_out_until_it_runs_out(out, monk
     with lock.locked(store), pytest.raises(fd.FlairError, match="Another"), lock.locked(store):
         pass
     assert not os.listdir(out.parent)
+
+
+CONTENDER = """
+import sys
+from flair_dask.stores import lock
+from flair_dask.stores.location import Location
+
+store = Location.of(sys.argv[1])
+with lock._lease(store.beside(".flair-lease"), store):
+    pass
+"""
+
+
+@pytest.mark.skipif(not shutil.which("unshare"), reason="needs unshare")
+@pytest.mark.parametrize("own_proc", [("--mount-proc",), ()], ids=["own /proc", "the host's /proc"])
+def test_a_container_with_the_same_host_name_cannot_take_a_live_lease(out, own_proc):
+    container = ("unshare", "--pid", "--fork", *own_proc)
+    if subprocess.run([*container, "true"], capture_output=True, check=False).returncode:
+        pytest.skip("may not make a process namespace")
+    store = Location.of(out)
+    with lock._lease(leases := store.beside(".flair-lease"), store):
+        held = leases.children()
+        argv = [*container, sys.executable, "-c", CONTENDER, out]
+        contender = subprocess.run(argv, capture_output=True, text=True, check=False)
+        assert "Another run is writing" in contender.stderr
+        assert leases.children() == held
 
 
 @pytest.mark.parametrize(

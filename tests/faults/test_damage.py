@@ -1,18 +1,23 @@
 """Chunks that are deleted, cut short or changed, and disks that fill up."""
 
+import builtins
+import errno
+import os
 import re
 import shutil
 import signal
 import subprocess
+from collections import Counter
 from contextlib import suppress
 
 import pytest
-from processes import assert_same_store, delete, flip_a_bit, truncate
+from processes import assert_same_store, delete, files, flip_a_bit, truncate
 from tripwire import Wire
 
 import flair_dask as fd
 from flair_dask.cli import main
 from flair_dask.progress import Progress
+from flair_dask.stores import patience
 
 DAMAGES = (delete, truncate, flip_a_bit)
 
@@ -85,6 +90,52 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before(
     assert "round 2 is damaged" in output
     assert "after round 1" in output
     assert_same_store(stopped, unbroken())
+
+
+@pytest.fixture
+def failing(monkeypatch):
+    """Make every look at the paths that match fail, so many times for each."""
+    monkeypatch.setattr(patience, "PAUSES", (0, 0, 0))
+    rule, failures = {}, Counter()
+
+    def flaky(function):
+        def call(path, *arguments, **keywords):
+            name = os.fspath(path) if isinstance(path, str | os.PathLike) else ""
+            if rule and re.search(rule["pattern"], name) and failures[name] < rule["times"]:
+                failures[name] += 1
+                raise OSError(rule["number"], os.strerror(rule["number"]), name)
+            return function(path, *arguments, **keywords)
+
+        return call
+
+    for module, name in ((builtins, "open"), (os, "stat"), (os, "listdir"), (os, "scandir")):
+        monkeypatch.setattr(module, name, flaky(getattr(module, name)))
+
+    def fail(pattern, number, times):
+        failures.clear()
+        rule.update(pattern=pattern, number=number, times=times)
+        return failures
+
+    return fail
+
+
+def test_a_passing_fault_of_the_file_system_costs_no_checkpoint(
+    here, fitting, unbroken, stopped, failing
+):
+    failures = failing(r"/work/rounds/(?!.*partial$)", errno.ESTALE, 2)
+    output = here(*fitting, "--out", stopped)
+    assert any("/2/theta/c/" in name for name in failures)
+    assert "after round 2" in output
+    assert_same_store(stopped, unbroken())
+
+
+@pytest.mark.parametrize("name", ["/2/theta/c/1/0", "/2/state.json", "/rounds/independent"])
+def test_a_lasting_fault_is_reported_as_it_is(here, fitting, stopped, failing, name):
+    before = files(stopped / "work/rounds")
+    failing(f"{name}$", errno.EIO, 100)
+    assert f"{name}: {os.strerror(errno.EIO)}" in here(*fitting, "--out", stopped, status=2)
+    failing("", errno.EIO, 0)
+    assert files(stopped / "work/rounds") == before
 
 
 def test_overwrite_starts_again_when_the_damage_cannot_be_resumed_past(

@@ -6,9 +6,8 @@ import sys
 
 import dask
 import pytest
-import tripwire
 from distributed import Client
-from processes import assert_same_store, until
+from processes import assert_same_store, fit_with_dying_workers
 from tripwire import Wire
 
 import flair_dask as fd
@@ -18,61 +17,16 @@ from flair_dask.runtime.tasks import Runner
 from flair_dask.stores import groups
 from flair_dask.stores.location import Location
 
-EVERY_TASK = (
-    *("start-census", "start-panel", "start-svd", "choose-k", "start-subspace", "start-regress"),
-    *("columns-input", "columns", "columns-sum", "rows", "rows-sum", "rows-solve"),
-    *("finish", "finish-sum", "calibrate", "labels", "draws"),
-)
-MID_WRITE = ("writes .*/2/solver/c/", "writes .*/beta_sd/c/", "writes .*/posterior/loadings/c/")
-MANY_BLOCKS = ("--block-size", "20")
-POOLED = ("--prior", "pooled", "--max-rounds", "6")
 
-
-def running(*names):
-    return tuple(f"runs {name}$" for name in names)
-
-
-@pytest.fixture
-def scheduler(start):
-    return start("scheduler")
-
-
-@pytest.mark.parametrize(
-    ("flags", "patterns"),
-    [
-        pytest.param((), (*running("start-svd", "rows-solve"), *MID_WRITE[::2]), id="some"),
-        pytest.param(
-            MANY_BLOCKS, running(*EVERY_TASK) + MID_WRITE, id="all", marks=pytest.mark.slow
-        ),
-        pytest.param(
-            POOLED,
-            (*running("start-pooled", "finish"), "writes .*/pooled/2/0/covariance/c/"),
-            id="pooled",
-            marks=pytest.mark.slow,
-        ),
-    ],
-)
 def test_killed_workers_are_replaced_and_the_result_is_the_same(
-    start, command, scheduler, fitting, unbroken, out, tmp_path, flags, patterns
+    start, command, scheduler, fitting, unbroken, out, tmp_path
 ):
-    run = command(*fitting, *flags, "--out", out, "--scheduler", scheduler.address)
+    run = command(*fitting, "--out", out, "--scheduler", scheduler.address)
     run.says("no workers: waiting")
-    wires = [Wire(pattern, signal.SIGKILL, "self") for pattern in patterns]
-    shared = tripwire.environment(wires, tmp_path / "tripped")
-    workers = []
-
-    def keep_two_workers():
-        if sum(worker.is_running for worker in workers) < 2:
-            workers.append(start("worker", scheduler.address, env=shared))
-        return not run.is_running
-
-    until(keep_two_workers)
-    run.ends()
-    tripped = [patterns[int(mark.name)] for mark in (tmp_path / "tripped").iterdir()]
-    assert sorted(tripped) == sorted(patterns)
-    assert sum(not worker.is_running for worker in workers) == len(patterns)
-    assert_same_store(out, unbroken(*flags))
-    assert scheduler.is_running
+    patterns = ("runs start-svd$", "runs rows-solve$", "writes .*/2/solver/c/")
+    patterns += ("writes .*/posterior/loadings/c/",)
+    fit_with_dying_workers(start, run, scheduler, patterns, tmp_path / "tripped")
+    assert_same_store(out, unbroken())
 
 
 def test_a_fit_waits_while_it_has_no_workers_and_ends_when_the_scheduler_dies(

@@ -1,27 +1,26 @@
 """Tables, surveys and fits at s3:// URLs, against moto's server on loopback."""
 
 import logging
-import os
 import re
 import signal
 import threading
 import uuid
 from contextlib import suppress
 
-import fsspec
+import pandas as pd
 import pytest
 import s3fs
 import xarray as xr
 from moto.server import create_backend_app
-from processes import assert_same_store, files
+from processes import KEY, SECRET, assert_same_store, files, s3_environment
 from werkzeug import Response
 from werkzeug.serving import make_server
 
 import flair_dask as fd
+from flair_dask.results.export import write_table
 from flair_dask.stores.location import Location
 from flair_dask.stores.lock import locked
 
-KEY, SECRET = "dummy-key-id", "dummy-secret-key"
 BRIEF = ("--k", "1", "--block-size", "360", "--max-rounds", "2", "--draws", "5")
 
 
@@ -63,23 +62,8 @@ def endpoint():
 
 
 @pytest.fixture
-def server(endpoint, monkeypatch, tmp_path):
-    """An environment in which no real account, host or metadata service can be reached."""
-    for name in list(os.environ):
-        if name.startswith(("AWS_", "FSSPEC_")):
-            monkeypatch.delenv(name)
-    monkeypatch.setattr(fsspec.config, "conf", {})
-    for name, value in {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{endpoint.port}",
-        "AWS_ACCESS_KEY_ID": KEY,
-        "AWS_SECRET_ACCESS_KEY": SECRET,
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_CONFIG_FILE": str(tmp_path / "none"),
-        "AWS_SHARED_CREDENTIALS_FILE": str(tmp_path / "none"),
-        "BOTO_CONFIG": str(tmp_path / "none"),
-        "no_proxy": "127.0.0.1",
-    }.items():
+def server(endpoint, _no_accounts, monkeypatch, tmp_path):
+    for name, value in s3_environment(f"http://127.0.0.1:{endpoint.port}", tmp_path).items():
         monkeypatch.setenv(name, value)
     yield endpoint.app
     endpoint.app.hook = None
@@ -156,6 +140,55 @@ def test_a_killed_copy_is_completed(server, bucket, command, here, tmp_path, pat
     here(*simulate(30, tmp_path / "local.zarr"))
     assert_same_store(out, tmp_path / "local.zarr")
     assert names(bucket) == ["survey.zarr"]
+
+
+def test_a_folder_made_in_the_console_is_empty(bucket, here):
+    def simulate(p, name, *flags, status=0):
+        argv = ("simulate", "--n", 10, "--p", p, "--q", 2, "--out", f"{bucket}/{name}", *flags)
+        return here(*argv, status=status)
+
+    fs = s3fs.S3FileSystem()
+    for key in ("survey.zarr/", "survey.zarr.flair-new/", "taken/", "taken/taken", "file"):
+        fs.call_s3("put_object", Bucket=bucket.removeprefix("s3://"), Key=key, Body=b"")
+    simulate(20, "survey.zarr")
+    simulate(30, "survey.zarr", "--overwrite")
+    assert fd.open_survey(f"{bucket}/survey.zarr").y.values.shape == (10, 30)
+    assert names(bucket) == ["file", "survey.zarr", "taken"]
+    for name in ("taken", "file"):
+        assert "not a flair-dask store" in simulate(20, name, "--overwrite", status=2)
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".parquet"])
+def test_an_export_takes_its_name_literally(bucket, unbroken, tmp_path, suffix):
+    fit, bystander = fd.open_fit(unbroken()), Location.of(f"{bucket}/b1{suffix}")
+    bystander.write_bytes(b"kept")
+    fit.export(tmp_path / f"b[1]{suffix}")
+    fit.export(f"{bucket}/b[1]{suffix}", "factors")
+    fit.export(f"{bucket}/b[1]{suffix}", overwrite=True)
+    expected = {
+        f"/b1{suffix}": b"kept",
+        f"/b[1]{suffix}": (tmp_path / f"b[1]{suffix}").read_bytes(),
+    }
+    assert files(bucket) == expected
+    Location.of(f"{bucket}/b[1]{suffix}").remove()
+    assert files(bucket) == {f"/b1{suffix}": b"kept"}
+
+
+def test_a_failed_export_leaves_what_was_there(server, bucket):
+    def failing():
+        yield pd.DataFrame({"a": [1]})
+        raise KeyboardInterrupt
+
+    (target := Location.of(f"{bucket}/b[1].csv")).write_bytes(b"kept")
+    with pytest.raises(KeyboardInterrupt):
+        write_table(failing(), target.url, overwrite=True)
+    body = f"<Error><Code>AccessDenied</Code><Message>Not {KEY}</Message></Error>"
+    server.hook = lambda request: request.startswith("PUT") and Response(body, status=403)
+    with pytest.raises(fd.FlairError, match="access was denied") as refusal:
+        write_table([pd.DataFrame({"a": [1]})], target.url, overwrite=True)
+    assert KEY not in str(refusal.value)
+    assert files(bucket) == {"/b[1].csv": b"kept"}
+    assert not s3fs.S3FileSystem().list_multipart_uploads(bucket.removeprefix("s3://"))
 
 
 def test_one_writer_at_a_time(bucket, here, table):

@@ -1,7 +1,9 @@
 """Send a signal at an exact point of a run, from inside whichever process reaches it first.
 
 A wire is a pattern for one of these events: "writes PATH" (just before the file is renamed into
-place), "removes PATH", "says LINE" (on standard error) or "runs TASK". Each wire trips once.
+place), "uploads KEY" (just before the request), "removes PATH", "says LINE" (on standard error),
+"runs TASK", "stores in TASK" (at its first write) or "ends TASK" (before the scheduler hears of
+it). Each wire trips once, and an event trips at most one.
 """
 
 import json
@@ -14,6 +16,7 @@ from pathlib import Path
 
 from dask.utils import key_split
 from distributed import WorkerPlugin
+from distributed.utils import thread_state
 
 VARIABLE = "FLAIR_TEST_TRIPWIRES"
 _armed = []
@@ -43,6 +46,8 @@ def arm():
         (Wire(**wire), Path(laid["folder"], str(i))) for i, wire in enumerate(laid["wires"])
     )
     sys.addaudithook(_watch_files)
+    if any(wire.pattern.startswith("uploads") for wire, _ in _armed):
+        _watch_uploads()
     sys.stderr = _WatchedStream(sys.stderr)
 
 
@@ -60,13 +65,28 @@ def _happens(event):
                 continue
             targets = {"self": os.getpid(), "leader": os.getsid(0), "group": -os.getsid(0)}
             os.kill(targets[wire.target], wire.signal)
+            return
 
 
 def _watch_files(event, arguments):
     if event == "os.rename":
         _happens(f"writes {arguments[1]}")
+        if key := getattr(thread_state, "key", None):
+            _happens(f"stores in {key_split(key)}")
     elif event in ("shutil.rmtree", "os.remove"):
         _happens(f"removes {arguments[0]}")
+
+
+def _watch_uploads():
+    from s3fs import S3FileSystem
+
+    upload = S3FileSystem._pipe_file
+
+    async def watched(self, path, *arguments, **keywords):
+        _happens(f"uploads {path}")
+        return await upload(self, path, *arguments, **keywords)
+
+    S3FileSystem._pipe_file = watched
 
 
 class _WatchedStream:
@@ -87,3 +107,5 @@ class _WatchTasks(WorkerPlugin):
     def transition(self, key, start, finish, **details):
         if finish == "executing":
             _happens(f"runs {key_split(key)}")
+        elif (start, finish) == ("executing", "memory"):
+            _happens(f"ends {key_split(key)}")

@@ -1,0 +1,63 @@
+"""A run's leave for its tasks to write, which ends when the store is finished or removed.
+
+A worker that was cut off goes on with its task, long after another has done it.
+"""
+
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache
+
+from flair_dask.errors import ClusterError
+from flair_dask.stores.location import Location, write_guard
+
+FOLDER = "permits"
+SHARE_THE_STORES = (
+    "Workers need the stores at the same absolute path as the client: keep the inputs and the out "
+    "(or the scratch) on a shared file system, or in an object store (s3://) for which the "
+    "workers have credentials."
+)
+
+
+@dataclass(frozen=True)
+class Permit:
+    store: Location
+    name: str
+
+    @classmethod
+    def grant(cls, store: Location) -> "Permit":
+        permit = cls(store, uuid.uuid4().hex)
+        permit._file.write_json({})
+        return permit
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Within this, the thread writes only while the permit stands."""
+        _check_once(self)
+        before = write_guard.set(self.check)
+        try:
+            yield
+        finally:
+            write_guard.reset(before)
+
+    def check(self) -> None:
+        # Opening a file, unlike asking whether it exists, gets past the caches of NFS.
+        if self._file.read_json() is None:
+            raise ClusterError(f"A worker cannot see this run in {self.store}. {SHARE_THE_STORES}")
+
+    @property
+    def _file(self) -> Location:
+        return self.store / FOLDER / self.name
+
+
+@lru_cache(maxsize=64)
+def _check_once(permit: Permit) -> None:
+    """To a worker without the store, sound checkpoints would look lost, and be discarded."""
+    permit.check()
+
+
+def revoke_permits(store: Location) -> None:
+    """A task checks its permit after it has written a draft. So on a disk none gets past this."""
+    (store / FOLDER).remove()
+    store.remove_drafts()
