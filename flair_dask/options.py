@@ -11,7 +11,7 @@ from flair_dask.option_fields import check_fields, identifying, option
 LinkName = Literal["logit", "probit"]
 PriorName = Literal["independent", "pooled"]
 CalibrationName = Literal["entrywise", "rho", "none"]
-DesignName = Literal["main", "dense", "intercept", "repeated", "rare"]
+DesignName = Literal["main", "dense", "intercept", "repeated", "rare", "grouped", "spatial"]
 ExportName = Literal["coefficients", "species", "loadings", "factors", "variance", "traits"]
 
 LINKS, PRIORS, CALIBRATIONS, DESIGNS, EXPORTS = map(

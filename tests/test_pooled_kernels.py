@@ -11,7 +11,7 @@ from scipy import linalg, stats
 from flair_dask.fitting.priors.pooled.lineages import lineage_tree
 from flair_dask.kernels import community, variational, widening
 from flair_dask.kernels.effects import Grouping
-from flair_dask.kernels.factor_scores import Scores
+from flair_dask.kernels.factor_scores import ScorePrior, Scores
 from flair_dask.kernels.links import Link
 from flair_dask.kernels.relatives import Coordinate, Members, Tree
 from flair_dask.kernels.variational import Posteriors, Priors, Samples
@@ -134,7 +134,21 @@ def test_the_scores_divergence_is_that_after_post_processing(seed):
     )
     assert_allclose(standard.mean.T @ standard.mean + spread.sum(axis=0), 30 * np.eye(3), atol=1e-7)
     assert_allclose((standard.mean**2).mean(axis=0), scores.support(x), atol=1e-8)
-    assert scores.divergence(x) == pytest.approx(oracle.score_divergence(standard.mean, spread))
+    assert scores.divergence(ScorePrior(x, None)) == pytest.approx(
+        oracle.score_divergence(standard.mean, spread)
+    )
+
+
+@pytest.mark.parametrize("terms", ["nested", "crossed"])
+def test_the_scores_prior_lets_a_group_move_together(terms):
+    codes, x = GROUPINGS[terms], oracle.table(N, 1)[1]
+    prior = ScorePrior(x, Grouping.of(codes))
+    covariance = np.eye(N) + sum(each[:, None] == each for each in codes)
+    inverse = np.linalg.inv(covariance)
+    assert_allclose(prior.diagonal, inverse.diagonal(), atol=1e-5)
+    assert prior.volume == pytest.approx(np.linalg.slogdet(covariance)[1])
+    want = inverse - inverse @ x @ np.linalg.solve(x.T @ inverse @ x, x.T @ inverse)
+    assert_allclose(prior.project(np.eye(N)), want, atol=1e-10)
 
 
 def random_tree(rng, nodes, levels):

@@ -122,6 +122,8 @@ def export(
     result = fd.open_fit(store)
     if "top" in arguments and what != "partners":
         raise FlairError("--top goes with --what partners. Leave it out, or add that.")
+    if "term" in arguments and what not in ASSOCIATIONS:
+        raise FlairError("--term goes with --what partners or pairs. Leave it out, or add one.")
     if what not in ASSOCIATIONS:
         result.export(out, what, overwrite=overwrite, **arguments)
     elif not (species := arguments.pop("species", None)):

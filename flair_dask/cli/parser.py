@@ -105,13 +105,14 @@ def _simulate(parser: Parser) -> None:
     parser.add_argument("--k", type=int, help="factors (10)")
     parser.add_argument("--q", type=int, help="design columns, with the intercept (10)")
     parser.add_argument("--design", choices=DESIGNS, help="how parameters are drawn (main)")
+    parser.add_argument("--groups", type=int, help="of the grouped design (a tenth of n)")
     parser.add_argument("--link", choices=LINKS, help="(logit)")
     parser.add_argument("--seed", type=int, help="(0)")
 
 
 def _model(parser: Parser) -> None:
     add = parser.add_argument
-    add("--formula", help="such as '~ ph + site' (every covariate)")
+    add("--formula", help="such as '~ ph + (1 | site)' (every covariate)")
     add("--k-max", type=int, help="the most factors to consider (20)")
     add("--link", choices=LINKS, help="(logit)")
     add(
@@ -195,6 +196,7 @@ def _export(parser: Parser) -> None:
     add("--out", required=True, metavar="FILE", help="a .csv or .parquet file")
     add("--what", choices=EXPORTS + ASSOCIATIONS, help="the table (coefficients)")
     add("--level", type=float, help="of intervals (0.95)")
+    add("--term", help="the part of the associations: a group term such as site, or within")
     add("--top", type=int, help="partners of each sign, for each of --species (10)")
 
 

@@ -48,14 +48,16 @@ def write_draws(
         fit_schema.Estimates.open(store, outcome.extras),
         store / fit_schema.POSTERIOR,
     )
-    (p, k), q = estimates.loadings.shape, calibration.q
-    layout = Layout(q, k)
+    p, layout = setup.species, calibration.layout
     width = draw_chunk(p, layout.d)
     outputs = tuple(
         variable.create(group, (1, have, p, size), (1, DRAWS_PER_CHUNK, width, size)).resized(
             (1, want, p, size)
         )
-        for variable, size in ((fit_schema.BETA_DRAWS, q), (fit_schema.LOADING_DRAWS, k))
+        for variable, size in (
+            (fit_schema.BETA_DRAWS, layout.q),
+            (fit_schema.LOADING_DRAWS, layout.k),
+        )
     )
     # A last chunk that was written in part, and arrived late, would undo the draws added since.
     padded = -(-want // DRAWS_PER_CHUNK) * DRAWS_PER_CHUNK
@@ -66,7 +68,7 @@ def write_draws(
     for first in range(have - have % DRAWS_PER_CHUNK, want if want > have else 0, DRAWS_PER_GRAPH):
         numbers = range(first, min(first + DRAWS_PER_GRAPH, want))
         starts = numbers[::DRAWS_PER_CHUNK]
-        maps = calibration.draw_maps(seed, range(first, starts[-1] + DRAWS_PER_CHUNK), k)
+        maps = calibration.draw_maps(seed, range(first, starts[-1] + DRAWS_PER_CHUNK))
         maps[:, :, layout.fixed] = maps[:, :, layout.fixed] @ calibration.to_user
         task = _Draws(estimates, whole, calibration.inflation, maps, first, have, want, seed)
         items = [

@@ -7,6 +7,7 @@ import numpy as np
 
 from flair_dask.errors import DamageError
 from flair_dask.fitting import inflation
+from flair_dask.fitting.dependence import write_dependence
 from flair_dask.fitting.job import Job, Problem
 from flair_dask.fitting.rounds import Solution, verify
 from flair_dask.fitting.twins import RARE_PRESENCES
@@ -50,8 +51,13 @@ def finish(job: Job, setup: FitSetup, state: State[Any, Any], solution: Solution
     if solution.factor_covariance is not None:
         fit_schema.FACTOR_COVARIANCE.write(job.store, solution.factor_covariance)
         extras.append(fit_schema.FACTOR_COVARIANCE.name)
+    if job.design.sampling.places:
+        dof = fit_schema.BETA_DOF
+        outputs[dof] = dof.create_rows(job.store, plan.p, plan.block, layout.q)
+        extras.append(dof.name)
     task = (problem, replace(solution, factor_covariance=None), outputs)
     totals = job.runner.reduce("finish", _finish_block, task, plan.blocks, _merge)
+    dependence, cautions = write_dependence(job, solution)
     outcome = FitOutcome(
         k=layout.k,
         rho=inflation.exact_rho(job, totals.leaders),
@@ -61,6 +67,8 @@ def finish(job: Job, setup: FitSetup, state: State[Any, Any], solution: Solution
         status_counts=totals.statuses.tolist(),
         rare_species=totals.rare,
         community=solution.community,
+        dependence=dependence,
+        ignored_groups=cautions,
         extras=extras,
     )
     calibration = Calibration.of(setup, outcome, problem.x)
@@ -72,7 +80,10 @@ def finish(job: Job, setup: FitSetup, state: State[Any, Any], solution: Solution
 def are_estimates_intact(job: Job, outcome: FitOutcome) -> bool:
     try:
         by_species = [variable.open(job.store) for variable in BY_SPECIES]
-        for name in (fit_schema.FACTORS.name, *outcome.extras):
+        names = [fit_schema.FACTORS.name, *outcome.extras]
+        if outcome.dependence:
+            names += [fit_schema.SCORE_EFFECTS.name, fit_schema.SCORE_ERRORS.name]
+        for name in names:
             array = StoredArray.open(job.store / name)
             if array.shape[0] == job.plan.p:
                 by_species.append(array)
@@ -128,4 +139,6 @@ def _calibrate(task: tuple[Calibration, fit_schema.Estimates, Outputs], run: lis
         variance = calibration.beta_variance(loadings, covariance, calibration.to_user.T)
         outputs[fit_schema.BETA][block] = beta @ calibration.to_user
         outputs[fit_schema.BETA_SD][block] = np.sqrt(variance)
+        if dof := outputs.get(fit_schema.BETA_DOF):
+            dof[block] = calibration.beta_dof(loadings, variance, calibration.to_user.T)
     return len(run)

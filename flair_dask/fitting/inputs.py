@@ -9,6 +9,7 @@ from flair_dask.errors import FlairError
 from flair_dask.fitting.species_inputs import SpeciesInputs
 from flair_dask.model import formula as formulas
 from flair_dask.model.design import DEPTH
+from flair_dask.model.terms import check_columns, split
 from flair_dask.options import PriorName, Settings
 from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
@@ -47,7 +48,9 @@ class Inputs:
         """With the prior that the input calls for, unless the user chose one."""
         if others["trait_formula"] is not None and not self.species.traits:
             raise FlairError("trait_formula needs the traits. Give them with --traits (traits=).")
-        needs = list(self.species.identity())
+        formula = others["formula"]
+        random = split(formula)[1] if isinstance(formula, str) else []
+        needs = [*(f"term {term}" for term in random[:1]), *self.species.identity()]
         if prior == "independent" and needs:
             raise FlairError(
                 f"Only the pooled prior can use the {' and the '.join(needs)}. Leave out "
@@ -69,8 +72,10 @@ class Inputs:
     def check_formula(self, formula: str | None) -> None:
         """Catch a slip in the formula before a large table is read."""
         if formula and self.sources.covariates is not None:
-            columns = read_covariate_table(self.sources.covariates, self.sources.options).columns
-            formulas.parse(formula, [*dict.fromkeys([*columns, DEPTH])])
+            frame = read_covariate_table(self.sources.covariates, self.sources.options)
+            (fixed, random), columns = split(formula), [*dict.fromkeys([*frame.columns, DEPTH])]
+            formulas.parse(fixed, columns)
+            check_columns(random, columns)
 
     def load(self, scratch: Location, progress: Progress) -> tuple[Survey, pd.DataFrame]:
         """The survey and its covariates. A survey store is used in place unless it must change."""

@@ -6,19 +6,24 @@ from flair_dask.kernels import cholesky, packed
 from flair_dask.kernels.layout import Layout
 
 
-def shared_map(rng: np.random.Generator, gram_inverse: np.ndarray, n: int, k: int) -> np.ndarray:
-    """One draw's (d, d) matrix that takes a row (β*, λ*) to (β* + G C λ*, C λ*).
+def shared_map(rng: np.random.Generator, leak: np.ndarray, dof: float) -> np.ndarray:
+    """One draw's (d, d) matrix that takes a row (β*, λ*) to (β* + G C λ*, C λ*), for G = `leak`.
 
-    G has columns N(0, (XᵀX)⁻¹). C is the symmetric root of (n − d − 1)(EᵀE)⁻¹, where the Wishart
-    matrix EᵀE comes from Bartlett's triangle, at a cost that does not grow with n.
+    C is the symmetric root of (dof − k − 1)(EᵀE)⁻¹, where the Wishart matrix EᵀE comes from
+    Bartlett's triangle, at a cost that does not grow with n.
     """
-    q = len(gram_inverse)
-    leak = np.linalg.cholesky(gram_inverse) @ rng.standard_normal((q, k))
+    q, k = leak.shape
     triangle = np.tril(rng.standard_normal((k, k)), -1)
-    triangle += np.diag(np.sqrt(rng.chisquare(n - q - np.arange(k))))
+    triangle += np.diag(np.sqrt(rng.chisquare(dof - np.arange(k))))
     values, vectors = np.linalg.eigh(triangle @ triangle.T)
-    root = vectors * np.sqrt((n - q - k - 1) / values) @ vectors.T
+    root = vectors * np.sqrt((dof - k - 1) / values) @ vectors.T
     return np.block([[np.eye(q), np.zeros((q, k))], [root @ leak.T, root]])
+
+
+def root_of(matrices: np.ndarray) -> np.ndarray:
+    """The symmetric root of each positive semidefinite matrix."""
+    values, vectors = np.linalg.eigh(matrices)
+    return vectors * np.sqrt(values.clip(0))[..., None, :] @ np.swapaxes(vectors, -1, -2)
 
 
 def roots(covariance: np.ndarray) -> np.ndarray:

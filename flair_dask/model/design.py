@@ -13,6 +13,8 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.model import formula as formulas
 from flair_dask.model.evaluation import Evaluator, Learned
 from flair_dask.model.functions import as_days, is_categorical
+from flair_dask.model.sampling import Sampling
+from flair_dask.model.terms import Term, check_columns, split
 from flair_dask.model.tokens import quoted
 from flair_dask.stores.metadata import Encoding
 from flair_dask.values.columns import similar_levels, stray_values
@@ -33,6 +35,7 @@ class Design:
     centre: np.ndarray
     scale: np.ndarray
     x: np.ndarray
+    sampling: Sampling
     _parsed: formulas.Formula
     _spec: ModelSpec
     _learned: Learned
@@ -46,16 +49,22 @@ class Design:
         The design's `formula` has the covariates written out in place of a dot, so that it means
         the same once `depth` is among them. Fits of version 0.1 kept the dot, and it took in both.
         """
-        formula = formulas.without_dot(formula or "~ .", list(covariates.columns))
+        formula, random = split(formula or "~ .")
+        taken = {name for term in random for name in term.variables}
+        formula = formulas.without_dot(formula, [name for name in covariates if name not in taken])
         if depth is not None and DEPTH not in covariates:
             covariates = covariates.assign(**{DEPTH: depth})
         parsed = formulas.parse(formula, list(covariates.columns))
+        check_columns(random, list(covariates.columns))
         variables, declared = parsed.variables, parsed.declared_factors
         frame = pd.DataFrame(index=covariates.index)
         for name in variables:
             column = covariates[name]
             _check_column(column, name in declared)
             frame[name] = _with_used_levels(column) if is_categorical(column) else column
+        for term in random:
+            if term.kind == "group" and len(term.groups) == 1:
+                _refuse_fixed_group(term, parsed, covariates)
         learned: Learned = {}
         matrix = _evaluate(parsed, ModelSpec(formula=parsed.terms), learned, frame)
         spec, raw, columns = matrix.model_spec, _finite(matrix, covariates.index), [*matrix.columns]
@@ -63,9 +72,15 @@ class Design:
         x = (raw - centre) / scale
         _check_rank(x, columns)
         terms = {parsed.name_of(term): [*indices] for term, indices in spec.term_indices.items()}
-        return cls(
-            formula, covariates, variables, columns, terms, centre, scale, x, parsed, spec, learned
-        )
+        sampling = Sampling.of(random, covariates, x, columns)
+        formula = " + ".join([formula, *map(str, random)])
+        fixed = (variables, columns, terms, centre, scale, x)
+        return cls(formula, covariates, *fixed, sampling, parsed, spec, learned)
+
+    @property
+    def all_variables(self) -> list[str]:
+        """`variables` are those of the fixed terms. These include groups and coordinates."""
+        return [*dict.fromkeys([*self.variables, *self.sampling.variables])]
 
     @property
     def to_user(self) -> np.ndarray:
@@ -84,10 +99,10 @@ class Design:
         )
 
     def cautions(self) -> list[str]:
-        return [
+        return self.sampling.cautions + [
             f"The levels {listing(group)} of {name!r} differ only in case or spaces, and are "
             "fitted as different levels. If they are one, make them the same and fit again."
-            for name in self.variables
+            for name in self.all_variables
             for group in similar_levels(self.covariates[name])
         ]
 
@@ -114,6 +129,16 @@ def user_units(centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
     transform = np.diag(1 / scale)
     transform[:, 0] -= centre / scale
     return transform
+
+
+def _refuse_fixed_group(term: Term, parsed: formulas.Formula, covariates: pd.DataFrame) -> None:
+    """Before the design is made, which would be refused for its many columns instead."""
+    name = term.name
+    if is_categorical(covariates[name]) and name in map(parsed.name_of, parsed.terms):
+        raise FlairError(
+            f"{name!r} is both a fixed factor and a group. Keep {name!r} to compare its levels, or "
+            f"{term} to allow for them."
+        )
 
 
 def _with_used_levels(column: pd.Series) -> pd.Series:

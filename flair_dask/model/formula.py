@@ -70,7 +70,7 @@ def parse(text: str, columns: Collection[str]) -> Formula:
 
     terms = [Term([labelled(factor) for factor in term.factors]) for term in outline]
     formula = Formula(formulaic.SimpleFormula(terms), [*used.values()])
-    _check_variables(formula.variables, text, columns)
+    check_variables(formula.variables, text, columns)
     return formula
 
 
@@ -134,7 +134,7 @@ def _outline(text: str, columns: Collection[str]) -> tuple[object, dict[str, Exp
         ) from error
 
 
-def _check_variables(used: list[str], text: str, columns: Collection[str]) -> None:
+def check_variables(used: list[str], text: str, columns: Collection[str]) -> None:
     if unknown := [name for name in used if name not in columns]:
         lowered = {name.lower(): name for name in columns}
         close = difflib.get_close_matches(unknown[0].lower(), lowered, 1)

@@ -1,28 +1,36 @@
 """Which species occur together, beyond what the covariates explain."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 from dask.utils import format_bytes
 
-from flair_dask.errors import FlairError
-from flair_dask.kernels import associations
+from flair_dask.errors import FlairError, listing
+from flair_dask.kernels import associations, packed
 from flair_dask.kernels.associations import Interval, Side
+from flair_dask.kernels.draws import root_of
 from flair_dask.options import check_between, check_whole
 from flair_dask.results.stored import Selection, StoredFit, as_slice
 from flair_dask.stores.arrays import spans
+from flair_dask.stores.metadata import NOISE
 
 MOST_DENSE_BYTES = 2**30
 PAIRS_AT_ONCE = 2**19
 # Two names, a correlation and its limits, and the matrix that they are taken from.
 BYTES_PER_LISTED_PAIR = 64
+WITHIN = "within"
 
 
-def matrix(fit: StoredFit, species: Selection, level: float, *, scaled: bool) -> xr.Dataset:
+def matrix(
+    fit: StoredFit, species: Selection, level: float, *, scaled: bool, term: str | None = None
+) -> xr.Dataset:
     positions = fit.positions(species)
     _check_size(len(positions), 8 * len(Interval._fields))
     check_between("level", level, 0, 1)
-    side, shared = _side(fit, as_slice(positions)), _shared_variance(fit)
+    part = _Part.of(fit, term)
+    side, shared = part.side(as_slice(positions)), part.shared
     between = associations.correlations if scaled else associations.covariances
     debias = fit.calibration.has_shared_terms and fit.prior.has_noisy_loadings
     within = np.array(associations.variances(side, shared, level, debias))
@@ -34,42 +42,47 @@ def matrix(fit: StoredFit, species: Selection, level: float, *, scaled: bool) ->
     names = fit.names(as_slice(positions))
     return xr.Dataset(
         {
-            name: (("species", "other"), part)
-            for name, part in zip(Interval._fields, result, strict=True)
+            name: (("species", "other"), values)
+            for name, values in zip(Interval._fields, result, strict=True)
         },
         coords={"species": names, "other": names},
         attrs={"level": level},
     )
 
 
-def pairs(fit: StoredFit, species: Selection, level: float) -> pd.DataFrame:
+def pairs(
+    fit: StoredFit, species: Selection, level: float, term: str | None = None
+) -> pd.DataFrame:
     positions = pd.unique(fit.positions(species))
     _check_size(len(positions), BYTES_PER_LISTED_PAIR)
-    dense = matrix(fit, positions, level, scaled=True)
+    dense = matrix(fit, positions, level, scaled=True, term=term)
     first, second = np.triu_indices(len(positions), 1)
     names = dense["species"].to_numpy()
     values = Interval(*(dense[name].to_numpy()[first, second] for name in Interval._fields))
     return _listed(names[first], names[second], values)
 
 
-def partners(fit: StoredFit, species: str | int, top: int, level: float) -> pd.DataFrame:
+def partners(
+    fit: StoredFit, species: str | int, top: int, level: float, term: str | None
+) -> pd.DataFrame:
     check_whole("top", top, 1)
     check_between("level", level, 0, 1)
     position = fit.positions(species)
     if len(position) != 1:
         raise FlairError("partners takes one species. For pairs within a set, use pairs.")
-    focus = _side(fit, position)
+    part = _Part.of(fit, term)
+    focus = part.side(position)
     best, values = np.empty(0, int), np.empty(0)
     for block in fit.blocks:
         best = np.r_[best, block.start : block.stop]
-        values = np.r_[values, associations.mean_correlation(focus, _side(fit, block))[0]]
+        values = np.r_[values, associations.mean_correlation(focus, part.side(block))[0]]
         order = np.argsort(values, kind="stable")
         order = order[best[order] != position]
         kept = np.r_[order[values[order] < 0][:top], order[values[order] > 0][-top:]]
         best, values = best[kept], values[kept]
-    found = associations.correlations(focus, _side(fit, best), _shared_variance(fit), level)
+    found = associations.correlations(focus, part.side(best), part.shared, level)
     names = np.repeat(fit.names(position), len(best))
-    return _listed(names, fit.names(best), Interval(*(part[0] for part in found)))
+    return _listed(names, fit.names(best), Interval(*(each[0] for each in found)))
 
 
 def _listed(species: np.ndarray, other: np.ndarray, values: Interval) -> pd.DataFrame:
@@ -78,15 +91,41 @@ def _listed(species: np.ndarray, other: np.ndarray, values: Interval) -> pd.Data
     return frame.sort_values("correlation", ascending=False, ignore_index=True)
 
 
-def _side(fit: StoredFit, species: slice | np.ndarray) -> Side:
-    covariance = fit.estimates.covariance[species][:, fit.layout.latent_entries]
-    inflated = fit.calibration.inflation * covariance.astype(np.float64)
-    return Side(fit.estimates.loadings[species], inflated)
+@dataclass(frozen=True)
+class _Part:
+    """ΛSΛᵀ, for S = I or one term's covariance of the factors.
 
+    `shared` is the relative variance of an off-diagonal entry of S.
+    """
 
-def _shared_variance(fit: StoredFit) -> float:
-    """An off-diagonal entry's variance in the inverse Wishart matrix C²."""
-    return 1 / max(fit.n - fit.q - fit.k - 2, 1) if fit.calibration.has_shared_terms else 0.0
+    fit: StoredFit
+    root: np.ndarray | None
+    shared: float
+
+    @classmethod
+    def of(cls, fit: StoredFit, term: str | None) -> "_Part":
+        calibration, facts = fit.calibration, fit.metadata.dependence
+        if term is None:
+            return cls(
+                fit, None, calibration.has_shared_terms / max(calibration.dof - fit.k - 2, 1)
+            )
+        if not facts:
+            raise FlairError("This fit has no group, space or time terms. Leave out term.")
+        numbers = {WITHIN: NOISE} | {each.name: number for number, each in enumerate(facts.terms)}
+        if term not in numbers:
+            raise FlairError(f"term must be one of {listing(numbers, 10)}, not {term!r}.")
+        mine = np.array([each.term == numbers[term] for each in facts.components])
+        root = root_of(calibration.of_factors[mine].sum(axis=0) + 1e-9 * np.eye(fit.k))
+        dof = calibration.combined_dof(mine[:, None].astype(float))[0]
+        return cls(fit, root, calibration.has_shared_terms / dof)
+
+    def side(self, species: slice | np.ndarray) -> Side:
+        fit, loadings = self.fit, self.fit.estimates.loadings[species]
+        covariance = fit.estimates.covariance[species][:, fit.layout.latent_entries]
+        inflated = fit.calibration.inflation * covariance.astype(np.float64)
+        if self.root is None:
+            return Side(loadings, inflated)
+        return Side(loadings @ self.root, packed.congruence(inflated, self.root))
 
 
 def _check_size(count: int, bytes_per_pair: int) -> None:

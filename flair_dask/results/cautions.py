@@ -8,7 +8,7 @@ FEW_SAMPLES_PER_PARAMETER = 10
 
 def fitting_cautions(fit: StoredFit) -> list[str]:
     """Signs that the fit should be run again."""
-    cautions = []
+    cautions = [*fit.metadata.ignored_groups]
     rounds = len(fit.metadata.history)
     if not fit.metadata.converged:
         cautions.append(
@@ -34,6 +34,11 @@ def all_cautions(fit: StoredFit) -> list[str]:
         cautions.append(
             f"Each species has {fit.q + fit.k} parameters and only {fit.n} samples, so the prior "
             "weighs heavily and intervals are approximate. Fewer terms or a smaller k would help."
+        )
+    if fit.settings.calibration == "rho" and fit.metadata.dependence:
+        cautions.append(
+            "The paper's ρ does not allow for samples that share their factor scores. Use "
+            "--calibration entrywise."
         )
     if fit.settings.calibration == "none":
         cautions.append(

@@ -89,6 +89,12 @@ class Fit:
         return tables.tree_shares(self._stored)
 
     @property
+    def dependence(self) -> pd.DataFrame | None:
+        """By group, space or time term: its `levels`, the typical `sd` of a species' own effects,
+        its `factor_share` of the latent variance, and its `range` in its `unit`. Or None."""
+        return tables.dependence(self._stored)
+
+    @property
     def warnings(self) -> list[str]:
         """Where this fit cannot be trusted, and what to do."""
         return all_cautions(self._stored)
@@ -181,29 +187,41 @@ class Fit:
         """
         return tables.trait_effects(self._stored, level)
 
-    def covariance(self, species: Selection, level: float = 0.95) -> "xr.Dataset":
-        """`mean`, `lower` and `upper` of ΛΛᵀ, the residual covariance, as (species, other)."""
+    def covariance(
+        self, species: Selection, level: float = 0.95, *, term: str | None = None
+    ) -> "xr.Dataset":
+        """`mean`, `lower` and `upper` of ΛΛᵀ, the residual covariance, as (species, other).
+
+        With group, space or time terms, `term` picks one part of it: a term's name, such as "site"
+        for the associations among sites, or "within" for those that no term explains.
+        """
         from flair_dask.results.associations import matrix
 
-        return matrix(self._stored, species, level, scaled=False)
+        return matrix(self._stored, species, level, scaled=False, term=term)
 
-    def correlation(self, species: Selection, level: float = 0.95) -> "xr.Dataset":
+    def correlation(
+        self, species: Selection, level: float = 0.95, *, term: str | None = None
+    ) -> "xr.Dataset":
         """As `covariance`, scaled to a unit diagonal."""
         from flair_dask.results.associations import matrix
 
-        return matrix(self._stored, species, level, scaled=True)
+        return matrix(self._stored, species, level, scaled=True, term=term)
 
-    def partners(self, species: str | int, top: int = 10, level: float = 0.95) -> pd.DataFrame:
+    def partners(
+        self, species: str | int, top: int = 10, level: float = 0.95, *, term: str | None = None
+    ) -> pd.DataFrame:
         """One species' `top` most positive and `top` most negative correlations, among all."""
         from flair_dask.results.associations import partners
 
-        return partners(self._stored, species, top, level)
+        return partners(self._stored, species, top, level, term)
 
-    def pairs(self, species: Selection, level: float = 0.95) -> pd.DataFrame:
+    def pairs(
+        self, species: Selection, level: float = 0.95, *, term: str | None = None
+    ) -> pd.DataFrame:
         """Every pair within a set, from the most positive correlation to the most negative."""
         from flair_dask.results.associations import pairs
 
-        return pairs(self._stored, species, level)
+        return pairs(self._stored, species, level, term)
 
     def variance_partition(self) -> "xr.DataArray":
         """(species, term) shares of the linear predictor's variance: each term's, and "latent".
@@ -213,29 +231,22 @@ class Fit:
         import dask.array as da
         import xarray as xr
 
-        stored, terms = self._stored, tables.variance_terms(self._stored)
-        beta, loadings = (
-            stored[variable].lazy((stored.block, -1))
-            for variable in (fit_schema.STANDARD_BETA, fit_schema.LOADINGS)
-        )
-        shares = da.blockwise(
-            tables.variance_shares,
-            "jt",
-            beta,
-            "ja",
-            loadings,
-            "jb",
-            x=stored.x,
-            terms=stored.encoding.terms,
-            new_axes={"t": len(terms)},
-            concatenate=True,
+        from flair_dask.results.partition import Partition
+
+        stored, partition = self._stored, Partition.of(self._stored)
+        terms, positions = partition.names, da.arange(stored.p, chunks=stored.block)
+        shares = positions.map_blocks(
+            lambda block: partition[as_slice(block)],
+            chunks=(*positions.chunks, len(terms)),
+            new_axis=1,
             meta=np.empty((0, 0)),
         )
         return xr.DataArray(shares, {"species": stored.species, "term": terms}, name="share")
 
     def fitted(self) -> "xr.DataArray":
         """(sample, species) probabilities at the estimated factors, unobserved cells included."""
-        from flair_dask.results.prediction import SampleDesign, labelled, probabilities
+        from flair_dask.results.prediction import labelled, probabilities
+        from flair_dask.results.sample_design import SampleDesign
 
         stored = self._stored
         values = probabilities(stored, SampleDesign.fitted(stored), np.arange(stored.p))
@@ -257,7 +268,9 @@ class Fit:
         Parameters
         ----------
         covariates
-            A path, a frame, a dict or an array, with the columns that the formula uses.
+            A path, a frame, a dict or an array, with the columns that the formula uses. A known
+            group brings its effects, and a place those around it. A new group, or a term whose
+            columns are left out, is averaged over.
         given
             A table of what was observed at those samples, for some or all species, with NaN for
             unobserved. The factors are then inferred from it, not drawn from their prior.
@@ -271,8 +284,9 @@ class Fit:
             How to read `given` and a file of covariates, as for `ingest`, but for `min_presences`.
         """
         from flair_dask.results.given import conditioned
-        from flair_dask.results.prediction import SampleDesign, labelled, probabilities
+        from flair_dask.results.prediction import labelled, probabilities
         from flair_dask.results.prediction_store import write_predictions
+        from flair_dask.results.sample_design import SampleDesign
 
         stored = self._stored
         points = SampleDesign.new(stored, covariates, ReadOptions.for_prediction(read_options))

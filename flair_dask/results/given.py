@@ -18,7 +18,8 @@ from flair_dask.readers.aliases import TableLike
 from flair_dask.readers.alignment import refuse_reordered
 from flair_dask.readers.files import is_path
 from flair_dask.results.given_table import read_given
-from flair_dask.results.prediction import Predictor, SampleDesign
+from flair_dask.results.prediction import Predictor
+from flair_dask.results.sample_design import SampleDesign
 from flair_dask.results.stored import StoredFit, as_slice
 from flair_dask.runtime.tasks import add_each
 from flair_dask.stores.arrays import StoredArray, spans
@@ -69,7 +70,7 @@ def conditioned(
         )
     finally:
         scratch.remove()
-    design, spread = points.design.copy(), points.spread.copy()
+    design, spread = points.design.copy(), np.array(points.spread, np.float64)
     for block, (factors, covariance) in zip(blocks, solved, strict=True):
         design[targets[block], fit.layout.latent], spread[targets[block]] = factors, covariance
     return replace(points, design=design, spread=spread)
@@ -141,7 +142,7 @@ def _infer(
                 )
             trial = Samples.of(x[active], factors, spread[active], link)
             fitted = Posteriors.without_groups(theta, estimates.posterior_covariance[species])
-            return sample_sums(y[active], trial, fitted)
+            return sample_sums(y[active], trial, fitted, predictor.effects(points[active], species))
 
         sums = reduce(add_each, map(part_sums, spans(len(known), SPECIES_AT_ONCE)))
         return rows.with_prior(sums, factors - prior_mean[active], precision[active])

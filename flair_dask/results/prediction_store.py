@@ -6,7 +6,8 @@ import dask
 import dask.array as da
 import numpy as np
 
-from flair_dask.results.prediction import SampleDesign, probabilities
+from flair_dask.results.prediction import probabilities
+from flair_dask.results.sample_design import SampleDesign
 from flair_dask.results.stored import StoredFit, as_slice
 from flair_dask.runtime.preflight import check_default_cluster
 from flair_dask.stores import survey_schema
@@ -36,7 +37,7 @@ def write_predictions(
     values = probabilities(fit, points, positions, level)
     variables, names = PARTS[: len(values)], points.names.astype(str)
     digest = hashlib.sha256(repr((fit.metadata.identity, names.tolist())).encode())
-    for part in (points.design, points.spread, positions):
+    for part in (*points.arrays(), positions):
         digest.update(part.tobytes())
     identity = {"input": digest.hexdigest(), "level": level}
     with claiming(out, "prediction", identity, overwrite) as claim:

@@ -69,6 +69,7 @@ def _contents(fit: StoredFit) -> dict[str, Any]:
         "responses": responses,
         "clearest": _clearest_responses(fit, responses),
         "community": tables.community(fit),
+        "dependence": tables.dependence(fit),
         "tree_shares": tables.tree_shares(fit),
         "traits": _clearest_traits(fit) if figures["traits"] else None,
         "pairs": _strongest_pairs(fit),

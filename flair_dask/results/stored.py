@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.fitting.priors import PRIORS
 from flair_dask.kernels import packed
 from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.links import Link
-from flair_dask.model.calibration import Calibration
+from flair_dask.model.calibration import Calibration, distribution
 from flair_dask.model.design import Design
 from flair_dask.stores import fit_schema, survey_schema
 from flair_dask.stores.arrays import StoredArray, Variable, spans
@@ -102,6 +103,18 @@ class StoredFit:
     @cached_property
     def species(self) -> pd.Index:
         return pd.Index(self[survey_schema.SPECIES][...], dtype=object, name="species")
+
+    def beta_dof(self, species: slice | np.ndarray) -> np.ndarray | float:
+        return self[fit_schema.BETA_DOF][species] if self.has(fit_schema.BETA_DOF) else np.inf
+
+    def normal_scores(self, species: slice | np.ndarray) -> np.ndarray:
+        """Each coefficient over its sd, as the normal value that is as sure of its sign."""
+        z = self[fit_schema.BETA][species] / self[fit_schema.BETA_SD][species]
+        if not self.has(fit_schema.BETA_DOF):
+            return z
+        return -np.sign(z) * special.ndtri(
+            distribution(-np.abs(z), self.beta_dof(species)).clip(1e-300)
+        )
 
     def names(self, positions: slice | np.ndarray) -> np.ndarray:
         return self[survey_schema.SPECIES][positions]

@@ -37,7 +37,7 @@ def responses(fit: StoredFit) -> list[Response]:
     counts, largest = np.zeros((2, fit.q), int), np.full(fit.q, -1.0)
     leaders = np.zeros(fit.q, int)
     for block in fit.blocks:
-        z = fit[fit_schema.BETA][block] / fit[fit_schema.BETA_SD][block]
+        z = fit.normal_scores(block)
         counts += [(z > SURE).sum(axis=0), (z < -SURE).sum(axis=0)]
         size = np.abs(z) * (fit[fit_schema.STATUS][block] == Status.OK)[:, None]
         leaders = np.where(size.max(axis=0) > largest, block.start + size.argmax(axis=0), leaders)
@@ -83,8 +83,27 @@ def _relatives(fit: StoredFit) -> dict[str, str]:
     return {"tree": text}
 
 
+def term_sizes(fit: StoredFit) -> dict[str, str]:
+    table, sizes = tables.dependence(fit), {}
+    for name, term in () if table is None else table.iterrows():
+        levels = f"{term.levels:,} groups"
+        if np.isfinite(term.range):
+            levels = f"{term.levels:,} points, range {term.range:.3g} {term.unit}".rstrip()
+        sizes[str(name)] = (
+            f"{levels}; sd {term.sd:.2f} of a species' own effects; {term.factor_share:.0%} of the "
+            "factors' variance"
+        )
+    return sizes
+
+
 def as_text(fit: StoredFit) -> str:
     lines = ["FLAIR fit", *(f"  {name:<9}{value}" for name, value in facts(fit).items())]
+    if sizes := term_sizes(fit):
+        lines += [
+            "",
+            "Groups, space and time",
+            *(f"  {name}: {size}" for name, size in sizes.items()),
+        ]
     if found := responses(fit):
         width = max(len(response.covariate) for response in found[:MOST_COVARIATES]) + 2
         lines += ["", "Strongest responses (species with 95% posterior probability of that sign)"]
@@ -106,10 +125,14 @@ def as_text(fit: StoredFit) -> str:
 
 
 def as_html(fit: StoredFit) -> str:
-    rows = [*facts(fit).items(), *(("warning", caution) for caution in all_cautions(fit))]
+    rows = [
+        *facts(fit).items(),
+        *term_sizes(fit).items(),
+        *(("warning", caution) for caution in all_cautions(fit)),
+    ]
     left = 'style="text-align:left"'
     body = "".join(
-        f"<tr><th {left}>{name}</th><td {left}>{html.escape(value)}</td></tr>"
+        f"<tr><th {left}>{html.escape(name)}</th><td {left}>{html.escape(value)}</td></tr>"
         for name, value in rows
     )
     return f"<table><caption {left}><b>FLAIR fit</b></caption>{body}</table>"

@@ -4,20 +4,21 @@ from dataclasses import asdict
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from flair_dask.errors import FlairError
 from flair_dask.kernels import packed
+from flair_dask.model.calibration import distribution, quantile
 from flair_dask.options import check_between
+from flair_dask.results.partition import Partition
 from flair_dask.results.stored import StoredFit
 from flair_dask.stores import fit_schema, survey_schema
 
 Block = slice | np.ndarray
-LATENT = "latent"
 
 
 def coefficients(fit: StoredFit, block: Block, level: float = 0.95) -> pd.DataFrame:
-    z = special.ndtri((1 + check_between("level", level, 0, 1)) / 2)
+    dof = fit.beta_dof(block)
+    z = quantile(check_between("level", level, 0, 1), dof)
     estimate, sd = fit[fit_schema.BETA][block], fit[fit_schema.BETA_SD][block]
     return _long(
         ("species", fit.names(block)),
@@ -26,7 +27,7 @@ def coefficients(fit: StoredFit, block: Block, level: float = 0.95) -> pd.DataFr
         sd=sd,
         lower=estimate - z * sd,
         upper=estimate + z * sd,
-        prob_positive=special.ndtr(estimate / sd),
+        prob_positive=distribution(estimate / sd, dof),
     )
 
 
@@ -55,35 +56,8 @@ def factors(fit: StoredFit) -> pd.DataFrame:
 
 
 def variance(fit: StoredFit, block: Block) -> pd.DataFrame:
-    beta, loading = fit[fit_schema.STANDARD_BETA][block], fit[fit_schema.LOADINGS][block]
-    shares = variance_shares(beta, loading, fit.x, fit.encoding.terms)
-    return _long(("species", fit.names(block)), ("term", variance_terms(fit)), share=shares)
-
-
-def variance_terms(fit: StoredFit) -> list[str]:
-    terms = list(fit.encoding.terms)[1:]
-    return [*terms, f"{LATENT} factors" if LATENT in terms else LATENT]
-
-
-def variance_shares(
-    beta: np.ndarray, loading: np.ndarray, x: np.ndarray, terms: dict[str, list[int]]
-) -> np.ndarray:
-    """Shares of Var(z) over the samples: each term but the intercept, then the factors.
-
-    The factors are orthogonal to X, so their share is exact. The covariates' joint variance,
-    covariances included, is divided among the terms in proportion to their own variances.
-    """
-    covariance = np.atleast_2d(np.cov(x.T, bias=True))
-
-    def explained(columns: list[int] | slice) -> np.ndarray:
-        part = beta[:, columns]
-        return np.maximum(np.einsum("ja,ja->j", part @ covariance[columns][:, columns], part), 0)
-
-    own = np.column_stack([explained(columns) for columns in terms.values()])[:, 1:]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        shared = np.nan_to_num(own * (explained(slice(None)) / own.sum(axis=1))[:, None])
-        parts = np.column_stack([shared, (loading**2).sum(axis=1)])
-        return parts / parts.sum(axis=1, keepdims=True)
+    partition = Partition.of(fit)
+    return _long(("species", fit.names(block)), ("term", partition.names), share=partition[block])
 
 
 def _long(
@@ -122,7 +96,7 @@ def tree_shares(fit: StoredFit) -> pd.Series | None:
 
 def trait_effects(fit: StoredFit, level: float = 0.95) -> pd.DataFrame:
     """Γ shares the factors' errors, as a species with the loadings Γ[trait, λ] would."""
-    z = special.ndtri((1 + check_between("level", level, 0, 1)) / 2)
+    check_between("level", level, 0, 1)
     prior = fit.metadata.community
     if not (prior and prior.traits):
         raise FlairError("This fit has no traits. Fit again with --traits (traits=).")
@@ -133,7 +107,29 @@ def trait_effects(fit: StoredFit, level: float = 0.95) -> pd.DataFrame:
     )
     loadings, to_user = effects[:, fit.layout.latent], calibration.to_user
     estimate = effects[:, fit.layout.fixed] @ to_user / unit
-    sd = np.sqrt(calibration.beta_variance(loadings, covariance, to_user.T)) / unit
+    variance = calibration.beta_variance(loadings, covariance, to_user.T)
+    sd, z = (
+        np.sqrt(variance) / unit,
+        quantile(level, calibration.beta_dof(loadings, variance, to_user.T)),
+    )
     limits = {"lower": estimate - z * sd, "upper": estimate + z * sd}
     names = ("trait", np.array(traits.columns, object))
     return _long(names, ("covariate", fit.encoding.columns), estimate=estimate, sd=sd, **limits)
+
+
+def dependence(fit: StoredFit) -> pd.DataFrame | None:
+    if not (facts := fit.metadata.dependence):
+        return None
+    parts = np.einsum("taa,a->t", fit.calibration.of_factors, facts.strength)
+    rows = {}
+    for number, term in enumerate(facts.terms):
+        mine = [each.term == number for each in facts.components]
+        ranges = [each.range for each in facts.components if each.term == number and each.range]
+        rows[term.name] = {
+            "levels": term.levels,
+            "sd": sum(own.variance for own in facts.own_effects if own.term == number) ** 0.5,
+            "factor_share": parts[mine].sum() / max(parts.sum(), 1e-300),
+            "range": ranges[0] if ranges else np.nan,
+            "unit": term.unit,
+        }
+    return pd.DataFrame.from_dict(rows, "index").rename_axis("term")

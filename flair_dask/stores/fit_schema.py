@@ -48,6 +48,23 @@ DESIGN = Variable("design", ("sample", "covariate"), "float64", "standardised de
 COVARIATE = Variable("covariate", ("covariate",), "str", "design column")
 FACTOR = Variable("factor", ("factor",), "int64", "factor number, strongest first")
 
+# With group, space or time terms.
+_BY_GROUP = ("species", "group")
+BETA_DOF = Variable("beta_dof", _BY_COVARIATE, "float32", "degrees of freedom of beta_sd")
+GROUP = Variable("group", ("group",), "str", "term and group")
+GROUP_MEMBERS = Variable("group_members", ("sample", "grouping"), "int32", "the sample's groups")
+GROUP_EFFECTS = Variable("group_effects", _BY_GROUP, "float32", "the species' own effect")
+GROUP_SPREAD = Variable("group_spread", _BY_GROUP, "float32", "what it adds to the variance of z")
+GROUP_VARIANCE = Variable(
+    "group_variance", ("species", "grouping"), "float32", "variance of the species' own effects"
+)
+SCORE_EFFECTS = Variable(
+    "score_effects", ("score_level", "factor"), "float64", "scores of X's columns and of the levels"
+)
+SCORE_ERRORS = Variable(
+    "score_errors", ("score_level", "error_draw"), "float32", "draws of their errors"
+)
+
 # In checkpoints.
 THETA = Variable("theta", ("species", "coordinate"), "float64", "coefficients and loadings")
 

@@ -11,6 +11,8 @@ from flair_dask.options import Settings
 
 FORMAT_VERSION = 2
 PHYLOGENY = "phylogeny"
+# In place of a term's number, for the part of the scores that no term explains.
+NOISE = -1
 
 Attributes = dict[str, Any]
 StoreKind = Literal["survey", "fit", "prediction"]
@@ -149,6 +151,50 @@ class CommunityFacts:
 
 
 @dataclass(frozen=True, kw_only=True)
+class TermFacts:
+    """A group, space or time term, with its number of groups or distinct places."""
+
+    name: str
+    levels: int
+    unit: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class ComponentFacts:
+    """One part of the scores' mixed model: S_t, and wᵀK_t w for the rows w of (XᵀX)⁻¹Xᵀ.
+
+    `ratio` is its variance over the noise's, for all factors together.
+    """
+
+    term: int
+    range: float | None = None
+    ratio: float
+    of_factors: list[list[float]]
+    of_coefficients: list[list[float]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class OwnEffectFacts:
+    """One grouping of the species' own effects. Clusters in space or time have a `width`."""
+
+    term: int
+    variance: float
+    width: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class DependenceFacts:
+    """`uncertainty` and `dof` are as in `kernels.mixed.Covariances`."""
+
+    terms: list[TermFacts]
+    components: list[ComponentFacts]
+    own_effects: list[OwnEffectFacts]
+    strength: list[float]
+    uncertainty: list[list[float]]
+    dof: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class FitOutcome:
     """What is known once the estimates are written."""
 
@@ -160,6 +206,8 @@ class FitOutcome:
     status_counts: list[int]
     rare_species: int
     community: CommunityFacts | None = None
+    dependence: DependenceFacts | None = None
+    ignored_groups: list[str] = field(default_factory=list)
     # The names of the arrays that not every fit has.
     extras: list[str] = field(default_factory=list)
 

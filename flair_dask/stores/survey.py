@@ -14,9 +14,12 @@ from flair_dask.stores.location import Location, PathLike
 from flair_dask.stores.metadata import SurveyMetadata
 from flair_dask.stores.survey_covariates import read_covariates
 from flair_dask.stores.survey_schema import (
+    BASIS,
     COVARIATES,
     DEPTH,
+    EFFECTS,
     SAMPLE,
+    SITE,
     SPECIES,
     TAXONOMY,
     TRUTH,
@@ -138,8 +141,11 @@ class Survey:
         group = self._location / TRUTH
         if not (group / "zarr.json").exists():
             return None
-        arrays = {v.name: (v.dims, v.open(group).lazy()) for v in (BETA, LOADINGS, FACTORS)}
-        covariates = ["Intercept", *self._metadata.covariate_names]
+        others = [each for each in (SITE, BASIS, EFFECTS) if each.name in group.children()]
+        arrays = {
+            v.name: (v.dims, v.open(group).lazy()) for v in (BETA, LOADINGS, FACTORS, *others)
+        }
+        covariates = ["Intercept", *self._metadata.covariate_names][: BETA.open(group).shape[1]]
         labels = {"sample": self.samples, "species": self.species, "covariate": covariates}
         return xr.Dataset(arrays, labels)
 

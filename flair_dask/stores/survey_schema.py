@@ -12,6 +12,10 @@ SAMPLE_OBSERVED = Variable("sample_observed", ("sample",), "int32", "species loo
 DEPTH = Variable("depth", ("sample",), "float64", "total reads before any filter")
 TAXONOMY = Variable("taxonomy", ("species", "rank"), "str", "taxon, empty where unnamed")
 RANK = Variable("rank", ("rank",), "str", "taxonomic rank")
+# In the truth of some simulations.
+SITE = Variable("site", ("sample",), "int32", "the sample's site or group")
+BASIS = Variable("basis", ("sample", "level"), "float32", "the groups, or the waves of a field")
+EFFECTS = Variable("effects", ("species", "level"), "float32", "the species' own effects")
 
 COVARIATES = "covariates"
 TRUTH = "truth"

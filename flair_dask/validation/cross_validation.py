@@ -27,7 +27,8 @@ from flair_dask.options import (
 from flair_dask.progress import Progress
 from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
 from flair_dask.readers.sources import Sources
-from flair_dask.results.prediction import Predictor, SampleDesign
+from flair_dask.results.prediction import Predictor
+from flair_dask.results.sample_design import SampleDesign
 from flair_dask.results.stored import StoredFit
 from flair_dask.runtime.cluster import Resources
 from flair_dask.runtime.preflight import check_workers
@@ -39,7 +40,7 @@ from flair_dask.stores.location import Location, PathLike
 from flair_dask.stores.survey import StoredSurvey, Survey
 from flair_dask.stores.survey_tally import SpeciesBlock
 from flair_dask.stores.survey_writer import write_survey
-from flair_dask.validation.splits import Split, sample_folds
+from flair_dask.validation.splits import Split, sample_folds, scored_groups
 
 # Classes of species, by their presences in the whole table; the paper filters at 3 and 15.
 CLASSES = {"0-2": 0, "3-14": 3, "15+": 15}
@@ -94,6 +95,7 @@ def cross_validate(
     -------
     A row for each `model`, `k` and `prevalence` class, with `cells`, `presences`, `auc`,
     `log_loss` and `tjur_r2`. Where folds choose different values of k, their median is given.
+    With group, space or time terms, `groups` says whether the scored samples' are known or new.
     """
     asked = list(k) if isinstance(k, Iterable) and not isinstance(k, str) else [k]
     if not asked:
@@ -127,6 +129,8 @@ def cross_validate(
         ]
         splits = _splits(design.covariates, holdout, folds, group, settings.seed)
         _check_splits(splits, design, models, survey.shape[1])
+        if scored := scored_groups(design.sampling, splits):
+            report.say(f"Scoring {scored}.")
         with resources.connect(survey.shape[0] * survey.shape[1], report) as connected:
             study = _Study(
                 StoredSurvey.open(survey.path),
@@ -136,7 +140,8 @@ def cross_validate(
                 inputs.species,
             )
             results = [study.score(split, models, i, len(splits)) for i, split in enumerate(splits)]
-    return pd.DataFrame([row for model in zip(*results, strict=True) for row in _rows(model)])
+    found = pd.DataFrame([row for model in zip(*results, strict=True) for row in _rows(model)])
+    return found.assign(groups=scored) if scored else found
 
 
 @contextmanager
@@ -211,7 +216,7 @@ class _Study:
                 variable.open(self.survey.location)
                 for variable in (survey_schema.Y, survey_schema.PRESENCES)
             )
-            task = _Scoring(Predictor.of(fit), points.design, points.spread, split, *stored)
+            task = _Scoring(Predictor.of(fit), points, split, *stored)
             results.append(
                 (fit.k, self.runner.reduce("score", _tally, task, self.blocks, add_each))
             )
@@ -246,8 +251,7 @@ class _Study:
 @dataclass(frozen=True)
 class _Scoring:
     predictor: Predictor
-    design: np.ndarray
-    spread: np.ndarray
+    points: SampleDesign
     split: Split
     y: StoredArray
     presences: StoredArray
@@ -255,7 +259,7 @@ class _Scoring:
 
 def _tally(task: _Scoring, block: slice) -> scores.Tally:
     y = task.split.testing(task.y[:, block], block.start)
-    probability = task.predictor.tile(task.design, task.spread, block)[0]
+    probability = task.predictor.tile(task.points, block)[0]
     classes = np.searchsorted(list(CLASSES.values()), task.presences[block], "right") - 1
     samples, species = np.nonzero(y >= 0)
     cells = (y[samples, species], probability[samples, species], classes[species])

@@ -12,16 +12,19 @@ from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.links import Link
 from flair_dask.options import DESIGNS, LINKS, DesignName, LinkName, check_choice, check_whole
 from flair_dask.progress import Progress
-from flair_dask.stores import fit_schema, groups, survey_schema
+from flair_dask.stores import fit_schema, survey_schema
 from flair_dask.stores.arrays import spans
 from flair_dask.stores.claim import claiming
+from flair_dask.stores.groups import write_group
 from flair_dask.stores.location import Location, PathLike
 from flair_dask.stores.survey import Survey, open_survey
 from flair_dask.stores.survey_tally import SpeciesBlock, numbered
 from flair_dask.stores.survey_writer import write_survey
+from flair_dask.validation.layouts import SampleLayout, lay_out
 
 CELLS_PER_BLOCK = 2**21
 CUT = 5.0
+EFFECT_SD = 0.7
 
 
 def simulate(
@@ -31,6 +34,7 @@ def simulate(
     k: int = 10,
     q: int | None = None,
     design: DesignName = "main",
+    groups: int | None = None,
     link: LinkName = "logit",
     seed: int = 0,
     out: PathLike | None = None,
@@ -47,6 +51,12 @@ def simulate(
     - "intercept": q = 1, with no intercept set to 0; Λ as in "main".
     - "repeated": as "main", with each of n/2 sites surveyed twice.
     - "rare": most species are seen at most twice, and a few percent at least 15 times.
+    - "grouped": as "main", in `groups` of equal size (by default n/10), named in `group`.
+    - "spatial": as "main", at random places `east` and `north` in a square of side 100.
+
+    In the last two, x1, half of the factors' variance and each species' own effects, of sd 0.7,
+    follow the groups, or fields of range 20. The truth then has `effects`, and `basis @ effects`
+    is their part of z. In "repeated" and "grouped" it has each sample's `site`.
     """
     check_choice("design", design, DESIGNS)
     check_choice("link", link, LINKS)
@@ -55,6 +65,12 @@ def simulate(
     whole = {name: check_whole(name, *limits) for name, limits in sizes.items()}
     if design == "intercept" and q != 1:
         raise FlairError("The intercept design has q = 1. Leave q out, or choose another design.")
+    if groups is not None and design != "grouped":
+        raise FlairError("groups goes with design='grouped'. Leave it out, or choose that design.")
+    if design == "grouped":
+        whole["groups"] = check_whole("groups", max(n // 10, 2) if groups is None else groups, 2)
+        if whole["groups"] >= n:
+            raise FlairError(f"groups must be below n = {n:,}, or no group holds two samples.")
     location = Location.temporary("survey.zarr") if out is None else Location.of(out)
     identity = whole | {"design": design, "link": link}
     with (
@@ -65,9 +81,11 @@ def simulate(
             report.say(f"Reusing {location}, which holds this simulation.")
         else:
             report.stage("Simulating")
-            world = _World.create(n, k, q, design, Link(link), seed)
+            layout = lay_out(n, q, k, design, whole.get("groups", 0), seed)
+            world = _World(layout, design, Link(link), seed)
             samples = numbered("sample", 0, n)
-            covariates = pd.DataFrame(world.x[:, 1:], samples, [f"x{i}" for i in range(1, q)])
+            covariates = pd.DataFrame(layout.x[:, 1:], samples, [f"x{i}" for i in range(1, q)])
+            covariates = covariates.assign(**layout.columns)
             blocks = world.blocks(p, claim.location / survey_schema.TRUTH)
             write_survey(claim, samples, blocks, covariates=covariates, progress=report)
     return open_survey(location)
@@ -75,40 +93,41 @@ def simulate(
 
 @dataclass(frozen=True)
 class _World:
-    x: np.ndarray
-    factors: np.ndarray
+    samples: SampleLayout
     design: DesignName
     link: Link
     seed: int
 
-    @classmethod
-    def create(cls, n: int, k: int, q: int, design: DesignName, link: Link, seed: int) -> "_World":
-        sites = -(-n // 2) if design == "repeated" else n
-        values = np.random.default_rng([seed, 10]).standard_normal((sites, q + k))
-        values = values[np.arange(n) % sites]
-        values[:, 0] = 1
-        x, factors = np.hsplit(values, [q])
-        return cls(x, factors, design, link, seed)
-
     def blocks(self, p: int, truth: Location) -> Iterator[SpeciesBlock]:
-        (n, q), k = self.x.shape, self.factors.shape[1]
+        (n, q), k = self.samples.x.shape, self.samples.factors.shape[1]
         layout = Layout(q, k)
         width = min(max(CELLS_PER_BLOCK // n, 64), 8192, p)
-        groups.write_group(truth)
-        fit_schema.FACTORS.write(truth, self.factors)
+        write_group(truth)
+        fit_schema.FACTORS.write(truth, self.samples.factors)
         beta = fit_schema.BETA.create(truth, (p, q), (width, q))
         loadings = fit_schema.LOADINGS.create(truth, (p, k), (width, k))
-        design = np.hstack([self.x, self.factors], dtype=np.float32)
+        basis = self.samples.basis
+        if self.samples.site is not None:
+            survey_schema.SITE.write(truth, self.samples.site)
+        if basis is not None:
+            survey_schema.BASIS.write(truth, basis)
+            effects = survey_schema.EFFECTS.create_rows(truth, p, width, basis.shape[1])
+        design = np.hstack([self.samples.x, self.samples.factors], dtype=np.float32)
         for block in spans(p, width):
             rng = np.random.default_rng([self.seed, 11, block.start])
             theta = self._parameters(rng, block.stop - block.start)
             beta[block], loadings[block] = theta[:, layout.fixed], theta[:, layout.latent]
             z = design @ theta.T.astype(np.float32)
+            if basis is not None:
+                effects[block] = own = EFFECT_SD * rng.standard_normal(
+                    (len(theta), basis.shape[1]), np.float32
+                )
+                z += basis @ own.T
             present = rng.random(z.shape, np.float32) < self.link.probability(z)
             yield SpeciesBlock(None, present)
 
     def _parameters(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        shape = (count, self.x.shape[1] + self.factors.shape[1])
+        shape = (count, self.samples.x.shape[1] + self.samples.factors.shape[1])
         if self.design == "rare":
             return self._rare_parameters(rng, shape)
         sd = 1.0 if self.design == "dense" else 0.5**0.5
@@ -121,7 +140,7 @@ class _World:
 
     def _rare_parameters(self, rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
         """Intercepts are set so that a species' expected presences are about lognormal(0, 1.4²)."""
-        n, q = self.x.shape
+        n, q = self.samples.x.shape
         theta = rng.normal(0, np.where(np.arange(shape[1]) < q, 0.3, 0.5), shape)
         expected = rng.lognormal(0, 1.4, shape[0])
         prevalence, variance = expected / (n + expected), (theta[:, 1:] ** 2).sum(axis=1)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
+from flair_dask.model.sampling import Sampling
 
 
 @dataclass(frozen=True)
@@ -68,3 +69,14 @@ def sample_folds(covariates: pd.DataFrame, folds: int, group: str | None, seed: 
         filled[fold_of[label]] += sizes[label]
     members = [fold_of[labels] == fold for fold in range(folds)]
     return [Split(np.flatnonzero(~test), np.flatnonzero(test)) for test in members]
+
+
+def scored_groups(sampling: Sampling, splits: list[Split]) -> str:
+    """For each term, whether the scored samples lie in groups or at places that were fitted."""
+    found = []
+    for places in sampling.places:
+        seen = [np.isin(places.codes[split.test], places.codes[split.train]) for split in splits]
+        share = np.concatenate(seen).mean()
+        which = "known" if share == 1 else "new" if share == 0 else f"{share:.0%} known"
+        found.append(f"{which} {places.term.name}")
+    return ", ".join(found)

@@ -4,11 +4,13 @@ from typing import Literal
 
 from matplotlib.figure import Figure
 
+from flair_dask.readers.aliases import CovariatesLike
 from flair_dask.results.plots import (
     associations,
     community,
     curves,
     diagnostics,
+    maps,
     ordination,
     responses,
     traits,
@@ -47,13 +49,14 @@ class Plots:
         *,
         order: Literal["taxonomy", "cluster"] | None = None,
         level: float = 0.95,
+        term: str | None = None,
     ) -> Figure:
         """Residual correlations, blank where the interval of this `level` holds zero.
 
         By default of the 150 commonest species. `order` is "taxonomy", the default where there
-        is one, or "cluster".
+        is one, or "cluster". `term` is as for `Fit.covariance`.
         """
-        return associations.draw(self._fit, species, order, level)
+        return associations.draw(self._fit, species, order, level, term)
 
     def ordination(
         self, color: str | None = None, *, factors: tuple[int, int] | None = None
@@ -72,6 +75,19 @@ class Plots:
         By default of the 6 species whose response to it is clearest.
         """
         return curves.draw(self._fit, covariate, species, level)
+
+    def map(
+        self,
+        grid: CovariatesLike,
+        species: Selection | None = None,
+        *,
+        coordinates: tuple[str, str] | None = None,
+    ) -> Figure:
+        """Up to 12 species' probabilities over a `grid` of covariates; by default the richness.
+
+        The axes are the columns of the formula's `space`, or the two `coordinates`.
+        """
+        return maps.draw(self._fit, grid, species, coordinates)
 
     def variance(self, species: Selection | None = None) -> Figure:
         """The shares of `Fit.variance_partition`, by default of the 100 commonest species."""

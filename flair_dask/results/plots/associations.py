@@ -21,18 +21,21 @@ Order = Literal["taxonomy", "cluster"]
 ORDERS: tuple[Order, ...] = ("taxonomy", "cluster")
 
 
-def draw(fit: StoredFit, species: Selection | None, order: Order | None, level: float) -> Figure:
+def draw(
+    fit: StoredFit, species: Selection | None, order: Order | None, level: float, term: str | None
+) -> Figure:
     by_taxonomy = _is_taxonomic(fit, order)
     positions, shown = chosen_or_commonest(fit, species, DEFAULT_SPECIES, species_axis.MOST_ROWS)
-    found = matrix(fit, positions, level, scaled=True)
+    found = matrix(fit, positions, level, scaled=True, term=term)
     mean, lower, upper = (found[name].to_numpy() for name in ("mean", "lower", "upper"))
     taxa = Taxa.of(fit, positions) if by_taxonomy else None
     rows = taxa.order if taxa else _clustered(mean)
     drawn = np.ma.masked_where((lower <= 0) & (upper >= 0), mean)[np.ix_(rows, rows)]
 
     arranged = f"taxonomy and banded by {taxa.rank}" if taxa else "clustering of the correlations"
+    part = f" ({canvas.short(term)})" if term else ""
     figure = canvas.new_figure(
-        f"Associations between species, {'by taxonomy' if taxa else 'clustered'}",
+        f"Associations between species{part}, {'by taxonomy' if taxa else 'clustered'}",
         f"{shown}, ordered by {arranged}. A pair is blank if its {canvas.percent(level)} "
         "interval holds zero.",
         6.7 if taxa else 7.6,

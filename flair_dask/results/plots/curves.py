@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from flair_dask.errors import FlairError, listing
 from flair_dask.options import check_between
 from flair_dask.results.plots import canvas, covariates, selection, species_axis
-from flair_dask.results.prediction import SampleDesign, probabilities
+from flair_dask.results.prediction import probabilities
+from flair_dask.results.sample_design import SampleDesign
 from flair_dask.results.stored import Selection, StoredFit
 
 DEFAULT_SPECIES = 6

@@ -11,7 +11,6 @@ from flair_dask.results.plots import canvas, species_axis
 from flair_dask.results.plots.selection import chosen_or_commonest
 from flair_dask.results.plots.taxa import Taxa
 from flair_dask.results.stored import Selection, StoredFit, as_slice
-from flair_dask.stores import fit_schema
 
 DEFAULT_SPECIES = 500
 COLOURS = {"negative": canvas.NEGATIVE, "unclear": "#f4f4f4", "positive": canvas.POSITIVE}
@@ -26,7 +25,7 @@ def draw(fit: StoredFit, species: Selection | None, probability: float) -> Figur
     check_between("probability", probability, 0.5, 1)
     positions, shown = chosen_or_commonest(fit, species, DEFAULT_SPECIES)
     block, columns = as_slice(positions), shown_columns(fit)
-    z = (fit[fit_schema.BETA][block] / fit[fit_schema.BETA_SD][block])[:, columns]
+    z = (fit.normal_scores(block))[:, columns]
     signs = np.sign(z) * (np.abs(z) >= special.ndtri(probability))
     taxa = Taxa.of(fit, positions) if fit.metadata.ranks else None
     order = taxa.order if taxa else _by_pattern(signs)

@@ -44,7 +44,7 @@ def clearest(fit: StoredFit, groups: list[np.ndarray], count: int) -> np.ndarray
     """
 
     def score(block: slice) -> np.ndarray:
-        z = np.abs(fit[fit_schema.BETA][block] / fit[fit_schema.BETA_SD][block])
+        z = np.abs(fit.normal_scores(block))
         largest = np.column_stack([z[:, columns].max(axis=1, initial=0) for columns in groups])
         is_ok = fit[fit_schema.STATUS][block] == Status.OK
         return np.where(is_ok[:, None], largest, -1 / (1 + largest))

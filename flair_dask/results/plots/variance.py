@@ -4,25 +4,22 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from flair_dask.results import tables
+from flair_dask.results.partition import Partition
 from flair_dask.results.plots import canvas, species_axis
 from flair_dask.results.plots.selection import chosen_or_commonest
 from flair_dask.results.stored import Selection, StoredFit, as_slice
-from flair_dask.stores import fit_schema
 
 DEFAULT_SPECIES = 100
 
 
 def shares_of(fit: StoredFit, positions: np.ndarray) -> np.ndarray:
     """(species, term), with the factors last."""
-    block = as_slice(positions)
-    beta, loadings = fit[fit_schema.STANDARD_BETA][block], fit[fit_schema.LOADINGS][block]
-    return np.nan_to_num(tables.variance_shares(beta, loadings, fit.x, fit.encoding.terms))
+    return np.nan_to_num(Partition.of(fit)[as_slice(positions)])
 
 
 def draw(fit: StoredFit, species: Selection | None) -> Figure:
     positions, shown = chosen_or_commonest(fit, species, DEFAULT_SPECIES)
-    shares, terms = _largest_first(shares_of(fit, positions), tables.variance_terms(fit))
+    shares, terms = _largest_first(shares_of(fit, positions), Partition.of(fit).names)
     order = np.argsort(shares[:, -1], kind="stable")
     figure = canvas.new_figure(
         "What explains each species",

@@ -33,6 +33,8 @@ class PooledFootprint:
         nodes, levels = TAXA_ALLOWED_FOR if ranks else int(traits > 1), ranks
         if species.phylogeny:
             nodes, levels = len(species.phylogeny[0].parent), 1
+        if grouping := design.sampling.grouping:
+            return cls(nodes, levels, traits, len(grouping.terms), len(grouping.pattern.columns))
         return cls(nodes, levels, traits)
 
     def batch(self, plan: Plan) -> int:

@@ -16,7 +16,7 @@ from flair_dask.fitting.priors.pooled.tree_pass import pass_tree
 from flair_dask.fitting.rounds import Solution, is_level
 from flair_dask.fitting.twins import merge_twins
 from flair_dask.kernels import community
-from flair_dask.kernels.factor_scores import LEAST_SUPPORT
+from flair_dask.kernels.factor_scores import LEAST_SUPPORT, ScorePrior
 from flair_dask.kernels.layout import Layout
 from flair_dask.runtime.tasks import add_each
 from flair_dask.stores.checkpoints import Checkpoints, State
@@ -41,7 +41,8 @@ class PooledModel:
         merged = merge_twins(job, kinship.key if kinship else None)
         self.job, self.expand = merged.job, merged.expand
         self.kinship = kinship.of_kinds(merged.select) if kinship else None
-        self.grouping = None
+        self.grouping = job.design.sampling.grouping
+        self.score_prior = ScorePrior(job.problem.x, self.grouping)
         self.footprint = PooledFootprint.of(job.design, job.species, 0)
         self.tolerance = job.problem.options.tolerance or TOLERANCE
         self.checkpoints = Checkpoints(job.rounds_folder("pooled"), SpeciesArrays, Learned)
@@ -128,8 +129,8 @@ class PooledModel:
         self, shared: Shared, totals: Totals, species: SpeciesArrays, round: int
     ) -> tuple[float, Shared, np.ndarray]:
         """The bound at `shared`, the full step from there, and the whitened covariance of Γ."""
-        x, basis = self.job.problem.x, shared.basis
-        bound = totals.bound - shared.scores.divergence(x)
+        basis = shared.basis
+        bound = totals.bound - shared.scores.divergence(self.score_prior)
         moments = community.Moments(totals.force, totals.scatter, totals.determined)
         ratio = community.covariance_ratio(moments, self.unmerged.plan.p)
         if self.kinship:
@@ -142,7 +143,7 @@ class PooledModel:
         else:
             tau, correction, share, trait_covariance = shared.tau, 1.0, 1.0, np.zeros(0)
             centre = shared.centre + community.mean_step(basis, moments)
-        scores = shared.scores.stepped(x, totals.rows)
+        scores = shared.scores.stepped(self.score_prior, totals.rows)
         if round < len(SPREAD_SHARES):
             scores = replace(scores, spread=scores.spread * np.float32(SPREAD_SHARES[round]))
         variances = community.effect_step(shared.effect_variances, *totals.effect_sizes.T)
@@ -163,4 +164,6 @@ class PooledModel:
         species = SpeciesArrays.create(place, plan.p, plan.block, layout)
         if self.kinship:
             species = species.with_relatives(place, self.footprint.coordinates(plan))
+        if grouping := self.grouping:
+            species = species.with_groups(place, len(grouping.terms), int(grouping.terms[-1]) + 1)
         return species

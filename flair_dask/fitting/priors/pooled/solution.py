@@ -65,6 +65,11 @@ def solve(job: Job, expand: Expand, kinship: Kinship | None, state: PooledState)
         widths |= {fit_schema.PRIOR_MEAN: layout.d, fit_schema.PRIOR_SCALE: layout.d}
     if c > 1:
         widths[fit_schema.INTERVAL_COVARIANCE] = layout.entries
+    if effects := state.species.effects:
+        widths |= dict.fromkeys(
+            (fit_schema.GROUP_EFFECTS, fit_schema.GROUP_SPREAD), effects.shape[1]
+        )
+        widths[fit_schema.GROUP_VARIANCE] = len(used.effect_variances)
     rows = (job.work / "solution", plan.p, plan.block)
     outputs = {variable: variable.create_rows(*rows, width) for variable, width in widths.items()}
     job.runner.reduce("finish-kinds", _write, (last, c, outputs), plan.blocks)
@@ -95,7 +100,16 @@ def solve(job: Job, expand: Expand, kinship: Kinship | None, state: PooledState)
         traits=traits,
     )
     spread = scores.carried(rotation, layout).spread
-    return Solution(rotation.factors, partial(_estimates, *own), facts, spread, extras)
+    turn = transform[layout.latent, layout.latent]
+    return Solution(
+        rotation.factors,
+        partial(_estimates, *own),
+        facts,
+        spread,
+        extras,
+        (turn.T @ learned.loadings_gram @ turn).diagonal().clip(0),
+        tuple(used.effect_variances.tolist()),
+    )
 
 
 def _excess(last: _Last, block: slice) -> np.ndarray:
@@ -117,6 +131,10 @@ def _write(task: tuple[_Last, float, dict[Variable, StoredArray]], block: slice)
         for batch in spans(len(wider), last.problem.batch):
             wider[batch] = widening.widened(*last.against_prior(rows, batch), c)
         rows[fit_schema.INTERVAL_COVARIANCE] = wider
+    if last.species.effects and last.species.effect_sizes:
+        effects = last.species.effects[block]
+        rows[fit_schema.GROUP_EFFECTS], rows[fit_schema.GROUP_SPREAD] = np.moveaxis(effects, -1, 0)
+        rows[fit_schema.GROUP_VARIANCE] = last.species.effect_sizes[block][..., 0]
     for variable, array in outputs.items():
         array[block] = rows[variable]
     return 1

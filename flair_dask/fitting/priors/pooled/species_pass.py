@@ -10,10 +10,8 @@ from flair_dask.fitting.priors.pooled.state import Shared, SpeciesArrays
 from flair_dask.kernels import community, packed, variational
 from flair_dask.kernels.effects import Grouping
 from flair_dask.kernels.variational import Posteriors, Priors, Samples
+from flair_dask.model.calibration import PRIOR_GROUPS
 from flair_dask.stores.arrays import Gathered, StoredArray, spans
-
-# A species' σ² is drawn towards the community's as if by this many groups.
-PRIOR_GROUPS = 4.0
 
 
 @dataclass(frozen=True)

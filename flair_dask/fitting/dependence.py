@@ -1,0 +1,60 @@
+"""After the rounds: how the scores follow the formula's groups, space and time, or ignored ones."""
+
+import numpy as np
+
+from flair_dask.fitting.job import Job
+from flair_dask.fitting.rounds import Solution
+from flair_dask.kernels import fields, packed
+from flair_dask.model.ignored_groups import ignored_groups
+from flair_dask.model.sampling import OwnEffects, Sampling
+from flair_dask.model.scores import fit_scores
+from flair_dask.stores import fit_schema
+from flair_dask.stores.metadata import DependenceFacts, OwnEffectFacts, TermFacts
+
+
+def write_dependence(job: Job, solution: Solution) -> tuple[DependenceFacts | None, list[str]]:
+    """Store the scores' mixed model, if the formula has one. Also return any caution."""
+    design, sampling = job.design, job.design.sampling
+    if not sampling.places:
+        return None, ignored_groups(design, solution.factors)
+    job.runner.progress.stage("Modelling the scores")
+    assert solution.factor_covariance is not None
+    spread = packed.unpack(solution.factor_covariance.mean(axis=0, dtype=np.float64))
+    strength = solution.loadings_strength
+    model, found, residuals = fit_scores(sampling, design.x, solution.factors, spread, strength)
+    fit_schema.SCORE_EFFECTS.write(job.store, model.effects)
+    fit_schema.SCORE_ERRORS.write(job.store, model.errors)
+    if grouping := sampling.grouping:
+        fit_schema.GROUP_MEMBERS.write(job.store, grouping.pattern.members)
+        fit_schema.GROUP.write(
+            job.store, [name for own in sampling.own_effects for name in _names(sampling, own)]
+        )
+    facts = DependenceFacts(
+        terms=[
+            TermFacts(name=each.term.name, levels=each.count, unit=each.unit)
+            for each in sampling.places
+        ],
+        components=model.components,
+        own_effects=[
+            OwnEffectFacts(term=own.term, variance=variance, width=_width(sampling, own))
+            for own, variance in zip(sampling.own_effects, solution.effect_variances, strict=True)
+        ],
+        strength=strength.tolist(),
+        uncertainty=found.uncertainty.tolist(),
+        dof=found.dof,
+    )
+    return facts, ignored_groups(design, residuals)
+
+
+def _names(sampling: Sampling, own: OwnEffects) -> list[str]:
+    places, count = sampling.places[own.term], int(own.codes.max()) + 1
+    clusters = (f"cluster {number + 1} of {count}" for number in range(count))
+    labels = places.labels if places.term.kind == "group" else clusters
+    return [f"{places.term.name} = {label}" for label in labels]
+
+
+def _width(sampling: Sampling, own: OwnEffects) -> float | None:
+    places = sampling.places[own.term]
+    if places.term.kind == "group":
+        return None
+    return fields.cluster_width(places.positions[places.codes], own.codes)

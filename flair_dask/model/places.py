@@ -1,0 +1,144 @@
+"""Where the samples of a term are: in which group, or at which place or time."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from flair_dask.errors import FlairError, listing
+from flair_dask.kernels import fields
+from flair_dask.model.functions import as_days, is_categorical
+from flair_dask.model.terms import Term
+
+EARTH_RADIUS_KM = 6371.0
+# Series are set this many times their length apart, so that they are independent.
+SERIES_APART = 1e4
+
+
+@dataclass(frozen=True)
+class Places:
+    """`codes` gives each sample's level. A level has a `label`, and in space or time a `point`."""
+
+    term: Term
+    codes: np.ndarray
+    labels: pd.Index
+    points: np.ndarray
+    dated: bool = False
+
+    @classmethod
+    def of(cls, term: Term, covariates: pd.DataFrame) -> "Places":
+        for name in term.variables:
+            if (missing := _is_blank(covariates[name])).any():
+                raise FlairError(
+                    f"{term} needs {name!r} for every sample, but "
+                    f"{listing(covariates.index[missing])} have none. Fill them in, or drop them."
+                )
+        codes, labels = pd.factorize(_labels(term, covariates))
+        if term.kind == "group":
+            return cls(term, codes, labels, np.zeros((len(labels), 0)))
+        points = _coordinates(term, covariates)
+        if len(np.unique(points, axis=0)) < 3:
+            raise FlairError(f"{term} needs at least three distinct values. Leave it out.")
+        if term.kind == "serial":
+            points = np.column_stack([codes * SERIES_APART * np.ptp(points), points])
+        points, codes = np.unique(points, axis=0, return_inverse=True)
+        return cls(term, codes, labels, points, covariates[term.coordinates[0]].dtype.kind == "M")
+
+    @property
+    def count(self) -> int:
+        return len(self.points)
+
+    @property
+    def unit(self) -> str:
+        """Of distances."""
+        return "km" if self.term.degrees else "days" if self.dated else ""
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """The points, without what sets series apart."""
+        return self.points[:, 1:] if self.term.kind == "serial" else self.points
+
+    def locate(
+        self, covariates: pd.DataFrame, reach: float | None = None
+    ) -> tuple[sparse.csr_array, np.ndarray]:
+        """New samples' weights on the levels, and the share of a level's variance that they leave.
+
+        In space and time these are kriging weights, for the range `reach`. Without one, only a
+        level's own point counts. A sample without the term's columns or values gets no weights.
+        """
+        n, term = len(covariates), self.term
+        weights, unknown = sparse.csr_array((n, self.count)), np.ones(n)
+        if any(name not in covariates for name in term.variables):
+            return weights, unknown
+        levels = self.labels.get_indexer(_labels(term, covariates))
+        blank = np.any([_is_blank(covariates[name]) for name in term.variables], axis=0)
+        known = np.flatnonzero((levels >= 0) & ~blank)
+        if not known.size:
+            return weights, unknown
+        if term.kind == "group":
+            neighbours, values, unknown[known] = levels[known, None], np.ones((len(known), 1)), 0
+        else:
+            points = _coordinates(term, covariates.iloc[known], self.dated)
+            if term.kind == "serial":
+                apart = levels[known] * SERIES_APART * np.ptp(self.positions)
+                points = np.column_stack([apart, points])
+            reach = reach or 1e-9 * float(np.ptp(self.positions, axis=0).max())
+            neighbours, values, unknown[known] = fields.krige(self.points, points, reach)
+        rows = np.repeat(known, neighbours.shape[1])
+        return sparse.csr_array(
+            (values.ravel(), (rows, neighbours.ravel())), weights.shape
+        ), unknown
+
+
+def _is_blank(column: pd.Series) -> np.ndarray:
+    return (column.isna() | (column.astype(str).str.strip() == "")).to_numpy(bool)
+
+
+def _labels(term: Term, covariates: pd.DataFrame) -> pd.Index:
+    """As text that does not depend on how a file's column happened to be typed."""
+
+    def text(value: object) -> str:
+        return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+    columns = [
+        [text(value).replace(":", "::") for value in covariates[name]] for name in term.groups
+    ]
+    rows = zip(*columns, strict=True) if columns else [()] * len(covariates)
+    return pd.Index([" : ".join(row) for row in rows], dtype=object)
+
+
+def _coordinates(term: Term, covariates: pd.DataFrame, dated: bool | None = None) -> np.ndarray:
+    """Degrees become kilometres through the globe, which knows no date line."""
+    columns = []
+    for name in term.coordinates:
+        column = covariates[name]
+        is_date = column.dtype.kind == "M"
+        expected = False if term.kind == "space" else dated
+        if is_categorical(column) or expected not in (None, is_date):
+            wanted = {None: "numbers or dates", False: "numbers", True: "dates"}[expected]
+            raise FlairError(
+                f"{term} needs {wanted} in {name!r}, which holds "
+                f"{listing(column.unique(), 3)}. Write plain numbers, or dates like 2024-02-01."
+            )
+        columns.append((as_days(column) if is_date else column).to_numpy(np.float64))
+    limits = [(-180, 360), (-90, 90)] if term.degrees else [(-1e150, 1e150)] * len(columns)
+    for name, values, (low, high) in zip(term.coordinates, columns, limits, strict=True):
+        if (outside := (values < low) | (values > high)).any():
+            remedy = "Correct them."
+            if term.degrees:
+                remedy = (
+                    "Give longitude first, within -180 to 360, and latitude within -90 to 90. For "
+                    "projected coordinates, leave out degrees=True."
+                )
+            raise FlairError(
+                f"{name!r} is out of range for {term} in the samples "
+                f"{listing(covariates.index[outside])}. {remedy}"
+            )
+    if not term.degrees:
+        return np.column_stack(columns)
+    longitude, latitude = np.radians(columns)
+    ring = np.cos(latitude)
+    unit = np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
+    return (EARTH_RADIUS_KM * unit).round(6) + 0.0  # to the millimetre, so that ±180° are one place
