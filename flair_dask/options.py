@@ -12,7 +12,17 @@ LinkName = Literal["logit", "probit"]
 PriorName = Literal["independent", "pooled"]
 CalibrationName = Literal["entrywise", "rho", "none"]
 DesignName = Literal["main", "dense", "intercept", "repeated", "rare", "grouped", "spatial"]
-ExportName = Literal["coefficients", "species", "loadings", "factors", "variance", "traits"]
+ExportName = Literal[
+    "coefficients",
+    "species",
+    "loadings",
+    "factors",
+    "variance",
+    "traits",
+    "discoveries",
+    "terms",
+    "taxa",
+]
 
 LINKS, PRIORS, CALIBRATIONS, DESIGNS, EXPORTS = map(
     get_args, (LinkName, PriorName, CalibrationName, DesignName, ExportName)

@@ -1,3 +1,6 @@
+import shutil
+from pathlib import Path
+
 import pandas as pd
 import pytest
 import xarray as xr
@@ -32,13 +35,19 @@ def run(folder, monkeypatch, capsys):
     return command
 
 
-def test_demo_runs_twice(run, folder):
+def test_demo_runs_twice_beside_an_earlier_releases(run, folder):
+    shutil.unpack_archive(Path(__file__).parent / "data" / "format-1.zip", folder / "old")
+    earlier = shutil.move(folder / "old" / "independent.zarr", folder / "flair-demo" / "fit.zarr")
+    (folder / "flair-demo" / "report.html").write_text("mine")
     first, second = run("demo"), run("demo")
-    assert "126 samples" in first.out
+    assert "699 samples" in first.out
+    assert "subject: 42 groups" in first.out
     assert "round 1" in first.err
     assert second.out == first.out
     assert "Reusing" in second.err
-    assert "Mauri" in (folder / "flair-demo" / "report.html").read_text(encoding="utf-8")
+    assert "Mauri" in (folder / "flair-demo" / "ecam_full" / "report.html").read_text("utf-8")
+    assert (folder / "flair-demo" / "report.html").read_text() == "mine"
+    assert fd.open_fit(earlier).k == 1
 
 
 def test_flags_reach_the_fit_and_the_scheduler_is_left_running(run, client):

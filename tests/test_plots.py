@@ -73,8 +73,12 @@ def texts(artists):
     return [artist.get_text() for artist in artists]
 
 
+def ids(labels):
+    return [text.split(" · ")[0] for text in texts(labels)]
+
+
 def row_names(figure):
-    return texts(figure.axes[0].get_yticklabels())
+    return ids(figure.axes[0].get_yticklabels())
 
 
 def note(figure):
@@ -134,7 +138,7 @@ def test_blank_cells_are_those_whose_interval_holds_zero(plain, level):
     figure = plain.plot.associations(SOME, level=level)
     expected = plain.correlation(row_names(figure), level)
     drawn = figure.axes[0].images[0].get_array()
-    assert texts(figure.axes[0].get_xticklabels()) == row_names(figure)
+    assert ids(figure.axes[0].get_xticklabels()) == row_names(figure)
     assert 0 < drawn.mask.mean() < 1
     np.testing.assert_array_equal(drawn.mask, expected["lower"] * expected["upper"] <= 0)
     np.testing.assert_allclose(drawn.compressed(), expected["mean"].values[~drawn.mask])

@@ -108,6 +108,7 @@ def test_the_page_needs_nothing_else(page, result):
 
 def test_it_holds_each_figure_that_the_fit_allows(page):
     assert page.figures == [
+        "Effect against evidence",
         "Responses to the covariates",
         "Probability of presence by ph",
         "Probability of presence by site",
@@ -121,7 +122,9 @@ def test_it_holds_each_figure_that_the_fit_allows(page):
 
 
 def test_names_are_escaped(page):
-    assert not {tag for tag, _ in page.tags} & {"script", "i", "u", "em", "q"}
+    tags = [tag for tag, _ in page.tags]
+    assert tags.count("script") == 1  # the one that searches and sorts
+    assert not set(tags) & {"i", "u", "em", "q"}
     for name in ('"><script>$', "site[T.<i>]", "<u>", "<q>"):
         assert name in page.text
 

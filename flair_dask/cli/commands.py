@@ -17,15 +17,19 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-DEMO_FORMULA = "~ month + delivery + diet + log_reads"
+DEMO_FORMULA = "~ month + delivery + diet + log_reads + (1 | subject)"
 
 
 def demo(out: str = "flair-demo", overwrite: bool = False, progress: bool = True) -> None:
     folder = Location.of(out)
-    with resources.as_file(resources.files("flair_dask") / "data" / "ecam") as data:
+    earlier = groups.read_header(folder / "fit.zarr")
+    if earlier and earlier.identity.get("formula") != DEMO_FORMULA and not overwrite:
+        folder /= "ecam_full"  # an earlier release's demo, of another survey, stays as it is
+    with resources.as_file(resources.files("flair_dask") / "data" / "ecam_full") as data:
         result = _fit_and_summarise(
             table=data / "counts.tsv.gz",
             covariates=data / "samples.csv",
+            taxonomy=data / "taxonomy.tsv.gz",
             formula=DEMO_FORMULA,
             out=(folder / "fit.zarr").url,
             min_presences=3,
@@ -35,7 +39,7 @@ def demo(out: str = "flair-demo", overwrite: bool = False, progress: bool = True
     page = folder / "report.html"
     if overwrite or not page.exists():
         result.report(page.url, overwrite=overwrite)
-    print("\nData: the ECAM infant gut survey (Qiita study 10249), from q2-sample-classifier.")
+    print("\nData: the ECAM infant gut survey (Qiita study 10249), from biocore/gemelli.")
     print(f"Open the report: {page}")
 
 
@@ -122,8 +126,8 @@ def export(
     result = fd.open_fit(store)
     if "top" in arguments and what != "partners":
         raise FlairError("--top goes with --what partners. Leave it out, or add that.")
-    if "term" in arguments and what not in ASSOCIATIONS:
-        raise FlairError("--term goes with --what partners or pairs. Leave it out, or add one.")
+    if what in ASSOCIATIONS and (extra := sorted({"fdr", "compare"} & arguments.keys())):
+        raise FlairError(f"--{extra[0]} does not go with --what {what}. Leave it out.")
     if what not in ASSOCIATIONS:
         result.export(out, what, overwrite=overwrite, **arguments)
     elif not (species := arguments.pop("species", None)):

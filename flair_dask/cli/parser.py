@@ -196,7 +196,14 @@ def _export(parser: Parser) -> None:
     add("--out", required=True, metavar="FILE", help="a .csv or .parquet file")
     add("--what", choices=EXPORTS + ASSOCIATIONS, help="the table (coefficients)")
     add("--level", type=float, help="of intervals (0.95)")
-    add("--term", help="the part of the associations: a group term such as site, or within")
+    add("--term", help="the term to test (all); for associations, a group term or within")
+    add("--fdr", type=float, help="the false discovery rate; 1 writes every tested species (0.05)")
+    add(
+        "--compare",
+        nargs=2,
+        metavar="LEVEL",
+        help="test the first level of --term against the second",
+    )
     add("--top", type=int, help="partners of each sign, for each of --species (10)")
 
 

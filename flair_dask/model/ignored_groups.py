@@ -29,8 +29,11 @@ def ignored_groups(design: Design, scores: np.ndarray) -> list[str]:
             known = codes >= 0
             x = design.x[known]
             if column.dtype.kind in "iuf":  # a mere trend along a number is no grouping
-                values = column[known].to_numpy(np.float64)
-                x = np.column_stack([x, (values - values.mean()) / values.std()])
+                ranks, degree = (
+                    column[known].rank(pct=True).to_numpy(),
+                    min(codes.max() // 4 + 1, 5),
+                )
+                x = np.column_stack([x, np.polynomial.legendre.legvander(2 * ranks - 1, degree)])
             share, p_value = _clustering(codes[known], x, scores[known])
             if share > LEAST_SHARE and p_value < LARGEST_P_VALUE:
                 # A number that repeats is as often a measurement of the group as its label.

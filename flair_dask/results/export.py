@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from itertools import chain
 from typing import IO, Any
 
@@ -15,15 +16,37 @@ from dask.utils import format_bytes
 
 from flair_dask.errors import FlairError, import_extra
 from flair_dask.options import EXPORTS, ExportName, check_choice
-from flair_dask.results import tables
+from flair_dask.results import discoveries, tables
 from flair_dask.results.stored import Selection, StoredFit, as_slice
+from flair_dask.results.taxon_responses import taxon_responses
 from flair_dask.stores.arrays import spans
 from flair_dask.stores.location import Location, PathLike
 
 SUFFIXES = (".csv", ".parquet")
+_TESTS = ("discoveries", "terms", "taxa")
 MOST_ARVIZ_BYTES = 2**31
 # A spreadsheet runs a cell that starts like this, quoted or not, unless an apostrophe comes first.
 FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
+
+
+@dataclass(frozen=True)
+class TestChoice:
+    """Which tests to write."""
+
+    term: str | None
+    fdr: float
+    compare: discoveries.Levels | None
+
+    def check(self, what: ExportName, species: Selection | None) -> None:
+        given = {
+            "--term": (self.term is not None, what in ("discoveries", "taxa")),
+            "--compare": (self.compare is not None, what == "discoveries"),
+            "--fdr": (self.fdr != discoveries.FDR, what in _TESTS),
+            "--species": (species is not None, what not in _TESTS),
+        }
+        for flag, (is_given, applies) in given.items():
+            if is_given and not applies:
+                raise FlairError(f"{flag} does not go with --what {what}. Leave it out.")
 
 
 def export(
@@ -33,13 +56,22 @@ def export(
     species: Selection | None,
     level: float,
     overwrite: bool,
+    tests: TestChoice,
 ) -> None:
     check_choice("what", what, EXPORTS)
+    check_table_path(path, overwrite)
+    tests.check(what, species)
     positions = fit.positions(species)
     blocks = (as_slice(positions[part]) for part in spans(len(positions), fit.block))
     frames: Iterable[pd.DataFrame]
     if what == "factors":
         frames = [tables.factors(fit)]
+    elif what == "discoveries":
+        frames = discoveries.in_blocks(fit, tests.term, tests.fdr, tests.compare)
+    elif what == "terms":
+        frames = [discoveries.terms(fit, tests.fdr)]
+    elif what == "taxa":
+        frames = [taxon_responses(fit, tests.term, None, tests.fdr)]
     elif what == "traits":
         frames = [tables.trait_effects(fit, level)]
     elif what == "coefficients":

@@ -9,7 +9,7 @@ from flair_dask.kernels import packed
 from flair_dask.options import ExportName
 from flair_dask.printing import printable
 from flair_dask.read_options import ReadOptions
-from flair_dask.results import summary, tables
+from flair_dask.results import discoveries, summary, tables
 from flair_dask.results.cautions import all_cautions
 from flair_dask.results.stored import Selection, StoredFit, as_slice
 from flair_dask.stores import fit_schema, survey_schema
@@ -180,6 +180,61 @@ class Fit:
         """By species and covariate: `estimate`, `sd`, `lower`, `upper` and `prob_positive`."""
         return tables.coefficients(self._stored, as_slice(self._stored.positions(species)), level)
 
+    def discoveries(
+        self,
+        term: str | None = None,
+        *,
+        fdr: float = 0.05,
+        compare: tuple[object, object] | None = None,
+    ) -> pd.DataFrame:
+        """The species that respond, at this false discovery rate within each term.
+
+        A species is tested if it has five presences and five absences. The test divides its prior
+        out, so `estimate` is not drawn towards the community's as that of `coefficients` is.
+
+        Parameters
+        ----------
+        term
+            A term of the formula, or one of its columns; by default every term. A term of several
+            columns gets one joint test, and has no `estimate`.
+        fdr
+            1 gives every tested species.
+        compare
+            Two levels of the factor `term`. The estimate is the first less the second.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `species`, `term`, `estimate`, `sd`, `p_value` and `q_value`, the strongest of each term
+            first. With a taxonomy, `taxon` is the lowest named one.
+        """
+        return discoveries.discoveries(self._stored, term, fdr, compare)
+
+    def terms(self, fdr: float = 0.05) -> pd.DataFrame:
+        """A row for each `term`, with its `width` in columns and the community's `p_value`.
+
+        The counts of species are `tested`, `too_rare` to test, and `discovered`. For a term of one
+        column the last are split into `up` and `down`.
+        """
+        return discoveries.terms(self._stored, fdr)
+
+    def taxon_responses(
+        self, term: str | None = None, *, rank: str | None = None, fdr: float = 0.05
+    ) -> pd.DataFrame:
+        """The taxa whose mean response differs from the other species', rare ones included.
+
+        By default families and genera. The false discovery rate is that of each rank and column.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `rank`, `taxon`, `covariate`, its `species`, `presences` and mean `estimate`, and
+            its `difference` from the rest with that difference's `sd`, `p_value` and `q_value`.
+        """
+        from flair_dask.results.taxon_responses import taxon_responses
+
+        return taxon_responses(self._stored, term, rank, fdr)
+
     def trait_effects(self, level: float = 0.95) -> pd.DataFrame:
         """By trait and covariate, how one unit of the trait shifts a species' response.
 
@@ -316,15 +371,19 @@ class Fit:
         species: Selection | None = None,
         level: float = 0.95,
         overwrite: bool = False,
+        term: str | None = None,
+        fdr: float = 0.05,
+        compare: tuple[object, object] | None = None,
     ) -> None:
         """Write a tidy .csv or .parquet file.
 
-        `what` is "coefficients", "species", "loadings", "factors", "variance" or "traits".
+        `what` is "coefficients", "species", "loadings", "factors", "variance", "traits",
+        "discoveries", "terms" or "taxa". `term`, `fdr` and `compare` are as for `discoveries`.
         In a CSV file, text that a spreadsheet would run as a formula gets an apostrophe in front.
         """
-        from flair_dask.results.export import export
+        from flair_dask.results.export import TestChoice, export
 
-        export(self._stored, path, what, species, level, overwrite)
+        export(self._stored, path, what, species, level, overwrite, TestChoice(term, fdr, compare))
 
     def to_arviz(self, species: Selection | None = None) -> Any:
         """The stored draws of these species, in memory, as ArviZ's container."""
@@ -346,7 +405,7 @@ class Fit:
         write_report(self._stored, path, overwrite)
 
     def summary(self) -> str:
-        """Size, k, convergence, flagged species, the strongest responses, and warnings."""
+        """Size, k, convergence, flagged species, the discoveries for each term, and warnings."""
         return printable(summary.as_text(self._stored))
 
     def __repr__(self) -> str:

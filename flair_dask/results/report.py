@@ -1,6 +1,7 @@
 """One self-contained HTML page about a fit. The prose is in `report.html.jinja`."""
 
 import base64
+import hashlib
 from importlib import resources
 from typing import Any
 
@@ -11,15 +12,25 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from flair_dask._version import __version__
-from flair_dask.results import summary, tables
+from flair_dask.results import report_tests, summary, tables
 from flair_dask.results.associations import pairs
 from flair_dask.results.cautions import all_cautions
+from flair_dask.results.discoveries import FDR
 from flair_dask.results.export import check_free, new_file
-from flair_dask.results.plots import Plots, associations, canvas, selection, species_axis, variance
+from flair_dask.results.plots import (
+    Plots,
+    associations,
+    canvas,
+    evidence,
+    selection,
+    species_axis,
+    variance,
+)
 from flair_dask.results.plots.community import effect_unit
 from flair_dask.results.plots.curves import moved_columns
 from flair_dask.results.plots.ordination import most_telling
 from flair_dask.results.stored import StoredFit
+from flair_dask.results.taxon_names import lowest_taxa
 from flair_dask.stores import survey_schema
 from flair_dask.stores.location import Location, PathLike
 
@@ -40,24 +51,36 @@ def write_report(fit: StoredFit, path: PathLike, overwrite: bool) -> None:
 
 def _template() -> jinja2.Template:
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters |= {"commas": "{:,}".format, "share": _share, "number": _number}
-    source = resources.files(__package__) / "report.html.jinja"
-    return environment.from_string(source.read_text("utf-8"))
+    environment.filters["p_text"] = summary.p_text
+    return environment.get_template("report.html.jinja")
 
 
 def _contents(fit: StoredFit) -> dict[str, Any]:
     responses, color = summary.responses(fit), most_telling(fit)
+    found = report_tests.tested(fit)
     # A page looks the same whoever writes it, whatever their own matplotlib style.
     with matplotlib.style.context("default"):
         figures = _figures(fit, responses, color)
+        figures["evidence"] = [_embedded(evidence.draw(fit, found, FDR))] if found else []
+    script = (resources.files(__package__) / "report.js").read_text("utf-8")
     filters = {
         "min_count": fit.min_count or 0.0,
         "min_presences": fit.metadata.identity["min_presences"],
     }
     return {
         "fit": fit,
+        "tests": report_tests.contents(fit, found) if found else None,
+        "untestable": fit.prior.why_untestable(fit.metadata),
+        "script": script,
+        # The page's policy lets this one script run, and no other.
+        "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         "version": __version__,
         "warnings": all_cautions(fit),
         # The store's path says nothing to a colleague, and may say too much about its owner.
@@ -161,7 +184,7 @@ def _described(fit: StoredFit, positions: np.ndarray) -> list[dict[str, Any]]:
     columns = {
         "name": fit.names(positions),
         "label": species_axis.species_labels(fit, positions),
-        "taxon": species_axis.lowest_taxa(fit, positions),
+        "taxon": lowest_taxa(fit, positions),
         "presences": fit[survey_schema.PRESENCES][positions],
     }
     return pd.DataFrame(columns).to_dict("records")

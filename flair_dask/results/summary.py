@@ -9,15 +9,19 @@ from scipy import special
 
 from flair_dask.displays import duration
 from flair_dask.kernels.status import Status
-from flair_dask.results import tables
+from flair_dask.results import discoveries, hypotheses, tables
 from flair_dask.results.cautions import all_cautions
 from flair_dask.results.stored import StoredFit
+from flair_dask.results.taxon_names import lowest_taxa
+from flair_dask.results.taxon_responses import taxon_responses
+from flair_dask.results.testing import run_tests
 from flair_dask.stores import fit_schema, groups
 from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import Header, StageReport, TableFacts, parsed
 
 SURE = special.ndtri(0.95)
 MOST_COVARIATES = 15
+MOST_TAXA = 8
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Response:
     positive: int
     negative: int
     species: str
+    taxon: str
     estimate: float
     sd: float
 
@@ -42,12 +47,12 @@ def responses(fit: StoredFit) -> list[Response]:
         size = np.abs(z) * (fit[fit_schema.STATUS][block] == Status.OK)[:, None]
         leaders = np.where(size.max(axis=0) > largest, block.start + size.argmax(axis=0), leaders)
         largest = np.maximum(largest, size.max(axis=0))
-    names = fit.names(leaders)
+    names, taxa = fit.names(leaders), lowest_taxa(fit, leaders)
     beta, sd = (
         fit[variable][leaders].diagonal() for variable in (fit_schema.BETA, fit_schema.BETA_SD)
     )
     found = [
-        Response(column, int(counts[0, i]), int(counts[1, i]), names[i], beta[i], sd[i])
+        Response(column, int(counts[0, i]), int(counts[1, i]), names[i], taxa[i], beta[i], sd[i])
         for i, column in enumerate(fit.encoding.columns)
     ]
     return sorted(found[1:], key=lambda response: -response.positive - response.negative)
@@ -96,8 +101,48 @@ def term_sizes(fit: StoredFit) -> dict[str, str]:
     return sizes
 
 
+def _test_lines(fit: StoredFit) -> list[str]:
+    if reason := fit.prior.why_untestable(fit.metadata):
+        return ["", f"No tests. {reason}"]
+    if not (found := run_tests(fit, hypotheses.of_terms(fit))):
+        return []
+    table = discoveries.terms(fit, discoveries.FDR, found)
+    tested, width = found[0].tested, int(table["term"].str.len().max()) + 2
+    lines = ["", f"Responses at a {discoveries.FDR:.0%} false discovery rate"]
+    lines[-1] += f" ({tested:,} species tested, {fit.p - tested:,} too rare)"
+    if not tested:
+        return lines
+    lines.append(f"  {'':<{width}}{'community':<18}{'species':>7}{'up':>7}{'down':>7}  strongest")
+    for row, results in zip(table.itertuples(), found, strict=True):
+        up, down = (
+            "" if results.hypothesis.is_joint else f"{count:,}" for count in (row.up, row.down)
+        )
+        best = results.strongest(1, discoveries.FDR)["position"]
+        name = _described(fit.names(best)[0], lowest_taxa(fit, best)[0]) if len(best) else ""
+        counts = f"{row.discovered:>7,}{up:>7}{down:>7}"
+        verdict = f"{'yes' if row.discovered else 'no'} (p {p_text(row.p_value)})"
+        lines.append(f"  {row.term:<{width}}{verdict:<18}{counts}  {name}".rstrip())
+    if fit.metadata.ranks and len(taxa := taxon_responses(fit, None, None, discoveries.FDR)):
+        lines += ["", f"Taxa that differ from the community (the clearest of {len(taxa):,})"]
+        lines += [
+            f"  {row.covariate}: {row.rank} {row.taxon}, {row.difference:+.3g} ± {row.sd:.2g} "
+            f"({row.species:,} species)"
+            for row in taxa.groupby("covariate", sort=False).head(2).head(MOST_TAXA).itertuples()
+        ]
+    return lines
+
+
+def p_text(p_value: float) -> str:
+    return "< 0.0001" if p_value < 1e-4 else f"= {p_value:.2g}"
+
+
+def _described(name: str, taxon: str) -> str:
+    return f"{_shortened(name)} ({_shortened(taxon)})" if taxon else _shortened(name)
+
+
 def as_text(fit: StoredFit) -> str:
     lines = ["FLAIR fit", *(f"  {name:<9}{value}" for name, value in facts(fit).items())]
+    lines += _test_lines(fit)
     if sizes := term_sizes(fit):
         lines += [
             "",
@@ -106,7 +151,7 @@ def as_text(fit: StoredFit) -> str:
         ]
     if found := responses(fit):
         width = max(len(response.covariate) for response in found[:MOST_COVARIATES]) + 2
-        lines += ["", "Strongest responses (species with 95% posterior probability of that sign)"]
+        lines += ["", "Signs (species with 95% posterior probability of that sign; some by chance)"]
         lines.append(
             f"  {'':<{width}}{'positive':>9}{'negative':>10}  clearest: log odds per unit ± sd"
         )
@@ -114,7 +159,7 @@ def as_text(fit: StoredFit) -> str:
             lines[-1] = lines[-1].replace("log odds", "probits")
         lines += [
             f"  {r.covariate:<{width}}{r.positive:>9,}{r.negative:>10,}  "
-            f"{_shortened(r.species)}: {r.estimate:+.3g} ± {r.sd:.2g}"
+            f"{_described(r.species, r.taxon)}: {r.estimate:+.3g} ± {r.sd:.2g}"
             for r in found[:MOST_COVARIATES]
         ]
         if len(found) > MOST_COVARIATES:

@@ -11,6 +11,7 @@ from flair_dask.model.calibration import distribution, quantile
 from flair_dask.options import check_between
 from flair_dask.results.partition import Partition
 from flair_dask.results.stored import StoredFit
+from flair_dask.results.taxon_names import with_ranks
 from flair_dask.stores import fit_schema, survey_schema
 
 Block = slice | np.ndarray
@@ -39,10 +40,7 @@ def species(fit: StoredFit, block: Block) -> pd.DataFrame:
         "observed": fit[survey_schema.OBSERVED][block],
         "status": np.array(fit.metadata.statuses, object)[fit[fit_schema.STATUS][block]],
     }
-    if ranks := fit.metadata.ranks:
-        names = [f"{rank}_name" if rank in columns else rank for rank in ranks]
-        columns |= dict(zip(names, fit[survey_schema.TAXONOMY][block].T, strict=True))
-    return pd.DataFrame(columns)
+    return with_ranks(fit, pd.DataFrame(columns), np.r_[block])
 
 
 def loadings(fit: StoredFit, block: Block) -> pd.DataFrame:

@@ -3,6 +3,9 @@
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, Protocol
 
+import numpy as np
+
+from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import FitMetadata
 
 if TYPE_CHECKING:
@@ -43,6 +46,16 @@ class Prior(ABC):
     @abstractmethod
     def footprint(self, design: "Design", species: "AboutSpecies", ranks: int) -> Footprint:
         """`ranks` is how many ranks of a taxonomy it may use."""
+
+    @abstractmethod
+    def of_species(
+        self, fit: FitMetadata, store: Location, species: np.ndarray, covariance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The prior mean and packed precision under which these species got their `covariance`."""
+
+    def why_untestable(self, fit: FitMetadata) -> str | None:
+        """Why the store does not hold enough for `of_species`, if it does not."""
+        return None
 
     @abstractmethod
     def describe(self, fit: FitMetadata) -> str: ...

@@ -5,11 +5,14 @@ from typing import Literal
 from matplotlib.figure import Figure
 
 from flair_dask.readers.aliases import CovariatesLike
+from flair_dask.results import hypotheses
+from flair_dask.results.discoveries import check_fdr
 from flair_dask.results.plots import (
     associations,
     community,
     curves,
     diagnostics,
+    evidence,
     maps,
     ordination,
     responses,
@@ -17,6 +20,7 @@ from flair_dask.results.plots import (
     variance,
 )
 from flair_dask.results.stored import Selection, StoredFit
+from flair_dask.results.testing import run_tests
 
 __all__ = ["Plots"]
 
@@ -35,6 +39,12 @@ class Plots:
     def _fit(self) -> StoredFit:
         self._opened.check_current()
         return self._opened
+
+    def discoveries(self, term: str | None = None, *, fdr: float = 0.05) -> Figure:
+        """Each tested species' effect against its evidence, for one `term` or for each."""
+        check_fdr(fdr)
+        fit = self._fit
+        return evidence.draw(fit, run_tests(fit, hypotheses.chosen(fit, term, None)), fdr)
 
     def responses(self, species: Selection | None = None, *, probability: float = 0.95) -> Figure:
         """The sign of each response that has at least this posterior `probability`.

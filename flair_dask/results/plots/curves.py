@@ -47,12 +47,10 @@ def draw(fit: StoredFit, covariate: str, species: Selection | None, level: float
         + _fixed_note(grid.drop(columns=covariate)),
         1.9 * down + 1.4,
     )
-    names = species_axis.species_labels(fit, positions)
-    for panel, taxon in enumerate(species_axis.lowest_taxa(fit, positions)):
+    for panel, title in enumerate(species_axis.labels_with_taxa(fit, positions, "\n")):
         axes = figure.add_subplot(down, across, panel + 1)
         is_left, is_lowest = panel % across == 0, panel + across >= len(positions)
         canvas.tidy(axes, name * is_lowest, "probability" * is_left).set_ylim(FLOOR, 1.02)
-        title = f"{names[panel]}\n{canvas.short(taxon)}".rstrip()
         axes.set_title(title, loc="left", size=canvas.SMALL, **canvas.LITERAL)
         if has_levels:
             turned = _points(axes, grid[covariate], limits[..., panel], 90 // across)

@@ -45,7 +45,7 @@ def draw(
         positions = selection.chosen(fit, species, MOST_SPECIES)
         values = probabilities(fit, points, positions)[0].compute()
         title, label = "Probability of presence", "probability"
-        titles = species_axis.species_labels(fit, positions)
+        titles = species_axis.labels_with_taxa(fit, positions, "\n")
 
     degrees = any(term.degrees and term.coordinates == names for term in spatial)
     places = frame[list(names)].to_numpy(np.float64, copy=True)

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from flair_dask.results.plots.canvas import LITERAL, LONGEST_LABEL, SMALL, short, tidy
 from flair_dask.results.stored import StoredFit
-from flair_dask.stores import survey_schema
+from flair_dask.results.taxon_names import lowest_taxa
 
 MOST_NAMED = 50
 # Rows thinner than a pixel would vanish at random.
@@ -20,13 +20,9 @@ def species_labels(fit: StoredFit, positions: np.ndarray) -> list[str]:
     ]
 
 
-def lowest_taxa(fit: StoredFit, positions: np.ndarray) -> list[str]:
-    """Each species' lowest named taxon, but for an epithet, which says nothing alone."""
-    ranks = [index for index, rank in enumerate(fit.metadata.ranks) if rank != "species"]
-    if not ranks:
-        return [""] * len(positions)
-    lineages = fit[survey_schema.TAXONOMY][positions][:, ranks]
-    return [next(filter(None, lineage[::-1]), "") for lineage in lineages]
+def labels_with_taxa(fit: StoredFit, positions: np.ndarray, between: str) -> list[str]:
+    pairs = zip(species_labels(fit, positions), lowest_taxa(fit, positions), strict=True)
+    return [f"{label}{between}{short(taxon)}" if taxon else label for label, taxon in pairs]
 
 
 def rows_height(count: int) -> float:
@@ -40,7 +36,7 @@ def label_rows(axes: Axes, fit: StoredFit, positions: np.ndarray) -> None:
     tidy(axes).set_ylim(count, 0)
     axes.tick_params(axis="y", length=0)
     if count <= MOST_NAMED:
-        labels = species_labels(fit, positions)
+        labels = labels_with_taxa(fit, positions, " · ")
         axes.set_yticks(np.arange(count) + 0.5, labels, size=SMALL - 1, **LITERAL)
     else:
         axes.set_yticks([])

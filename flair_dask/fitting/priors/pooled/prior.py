@@ -2,8 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from flair_dask.fitting.priors.base import Footprint, Prior, mostly_rare
+from flair_dask.kernels.community import precisions
 from flair_dask.kernels.factor_scores import LEAST_SUPPORT
+from flair_dask.stores import fit_schema
+from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import FitMetadata
 
 if TYPE_CHECKING:
@@ -29,6 +34,27 @@ class Pooled(Prior):
         from flair_dask.fitting.priors.pooled.footprint import PooledFootprint
 
         return PooledFootprint.of(design, species, ranks)
+
+    def of_species(
+        self, fit: FitMetadata, store: Location, species: np.ndarray, covariance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        prior = fit.community
+        assert prior is not None
+        mean = np.tile(prior.mean, (len(species), 1))
+        scale = np.ones(mean.shape)
+        if fit_schema.PRIOR_MEAN.name in fit.extras:
+            stored = (fit_schema.PRIOR_MEAN, fit_schema.PRIOR_SCALE)
+            mean, scale = (variable.open(store).take(species) for variable in stored)
+        basis = np.array(prior.basis) if prior.basis else np.linalg.cholesky(prior.covariance).T
+        return mean, precisions(basis, scale.astype(np.float64))
+
+    def why_untestable(self, fit: FitMetadata) -> str | None:
+        if not (fit.community and fit.community.shrinkage):
+            return None
+        return (
+            f"This fit used a taxonomy, and flair-dask {fit.package_version} did not store each "
+            "species' prior mean, which a test must divide out. Fit again with --overwrite."
+        )
 
     def describe(self, fit: FitMetadata) -> str:
         community = fit.community
