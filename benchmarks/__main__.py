@@ -17,7 +17,7 @@ CASES = {
     for case in (
         *(scale.startup, kernels.kernels, warm.fit, warm.peer, warm.rank, warm.workers),
         *(warm.draws, scale.draw_memory, scale.ingest, scale.real, scale.pooled),
-        *(scale.madagascar, scale.wide, scale.tall, warm.rounds),
+        *(scale.madagascar, scale.sites, scale.places, scale.wide, scale.tall, warm.rounds),
     )
 }
 

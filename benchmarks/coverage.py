@@ -7,7 +7,7 @@ import argparse
 import shutil
 import tempfile
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,7 @@ from scipy import special
 
 import flair_dask as fd
 from benchmarks.common import markdown, warm_cluster
+from flair_dask.kernels.associations import Side
 from flair_dask.model.calibration import Calibration
 from flair_dask.options import CALIBRATIONS
 from flair_dask.results import associations
@@ -79,11 +80,19 @@ def measure(fit: fd.Fit, survey: fd.Survey, name: str, species: np.ndarray) -> d
     """One fit serves all three calibrations, which differ only after the estimates are made."""
     stored = StoredFit(Location.of(fit.path))
     stored.calibration = calibration = Calibration(
-        name, fit.rho, stored.x, stored.calibration.to_user
+        name, fit.rho, stored.x, stored.calibration.to_user, fit.k
     )
+    if name != "entrywise":  # which alone widens V_j
+        stored.estimates = replace(
+            stored.estimates, covariance=stored.estimates.posterior_covariance
+        )
     beta, loadings, v = (
-        stored[variable][...][species]
-        for variable in (fit_schema.BETA, fit_schema.LOADINGS, fit_schema.COVARIANCE)
+        array[...][species]
+        for array in (
+            stored[fit_schema.BETA],
+            stored.estimates.loadings,
+            stored.estimates.covariance,
+        )
     )
     true_beta, true_loadings = (
         survey.truth[part].to_numpy()[species] for part in ("beta", "loadings")
@@ -94,7 +103,7 @@ def measure(fit: fd.Fit, survey: fd.Survey, name: str, species: np.ndarray) -> d
     few = true_loadings[:SPECIES_FOR_PAIRS]
     block = associations.matrix(stored, species[:SPECIES_FOR_PAIRS], 0.95, scaled=False)
     inside = ((block.lower <= few @ few.T) & (few @ few.T <= block.upper)).to_numpy()
-    side = associations._side(stored, species)
+    side = Side(loadings, calibration.inflation * v[:, stored.layout.latent_entries])
     return {
         "ΛΛᵀ error": 100 * outer_error(loadings, true_loadings, side.trace),
         "B error": 100 * np.sqrt(np.mean((beta - true_beta) ** 2)),

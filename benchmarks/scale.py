@@ -26,9 +26,10 @@ def startup() -> Iterator[Row]:
         yield Row(f"`{name}`", f"{taken:.2f} s", "0.5 s", taken < 0.5)
 
 
-def _fit_survey(name: str, scratch: Path, surveys: Path, *flags: object) -> Usage:
+def _fit_survey(name: str, scratch: Path, surveys: Path, *flags: object, more: str = "") -> Usage:
     table = (surveys / name / "counts.tsv.gz", "--covariates", surveys / name / "samples.csv")
-    return command("fit", *table, "--formula", FORMULAS[name], "--out", scratch / name, *flags)
+    formula = f"{FORMULAS[name]} {more}".strip()
+    return command("fit", *table, "--formula", formula, "--out", scratch / name, *flags)
 
 
 def real(scratch: Path, surveys: Path) -> Iterator[Row]:
@@ -47,6 +48,11 @@ def pooled(scratch: Path, surveys: Path) -> Iterator[Row]:
     usage = _fit_survey("amazon_all", scratch, surveys, "--k", 7, "--prior", "pooled")
     holds = usage.seconds <= 180 and usage.total <= 2e9
     yield Row("amazon_all, pooled prior, k = 7, 100 draws", str(usage), "180 s, 2 GB", holds)
+    grouped = _fit_survey(
+        "amazon_all", scratch / "grouped", surveys, "--k", 7, more="+ (1 | house)"
+    )
+    ratio = grouped.seconds / usage.seconds
+    yield Row("The same with a term for the houses", f"{grouped}: {ratio:.2f}×", "2×", ratio <= 2)
 
 
 def ingest(scratch: Path, surveys: Path) -> Iterator[Row]:
@@ -78,6 +84,22 @@ def madagascar(scratch: Path) -> Iterator[Row]:
     usage = _fit_simulated(scratch, 2874, 255_188, "rare", 10, 100)
     holds = usage.seconds <= 300 and len(usage.workers) == 2
     yield Row("2,874 × 255,188, rare, 100 draws", str(usage), "300 s, no restart", holds)
+
+
+def sites(scratch: Path) -> Iterator[Row]:
+    survey = fd.simulate(2874, 255_188, k=10, q=11, design="rare", progress=False)
+    frame = survey.covariates.assign(site=[f"site {i % 53}" for i in range(2874)])
+    frame.to_csv(scratch / "samples.csv")
+    model = ("--covariates", scratch / "samples.csv", "--formula", "~ . - site + (1 | site)")
+    usage = command("fit", survey.path, *model, "--k", 10, "--out", scratch / "fit", *LIMITED)
+    yield Row("2,874 × 255,188, rare, 53 sites", str(usage), "no restart", len(usage.workers) == 2)
+
+
+def places(scratch: Path) -> Iterator[Row]:
+    survey = fd.simulate(20_000, 300, k=3, q=3, design="spatial", progress=False)
+    model = ("--formula", "~ x1 + x2 + space(east, north)", "--k", 3)
+    usage = command("fit", survey.path, *model, "--out", scratch / "fit", *LIMITED)
+    yield Row("20,000 places × 300 species", str(usage), "no restart", len(usage.workers) == 2)
 
 
 def wide(scratch: Path) -> Iterator[Row]:

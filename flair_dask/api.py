@@ -54,14 +54,15 @@ def fit(
         A path, a frame or an array; by default the survey's own. Samples are matched by id where
         both sides have ids.
     formula
-        Such as ``"~ ph + site"``. By default every covariate enters.
+        Such as ``"~ ph + (1 | site)"``. By default every covariate enters.
     out
         The fit store to write; by default a temporary one that lasts until Python exits. With
         the same input and options, a finished store is reused and an unfinished one resumed.
     client
         A Dask client or a scheduler's address. By default a cluster is started on loopback.
     k, k_max
-        The number of factors, or the most to consider if `k` is left open.
+        The number of factors, or the most to consider if `k` is left open. It must be below the
+        number of species, and below that of samples less the design's columns less 1.
     link
         "logit" or "probit".
     prior
@@ -76,9 +77,12 @@ def fit(
     calibration
         "entrywise", the paper's "rho", or "none".
     draws
-        Posterior draws to store. Intervals do not need them, and `Fit.sample` adds more.
+        Posterior draws to store, at 4 bytes for each coefficient and loading. Intervals do not
+        need them, and `Fit.sample` adds more.
     min_presences
         Drop species that are present in fewer samples than this.
+    seed
+        The same seed gives identical results on any number of workers.
     options
         Tolerances, boxes and the block size.
     overwrite
@@ -89,6 +93,11 @@ def fit(
         Report on standard error, or in a panel in Jupyter.
     **read_options
         How to read the table, as for `ingest`.
+
+    Warns
+    -----
+    UserWarning
+        If the fit did not converge, k reached `k_max`, or the formula ignores groups.
 
     Examples
     --------

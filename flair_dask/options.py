@@ -64,7 +64,8 @@ def _positive(default: float | None, kind: type, help: str) -> Any:
 class Options:
     """Tolerances, boxes and block size. The defaults are the published method's.
 
-    Bounds and variances apply to standardised covariates.
+    Bounds and variances apply to standardised covariates. `flair-dask fit --help` describes each
+    field. `block_size` changes results only by rounding.
     """
 
     tolerance: float | None = _positive(

@@ -195,7 +195,8 @@ def test_other_exports(result, tmp_path, what, column, member):
 
 def test_summary_counts_sure_responses(result):
     table = result.coefficients().query("covariate == 'ph'")
-    line = next(line for line in result.summary().splitlines() if line.startswith("  ph"))
+    signs = result.summary().partition("Signs")[2]
+    line = next(line for line in signs.splitlines() if line.startswith("  ph"))
     counts = [(table.prob_positive > 0.95).sum(), (table.prob_positive < 0.05).sum()]
     assert line.split()[1:3] == [str(count) for count in counts]
     assert any("90 species" in warning for warning in result.warnings)

@@ -1,72 +1,80 @@
-import dataclasses
+import json
 import os
 import re
-import shlex
-import subprocess
 from pathlib import Path
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
+import snippets
+from snippets import PAGES, ROOT
 
 import flair_dask as fd
-from flair_dask.cli import main
+from flair_dask.results.plots import Plots
 
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def snippets(page, language):
-    text = (ROOT / page).read_text(encoding="utf-8")
-    found = re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
-    assert found
-    return found
-
-
-@pytest.fixture(scope="module")
-def demo_fit(fit, ecam):
-    formula = "~ month + delivery + diet + log_reads"
-    return fit(ecam / "counts.tsv.gz", ecam / "samples.csv", formula, min_presences=3, draws=5)
+# A page that starts from its own data, and a file that its snippets leave.
+SELF_CONTAINED = {
+    "commands.md": "discoveries.csv",
+    "designs.md": "richness.png",
+    "inputs.md": "survey.zarr",
+    "priors.md": "traits.png",
+    "README.md": "report.html",
+}
+AFTER_THE_TUTORIAL = ["discoveries.md", "figures.md", "prediction.md", "stores.md"]
 
 
-@pytest.mark.parametrize(
-    ("page", "made"),
-    [
-        ("docs/tutorial.md", "report.html"),
-        ("docs/figures.md", "responses.pdf"),
-        ("docs/stores.md", None),
-    ],
-)
-def test_python_snippets_run(page, made, demo_fit, tmp_path, monkeypatch, capsys):
+def test_every_page_with_snippets_is_run():
+    in_the_fault_tests = "object-stores.md"
+    tested = {*SELF_CONTAINED, "tutorial.md", *AFTER_THE_TUTORIAL, in_the_fault_tests}
+    assert set(filter(snippets.runnable, PAGES)) == tested
+
+
+def write_the_users_files():
+    survey = fd.simulate(120, 40, k=1, q=2, design="grouped", progress=False)
+    table = {
+        "format": "Biological Observation Matrix 1.0.0",
+        "matrix_type": "dense",
+        "shape": [40, 120],
+        "rows": [{"id": f"OTU_{j}", "metadata": None} for j in range(40)],
+        "columns": [{"id": name, "metadata": None} for name in survey.samples],
+        "data": (survey.y.values.T * np.arange(500, 620)).tolist(),
+    }
+    Path("otus.biom").write_text(json.dumps(table))
+    survey.covariates.set_axis(["ph", "site"], axis=1).to_csv("samples.csv")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("page", "made"), SELF_CONTAINED.items())
+def test_snippets_run(page, made, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(snippets(page, "python")), {"fd": fd, "fit": demo_fit})
-    assert (tmp_path / made).stat().st_size if made else capsys.readouterr().out
+    write_the_users_files()
+    snippets.run(page, fd=fd)
+    assert Path(made).exists()
 
 
-def test_command_snippets_run(tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_the_tutorial_and_the_pages_that_use_its_fit(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    for line in "".join(snippets("docs/commands.md", "bash")).splitlines():
-        if line.startswith("flair-dask "):
-            assert main(shlex.split(line)[1:]) == 0, line
-        else:
-            subprocess.run(line, shell=True, check=True)
+    with pytest.warns(UserWarning, match=r"\(1 \| subject\)"):
+        names = snippets.run("tutorial.md")
+    right, naive = (len(names[name].discoveries("delivery")) for name in ("fit", "published"))
+    assert naive > 5 * (right + 1)
+    Path("report.html").unlink()
+    for page in AFTER_THE_TUTORIAL:
+        capsys.readouterr()
+        snippets.run(page, fit=names["fit"])
+        assert Path("responses.pdf").exists() if page == "figures.md" else capsys.readouterr().out
 
 
-def test_the_reference_names_every_public_member():
-    members = [name for kind in (fd.Fit, fd.Survey) for name in vars(kind) if name[0] != "_"]
-    members += [*fd.__all__, *(field.name for field in dataclasses.fields(fd.Options))]
-    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in members if not re.search(rf"`{name}[`(]", text)] == ["__version__"]
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-        target = page.parent / path if path else page
-        assert target.exists(), path
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+def test_the_reference_has_every_public_name_and_each_has_a_docstring():
+    listed = re.findall(
+        r"^::: flair_dask\.(\w+)$", PAGES["api.md"].read_text("utf-8"), re.MULTILINE
+    )
+    assert {*listed, "__version__"} == set(fd.__all__)
+    members = {name: getattr(fd, name) for name in listed}
+    members |= vars(fd.Fit) | vars(fd.Survey) | vars(Plots)
+    assert [name for name, each in members.items() if name[0] != "_" and not each.__doc__] == []
 
 
 @pytest.mark.slow

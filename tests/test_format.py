@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from itertools import product
 from pathlib import Path
 
 import pytest
@@ -28,9 +29,13 @@ def test_a_survey_opens_and_can_be_fitted(stores, fit):
     assert fit(survey, formula="~ ph + site", k=1).converged
 
 
-@pytest.mark.parametrize("prior", ["independent", "pooled"])
-def test_a_fit_gives_the_answers_that_it_gave(stores, client, prior):
-    got, want = fd.open_fit(stores / f"{prior}.zarr"), _expected(stores)[prior]
+@pytest.mark.parametrize(
+    ("stores", "model"),
+    [*product(VERSIONS, ["independent", "pooled"]), (2, "grouped")],
+    indirect=["stores"],
+)
+def test_a_fit_gives_the_answers_that_it_gave(stores, client, model):
+    got, want = fd.open_fit(stores / f"{model}.zarr"), _expected(stores)[model]
     new = fd.open_survey(stores / "survey.zarr").covariates.head(2)
     assert_allclose(got.coefficients().upper, want["upper"], rtol=1e-6)
     assert_allclose(got.covariance(slice(3)).upper, want["covariance"], rtol=1e-5)

@@ -1,6 +1,7 @@
 import tracemalloc
 from collections import defaultdict
 
+import numpy as np
 import pytest
 from dask.local import get_sync
 
@@ -47,13 +48,28 @@ def test_a_plan_that_cannot_fit_says_what_to_change(block, worker, remedy):
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
 @pytest.mark.parametrize(
-    ("n", "p", "k", "prior"),
-    [(300, 4000, 40, "independent"), (200, 3000, 20, "pooled"), (5000, 1000, 5, "independent")],
+    ("n", "p", "k", "model"),
+    [
+        (300, 4000, 40, "independent"),
+        (200, 3000, 20, "pooled"),
+        (5000, 1000, 5, "independent"),
+        (60, 20_000, 4, "tree"),
+        (600, 1500, 5, "groups"),
+    ],
 )
-def test_measured_peaks_stay_within_the_projection(fit, monkeypatch, n, p, k, prior):
-    survey = fd.simulate(n, p, k=3, design="rare" if prior == "pooled" else "main", progress=False)
-    options = fd.Options(max_rounds=1, max_steps=2)
-    fit(survey.y[:60, :50], k=2, prior=prior, draws=1, options=options)  # imports and compiles
+def test_measured_peaks_stay_within_the_projection(fit, monkeypatch, tmp_path, n, p, k, model):
+    prior = "independent" if model == "independent" else "pooled"
+    survey = fd.simulate(n, p, k=3, design="rare" if model == "pooled" else "main", progress=False)
+    options, about = fd.Options(max_rounds=1, max_steps=2), {}
+    if model == "tree":
+        ladder = "(" * (p - 1) + survey.species[0] + "".join("," + survey.species[1:] + ")")
+        about["tree"] = tmp_path / "tree.nwk"
+        about["tree"].write_text(ladder + ";")
+    if model == "groups":
+        about["covariates"] = survey.covariates.assign(a=np.arange(n) // 4, b=np.arange(n) % 37)
+        about["formula"] = "~ x1 + (1 | a) + (1 | b)"
+    # This imports and compiles.
+    fit(survey.y[:, :50], k=2, prior=prior, draws=1, options=options, **about)
     peaks, plans, call = defaultdict(int), [], tasks._Call.__call__
 
     projections = []
@@ -78,7 +94,7 @@ def test_measured_peaks_stay_within_the_projection(fit, monkeypatch, n, p, k, pr
 
     monkeypatch.setattr(tasks.Runner, "compute", one_task_at_a_time)
     monkeypatch.setattr(run, "make_plan", recorded_plan)
-    fit(survey, k=k, prior=prior, draws=25, options=options)
+    fit(survey, k=k, prior=prior, draws=25, options=options, **about)
     projected = plans[0].task_bytes(projections[0])
     for stage, limit in projected.items():
         assert 0 < peaks[stage] <= limit or stage == "sums", stage

@@ -30,10 +30,12 @@ def open_fit(path: PathLike) -> "Fit":
 
 
 class Fit:
-    """A fitted model. Its arrays are lazy, and species can be chosen by name or by position.
+    """A fitted model, from `fit` or `open_fit`. Its arrays are lazy xarray objects.
 
-    Analyses are imported when they are first used, so that a summary is quick and light.
+    `species` is a name, a position, a list of either, a slice of positions, or a boolean mask.
     """
+
+    # Analyses are imported when they are first used, so that a summary is quick and light.
 
     def __init__(self, location: Location) -> None:
         self._opened = StoredFit(location)
@@ -60,6 +62,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
+        """Whether the objective levelled off within `max_rounds`."""
         return self._stored.metadata.converged
 
     @property
@@ -248,7 +251,8 @@ class Fit:
         """`mean`, `lower` and `upper` of ΛΛᵀ, the residual covariance, as (species, other).
 
         With group, space or time terms, `term` picks one part of it: a term's name, such as "site"
-        for the associations among sites, or "within" for those that no term explains.
+        for the associations among sites, or "within" for those that no term explains. It takes up
+        to 6,688 species.
         """
         from flair_dask.results.associations import matrix
 
@@ -273,7 +277,7 @@ class Fit:
     def pairs(
         self, species: Selection, level: float = 0.95, *, term: str | None = None
     ) -> pd.DataFrame:
-        """Every pair within a set, from the most positive correlation to the most negative."""
+        """Every pair among up to 4,096 species, from the most positive correlation down."""
         from flair_dask.results.associations import pairs
 
         return pairs(self._stored, species, level, term)
@@ -386,7 +390,7 @@ class Fit:
         export(self._stored, path, what, species, level, overwrite, TestChoice(term, fdr, compare))
 
     def to_arviz(self, species: Selection | None = None) -> Any:
-        """The stored draws of these species, in memory, as ArviZ's container."""
+        """The stored draws of these species, up to 2 GiB, for ArviZ. It needs the `arviz` extra."""
         from flair_dask.results.export import to_arviz
 
         return to_arviz(self.posterior.isel(species=as_slice(self._stored.positions(species))))

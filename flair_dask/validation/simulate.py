@@ -50,7 +50,8 @@ def simulate(
     - "dense": each entry is N(0, 1) cut at ±5.
     - "intercept": q = 1, with no intercept set to 0; Λ as in "main".
     - "repeated": as "main", with each of n/2 sites surveyed twice.
-    - "rare": most species are seen at most twice, and a few percent at least 15 times.
+    - "rare": slopes N(0, 0.3²) and loadings N(0, 0.5²). Most species are seen at most twice, and
+      a few percent at least 15 times.
     - "grouped": as "main", in `groups` of equal size (by default n/10), named in `group`.
     - "spatial": as "main", at random places `east` and `north` in a square of side 100.
 

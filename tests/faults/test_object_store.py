@@ -10,6 +10,7 @@ from contextlib import suppress
 import pandas as pd
 import pytest
 import s3fs
+import snippets
 import xarray as xr
 from moto.server import create_backend_app
 from processes import KEY, SECRET, assert_same_store, files, s3_environment
@@ -79,6 +80,17 @@ def bucket(server):
 
 def names(bucket):
     return Location.of(bucket).children()
+
+
+@pytest.mark.slow
+def test_the_manuals_commands(server, ecam):
+    files = s3fs.S3FileSystem()
+    files.mkdir("s3://lab")
+    files.put_file(str(ecam / "counts.tsv.gz"), "s3://lab/counts.tsv.gz")
+    covariates = pd.read_csv(ecam / "samples.csv").iloc[:, [0, -1]]
+    files.pipe("s3://lab/samples.csv", covariates.to_csv(index=False).encode())
+    snippets.run("object-stores.md")
+    assert fd.open_fit("s3://lab/fit.zarr").factors.sizes["sample"] == len(covariates)
 
 
 def test_table_survey_and_a_resumed_fit(server, bucket, command, here, table, fitting, unbroken):
