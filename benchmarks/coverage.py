@@ -82,7 +82,9 @@ def measure(fit: fd.Fit, survey: fd.Survey, name: str, species: np.ndarray) -> d
     stored.calibration = calibration = Calibration(
         name, fit.rho, stored.x, stored.calibration.to_user, fit.k
     )
-    if name != "entrywise":  # which alone widens V_j
+    if name != "entrywise" and (community := stored.metadata.community):  # which alone widens
+        community = replace(community, scale_variance=0)
+        stored.metadata = replace(stored.metadata, community=community)
         stored.estimates = replace(
             stored.estimates, covariance=stored.estimates.posterior_covariance
         )

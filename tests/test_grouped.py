@@ -1,5 +1,6 @@
 """Whole fits with group, space and time terms."""
 
+import re
 import warnings
 
 import numpy as np
@@ -166,6 +167,16 @@ def test_the_published_prior_is_refused_before_anything_is_written(fit, survey, 
     ):
         fit(survey, formula=FORMULA, prior="independent", out=tmp_path / "fit.zarr")
     assert not list(tmp_path.iterdir())
+
+
+def test_the_report_does_not_take_the_groups_for_a_covariate(grouped, tmp_path):
+    grouped.report(tmp_path / "report.html")
+    text = " ".join((tmp_path / "report.html").read_text("utf-8").split())
+    shares = grouped.variance_partition().isel(species=grouped.presences.values.argsort()[-100:])
+    shares = shares.mean("species").to_series()
+    found = re.search(r"on average for (\d+)% .* space and time for (\d+)%", text).groups()
+    assert_allclose(np.int64(found) / 100, [shares.x1 + shares.x2, shares.group], atol=0.015)
+    assert "outside the formula, <code>group" not in text
 
 
 def test_the_commands(grouped, survey, tmp_path, monkeypatch):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 from flair_dask.fitting.priors.pooled.lineages import lineage_tree
-from flair_dask.kernels import community, variational, widening
+from flair_dask.kernels import community, latent_scale, variational, widening
 from flair_dask.kernels.effects import Grouping
 from flair_dask.kernels.factor_scores import ScorePrior, Scores
 from flair_dask.kernels.links import Link
@@ -250,3 +250,37 @@ def test_widening_finds_the_true_spread_and_covers(c):
     assert_allclose(
         (np.abs(theta - mean) < 1.96 * np.sqrt(variance)).mean(axis=0), 0.95, atol=0.012
     )
+
+
+def _normal_means(rng, scales):
+    """Species with four loadings of these prior scales, each measured with noise."""
+    prior = np.eye(5) + 0.2
+    prior[0, 1:] = prior[1:, 0] = 0
+    theta = rng.multivariate_normal(np.zeros(5), prior, len(scales))
+    theta[:, 1:] *= np.sqrt(scales)[:, None]
+    data = theta + 0.5 * rng.normal(size=theta.shape)
+
+    def posterior(s):
+        stretch = np.sqrt([1, s, s, s, s])
+        v = np.linalg.inv(np.linalg.inv(prior * np.outer(stretch, stretch)) + 4 * np.eye(5))
+        return 4 * data @ v, v
+
+    mean, v = posterior(1)
+    both = (oracle.pack(np.tile(each, (len(scales), 1, 1))) for each in (v, np.linalg.inv(prior)))
+    return latent_scale.Scale.of(mean, *both, mean[:, 1:]), posterior
+
+
+def test_the_slope_in_the_latent_scale_is_the_derivative():
+    scale, posterior = _normal_means(np.random.default_rng(0), np.ones(5))
+    low, high = (
+        (mean[:, 1:] ** 2).sum(axis=1) + v[1:, 1:].trace()
+        for mean, v in map(posterior, (0.999, 1.001))
+    )
+    assert_allclose(scale.slope, (high - low) / 0.002, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("scales", "want"), [([1, 1], 0), ([1.6, 1.6], 0), ([0.5, 1.5], 0.25)])
+def test_the_latent_scales_variance_is_recovered(scales, want):
+    scale, _ = _normal_means(np.random.default_rng(0), np.repeat(scales, 10_000))
+    found = latent_scale.variance_among_species(scale.sums(np.ones(20_000)))
+    assert found == pytest.approx(want, abs=0.04)

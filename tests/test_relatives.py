@@ -148,6 +148,7 @@ def test_the_trait_effect_and_the_trees_share_are_found(fitted, world):
     size, flies = effects.loc["size", "ph"], effects.loc["flies", "ph"]
     assert 0.4 < size.lower < 0.6 < size.upper < 0.8
     assert flies.lower < 0 < flies.upper
+    assert_allclose(fitted.community["mean"], fitted.beta.mean("species"), atol=1e-5)
     summary = fitted.summary()
     for words in ("with phylogeny and traits", "tree lacks 10 species", "15 species lack a trait"):
         assert words in summary

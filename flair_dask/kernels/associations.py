@@ -87,21 +87,33 @@ def correlations(left: Side, right: Side, shared: float, level: float) -> Interv
     return Interval(mean, np.maximum(mean - half, -1), np.minimum(mean + half, 1))
 
 
-def variances(side: Side, shared: float, level: float, debias: bool) -> Interval:
+def variances(
+    side: Side,
+    shared: float,
+    level: float,
+    debias: bool,
+    correction: tuple[np.ndarray, np.ndarray] | None = None,
+) -> Interval:
     """‖λ_j‖², from the gamma distribution with its posterior mean and variance.
 
     Noise adds tr V to ‖λ̃‖², and the posterior adds it again. With `debias` the lower limit
-    allows for that, so that a species with hardly any loadings can be covered.
+    allows for that, so that a species with hardly any loadings can be covered. A `correction` is
+    added to the mean and to the variance, for the limits alone.
     """
     mean = side.variance
     variance = (
         4 * side.own + 2 * (side.doubled * side.covariance).sum(axis=1) + 2 * shared * mean**2
     )
+    if correction:
+        mean = np.maximum(mean + correction[0], mean / 4)
+        variance = variance * np.maximum(mean / side.variance, 1) + correction[1]
     shape, tail = mean**2 / variance, (1 - level) / 2
     lower, upper = (special.gammaincinv(shape, at) * mean / shape for at in (tail, 1 - tail))
     if debias:
         lower = np.maximum(lower - 2 * side.trace, 0)
-    return Interval(mean, lower, upper)
+    return Interval(
+        side.variance, np.minimum(lower, side.variance), np.maximum(upper, side.variance)
+    )
 
 
 def _product_variance(left: Side, right: Side, product: np.ndarray, shared: float) -> np.ndarray:

@@ -11,6 +11,7 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.kernels import associations, packed
 from flair_dask.kernels.associations import Interval, Side
 from flair_dask.kernels.draws import root_of
+from flair_dask.kernels.latent_scale import Scale
 from flair_dask.options import check_between, check_whole
 from flair_dask.results.stored import Selection, StoredFit, as_slice
 from flair_dask.stores.arrays import spans
@@ -33,7 +34,8 @@ def matrix(
     side, shared = part.side(as_slice(positions)), part.shared
     between = associations.correlations if scaled else associations.covariances
     debias = fit.calibration.has_shared_terms and fit.prior.has_noisy_loadings
-    within = np.array(associations.variances(side, shared, level, debias))
+    correction = None if scaled or term else _scale_correction(fit, positions)
+    within = np.array(associations.variances(side, shared, level, debias, correction))
     result = np.empty((3, len(positions), len(positions)))
     for rows in spans(len(positions), max(PAIRS_AT_ONCE // len(positions), 1)):
         same = positions[rows, None] == positions
@@ -126,6 +128,23 @@ class _Part:
         if self.root is None:
             return Side(loadings, inflated)
         return Side(loadings @ self.root, packed.congruence(inflated, self.root))
+
+
+def _scale_correction(fit: StoredFit, species: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    community = fit.metadata.community
+    if not (community and community.scale_variance):
+        return None
+    parts = []
+    for batch in spans(len(species), max(PAIRS_AT_ONCE // fit.layout.d**2, 1)):
+        theta = fit.estimates.theta(species[batch])
+        covariance = fit.estimates.posterior_covariance.take(species[batch])
+        mean, precision = fit.prior.of_species(
+            fit.metadata, fit.location, species[batch], covariance
+        )
+        scale = Scale.of(theta - mean, covariance, precision, theta[:, fit.layout.latent])
+        parts.append(scale.correction(community.widening, community.scale_variance))
+    shift, variance = np.hstack(parts)
+    return shift, variance
 
 
 def _check_size(count: int, bytes_per_pair: int) -> None:

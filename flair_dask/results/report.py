@@ -177,7 +177,15 @@ def _strongest_pairs(fit: StoredFit) -> dict[str, Any]:
 def _mean_shares(fit: StoredFit) -> dict[str, Any]:
     """Among the species of the variance figure."""
     positions = selection.commonest(fit, variance.DEFAULT_SPECIES)
-    return {"species": len(positions), "latent": variance.shares_of(fit, positions)[:, -1].mean()}
+    *terms, latent = variance.shares_of(fit, positions).mean(axis=0)
+    sampling = len(fit.metadata.dependence.terms) if fit.metadata.dependence else 0
+    fixed = sum(terms[: len(terms) - sampling])
+    return {
+        "species": len(positions),
+        "fixed": fixed,
+        "sampling": sum(terms) - fixed,
+        "latent": latent,
+    }
 
 
 def _described(fit: StoredFit, positions: np.ndarray) -> list[dict[str, Any]]:

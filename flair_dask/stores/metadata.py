@@ -137,6 +137,7 @@ class CommunityFacts:
     basis: list[list[float]] | None = None
     support: list[float] | None = None
     widening: float = 1.0
+    scale_variance: float = 0.0
     tree_shares: dict[str, float] = field(default_factory=dict)
     traits: TraitFacts | None = None
     # Format 1 drew a species towards the mean of its taxon at each rank, by this much.

@@ -61,7 +61,10 @@ def most_telling(fit: StoredFit) -> str | None:
     """The covariate outside the formula with the best adjusted R² for the first two factors."""
     scores = fit[fit_schema.FACTORS][...][:, :2]
     explained = {}
-    for name, column in fit.covariates.drop(columns=fit.encoding.variables).items():
+    of_sampling = fit.design.sampling.variables if fit.metadata.dependence else []
+    for name, column in fit.covariates.drop(
+        columns=[*fit.encoding.variables, *of_sampling]
+    ).items():
         if covariates.has_levels(fit, column):
             levels = covariates.commonest_levels(column, MOST_LEVELS)
             x = levels.get_indexer(column)[:, None] == np.arange(len(levels))

@@ -9,7 +9,8 @@ from flair_dask.fitting.job import Expand, Job, Problem
 from flair_dask.fitting.priors.pooled.kinship import Kinship
 from flair_dask.fitting.priors.pooled.state import PooledState, SpeciesArrays
 from flair_dask.fitting.rounds import BlockEstimates, Solution
-from flair_dask.kernels import community, packed, widening
+from flair_dask.kernels import community, latent_scale, packed, widening
+from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.rotation import standardise
 from flair_dask.stores import fit_schema
 from flair_dask.stores.arrays import Gathered, StoredArray, Variable, spans
@@ -21,6 +22,7 @@ class _Last:
     """The last round's species. `mean` and `basis` are the prior's, after `transform`."""
 
     problem: Problem
+    layout: Layout
     species: SpeciesArrays
     transform: np.ndarray
     mean: np.ndarray
@@ -55,10 +57,11 @@ def solve(job: Job, expand: Expand, kinship: Kinship | None, state: PooledState)
     x, scores, layout = job.problem.x, used.scores, job.problem.layout(used.scores.mean)
     rotation = standardise(x, scores.mean, learned.loadings_gram, scores.total_spread)
     transform, basis = rotation.transform, used.basis @ rotation.transform
-    last = _Last(job.problem, state.species, transform, used.centre[0] @ transform, basis)
-    c = 1.0
+    last = _Last(job.problem, layout, state.species, transform, used.centre[0] @ transform, basis)
+    c, scale_variance = 1.0, 0.0
     if job.settings.calibration == "entrywise":
-        c = widening.factor(job.runner.reduce("widen", _excess, last, plan.blocks))
+        sums = job.runner.reduce("widen", _excess, last, plan.blocks)
+        c, scale_variance = widening.factor(sums[:2]), latent_scale.variance_among_species(sums[2:])
 
     widths = {fit_schema.THETA: layout.d, fit_schema.COVARIANCE: layout.entries}
     if kinship:
@@ -72,7 +75,7 @@ def solve(job: Job, expand: Expand, kinship: Kinship | None, state: PooledState)
         widths[fit_schema.GROUP_VARIANCE] = len(used.effect_variances)
     rows = (job.work / "solution", plan.p, plan.block)
     outputs = {variable: variable.create_rows(*rows, width) for variable, width in widths.items()}
-    job.runner.reduce("finish-kinds", _write, (last, c, outputs), plan.blocks)
+    total = job.runner.reduce("finish-kinds", _write, (last, c, outputs), plan.blocks)
 
     extras = {variable: expand(array) for variable, array in outputs.items()}
     own = (
@@ -91,11 +94,13 @@ def solve(job: Job, expand: Expand, kinship: Kinship | None, state: PooledState)
             whitened_variances=np.einsum("ctt->tc", learned.trait_covariance)[named].tolist(),
         )
     facts = CommunityFacts(
-        mean=last.mean.tolist(),
+        # The tree's root is the mean over clades, and not over species.
+        mean=(total[1:] / total[0] if kinship else last.mean).tolist(),
         covariance=(basis.T @ basis).tolist(),
         basis=basis.tolist(),
         support=(rotation.factors**2).mean(axis=0).tolist(),
         widening=c,
+        scale_variance=scale_variance,
         tree_shares=kinship.shares(used.tau) if kinship else {},
         traits=traits,
     )
@@ -115,15 +120,19 @@ def solve(job: Job, expand: Expand, kinship: Kinship | None, state: PooledState)
 def _excess(last: _Last, block: slice) -> np.ndarray:
     y, multiplicity = last.problem.y[:, block], last.problem.multiplicity(block)
     rarer = np.minimum((y == 1).sum(axis=0), (y == 0).sum(axis=0))
-    well_observed, sums = np.flatnonzero(rarer >= widening.WELL_OBSERVED), np.zeros(2)
+    well_observed, sums = np.flatnonzero(rarer >= widening.WELL_OBSERVED), np.zeros(7)
     rows = last.read(block)
     for batch in spans(len(well_observed), last.problem.batch):
         chosen = well_observed[batch]
-        sums += widening.excess(*last.against_prior(rows, chosen), multiplicity[chosen])
+        against = last.against_prior(rows, chosen)
+        loadings = rows[fit_schema.THETA][chosen, last.layout.latent]
+        sums[:2] += widening.excess(*against, multiplicity[chosen])
+        sums[2:] += latent_scale.Scale.of(*against, loadings).sums(multiplicity[chosen])
     return sums
 
 
-def _write(task: tuple[_Last, float, dict[Variable, StoredArray]], block: slice) -> int:
+def _write(task: tuple[_Last, float, dict[Variable, StoredArray]], block: slice) -> np.ndarray:
+    """Return the number of species, and then the sum of their θ."""
     last, c, outputs = task
     rows = last.read(block)
     if c > 1:
@@ -137,7 +146,8 @@ def _write(task: tuple[_Last, float, dict[Variable, StoredArray]], block: slice)
         rows[fit_schema.GROUP_VARIANCE] = last.species.effect_sizes[block][..., 0]
     for variable, array in outputs.items():
         array[block] = rows[variable]
-    return 1
+    multiplicity = last.problem.multiplicity(block).astype(np.float64)
+    return np.r_[multiplicity.sum(), multiplicity @ rows[fit_schema.THETA]]
 
 
 def _estimates(
