@@ -97,7 +97,7 @@ def space(client: Client, replicates: int = 10) -> pd.DataFrame:
     return alarm_rows(found)
 
 
-def beetles(client: Client, surveys: Path, replicates: int = 5) -> pd.DataFrame:
+def beetles(client: Client, surveys: Path, replicates: int = 4) -> pd.DataFrame:
     present, frame = load_survey(surveys / "neon_beetles", 5)
     term = "space(longitude, latitude, degrees=True)"
     found: dict[str, list[tuple[float, float]]] = {

@@ -24,11 +24,12 @@ def main() -> None:
             folder = arguments.folder / name
             models = {
                 "independent, k by JIC": {},
-                "independent, k = 7": {"k": 7},
                 "pooled": {"prior": "pooled"},
             }
             if (taxonomy := folder / "taxonomy.tsv.gz").exists():
                 models["pooled, taxonomy"] = {"prior": "pooled", "taxonomy": taxonomy}
+            if (tree := folder / "tree.nwk").exists():
+                models["pooled, tree"] = {"tree": tree}
             for label, model in models.items():
                 scores = fd.cross_validate(
                     folder / "counts.tsv.gz",
