@@ -2,6 +2,7 @@
 
 import statistics
 import time
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -13,10 +14,12 @@ from distributed import Client, get_task_stream
 
 import flair_dask as fd
 from benchmarks.common import Row, warm_cluster
+from benchmarks.many_workers import many_workers
 from flair_dask.fitting.priors.independent import model
 from flair_dask.runtime import tasks
 
 N, P, K = 1000, 10_000, 10
+WORKERS = 32
 
 
 def seconds_of(work: Callable[[], object]) -> float:
@@ -104,6 +107,33 @@ def draws(scratch: Path) -> Iterator[Row]:
     )
 
 
+def scheduling() -> Iterator[Row]:
+    """This process holds the client and the scheduler alone, so its CPU time is theirs."""
+    survey = fd.simulate(256, 65_536, progress=False)
+    options, spent = fd.Options(block_size=64, max_rounds=2), Counter[str]()
+    compute = tasks.Runner.compute
+
+    def counted(runner: tasks.Runner, graph: tasks.Graph, keys: list, **placement: object) -> list:
+        blocks, began = graph.blocks, time.process_time()
+        results = compute(runner, graph, keys, **placement)
+        if graph.name in ("columns", "rows"):
+            spent.update(cpu=time.process_time() - began, tasks=len(graph.tasks), blocks=blocks)
+        return results
+
+    with (
+        many_workers(WORKERS) as client,
+        mock.patch.object(tasks.Runner, "compute", counted),
+        warnings.catch_warnings(action="ignore", category=UserWarning),
+    ):
+        fitted = fd.fit(survey, k=K, draws=0, options=options, client=client, progress=False)
+    cpu, count, blocks = (spent[name] / len(fitted.history) for name in ("cpu", "tasks", "blocks"))
+    measured = (
+        f"{cpu:.2f} core-s for {blocks:.0f} blocks in {count:.0f} tasks: "
+        f"{1e3 * cpu / blocks:.2f} ms a block, {1e3 * cpu / count:.2f} ms a task"
+    )
+    yield Row(f"Client and scheduler in a round on {WORKERS} workers", measured)
+
+
 def rounds() -> Iterator[Row]:
     """What one round costs in tasks, bytes and serial time: the basis of the projection."""
     survey = fd.simulate(10_000, 32_768, progress=False)
@@ -111,7 +141,7 @@ def rounds() -> Iterator[Row]:
     compute = tasks.Runner.compute
 
     def counted(runner: tasks.Runner, graph: tasks.Graph, keys: list, **placement: object) -> list:
-        began, cpu = time.perf_counter(), time.process_time()
+        began = time.perf_counter()
         with get_task_stream(runner.client) as stream:
             results = compute(runner, graph, keys, **placement)
         steps = [step for task in stream.data for step in task["startstops"]]
@@ -122,7 +152,6 @@ def rounds() -> Iterator[Row]:
             returned=sum(task["nbytes"] for task in stream.data),
             busy=sum(step["stop"] - step["start"] for step in steps if step["action"] == "compute"),
             wall=time.perf_counter() - began,
-            cpu=time.process_time() - cpu,
         )
         return results
 
@@ -134,9 +163,9 @@ def rounds() -> Iterator[Row]:
         each = {key: value / len(history) for key, value in counts[name].items()}
         measured = (
             f"{each['passes']:.1f} passes, {each['tasks']:.0f} tasks, {each['busy']:.1f} core-s, "
-            f"{each['sent'] / 1e6:.1f} MB of graph, {each['returned'] / 1e6:.0f} MB of results, "
-            f"{1e3 * each['cpu'] / each['tasks']:.1f} ms of client and scheduler a task"
+            f"{each['sent'] / 1e6:.1f} MB of graph, {each['returned'] / 1e6:.0f} MB of results"
         )
         yield Row(f"10,000 × 32,768, {name} in a mean round of {len(history)}", measured)
     serial = history.seconds.sum() - counts["columns"]["wall"] - counts["rows"]["wall"]
     yield Row("The client between passes", f"{1e3 * serial / len(history):.0f} ms a round")
+    yield from scheduling()

@@ -12,9 +12,11 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, nullcontext
 from functools import partial, reduce
+from itertools import chain
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
+import dask
 from distributed import Client, Future, KilledWorker
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
@@ -22,6 +24,7 @@ from distributed.comm import CommClosedError
 from flair_dask import _version
 from flair_dask.errors import ClusterError
 from flair_dask.progress import Progress
+from flair_dask.runtime.bundles import bundle_widths
 from flair_dask.runtime.process import tuned_process
 from flair_dask.stores.location import Location
 from flair_dask.stores.permit import Permit
@@ -33,6 +36,8 @@ WAITING = "The cluster has no workers: waiting for one to join."
 COPY_SHARED_UP_TO = 16
 # The scheduler spends some milliseconds on each task, whatever the number of workers.
 MOST_TASKS = 1024
+# A priority above that of any bundle, which is its number of blocks.
+FIRST = 1000
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -60,6 +65,10 @@ class _Call:
             raise ClusterError(version_mismatch("A worker", _version.__version__, self.version))
         with tuned_process(), self.permit.held() if self.permit else nullcontext():
             return self.function(*results, *self.last_arguments)
+
+
+class _StrandedError(Exception):
+    """A task that prefers one worker found none. Dask would give it to no other that joins."""
 
 
 @contextmanager
@@ -92,6 +101,8 @@ class Graph:
         self.name, self.token = name, uuid.uuid4().hex
         self.tasks: dict[Key, Any] = {}
         self.blocks = 0
+        # The sums whose inputs are all blocks.
+        self.lowest_sums: dict[Key, Callable[[Any, Any], Any]] = {}
 
     def group(self, role: str = "") -> str:
         return "-".join(filter(None, (self.name, role, self.token)))
@@ -129,10 +140,42 @@ class Graph:
             keys = self.map(partial(_in_turn, function, combine), shared, batches)
         else:
             keys = self.map(function, shared, items)
+        is_lowest = True
         while len(keys) > fan_in:
             groups = [keys[start : start + fan_in] for start in range(0, len(keys), fan_in)]
             keys = [self.add("sum", _combined, group, combine) for group in groups]
+            if is_lowest:
+                self.lowest_sums |= dict.fromkeys(keys, combine)
+            is_lowest = False
         return keys
+
+    def bundle(self, threads: int, wanted: list[Key]) -> tuple[list[Key], dict[Key, int]]:
+        """Join blocks into fewer tasks. Give the keys now wanted, and the width of each bundle.
+
+        The same results are combined in the same order, so `threads` cannot change a bit.
+        """
+        sums, self.lowest_sums = self.lowest_sums, {}
+        groups = [self.tasks[key][1:] for key in sums]
+        widths = bundle_widths([len(group) for group in groups], threads)
+        bundles: dict[Key, int] = {}
+        renamed: dict[Key, Key] = {}
+        for (key, combine), group, width in zip(sums.items(), groups, widths, strict=True):
+            if width == 1:
+                continue
+            is_whole, inputs = width == len(group), self.tasks[group[0]][1:]
+            for start in range(0, len(group), width):
+                calls = [self.tasks.pop(block)[0] for block in group[start : start + width]]
+                body = _Call(_one_by_one, calls, partial(reduce, combine) if is_whole else list)
+                self.tasks[group[start]], bundles[group[start]] = (body, *inputs), len(calls)
+                self.blocks -= len(calls) - 1
+            if is_whole:
+                renamed[key] = group[0]
+                del self.tasks[key]
+            else:
+                self.tasks[key] = (_Call(_combined_lists, combine), *group[::width])
+        for key, (call, *inputs) in self.tasks.items():
+            self.tasks[key] = (call, *(renamed.get(each, each) for each in inputs))
+        return [renamed.get(key, key) for key in wanted], bundles
 
 
 def _identity(value: Result) -> Result:
@@ -152,6 +195,20 @@ def _combined(*parts_then_combine: Any) -> Any:
     return reduce(parts_then_combine[-1], parts_then_combine[:-1])
 
 
+def _one_by_one(*inputs_calls_collect: Any) -> Any:
+    *inputs, calls, collect = inputs_calls_collect
+    return collect(call(*inputs) for call in calls)
+
+
+def _combined_lists(*lists_then_combine: Any) -> Any:
+    return reduce(lists_then_combine[-1], chain.from_iterable(lists_then_combine[:-1]))
+
+
+def _priority(blocks: str, bundles: dict[Key, int], key: Key) -> int:
+    """Sums first, since they free memory, and then the longest tasks."""
+    return bundles.get(key, 0) if key[0] == blocks else FIRST
+
+
 def add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> Any:
     """The sum of two named tuples, field by field."""
     return type(first)(*map(operator.add, first, second))
@@ -164,6 +221,7 @@ class Runner:
         self.client, self.progress = client, progress
         self._permit = Permit.grant(store) if store else None
         self._waiting = False
+        self._threads = 0
 
     def map(
         self,
@@ -174,7 +232,10 @@ class Runner:
         **placement: Any,
     ) -> list[Result]:
         graph = Graph(name)
-        return self.compute(graph, graph.map(function, shared, items), **placement)
+        try:
+            return self.compute(graph, graph.map(function, shared, items), **placement)
+        except _StrandedError:
+            return self.map(name, function, shared, items)
 
     def reduce(
         self,
@@ -190,14 +251,15 @@ class Runner:
         return reduce(combine, self.compute(graph, keys))
 
     def compute(self, graph: Graph, keys: list[Key], **placement: Any) -> list[Any]:
-        self.progress.advance(0, graph.blocks)
         for call, *_ in graph.tasks.values():
             call.permit = self._permit
+        keys, annotations = self._bundled(graph, keys)
+        self.progress.advance(0, graph.blocks)
         futures = []
         try:
-            with talking_to_scheduler():
+            with talking_to_scheduler(), dask.annotate(**annotations):
                 futures = self.client.get(graph.tasks, keys, sync=False, **placement)
-            self._wait(graph, futures)
+            self._wait(graph, futures, is_placed=bool(placement))
             results = self.client.gather(futures)
         except KilledWorker as error:
             raise ClusterError(
@@ -213,7 +275,18 @@ class Runner:
         self.progress.advance(graph.blocks, graph.blocks)
         return results
 
-    def _wait(self, graph: Graph, futures: list[Future]) -> None:
+    def _bundled(self, graph: Graph, keys: list[Key]) -> tuple[list[Key], dict[str, Any]]:
+        if not graph.lowest_sums:
+            return keys, {}
+        with talking_to_scheduler():
+            # The most so far, as an adaptive cluster may be about to grow back.
+            self._threads = max(self._threads, sum(self.client.nthreads().values()))
+        if not self._threads:
+            return keys, {}
+        keys, bundles = graph.bundle(self._threads, keys)
+        return keys, {"priority": partial(_priority, graph.group(), bundles)} if bundles else {}
+
+    def _wait(self, graph: Graph, futures: list[Future], is_placed: bool) -> None:
         """Return when all have ended; raise the first failure as soon as it happens."""
         ended: SimpleQueue[Future] = SimpleQueue()
         for future in futures:
@@ -221,7 +294,7 @@ class Runner:
         pending, reported = len(futures), time.monotonic()
         while pending:
             if time.monotonic() - reported >= POLL_SECONDS:
-                self._report(graph)
+                self._report(graph, is_placed)
                 reported = time.monotonic()
             try:
                 future = ended.get(timeout=POLL_SECONDS)
@@ -231,10 +304,12 @@ class Runner:
             if future.status in ("error", "cancelled"):
                 future.result()
 
-    def _report(self, graph: Graph) -> None:
+    def _report(self, graph: Graph, is_placed: bool) -> None:
         # Holding a future for every block would keep all partial sums in memory. So ask instead.
         with talking_to_scheduler():
-            left, workers = self.client.run_on_scheduler(_unfinished, graph.group())
+            left, homeless, workers = self.client.run_on_scheduler(_unfinished, graph.group())
+        if is_placed and homeless:
+            raise _StrandedError
         if not workers and not self._waiting:
             self.progress.say(WAITING)
         self._waiting = not workers
@@ -242,8 +317,8 @@ class Runner:
             self.progress.advance(graph.blocks - left, graph.blocks)
 
 
-def _unfinished(group: str, dask_scheduler: Any) -> tuple[int | None, int]:
+def _unfinished(group: str, dask_scheduler: Any) -> tuple[int | None, int, int]:
     tasks = dask_scheduler.task_groups.get(group)
     pending = ("waiting", "queued", "processing", "no-worker")
     left = sum(tasks.states[state] for state in pending) if tasks else None
-    return left, len(dask_scheduler.workers)
+    return left, tasks.states["no-worker"] if tasks else 0, len(dask_scheduler.workers)

@@ -3,15 +3,17 @@
 import logging
 import shutil
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import dask
 import pytest
 from distributed import Client, LocalCluster, Security
-from processes import assert_same_store, until
+from processes import PATIENCE, assert_same_store, until
 
 import flair_dask as fd
 from flair_dask.progress import Progress
+from flair_dask.runtime.tasks import Runner
 
 BRIEF = ("--k", "1", "--block-size", "360", "--max-rounds", "2", "--draws", "5")
 
@@ -70,6 +72,19 @@ def test_a_cluster_is_scaled_to_zero_under_running_tasks(here, fitting, unbroken
             operator.join()
     assert emptied[0]
     assert_same_store(out, unbroken(*flags))
+
+
+def test_a_task_that_prefers_a_lost_worker_runs_on_a_newcomer():
+    preference = {"workers": ["tcp://127.0.0.1:1"], "allow_other_workers": True}
+    with (
+        ThreadPoolExecutor(1) as pool,
+        threaded_cluster(n_workers=0) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        result = pool.submit(Runner(client, Progress()).map, "svd", max, 0, [1], **preference)
+        until(lambda: cluster.scheduler.unrunnable)
+        cluster.scale(1)
+        assert result.result(PATIENCE) == [1]
 
 
 def certificate_flags(security, folder):
