@@ -48,7 +48,9 @@ def here(client, capsys):
 
     def run(*argv, status=0):
         words = list(map(str, argv))
-        if words[0] in ("fit", "sample") and not {"--scheduler", "--scheduler-file"} & {*words}:
+        if words[0] in ("fit", "sample", "cv") and not {"--scheduler", "--scheduler-file"} & {
+            *words
+        }:
             words += ["--scheduler", client.scheduler.address]
         capsys.readouterr()
         ended = main(words)

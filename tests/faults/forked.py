@@ -25,6 +25,7 @@ import flair_dask.api
 import flair_dask.cli.commands
 import flair_dask.readers.formats.detect
 from flair_dask.cli import main
+from flair_dask.fitting import inflation
 
 cpu_target.target_context.refresh()
 
@@ -40,6 +41,7 @@ def enter(function, arguments, log, folder, environment):
     output = os.open(log, os.O_WRONLY | os.O_APPEND)
     os.dup2(output, 1)
     os.dup2(output, 2)
+    inflation.LEADERS = int(environment.get("FLAIR_TEST_LEADERS", inflation.LEADERS))
     tripwire.arm()
     sys.exit(globals()[function](*arguments))
 

@@ -1,5 +1,7 @@
 """A worker dies in each kind of task. The kinds are learned from a run in which none dies."""
 
+import shutil
+import signal
 import zlib
 from collections import defaultdict
 
@@ -9,8 +11,10 @@ import pytest
 from dask.utils import key_split
 from distributed.utils import thread_state
 from processes import assert_same_store, fit_with_dying_workers
+from tripwire import Wire
 
 import flair_dask as fd
+from flair_dask.fitting import inflation
 from flair_dask.runtime.tasks import Runner
 from flair_dask.stores.location import Location
 
@@ -18,8 +22,8 @@ pytestmark = pytest.mark.slow
 
 # All tasks that wait on a worker are blamed for its death.
 FORGIVING = {"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "100"}
-COMMON = "--k-max 3 --max-rounds 3 --block-size 32 --draws 30"
-PRIORS = {"independent": ("--formula", "~ x1"), "pooled": ("--formula", "~ x1")}
+COMMON = "--k-max 3 --max-rounds 3 --block-size 32"
+PRIORS = {"independent": ("--formula", "~ x1"), "pooled": ("--formula", "~ x1 + (1 | site)")}
 
 
 @pytest.fixture(scope="module")
@@ -62,20 +66,58 @@ class Watch:
         patch.setattr(Location, "write_bytes", writing)
 
 
-@pytest.mark.parametrize("prior", PRIORS)
-def test_a_worker_dies_in_each_kind_of_task(start, command, here, survey, out, tmp_path, prior):
-    argv = ("fit", survey, "--prior", prior, *PRIORS[prior], *COMMON.split())
-    with pytest.MonkeyPatch.context() as patch:
-        seen = Watch(patch)
-        here(*argv, "--out", tmp_path / "unbroken.zarr")
-    assert {"twins-merge", "columns", "columns-sum", "draws"} <= seen.kinds
-    assert {"twins-merge", "columns", "draws"} <= seen.writers
-    # This is why a write that arrives late does no harm.
-    assert not [file for file, contents in seen.contents.items() if len(contents) > 1]
+@pytest.fixture
+def watched(here, monkeypatch):
+    """Run a command with no deaths. So few leaders are kept that ρ needs its own pass."""
+    monkeypatch.setattr(inflation, "LEADERS", 2)
+    monkeypatch.setenv("FLAIR_TEST_LEADERS", "2")
 
-    patterns = [f"ends {kind}$" for kind in seen.kinds]
-    patterns += [f"stores in {kind}$" for kind in seen.writers]
-    scheduler = start("scheduler", env=FORGIVING)
-    run = command(*argv, "--out", out, "--scheduler", scheduler.address)
-    fit_with_dying_workers(start, run, scheduler, patterns, tmp_path / "tripped")
+    def run(*argv):
+        with pytest.MonkeyPatch.context() as patch:
+            seen = Watch(patch)
+            here(*argv)
+        # This is why a write that arrives late does no harm.
+        assert not [file for file, contents in seen.contents.items() if len(contents) > 1]
+        return seen
+
+    return run
+
+
+@pytest.fixture
+def deadly(start, command, tmp_path):
+    """Run a command, and kill a worker at the end of each kind and at its first write."""
+
+    def run(argv, kinds, writers=()):
+        patterns = [f"ends {kind}$" for kind in kinds] + [f"stores in {kind}$" for kind in writers]
+        scheduler = start("scheduler", env=FORGIVING)
+        process = command(*argv, "--scheduler", scheduler.address)
+        fit_with_dying_workers(start, process, scheduler, patterns, tmp_path / "tripped")
+
+    return run
+
+
+@pytest.mark.parametrize(("prior", "own"), [("independent", "rho"), ("pooled", "tree")])
+def test_in_a_fit(watched, deadly, survey, out, tmp_path, prior, own):
+    argv = ("fit", survey, "--prior", prior, *PRIORS[prior], *COMMON.split(), "--draws", 30)
+    seen = watched(*argv, "--out", tmp_path / "unbroken.zarr")
+    assert {"twins-merge", "columns", "columns-sum", "draws", own} <= seen.kinds
+    assert {"twins-merge", "columns", "draws"} <= seen.writers
+    deadly((*argv, "--out", out), seen.kinds, seen.writers)
     assert_same_store(out, tmp_path / "unbroken.zarr")
+
+
+def test_in_a_resumed_fit(watched, deadly, command, survey, out, tmp_path):
+    argv = ("fit", survey, *PRIORS["independent"], *COMMON.split(), "--draws", 0)
+    command(*argv, "--out", out, wires=[Wire("writes .*/3/state.json")]).ends(-signal.SIGKILL)
+    seen = watched(*argv, "--out", shutil.copytree(out, tmp_path / "unbroken.zarr"))
+    assert "verify" in seen.kinds
+    deadly((*argv, "--out", out), seen.kinds)
+    assert_same_store(out, tmp_path / "unbroken.zarr")
+
+
+def test_in_cross_validation(watched, deadly, survey, tmp_path):
+    argv = ("cv", survey, *PRIORS["independent"], *COMMON.split(), "--k", 1, "--out")
+    seen = watched(*argv, tmp_path / "unbroken.csv")
+    assert "score" in seen.kinds
+    deadly((*argv, tmp_path / "scores.csv"), seen.kinds)
+    assert (tmp_path / "scores.csv").read_text() == (tmp_path / "unbroken.csv").read_text()

@@ -37,6 +37,7 @@ def test_a_worker_that_wakes_after_its_fit_was_replaced_changes_nothing(
     assert "work" not in os.listdir(out)
 
 
+@pytest.mark.slow
 def test_a_late_chunk_of_draws_does_not_undo_those_added_since(client, unbroken, finished):
     last = "posterior/beta/c/0/2/0/0"
     fd.open_fit(finished).sample(260, client=client, progress=False)

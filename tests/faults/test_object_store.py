@@ -154,6 +154,7 @@ def test_a_killed_copy_is_completed(server, bucket, command, here, tmp_path, pat
     assert names(bucket) == ["survey.zarr"]
 
 
+@pytest.mark.slow
 def test_a_folder_made_in_the_console_is_empty(bucket, here):
     def simulate(p, name, *flags, status=0):
         argv = ("simulate", "--n", 10, "--p", p, "--q", 2, "--out", f"{bucket}/{name}", *flags)
@@ -170,7 +171,7 @@ def test_a_folder_made_in_the_console_is_empty(bucket, here):
         assert "not a flair-dask store" in simulate(20, name, "--overwrite", status=2)
 
 
-@pytest.mark.parametrize("suffix", [".csv", ".parquet"])
+@pytest.mark.parametrize("suffix", [".csv", pytest.param(".parquet", marks=pytest.mark.slow)])
 def test_an_export_takes_its_name_literally(bucket, unbroken, tmp_path, suffix):
     fit, bystander = fd.open_fit(unbroken()), Location.of(f"{bucket}/b1{suffix}")
     bystander.write_bytes(b"kept")
