@@ -63,8 +63,10 @@ def _happens(event):
                 mark.touch(exist_ok=False)
             except FileExistsError:
                 continue
-            targets = {"self": os.getpid(), "leader": os.getsid(0), "group": -os.getsid(0)}
-            os.kill(targets[wire.target], wire.signal)
+            if wire.target == "self":  # a signal to the process would let this thread run on
+                signal.raise_signal(wire.signal)
+            else:
+                os.kill({"leader": 1, "group": -1}[wire.target] * os.getsid(0), wire.signal)
             return
 
 
