@@ -131,6 +131,8 @@ def test_any_two_levels_can_be_compared(result):
     assert c_b[NAMES[1:200:5]].mean() == pytest.approx(2, abs=0.3)
     assert estimates("habitat[T.c]")[NAMES[1:200:5]].mean() == pytest.approx(2, abs=0.4)
     assert set(result.discoveries("habitat", compare=("c", "b")).term) == {"habitat: c vs b"}
+    with pytest.raises(fd.FlairError, match="two of its values"):
+        result.discoveries("habitat", compare=3)
 
 
 def test_a_family_of_rare_species_is_found(result, world):

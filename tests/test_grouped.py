@@ -13,6 +13,8 @@ from sklearn import metrics
 
 import flair_dask as fd
 from flair_dask.cli import main
+from flair_dask.model.places import Places
+from flair_dask.model.terms import Term
 
 FORMULA = "~ x1 + x2 + (1 | group)"
 EVERY = np.arange(240)
@@ -221,6 +223,19 @@ def test_a_map_shows_the_predictions(spatial):
     assert_allclose(cells.ravel(), spatial.predict(grid, species=5).values[:, 0], rtol=1e-5)
     with pytest.raises(fd.FlairError, match="two columns of numbers"):
         spatial.plot.map({"x1": [0.0]})
+    with pytest.raises(fd.FlairError, match="have no place"):
+        spatial.plot.map({"east": [0, np.nan], "north": [0, 1], "x1": [0, 0]})
+
+
+def test_a_group_is_known_though_its_label_was_read_as_a_number():
+    fitted = pd.DataFrame({"site": "01", "plot": ["x", "03", "1.50", "07", "007"]})
+    places = Places.of(Term("group", ("site", "plot")), fitted)
+    # 7 could be either of two plots, and 9 is new.
+    weights, unknown = places.locate(pd.DataFrame({"site": 1, "plot": [3, 1.5, 7, 9]}))
+    assert_allclose(weights.toarray(), np.eye(4, 5, 1) * [0, 1, 1, 0, 0])
+    assert_allclose(unknown, [0, 0, 1, 1])
+    # Text keeps its spelling, so it means what it says.
+    assert_allclose(places.locate(pd.DataFrame({"site": ["01"], "plot": ["1.5"]}))[1], [1])
 
 
 def test_a_series_of_dates_has_its_range_in_days(fit):

@@ -72,7 +72,7 @@ class Places:
         weights, unknown = sparse.csr_array((n, self.count)), np.ones(n)
         if any(name not in covariates for name in term.variables):
             return weights, unknown
-        levels = self.labels.get_indexer(_labels(term, covariates))
+        levels = self._levels(covariates)
         blank = np.any([_is_blank(covariates[name]) for name in term.variables], axis=0)
         known = np.flatnonzero((levels >= 0) & ~blank)
         if not known.size:
@@ -91,6 +91,34 @@ class Places:
             (values.ravel(), (rows, neighbours.ravel())), weights.shape
         ), unknown
 
+    def _levels(self, covariates: pd.DataFrame) -> np.ndarray:
+        """Or −1. A file that holds only labels like "03" is read as numbers, which must match."""
+        wanted = _labels(self.term, covariates)
+        levels = self.labels.get_indexer(wanted)
+        numeric = [covariates[name].dtype.kind in "iuf" for name in self.term.groups]
+        if not any(numeric) or (levels >= 0).all():
+            return levels
+        respelled = pd.Series(np.arange(len(self.labels)), _as_numbers(self.labels, numeric))
+        respelled = respelled[~respelled.index.duplicated(keep=False)]
+        return np.where(levels >= 0, levels, respelled.reindex(wanted, fill_value=-1))
+
+
+def _as_numbers(labels: pd.Index, numeric: list[bool]) -> list[str]:
+    """As they would be, had their `numeric` columns been read as numbers."""
+
+    def respell(part: str) -> str:
+        try:
+            return str(int(part)) if part.isdecimal() else _text(float(part))
+        except ValueError:
+            return part
+
+    rows = (zip(label.split(" : "), numeric, strict=True) for label in labels)
+    return [" : ".join(respell(part) if number else part for part, number in row) for row in rows]
+
+
+def _text(value: object) -> str:
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
 
 def _is_blank(column: pd.Series) -> np.ndarray:
     return (column.isna() | (column.astype(str).str.strip() == "")).to_numpy(bool)
@@ -98,12 +126,8 @@ def _is_blank(column: pd.Series) -> np.ndarray:
 
 def _labels(term: Term, covariates: pd.DataFrame) -> pd.Index:
     """As text that does not depend on how a file's column happened to be typed."""
-
-    def text(value: object) -> str:
-        return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
-
     columns = [
-        [text(value).replace(":", "::") for value in covariates[name]] for name in term.groups
+        [_text(value).replace(":", "::") for value in covariates[name]] for name in term.groups
     ]
     rows = zip(*columns, strict=True) if columns else [()] * len(covariates)
     return pd.Index([" : ".join(row) for row in rows], dtype=object)

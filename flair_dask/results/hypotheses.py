@@ -1,5 +1,6 @@
 """What can be tested in a fit: a term, one of its columns, or two levels of a factor."""
 
+from collections.abc import Sized
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,7 +54,7 @@ def _comparison(fit: StoredFit, term: str | None, levels: tuple[object, object])
     """Where the factor interacts with others, this is the mean difference over the samples."""
     design = fit.design
     names = [name for name in design.variables if term in (name, f"C({name})", f"factor({name})")]
-    if not names or isinstance(levels, str) or len(levels) != 2:
+    if not names or isinstance(levels, str) or not isinstance(levels, Sized) or len(levels) != 2:
         raise FlairError(
             "To compare levels, name a covariate of the formula and two of its values, as in "
             "discoveries('diet', compare=('formula', 'milk')). "

@@ -8,7 +8,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from flair_dask.errors import FlairError
+from flair_dask.errors import FlairError, listing
 from flair_dask.readers.aliases import CovariatesLike
 from flair_dask.readers.annotations.covariates import read_covariate_table
 from flair_dask.results.plots import canvas, selection, species_axis
@@ -32,6 +32,11 @@ def draw(
         raise FlairError(
             "A map needs two columns of numbers in the grid: those of the formula's space(), or "
             "those named with coordinates=('east', 'north')."
+        )
+    if (lost := ~np.isfinite(frame[list(names)].to_numpy(np.float64)).all(axis=1)).any():
+        raise FlairError(
+            f"The grid's rows {listing(frame.index[lost])} have no place in {listing(names)}. "
+            "Fill them in, or drop them."
         )
     points = SampleDesign.new(fit, frame)
     if species is None:
