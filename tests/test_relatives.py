@@ -217,6 +217,11 @@ def test_small_fits_with_random_relatives_converge(fit, seed):
     y[(y == 1) & (rng.random(y.shape) < rng.random(p) ** 0.3)] = 0
     names = [f"t{j}" for j in range(p)]
     taxa = rng.choice(["", *"abcd"], (p, 3))
+    if seed % 4 == 0:  # close relatives are all but identical, and their responses are steep
+        genus = np.arange(p) % max(p // 4, 2)
+        taxa = np.column_stack([genus % 2, genus % 4, genus]).astype(str)
+        z = np.column_stack([x, rng.normal(size=(n, 2))]) @ rng.normal(0, 3, (4, p))[:, genus]
+        y = np.where(y < 0, y, z + rng.logistic(size=z.shape) > 0).astype(y.dtype)
     relatives = [
         {"taxonomy": pd.DataFrame(taxa, names, ["order", "family", "genus"])},
         {"tree": random_newick(rng, names[2:])},

@@ -88,9 +88,9 @@ class PooledModel:
         mean, carry = shared.scores.mean, None
         if attempt == 0 and state.round >= len(SPREAD_SHARES):
             mean = mean + MOMENTUM * learned.drift
-        shared = replace(
-            shared, scores=replace(shared.scores, mean=mean), basis=learned.axes @ shared.basis
-        )
+        shared = replace(shared, scores=replace(shared.scores, mean=mean))
+        if pace == 1:  # turning the axes moves the relatives' priors, however short the step
+            shared = replace(shared, basis=learned.axes @ shared.basis)
         drift = mean - earlier.scores.mean
         if attempt == 0 and (k := self._factors_to_try(learned)) < shared.scores.k:
             scores, carry = shared.scores.strongest(job.problem.x, k)

@@ -113,10 +113,11 @@ def _prior_now(task: SpeciesPass, block: slice) -> tuple[np.ndarray, np.ndarray,
     if not (before.prior and before.answers):
         ones = np.ones((block.stop - block.start, len(basis)))
         return ones * (used @ carry), ones * task.shared.centre[0], ones
-    used, answers = before.prior[block][..., 0], before.answers[block]
+    (used, scale), answers = np.moveaxis(before.prior[block], -1, 0), before.answers[block]
+    scale = scale + task.pace * (answers[..., 1] - scale)
     mean = used + task.pace * (answers[..., 0] @ earlier - used)
     shares = (earlier @ carry @ np.linalg.inv(basis)) ** 2
-    return used @ carry, mean @ carry, answers[..., 1] @ (shares / shares.sum(axis=0))
+    return used @ carry, mean @ carry, scale @ (shares / shares.sum(axis=0))
 
 
 def _effect_variances(task: SpeciesPass, block: slice) -> np.ndarray:
