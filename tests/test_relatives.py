@@ -230,3 +230,12 @@ def test_small_fits_with_random_relatives_converge(fit, seed):
     got = fit(table, x, k=k, k_max=4, link=link, prior="pooled", **relatives)
     assert got.converged
     assert np.isfinite(got.beta_sd).all()
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"), [(None, "a value for 'mass'"), ("~ size + (1 | guild)", "no group")]
+)
+def test_a_trait_formula_that_cannot_work_is_explained(fit, formula, message):
+    traits = pd.DataFrame({"size": range(8), "mass": np.nan, "guild": list("ab") * 4})
+    with pytest.raises(fd.FlairError, match=message):
+        fit(np.tri(12, 8), traits=traits, trait_formula=formula, k=1)

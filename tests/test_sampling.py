@@ -194,3 +194,25 @@ def test_balanced_groups_have_the_textbook_degrees_of_freedom():
     assert 2 * (weights @ [1, 0.8]) ** 2 / (weights @ found.uncertainty @ weights) == pytest.approx(
         6 - 2
     )
+
+
+@pytest.mark.parametrize(
+    ("fitted", "new", "want"),
+    [
+        ([1, 2, 3], ["03", " 2", "4"], [2, 1, -1]),
+        (["01", "a", "03"], [3.0, 1.0, 2.0], [2, 0, -1]),
+        (["07", "007", "b"], ["7", "007", "b "], [-1, 1, 2]),
+    ],
+)
+def test_a_label_is_known_however_it_is_spelled_unless_that_is_ambiguous(fitted, new, want):
+    (places,) = Design.build(pd.DataFrame({"g": fitted * 2}), "~ (1 | g)").sampling.places
+    weights = places.locate(pd.DataFrame({"g": new}))[0].toarray()
+    assert weights.tolist() == np.eye(4)[want][:, :3][:, np.argsort(places.codes[:3])].tolist()
+
+
+def test_new_samples_need_both_coordinates_or_neither():
+    frame = pd.DataFrame({"x": np.arange(20.0), "y": np.arange(20.0) % 3})
+    (places,) = Design.build(frame, "~ space(x, y)").sampling.places
+    with pytest.raises(fd.FlairError, match="lack 'y'"):
+        places.locate(frame[["x"]])
+    assert places.locate(frame[[]])[1].all()

@@ -70,6 +70,12 @@ class Places:
         """
         n, term = len(covariates), self.term
         weights, unknown = sparse.csr_array((n, self.count)), np.ones(n)
+        lacking = [name for name in term.coordinates if name not in covariates]
+        if 0 < len(lacking) < len(term.coordinates):
+            raise FlairError(
+                f"The new samples lack {listing(lacking)} of {term}. Add it, or leave both "
+                "coordinates out to average over places."
+            )
         if any(name not in covariates for name in term.variables):
             return weights, unknown
         levels = self._levels(covariates)
@@ -92,28 +98,37 @@ class Places:
         ), unknown
 
     def _levels(self, covariates: pd.DataFrame) -> np.ndarray:
-        """Or −1. A file that holds only labels like "03" is read as numbers, which must match."""
+        """Or −1. Labels like "03" are numbers in one file and text in another, and must match."""
         wanted = _labels(self.term, covariates)
         levels = self.labels.get_indexer(wanted)
-        numeric = [covariates[name].dtype.kind in "iuf" for name in self.term.groups]
-        if not any(numeric) or (levels >= 0).all():
+        if (levels >= 0).all():
             return levels
-        respelled = pd.Series(np.arange(len(self.labels)), _as_numbers(self.labels, numeric))
+        # Where both sides are text, 1.1 and 1.10 are two labels.
+        fitted = zip(*(label.split(" : ") for label in self.labels), strict=True)
+        numeric = [
+            covariates[name].dtype.kind in "iuf" or all(_as_number(part) == part for part in parts)
+            for name, parts in zip(self.term.groups, fitted, strict=True)
+        ]
+        respelled = pd.Series(np.arange(len(self.labels)), _plainly(self.labels, numeric))
         respelled = respelled[~respelled.index.duplicated(keep=False)]
-        return np.where(levels >= 0, levels, respelled.reindex(wanted, fill_value=-1))
+        found = respelled.reindex(_plainly(wanted, numeric), fill_value=-1)
+        return np.where(levels >= 0, levels, found)
 
 
-def _as_numbers(labels: pd.Index, numeric: list[bool]) -> list[str]:
-    """As they would be, had their `numeric` columns been read as numbers."""
+def _plainly(labels: pd.Index, numeric: list[bool]) -> list[str]:
+    """Without spaces around their parts, and with the `numeric` parts in one spelling."""
+    rows = (zip(map(str.strip, label.split(" : ")), numeric, strict=True) for label in labels)
+    return [
+        " : ".join((is_number and _as_number(part)) or part for part, is_number in row)
+        for row in rows
+    ]
 
-    def respell(part: str) -> str:
-        try:
-            return str(int(part)) if part.isdecimal() else _text(float(part))
-        except ValueError:
-            return part
 
-    rows = (zip(label.split(" : "), numeric, strict=True) for label in labels)
-    return [" : ".join(respell(part) if number else part for part, number in row) for row in rows]
+def _as_number(text: str) -> str | None:
+    try:
+        return str(int(text)) if text.isdecimal() else _text(float(text))
+    except ValueError:
+        return None
 
 
 def _text(value: object) -> str:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from flair_dask.errors import FlairError
+from flair_dask.errors import FlairError, listing
 from flair_dask.model import formula as formulas
+from flair_dask.model import terms
 from flair_dask.model.design import Design
 
 
@@ -27,10 +28,14 @@ class TraitDesign:
     @classmethod
     def build(cls, traits: pd.DataFrame, formula: str | None) -> "TraitDesign":
         try:
+            if formula and terms.split(formula)[1]:
+                raise FlairError("It takes no group, space or time terms. Leave those out.")
             used = formulas.parse(formula or "~ .", list(traits.columns)).variables
             known = traits[used].notna().all(axis=1).to_numpy()
             if not used or not known.any():
-                raise FlairError("No species has a value for every trait in it. Use other traits.")
+                empty = [name for name in used if traits[name].isna().all()]
+                cause = f"No species has a value for {listing(empty) or 'every trait in it'}"
+                raise FlairError(f"{cause}. Name other traits.")
             design = Design.build(traits[known], formula)
         except FlairError as error:
             raise FlairError(

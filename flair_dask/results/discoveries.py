@@ -1,6 +1,7 @@
 """Which species respond to each term, with the false discovery rate controlled."""
 
 from collections.abc import Iterator
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ Levels = tuple[object, object]
 
 
 def check_fdr(fdr: float) -> None:
-    if isinstance(fdr, bool) or not isinstance(fdr, int | float) or not 0 < fdr <= 1:
+    if isinstance(fdr, bool) or not isinstance(fdr, Real) or not 0 < float(fdr) <= 1:
         raise FlairError(f"fdr must be above 0 and at most 1, such as 0.05, not {fdr!r}.")
 
 
