@@ -250,3 +250,27 @@ def test_a_series_of_dates_has_its_range_in_days(fit):
     assert (size["unit"], size["range"]) == ("days", pytest.approx(35, rel=0.45))
     between = frame.assign(date=frame.date + pd.Timedelta(days=1))
     assert metrics.roc_auc_score(y.ravel(), got.predict(between).values.ravel()) > 0.75
+
+
+@pytest.mark.parametrize("lost", [None, "group_effects/c/0/0", "score_effects/c/0/0"])
+def test_a_fit_stopped_in_its_draws_resumes_there_unless_an_estimate_is_lost(
+    fit, tmp_path, monkeypatch, capsys, lost
+):
+    survey, out = fd.simulate(60, 20, k=1, q=3, design="grouped", progress=False), tmp_path / "fit"
+    model = {"formula": FORMULA, "k": 1, "draws": 2, "out": out}
+
+    def stop(*_, **__):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr("flair_dask.fitting.run.write_draws", stop)
+        with pytest.raises(KeyboardInterrupt):
+            fit(survey, **model)
+    before = xr.open_zarr(out, consolidated=False)[
+        ["beta", "group_effects", "score_effects"]
+    ].compute()
+    if lost:
+        (out / lost).unlink()
+    fit(survey, **model, progress=True)
+    assert ("Resuming with the draws" in capsys.readouterr().err) == (lost is None)
+    xr.testing.assert_equal(xr.open_zarr(out)[list(before)].compute(), before)

@@ -7,7 +7,7 @@ from dask.local import get_sync
 
 import flair_dask as fd
 from flair_dask.fitting import run
-from flair_dask.fitting.plan import make_plan
+from flair_dask.fitting.plan import check_draws_fit, make_plan
 from flair_dask.fitting.priors import PRIORS
 from flair_dask.fitting.priors.pooled.footprint import PooledFootprint
 from flair_dask.runtime import tasks
@@ -99,3 +99,9 @@ def test_measured_peaks_stay_within_the_projection(fit, monkeypatch, tmp_path, n
     for stage, limit in projected.items():
         assert 0 < peaks[stage] <= limit or stage == "sums", stage
     assert max(projected.values()) < 3 * max(peaks.values())
+
+
+def test_draws_that_cannot_fit_are_refused():
+    check_draws_fit(10**6, 50, 256, WorkerSize(GB, 1))
+    with pytest.raises(fd.FlairError, match="give each worker"):
+        check_draws_fit(10**6, 50, 10**6, WorkerSize(GB, 1))

@@ -5,7 +5,7 @@ from dataclasses import fields
 
 from flair_dask.displays import Activity
 from flair_dask.errors import FlairError
-from flair_dask.fitting import draws as sampling
+from flair_dask.fitting.draws import check_disk, draw_bytes, write_draws
 from flair_dask.fitting.finish import are_estimates_intact, finish
 from flair_dask.fitting.inputs import Inputs
 from flair_dask.fitting.job import Job, Problem
@@ -113,8 +113,8 @@ def _run(
     if not (earlier := claim.recall(FitSetup)):
         each = ESTIMATE_BYTES * layout.d + 4 * layout.entries
         each += ROUNDS_KEPT * footprint.checkpoint_bytes(layout)
-        needed = p * each + sampling.draw_bytes(p, layout.d, settings.draws)
-        sampling.check_disk(claim.location, needed, settings.draws)
+        needed = p * each + draw_bytes(p, layout.d, settings.draws)
+        check_disk(claim.location, needed, settings.draws)
     cautions = [*design.cautions(), *species.notes]
     for caution in cautions:
         progress.say(caution)
@@ -151,7 +151,7 @@ def _stages(job: Job, setup: FitSetup, claim: Claim) -> None:
         state = run_rounds(model)
         claim.record(outcome := finish(job, setup, state, model.solution(state)))
     write_labels(job, outcome.k)
-    sampling.write_draws(job.runner, job.store, setup, outcome, 0, settings.draws)
+    write_draws(job.runner, job.store, setup, outcome, 0, settings.draws)
 
 
 class _StoredProgress:
