@@ -25,8 +25,8 @@ STAGES = {
     "draws": ("writes .*/posterior/beta/c/0/1/", "the estimates are finished"),
 }
 POOLED_STAGES = {
-    "warm-up": ("writes .*/independent/2/theta/c/", "finding the mode after round 1"),
     "start": ("writes .*/pooled/0/0/covariance/c/", "Starting from the SVD"),
+    "early": ("writes .*/pooled/2/0/covariance/c/", "pooled prior after round 1"),
     "rounds": ("writes .*/pooled/5/0/covariance/c/", "pooled prior after round 4"),
     "finish": ("writes .*/fit.zarr/theta_covariance/c/", "pooled prior after round"),
 }
