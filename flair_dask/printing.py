@@ -1,6 +1,7 @@
-"""Text for a terminal or a log that cannot show every character."""
+"""Text for a notebook, and for a terminal or a log that cannot show every character."""
 
 import codecs
+import html
 import io
 import sys
 from typing import TextIO
@@ -31,3 +32,13 @@ def make_standard_streams_tolerant() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=_HANDLER)
+
+
+def facts_as_html(caption: str, facts: list[tuple[str, str]]) -> str:
+    """A table for a notebook, in which names and values stay text."""
+    left = 'style="text-align:left"'
+    rows = "".join(
+        f"<tr><th {left}>{html.escape(name)}</th><td {left}>{html.escape(value)}</td></tr>"
+        for name, value in facts
+    )
+    return f"<table><caption {left}><b>{caption}</b></caption>{rows}</table>"

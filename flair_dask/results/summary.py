@@ -1,6 +1,5 @@
 """A fit in a few lines that an ecologist can read, and how far an unfinished one has come."""
 
-import html
 import time
 from dataclasses import dataclass
 
@@ -9,6 +8,7 @@ from scipy import special
 
 from flair_dask.displays import duration
 from flair_dask.kernels.status import Status
+from flair_dask.printing import facts_as_html
 from flair_dask.results import discoveries, hypotheses, tables
 from flair_dask.results.cautions import all_cautions
 from flair_dask.results.stored import StoredFit
@@ -175,12 +175,7 @@ def as_html(fit: StoredFit) -> str:
         *term_sizes(fit).items(),
         *(("warning", caution) for caution in all_cautions(fit)),
     ]
-    left = 'style="text-align:left"'
-    body = "".join(
-        f"<tr><th {left}>{html.escape(name)}</th><td {left}>{html.escape(value)}</td></tr>"
-        for name, value in rows
-    )
-    return f"<table><caption {left}><b>FLAIR fit</b></caption>{body}</table>"
+    return facts_as_html("FLAIR fit", rows)
 
 
 def unfinished(store: Location, header: Header) -> str:

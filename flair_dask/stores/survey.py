@@ -1,13 +1,12 @@
 """A finished survey store: presences, ids, covariates and taxonomy."""
 
-import html
 from collections.abc import Container
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 from flair_dask.errors import listing
-from flair_dask.printing import printable
+from flair_dask.printing import facts_as_html, printable
 from flair_dask.stores.fit_schema import BETA, FACTORS, LOADINGS
 from flair_dask.stores.groups import read_finished
 from flair_dask.stores.location import Location, PathLike
@@ -164,9 +163,4 @@ class Survey:
             *StoredSurvey(self._location, self._metadata).facts().items(),
         ]
         facts += [("note", note) for note in self._metadata.notes]
-        left = 'style="text-align:left"'
-        rows = "".join(
-            f"<tr><th {left}>{name}</th><td {left}>{html.escape(value)}</td></tr>"
-            for name, value in facts
-        )
-        return f"<table><caption {left}><b>Survey</b></caption>{rows}</table>"
+        return facts_as_html("Survey", facts)
