@@ -11,13 +11,13 @@ from flair_dask.model import formula as formulas
 from flair_dask.model.design import DEPTH
 from flair_dask.model.terms import check_columns, split
 from flair_dask.options import PriorName, Settings
-from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
 from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
 from flair_dask.readers.annotations.covariates import read_covariate_table
 from flair_dask.readers.files import is_path
 from flair_dask.readers.ingest import matched_covariates, write_sources
 from flair_dask.readers.sources import Sources
+from flair_dask.runtime.cluster import Cluster
 from flair_dask.stores.groups import read_header
 from flair_dask.stores.location import Location, PathLike
 from flair_dask.stores.metadata import Attributes
@@ -77,9 +77,9 @@ class Inputs:
             formulas.parse(fixed, columns)
             check_columns(random, columns)
 
-    def load(self, scratch: Location, progress: Progress) -> tuple[Survey, pd.DataFrame]:
+    def load(self, scratch: Location, cluster: Cluster) -> tuple[Survey, pd.DataFrame]:
         """The survey and its covariates. A survey store is used in place unless it must change."""
-        sources, survey = self.sources, self.sources.table
+        sources, survey, progress = self.sources, self.sources.table, cluster.progress
         changes = sources.taxonomy is not None or sources.options != ReadOptions()
         if changes or not isinstance(survey, Survey):
             # A run that was refused may have left the survey of another input.

@@ -19,7 +19,7 @@ from flair_dask.kernels.links import Link
 from flair_dask.model.design import Design
 from flair_dask.options import Settings
 from flair_dask.progress import Progress
-from flair_dask.runtime.cluster import Resources
+from flair_dask.runtime.cluster import Cluster, Resources
 from flair_dask.runtime.preflight import check_workers
 from flair_dask.runtime.process import tuned_process
 from flair_dask.runtime.tasks import Runner
@@ -65,16 +65,18 @@ def fit_into(
                     f"Another version left the fit in {claim.location} unfinished, so its rounds "
                     "start again."
                 )
-            with progress.watched_by(_StoredProgress(work / fit_schema.PROGRESS)):
+            with (
+                progress.watched_by(_StoredProgress(work / fit_schema.PROGRESS)),
+                Cluster(resources, progress) as cluster,
+            ):
                 if resources.client is not None and inputs.is_file:
-                    with resources.connect(0, Progress()) as client:
-                        check_workers(client, work, [], progress)
-                survey, covariates = inputs.load(claim.location / fit_schema.INGESTED, progress)
+                    check_workers(cluster.client(0), work, [], progress)
+                survey, covariates = inputs.load(claim.location / fit_schema.INGESTED, cluster)
                 with tuned_process():
                     design = Design.build(covariates, settings.formula, survey.depth.to_numpy())
                     stored = StoredSurvey.open(survey.path)
                     species = inputs.species.match(stored, settings.trait_formula)
-                    _run(claim, stored, design, species, settings, resources, progress)
+                    _run(claim, stored, design, species, settings, cluster, progress)
             claim.finish(DrawCount(draws=settings.draws))
         work.remove()
 
@@ -98,7 +100,7 @@ def _run(
     design: Design,
     species: AboutSpecies,
     settings: Settings,
-    resources: Resources,
+    cluster: Cluster,
     progress: Progress,
 ) -> None:
     table, prior = survey.metadata, PRIORS[settings.prior]
@@ -118,27 +120,27 @@ def _run(
     cautions = [*design.cautions(), *species.notes]
     for caution in cautions:
         progress.say(caution)
-    with resources.connect(n * p, progress) as client:
-        work = claim.location / fit_schema.WORK
-        worker = check_workers(client, work, [survey.location], progress)
-        # Checkpoints are chunked by block, so a resumed fit keeps the size that it began with.
-        block = earlier.block_size if earlier else settings.options.block_size
-        plan = make_plan((n, p), q, layout.k, footprint.round_bytes, block, worker)
-        setup = FitSetup(
-            **{each.name: getattr(table, each.name) for each in fields(TableFacts)},
-            options=settings.flat(),
-            seed=settings.seed,
-            design=design.encoding(),
-            cautions=cautions,
-            block_size=plan.block,
-            min_count=table.min_count,
-        )
-        claim.record(setup)
-        y, link = Y.open(survey.location), Link(settings.link)
-        problem = Problem(y, design.x, link, settings.options, plan.batch)
-        runner = Runner(client, progress, claim.location)
-        job = Job(problem, settings, plan, runner, survey, claim.location, design, species)
-        _stages(job, setup, claim)
+    client = cluster.client(n * p)
+    work = claim.location / fit_schema.WORK
+    worker = check_workers(client, work, [survey.location], progress)
+    # Checkpoints are chunked by block, so a resumed fit keeps the size that it began with.
+    block = earlier.block_size if earlier else settings.options.block_size
+    plan = make_plan((n, p), q, layout.k, footprint.round_bytes, block, worker)
+    setup = FitSetup(
+        **{each.name: getattr(table, each.name) for each in fields(TableFacts)},
+        options=settings.flat(),
+        seed=settings.seed,
+        design=design.encoding(),
+        cautions=cautions,
+        block_size=plan.block,
+        min_count=table.min_count,
+    )
+    claim.record(setup)
+    y, link = Y.open(survey.location), Link(settings.link)
+    problem = Problem(y, design.x, link, settings.options, plan.batch)
+    runner = Runner(client, progress, claim.location)
+    job = Job(problem, settings, plan, runner, survey, claim.location, design, species)
+    _stages(job, setup, claim)
 
 
 def _stages(job: Job, setup: FitSetup, claim: Claim) -> None:

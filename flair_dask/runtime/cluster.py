@@ -120,6 +120,21 @@ class Resources:
             yield cluster
 
 
+class Cluster(ExitStack):
+    """The one cluster of a call. It starts when it is first needed, and closes with the block."""
+
+    def __init__(self, resources: Resources, progress: Progress) -> None:
+        super().__init__()
+        self.resources, self.progress = resources, progress
+        self._client: Client | None = None
+
+    def client(self, cells: int) -> Client:
+        """The first call's `cells` decide the layout of a local cluster."""
+        if self._client is None:
+            self._client = self.enter_context(self.resources.connect(cells, self.progress))
+        return self._client
+
+
 @contextmanager
 def _started(**arguments: Any) -> Iterator[LocalCluster]:
     """Start in a thread: Ctrl-C in the constructor would leave workers that nobody can close."""

@@ -30,7 +30,7 @@ from flair_dask.readers.sources import Sources
 from flair_dask.results.prediction import Predictor
 from flair_dask.results.sample_design import SampleDesign
 from flair_dask.results.stored import StoredFit
-from flair_dask.runtime.cluster import Resources
+from flair_dask.runtime.cluster import Cluster, Resources
 from flair_dask.runtime.preflight import check_workers
 from flair_dask.runtime.tasks import Runner, add_each
 from flair_dask.stores import survey_schema
@@ -118,11 +118,14 @@ def cross_validate(
     )
     inputs.check_formula(formula)
     resources = Resources(client, workers, memory_limit)
-    with Progress.opened(progress) as report, _scratch_folder(scratch) as folder:
+    with (
+        Progress.opened(progress) as report,
+        _scratch_folder(scratch) as folder,
+        Cluster(resources, report) as cluster,
+    ):
         if resources.client is not None:
-            with resources.connect(0, Progress()) as connected:
-                check_workers(connected, folder, [], report)
-        survey, frame = inputs.load(folder / "survey.zarr", report)
+            check_workers(cluster.client(0), folder, [], report)
+        survey, frame = inputs.load(folder / "survey.zarr", cluster)
         design = Design.build(frame, formula, survey.depth.to_numpy())
         models = [
             replace(settings, formula=design.formula, k=rank) for rank in dict.fromkeys(ranks)
@@ -131,15 +134,15 @@ def cross_validate(
         _check_splits(splits, design, models, survey.shape[1])
         if scored := scored_groups(design.sampling, splits):
             report.say(f"Scoring {scored}.")
-        with resources.connect(survey.shape[0] * survey.shape[1], report) as connected:
-            study = _Study(
-                StoredSurvey.open(survey.path),
-                design.covariates,
-                folder,
-                Runner(connected, report),
-                inputs.species,
-            )
-            results = [study.score(split, models, i, len(splits)) for i, split in enumerate(splits)]
+        connected = cluster.client(survey.shape[0] * survey.shape[1])
+        study = _Study(
+            StoredSurvey.open(survey.path),
+            design.covariates,
+            folder,
+            Runner(connected, report),
+            inputs.species,
+        )
+        results = [study.score(split, models, i, len(splits)) for i, split in enumerate(splits)]
     found = pd.DataFrame([row for model in zip(*results, strict=True) for row in _rows(model)])
     return found.assign(groups=scored) if scored else found
 
