@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import kernels, scale, warm
+from benchmarks import ingesting, kernels, scale, warm
 from benchmarks.common import hardware
 
 CASES = {
@@ -18,6 +18,7 @@ CASES = {
         *(scale.startup, kernels.kernels, warm.fit, warm.peer, warm.rank, warm.workers),
         *(warm.draws, scale.draw_memory, scale.ingest, scale.real, scale.pooled),
         *(scale.madagascar, scale.sites, scale.places, scale.wide, scale.tall, warm.rounds),
+        ingesting.ingest_workers,
     )
 }
 

@@ -8,8 +8,8 @@ from flair_dask.errors import FlairError
 
 if TYPE_CHECKING:
     from flair_dask.api import fit
+    from flair_dask.fitting.ingesting import ingest
     from flair_dask.options import Options
-    from flair_dask.readers.ingest import ingest
     from flair_dask.results.fit import Fit, open_fit
     from flair_dask.stores.survey import Survey, open_survey
     from flair_dask.validation.cross_validation import cross_validate
@@ -36,7 +36,7 @@ _HOMES = {
     "Survey": "stores.survey",
     "cross_validate": "validation.cross_validation",
     "fit": "api",
-    "ingest": "readers.ingest",
+    "ingest": "fitting.ingesting",
     "open_fit": "results.fit",
     "open_survey": "stores.survey",
     "simulate": "validation.simulate",

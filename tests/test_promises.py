@@ -57,7 +57,7 @@ def _options(request, monkeypatch):
 
     monkeypatch.setattr("flair_dask.api.Options", Tuning)
     monkeypatch.setattr("flair_dask.fitting.inputs.ReadOptions", Reading)
-    monkeypatch.setattr("flair_dask.readers.ingest.ReadOptions", Reading)
+    monkeypatch.setattr("flair_dask.fitting.ingesting.ReadOptions", Reading)
 
 
 def contents(store):

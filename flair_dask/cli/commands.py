@@ -47,7 +47,7 @@ def ingest(dry_run: bool = False, **arguments: Any) -> None:
     if dry_run:
         from flair_dask.readers.preview import preview
 
-        writing = ("out", "overwrite", "progress")
+        writing = ("out", "overwrite", "progress", "client", "workers", "memory_limit")
         print(preview(**{name: value for name, value in arguments.items() if name not in writing}))
         return
     survey = fd.ingest(**arguments)

@@ -23,7 +23,15 @@ def build_parser() -> Parser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, purpose, *parts in (
         ("demo", "fit the shipped infant gut survey and write its report", _demo, _writing),
-        ("ingest", "read a table into a survey store", _table, _ingest, _writing, _reading),
+        (
+            "ingest",
+            "read a table into a survey store",
+            _table,
+            _ingest,
+            _writing,
+            _cluster,
+            _reading,
+        ),
         ("simulate", "write a simulated survey store", _simulate, _store, _writing),
         (
             "fit",

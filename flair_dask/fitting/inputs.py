@@ -1,11 +1,13 @@
 """What the user gave, turned into a survey store and its covariates."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import pandas as pd
 
 from flair_dask.errors import FlairError
+from flair_dask.fitting.ingesting import ClusterWorkers
 from flair_dask.fitting.species_inputs import SpeciesInputs
 from flair_dask.model import formula as formulas
 from flair_dask.model.design import DEPTH
@@ -85,7 +87,8 @@ class Inputs:
             # A run that was refused may have left the survey of another input.
             left = read_header(scratch)
             is_other = left is not None and left.identity != sources.identity()
-            survey = write_sources(sources, scratch, is_other, progress)
+            lend = partial(ClusterWorkers, lambda: cluster, "running")
+            survey = write_sources(sources, scratch, is_other, progress, lend)
         elif sources.covariates is not None:
             return survey, matched_covariates(survey, sources.covariates, progress)
         return survey, survey.covariates

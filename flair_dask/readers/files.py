@@ -32,6 +32,7 @@ _DAMAGE = (
     *(OSError, EOFError, LookupError, ValueError, RuntimeError),
     *(zlib.error, lzma.LZMAError, zipfile.BadZipFile, ParseError),
 )
+_WEB = ("http://", "https://")
 _NETWORK_LIBRARIES = ("botocore", "aiobotocore", "aiohttp")  # optional, so known only by name
 
 
@@ -73,12 +74,15 @@ class File:
     stream: IO[bytes]
     resources: ExitStack
     packed: bool = False
+    location: Location | None = None  # if another process can open it there and jump about
 
     @classmethod
     def open(cls, source: Any, resources: ExitStack) -> "File":
         location = Location.of(source)
         with explaining(location.url):
-            return cls(location.url, resources.enter_context(_open(location)), resources).unpacked()
+            stream = resources.enter_context(_open(location))
+            shared = None if location.url.startswith(_WEB) else location
+            return cls(location.url, stream, resources, location=shared).unpacked()
 
     @property
     def basename(self) -> str:
@@ -123,7 +127,7 @@ class File:
 
 def _open(location: Location, jumps: bool = True) -> IO[bytes]:
     """Without `jumps` it is read once, from start to end."""
-    if location.url.startswith(("http://", "https://")):
+    if location.url.startswith(_WEB):
         return _open_on_web(location, jumps)
     if not location.is_local:
         return location.fs.open(location.url, "rb")

@@ -1,8 +1,8 @@
 """From a table, its covariates and its taxonomy to a survey store."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any
+from uuid import uuid4
 
 import pandas as pd
 
@@ -10,7 +10,7 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
 from flair_dask.readers import names
-from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
+from flair_dask.readers.aliases import CovariatesLike, TableLike
 from flair_dask.readers.alignment import align_covariates, refuse_reordered, shared_rows
 from flair_dask.readers.annotations.covariates import (
     Covariates,
@@ -27,58 +27,37 @@ from flair_dask.readers.roles.selection import with_samples, without_ignored
 from flair_dask.readers.sources import Sources
 from flair_dask.readers.table import Reading, Table
 from flair_dask.stores.claim import Claim, claiming
-from flair_dask.stores.location import Location, PathLike
+from flair_dask.stores.groups import read_header, replacement
+from flair_dask.stores.location import Location
 from flair_dask.stores.survey import StoredSurvey, Survey, open_survey
 from flair_dask.stores.survey_tally import SpeciesBlock, numbered
 from flair_dask.stores.survey_writer import write_survey
+from flair_dask.stores.workers import Workers
+
+_UNHASHED = "not yet hashed"
 
 
-def ingest(
-    table: TableLike,
-    out: PathLike | Location,
-    covariates: "CovariatesLike | None" = None,
-    taxonomy: "TaxonomyLike | None" = None,
-    *,
-    overwrite: bool = False,
-    progress: bool | Progress = True,
-    **read_options: Any,
+def write_sources(
+    sources: Sources,
+    out: Location,
+    overwrite: bool,
+    progress: Progress,
+    lend: Callable[[Location], Workers],
 ) -> Survey:
-    """Read a table of counts into a survey store, a block of species at a time.
-
-    Parameters
-    ----------
-    table
-        A path or URL, a survey, or a samples × species NumPy, SciPy sparse, pandas, xarray or
-        Dask array. A count above zero is a presence, and NaN is unobserved.
-    out
-        Where to write the store. A finished store of the same input is reused, and an
-        unfinished one is resumed.
-    covariates
-        A path, a frame or an array. Rows are matched by id where both sides have sample ids,
-        and otherwise by position.
-    taxonomy
-        A path, a (species, rank) frame or a series of lineages. Replaces the table's own.
-    overwrite
-        Replace a survey store at `out`, once the new one is whole.
-    progress
-        Report on standard error.
-    **read_options
-        The fields of `ReadOptions`, such as `species_in`, `ignore` and `min_count`.
-    """
-    options = ReadOptions.from_keywords(read_options)
-    location = Location.of(out)
-    with Progress.opened(progress) as report:
-        sources = Sources.of(table, covariates, taxonomy, options)
-        return write_sources(sources, location, overwrite, report)
-
-
-def write_sources(sources: Sources, out: Location, overwrite: bool, progress: Progress) -> Survey:
-    reading = Reading(sources.options, progress)
-    with claiming(out, "survey", sources.identity(), overwrite) as claim, reading.resources:
+    """`lend` gives the workers for a store."""
+    reading, found = Reading(sources.options, progress), read_header(out)
+    overwrite = overwrite or (found is not None and found.identity.get("input") == _UNHASHED)
+    # Hashing a Dask array takes as long as reading it. With nothing to resume, both go on at once.
+    is_new = (found is None or (overwrite and found.complete)) and not read_header(replacement(out))
+    is_hashed_later = is_new and sources.is_slow_to_hash(lend(out))
+    identity = {"input": _UNHASHED, "run": uuid4().hex} if is_hashed_later else sources.identity()
+    with claiming(out, "survey", identity, overwrite) as claim, reading.resources:
         if claim.state == "reused":
             progress.say(f"Reusing {out}, which already holds this input.")
         else:
-            _write(claim, sources, reading)
+            reading.workers = lend(claim.location)
+            reading.workers.dismiss()  # those of a run that was stopped
+            _write(claim, sources, reading, is_hashed_later)
     progress.say(StoredSurvey.open(out).summary(without=reading.notes))
     return open_survey(out)
 
@@ -93,8 +72,9 @@ def matched_covariates(
         return _with_covariates(read_survey(survey, reading), given, reading).covariates
 
 
-def _write(claim: Claim, sources: Sources, reading: Reading) -> None:
+def _write(claim: Claim, sources: Sources, reading: Reading, is_hashed_later: bool) -> None:
     table = open_sources(sources, reading)
+    identity = sources.identity_by(reading) if is_hashed_later else None
     write_survey(
         claim,
         table.samples,
@@ -108,6 +88,8 @@ def _write(claim: Claim, sources: Sources, reading: Reading) -> None:
         notes=reading.notes,
         has_sample_ids=table.has_sample_ids,
         origin=table.origin,
+        workers=reading.workers,
+        identity=identity,
     )
 
 
@@ -168,7 +150,7 @@ def _with_covariates(table: Table, given: Covariates, reading: Reading) -> Table
     if kept is not None and reading.options.shared_samples:
         dropped = table.samples.delete(kept)
         reading.note(f"Dropped {len(dropped):,} samples with no covariates: {listing(dropped)}.")
-        table = with_samples(table, kept)
+        table = with_samples(table, kept, reading)
     aligned = align_covariates(frame, table.samples, table.has_sample_ids)
     if by_id and len(unused := frame.index.difference(table.samples, sort=False)):
         aligned = retyped(aligned, frame, reading.options.decimal)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from flair_dask.errors import listing
 from flair_dask.read_options import ReadOptions
 from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
@@ -30,6 +32,7 @@ def preview(
         opened = open_sources(sources, reading)
         tally = Tally(opened.samples, sources.min_count, reading.options.min_presences)
         for ids, y, taxa in map(tally.presences_of, opened.blocks):
+            assert isinstance(y, np.ndarray)  # as no task has staged it
             first_species += list(ids[: _SHOWN - len(first_species)])
             species += len(ids)
             presences += int((y > 0).sum())

@@ -1,16 +1,17 @@
 """A header with rows under it: what delimited text, workbooks and Parquet have in common."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.option_fields import option_text
 from flair_dask.readers import names
+from flair_dask.stores.workers import Workload
 
 UNCALCULATED = "=UNCALCULATED()"  # stands for a workbook's formula that has no value
 
@@ -35,6 +36,55 @@ class Batch(Protocol):
         """Where a row is, for a message: "line 3 of counts.csv"."""
 
 
+class Portion(NamedTuple):
+    """Neighbouring batches for one task, with what the client knew when it sent them."""
+
+    marks: list[int]  # where each is in the file
+    decimal: str | None = None
+    topics: frozenset[Hashable] = frozenset()
+
+
+class Passage(NamedTuple):
+    """What a task found that bears on the reading of later batches."""
+
+    rows: int
+    size: int = 0
+    decimals: tuple[str | None, str | None] = (None, None)  # the mark, before and after
+
+
+Parsed = tuple[Batch, np.ndarray, Passage]  # with its counts
+
+
+class PortionReader(Protocol):
+    """It travels to the workers."""
+
+    def parse(self, portion: Portion, columns: np.ndarray) -> Iterator[Parsed | None]:
+        """For each mark; None leaves the batch to the client."""
+
+
+class Divisible(Protocol):
+    """The batches after a sheet's head. Each, in its turn, is either passed over or read."""
+
+    def workload(self) -> Workload | None:
+        """None if the file turns out not to divide well."""
+
+    def reader(self) -> PortionReader: ...
+
+    def portions(self) -> Iterator[tuple[list[int], Portion]]:
+        """Each with its marks."""
+
+    def pass_over(self, mark: int, passage: Passage) -> Callable[[], Batch] | None:
+        """Accept a task's batch, and give a way to read it after all. None refuses it."""
+
+    def agrees_with(self, passage: Passage) -> bool:
+        """Whether the task has read the counts as they would be read here and now."""
+
+    def read(self, mark: int) -> Batch | None: ...
+
+    def finish(self) -> None:
+        """Refuse a file that ends too soon."""
+
+
 @dataclass
 class Sheet:
     name: str
@@ -45,6 +95,7 @@ class Sheet:
     decimal: str | None = None  # where it is known before the cells are read
     declared_types: Mapping[int, str] = field(default_factory=dict)  # QIIME's #q2:types
     declared_missing: Mapping[int, str] = field(default_factory=dict)  # and #q2:missing
+    divisible: Divisible | None = None  # in place of `rest`
 
     @cached_property
     def keys(self) -> list[str]:

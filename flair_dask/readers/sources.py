@@ -11,13 +11,14 @@ from flair_dask.read_options import FILE_OPTIONS, ReadOptions
 from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
 from flair_dask.readers.annotations.covariates import load_covariates
 from flair_dask.readers.files import digest_file, explaining, is_path, is_zarr
-from flair_dask.readers.formats.arrays import digest_array
+from flair_dask.readers.formats.array_digest import begin_digest, digest_array, is_large_dask_array
 from flair_dask.readers.table import Reading
 from flair_dask.stores.groups import read_header
 from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import Attributes
 from flair_dask.stores.survey import StoredSurvey, Survey, open_survey
 from flair_dask.stores.survey_covariates import digest_covariates
+from flair_dask.stores.workers import Workers
 
 
 @dataclass(frozen=True)
@@ -53,16 +54,28 @@ class Sources:
     def identity(self) -> Attributes:
         return {"input": self._content, **self.options.identity()}
 
+    def is_slow_to_hash(self, workers: Workers) -> bool:
+        """Whether the table is a Dask array so large that the workers should hash it."""
+        return is_large_dask_array(self.table, workers)
+
+    def identity_by(self, reading: Reading) -> Callable[[], Attributes]:
+        """Set the workers to hash the table, and give a way to wait for the identity."""
+        digest = begin_digest(self.table, Reading(self.options, workers=reading.workers))
+        return lambda: {"input": self._content_with(digest), **self.options.identity()}
+
     def fingerprint(self) -> str:
         """One hash of the content and the options, whatever the files are called."""
         return _hashed([self._content, self.options.identity()])
 
     @cached_property
     def _content(self) -> str:
+        return self._content_with(lambda: digest_array(self.table, Reading(self.options)))
+
+    def _content_with(self, of_array: Callable[[], bytes]) -> str:
         def of_table(source: Any) -> bytes:
             if isinstance(source, Survey):
                 return bytes.fromhex(StoredSurvey.open(source.path).metadata.fingerprint)
-            return digest_array(source, Reading(self.options))
+            return of_array()
 
         def of_covariates(source: Any) -> bytes:
             return digest_covariates(load_covariates(source, Reading(self.options)).frame)

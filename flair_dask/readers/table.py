@@ -16,6 +16,7 @@ from flair_dask.read_options import ReadOptions
 from flair_dask.readers.roles.choices import Patterns
 from flair_dask.stores.metadata import SurveyMetadata
 from flair_dask.stores.survey_tally import SpeciesBlock
+from flair_dask.stores.workers import Workers
 
 BLOCK_CELLS = 2**21
 MOST_NAMED = 40
@@ -34,7 +35,10 @@ class Reading:
     other_sample_ids: list[pd.Index] = field(default_factory=list)  # columns that might be ids
     covariate_names: list[str] = field(default_factory=list)
     orientation: str = ""  # how the table was found to lie, and why
-    _topics: set[Hashable] = field(default_factory=set)
+    workers: Workers | None = None  # for a table that can be read in parts
+    # The samples that were kept, step by step, for tasks to do likewise.
+    sample_selections: list[np.ndarray] = field(default_factory=list)
+    topics: set[Hashable] = field(default_factory=set)  # of the notes so far
     _gathered: dict[tuple[str, str], dict[str, None]] = field(default_factory=dict)
 
     @cached_property
@@ -47,11 +51,11 @@ class Reading:
 
     def note(self, message: str, topic: Hashable = None) -> None:
         """Tell the user now, and in the survey's summary. Only a topic's first note is kept."""
-        if message not in self.notes and topic not in self._topics:
+        if message not in self.notes and topic not in self.topics:
             self.notes.append(message)
             self.progress.say(message)
         if topic is not None:
-            self._topics.add(topic)
+            self.topics.add(topic)
 
     def warn(self, message: str) -> None:
         """A note that must be seen even when progress is not shown."""

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, NoPresenceError
+from flair_dask.fitting.ingesting import ingest
 from flair_dask.option_fields import option_text
 from flair_dask.read_options import ReadOptions
 from flair_dask.readers.aliases import TableLike
 from flair_dask.readers.files import is_path
-from flair_dask.readers.ingest import ingest
 from flair_dask.readers.sources import Sources
 from flair_dask.results.stored import StoredFit
 from flair_dask.stores.location import Location

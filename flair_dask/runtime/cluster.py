@@ -70,6 +70,11 @@ class Resources:
                 "each about 1GB with --memory-limit, and no more --workers than that allows."
             )
 
+    @property
+    def is_chosen(self) -> bool:
+        """Whether the user has asked for a cluster."""
+        return (self.client, self.workers, self.memory_limit) != (None, None, None)
+
     @contextmanager
     def connect(self, cells: int, progress: Progress) -> Iterator[Client]:
         """A client for work on this many cells. Only what is started here is closed here."""

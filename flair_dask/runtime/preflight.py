@@ -9,7 +9,7 @@ from distributed import Client
 from distributed.system import MEMORY_LIMIT
 
 from flair_dask._version import __version__
-from flair_dask.errors import FlairError
+from flair_dask.errors import FlairError, listing
 from flair_dask.progress import Progress
 from flair_dask.runtime.memory import WorkerSize
 from flair_dask.runtime.tasks import (
@@ -19,10 +19,19 @@ from flair_dask.runtime.tasks import (
 )
 from flair_dask.stores.location import Location
 from flair_dask.stores.permit import SHARE_THE_STORES
+from flair_dask.stores.stamps import Stamps
 
 # For each worker: its version, what it cannot do, its memory limit and its threads.
 Reports = dict[str, tuple[str, str, int, int]]
 POLL_SECONDS = 0.2
+
+
+class UnsharedError(FlairError):
+    """A worker does not find what the client finds."""
+
+    def __init__(self, fault: str) -> None:
+        super().__init__(f"{fault}. {SHARE_THE_STORES}")
+        self.fault = fault
 
 
 def check_workers(
@@ -46,9 +55,21 @@ def check_workers(
         if version != __version__:
             raise FlairError(version_mismatch(f"Worker {address}", version, __version__))
         if fault:
-            raise FlairError(f"Worker {address} cannot {fault}. {SHARE_THE_STORES}")
+            raise UnsharedError(f"Worker {address} cannot {fault}")
     sizes = [WorkerSize(limit or MEMORY_LIMIT, threads) for *_, limit, threads in reports.values()]
     return min(sizes, key=lambda size: size.task_budget)
+
+
+def check_inputs(client: Client, stamps: Stamps) -> None:
+    """Check that every worker finds the same files as the client."""
+    if not stamps.found:
+        return
+    with talking_to_scheduler():
+        answers = client.run(Stamps.hold_here, stamps, on_error="return")
+    for address, answer in answers.items():
+        if answer is False:
+            inputs = listing(location for location, _ in stamps.found)
+            raise UnsharedError(f"Worker {address} does not see {inputs} as the client does")
 
 
 def check_default_cluster(folder: Location, inputs: Sequence[Location]) -> None:

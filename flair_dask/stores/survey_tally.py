@@ -1,17 +1,51 @@
 """Turn blocks of counts into presences, and check them."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from flair_dask.errors import FlairError, NoPresenceError, listing
 from flair_dask.option_fields import option_text
 from flair_dask.stores import survey_schema
+from flair_dask.stores.survey_staging import Presences, StagedBits, StagedPresences
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+class Totals(NamedTuple):
+    depth: np.ndarray  # (sample,)
+    presences: int  # these two are counted only with a `min_count`
+    low_counts: int
+
+
+@dataclass(frozen=True)
+class TalliedCounts:
+    """(sample, species) counts that a task has encoded. Indexing them reads them again."""
+
+    bits: StagedBits
+    totals: Totals
+    presences: np.ndarray  # (species,)
+    read: Callable[[], np.ndarray]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.bits.shape
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, selection: Any) -> np.ndarray:
+        return self.read()[selection]
+
+    def of_samples(self, kept: np.ndarray) -> "TalliedCounts":
+        """The task has left out the others already."""
+        return replace(self, read=lambda: self[kept])
+
+
+Counts = np.ndarray | TalliedCounts
 
 
 @dataclass(frozen=True)
@@ -19,7 +53,7 @@ class SpeciesBlock:
     """Some species of a table, in all its samples."""
 
     ids: Sequence[str] | np.ndarray | None  # None numbers them: species_0, species_1, ...
-    counts: np.ndarray  # (sample, species), bool or numeric; NaN is unobserved
+    counts: Counts  # (sample, species), bool or numeric; NaN is unobserved
     taxonomy: "pd.DataFrame | None" = None  # (species, rank), "" where unnamed
 
 
@@ -34,7 +68,31 @@ def hash_ids(ids: Any) -> np.ndarray:
     return hash_array(np.asarray(ids, object), categorize=False)
 
 
-Piece = tuple[np.ndarray, np.ndarray, "pd.DataFrame | None"]  # ids, y, taxonomy
+def encode(counts: np.ndarray, min_count: float) -> tuple[np.ndarray, Totals] | None:
+    """Y for these counts; None if one is negative or infinite."""
+    is_bool = counts.dtype == bool
+    counts = counts.view(np.uint8) if is_bool else counts  # NumPy adds bytes faster
+    depth = counts.sum(axis=1, dtype=np.int32 if is_bool else np.float64)
+    unobserved = None
+    if np.isnan(depth).any():
+        unobserved = np.isnan(counts)
+        counts = np.where(unobserved, 0, counts)
+        depth = counts.sum(axis=1, dtype=np.float64)
+    if not is_bool and (counts.min(initial=0) < 0 or np.isinf(depth).any()):
+        return None
+    present = counts != 0
+    enough = above_zero = 0
+    if min_count:
+        above_zero = int(np.count_nonzero(present))
+        present = counts >= min_count
+        enough = int(np.count_nonzero(present))
+    y = present.view(np.int8)
+    if unobserved is not None:
+        y[unobserved] = survey_schema.UNOBSERVED
+    return y, Totals(depth, enough, above_zero - enough)
+
+
+Piece = tuple[np.ndarray, Presences, "pd.DataFrame | None"]  # ids, y, taxonomy
 
 
 class Tally:
@@ -48,7 +106,7 @@ class Tally:
         self._seen: list[np.ndarray] = []
 
     def presences_of(self, block: SpeciesBlock) -> Piece:
-        counts, taxonomy = np.asarray(block.counts), block.taxonomy
+        counts, taxonomy = block.counts, block.taxonomy
         start, self.species = self.species, self.species + counts.shape[1]
         if block.ids is None:
             self.has_ids = False
@@ -56,38 +114,28 @@ class Tally:
         else:
             ids = np.asarray(block.ids, object)
             self._refuse_repeats(ids)
-        y = self._encode(counts, ids)
+        y, totals, presences = self._encode(counts, ids)
+        self.depth += totals.depth
+        self.presences += totals.presences
+        self.low_counts += totals.low_counts
         if self.min_presences:
-            kept = (y == 1).sum(axis=0, dtype=np.int32) >= self.min_presences
+            kept = presences() >= self.min_presences
             ids, y = ids[kept], y[:, kept]
             taxonomy = None if taxonomy is None else taxonomy[kept]
         return ids, y, taxonomy
 
-    def _encode(self, counts: np.ndarray, ids: np.ndarray) -> np.ndarray:
-        is_bool = counts.dtype == bool
-        counts = counts.view(np.uint8) if is_bool else counts  # NumPy adds bytes faster
-        totals = counts.sum(axis=1, dtype=np.int32 if is_bool else np.float64)
-        unobserved = None
-        if np.isnan(totals).any():
-            unobserved = np.isnan(counts)
-            counts = np.where(unobserved, 0, counts)
-            totals = counts.sum(axis=1, dtype=np.float64)
-        if not is_bool and (counts.min(initial=0) < 0 or np.isinf(totals).any()):
-            self._refuse_cell(counts, ids)
-        self.depth += totals
-        present = counts != 0
-        if self.min_count:
-            above_zero = int(np.count_nonzero(present))
-            present = counts >= self.min_count
-            enough = int(np.count_nonzero(present))
-            self.presences += enough
-            self.low_counts += above_zero - enough
-        y = present.view(np.int8)
-        if unobserved is not None:
-            y[unobserved] = survey_schema.UNOBSERVED
-        return y
+    def _encode(
+        self, counts: Counts, ids: np.ndarray
+    ) -> tuple[Presences, Totals, Callable[[], np.ndarray]]:
+        """With a way to count each species' presences, which only a filter needs."""
+        if isinstance(counts, TalliedCounts):
+            staged = StagedPresences(counts.bits, np.arange(len(ids), dtype=np.int32))
+            return staged, counts.totals, lambda: counts.presences
+        values = np.asarray(counts)
+        y, totals = encode(values, self.min_count) or self._refuse_cell(values, ids)
+        return y, totals, lambda: (y == 1).sum(axis=0, dtype=np.int32)
 
-    def _refuse_cell(self, counts: np.ndarray, ids: np.ndarray) -> None:
+    def _refuse_cell(self, counts: np.ndarray, ids: np.ndarray) -> NoReturn:
         bad = (counts < 0) | np.isinf(counts)
         row, column = np.unravel_index(bad.argmax(), bad.shape)
         raise FlairError(

@@ -3,25 +3,26 @@
 import hashlib
 import json
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
-from flair_dask.errors import DamageError
 from flair_dask.progress import Progress
 from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.claim import Claim
-from flair_dask.stores.metadata import SurveyMetadata
+from flair_dask.stores.metadata import Attributes, SurveyMetadata
+from flair_dask.stores.survey_columns import MOST_SPECIES, Column, Written, put, written
 from flair_dask.stores.survey_covariates import digest_covariates, write_covariates
 from flair_dask.stores.survey_tally import Piece, SpeciesBlock, Tally
+from flair_dask.stores.workers import Workers
 from flair_dask.values.ranks import by_depth
 
 if TYPE_CHECKING:
     import pandas as pd
 
-MOST_SPECIES = 2**31 - 1
 _VECTORS = (survey_schema.SPECIES, survey_schema.PRESENCES, survey_schema.OBSERVED)
 
 
@@ -39,12 +40,15 @@ def write_survey(
     notes: Sequence[str] = (),
     has_sample_ids: bool = True,
     origin: SurveyMetadata | None = None,
+    workers: Workers | None = None,
+    identity: Callable[[], Attributes] | None = None,
 ) -> None:
     """Write the blocks and finish the claim. A resumed claim keeps the chunks that are right.
 
     `covariates` has a row for each sample, in order. `depth` replaces the sums of the counts.
     `species` is how many will come, if known, for the progress bar. `notes` is read after the
     last block, so a reader may add to it. `origin` is the survey that the blocks come from.
+    `workers` write the species that they have staged. `identity` replaces the claim's.
     """
     import pandas as pd
 
@@ -58,8 +62,9 @@ def write_survey(
     with tempfile.TemporaryFile("w+") as scratch:
         columns = _Columns(claim, len(index), scratch)
         progress.stage("Writing the survey")
-        for ids, y, taxonomy in _regrouped(map(tally.presences_of, blocks), columns.width):
-            columns.append(ids, y, taxonomy)
+        regrouped = _regrouped(map(tally.presences_of, blocks), columns.width)
+        for column, facts in written(regrouped, columns.y, claim.state == "resumed", workers):
+            columns.append(column.ids, facts, column.taxonomy)
             progress.advance(tally.species // columns.width, -(-species // columns.width))
         tally.refuse_if_empty(columns.species)
         columns.close()
@@ -71,6 +76,10 @@ def write_survey(
     survey_schema.SAMPLE_OBSERVED.write(claim.location, columns.sample_observed)
     write_covariates(claim.location / survey_schema.COVARIATES, covariates)
     columns.digest.update(depth.tobytes() + digest_covariates(covariates))
+    if identity:
+        claim.header = replace(claim.header, identity=identity())
+    if workers:
+        workers.dismiss()
     claim.finish(
         SurveyMetadata(
             fingerprint=columns.digest.hexdigest(),
@@ -88,10 +97,10 @@ def write_survey(
     )
 
 
-def _regrouped(pieces: Iterable[Piece], width: int) -> Iterator[Piece]:
+def _regrouped(pieces: Iterable[Piece], width: int) -> Iterator[Column]:
     """The same species, `width` at a time."""
     pending: list[Piece] = []
-    room = width
+    room, first = width, 0
     for ids, y, taxonomy in pieces:
         start = 0
         while start < len(ids):
@@ -101,19 +110,18 @@ def _regrouped(pieces: Iterable[Piece], width: int) -> Iterator[Piece]:
             )
             room, start = room - (span.stop - start), span.stop
             if not room:
-                yield _joined(pending)
-                pending, room = [], width
+                yield _joined(pending, first)
+                pending, room, first = [], width, first + width
     if pending:
-        yield _joined(pending)
+        yield _joined(pending, first)
 
 
-def _joined(pieces: list[Piece]) -> Piece:
+def _joined(pieces: list[Piece], first: int) -> Column:
     import pandas as pd
 
     ids, ys, taxonomies = zip(*pieces, strict=True)
     taxonomy = None if taxonomies[0] is None else pd.concat(taxonomies).fillna("")
-    y = ys[0] if len(ys) == 1 else np.concatenate(ys, axis=1)
-    return np.concatenate(ids), np.ascontiguousarray(y), taxonomy
+    return Column(first, np.concatenate(ids), ys, taxonomy)
 
 
 class _Columns:
@@ -122,11 +130,8 @@ class _Columns:
     def __init__(self, claim: Claim, samples: int, scratch: IO[str]) -> None:
         self._claim, self._scratch = claim, scratch
         height, self.width = survey_schema.chunk_shape(samples)
-        self._arrays = {
-            survey_schema.Y: survey_schema.Y.create(
-                claim.location, (samples, 0), (height, self.width)
-            )
-        }
+        self.y = survey_schema.Y.create(claim.location, (samples, 0), (height, self.width))
+        self._arrays = {survey_schema.Y: self.y}
         for variable in _VECTORS:
             self._arrays[variable] = variable.create(
                 claim.location, (0,), (survey_schema.SPECIES_CHUNK,)
@@ -142,22 +147,15 @@ class _Columns:
     def named_ranks(self) -> list[str]:
         return by_depth(rank for rank, named in self._ranks.items() if named)
 
-    def append(self, ids: np.ndarray, y: np.ndarray, taxonomy: "pd.DataFrame | None") -> None:
-        samples, width = y.shape
-        self.species += width
-        present, observed = y, np.full(width, samples)
-        self.sample_observed += width
-        if y.min() < 0:
-            present, unobserved = y > 0, y < 0
-            self.digest.update(np.packbits(unobserved).data)
-            observed -= unobserved.sum(axis=0, dtype=np.int32)
-            self.sample_observed -= unobserved.sum(axis=1, dtype=np.int32)
-        self.sample_presences += present.sum(axis=1, dtype=np.int32)
-        self.digest.update(np.packbits(present).data)
+    def append(self, ids: np.ndarray, y: Written, taxonomy: "pd.DataFrame | None") -> None:
+        self.species += len(ids)
+        self.sample_observed += y.sample_observed
+        self.sample_presences += y.sample_presences
+        for bits in y.bits:
+            self.digest.update(bits.data)
         self.digest.update(json.dumps(ids.tolist()).encode())
 
-        self._extend(survey_schema.Y, y)
-        self._waiting.append((ids, present.sum(axis=0, dtype=np.int32), observed))
+        self._waiting.append((ids, y.presences, y.observed))
         if self.species % survey_schema.SPECIES_CHUNK == 0:
             self._flush_vectors()
         if taxonomy is not None:
@@ -172,9 +170,7 @@ class _Columns:
     def _extend(self, variable: Variable, values: np.ndarray) -> None:
         """Write the latest species. Only the last chunk is short, and it gives the true length."""
         width = values.shape[-1]
-        is_last = width < (
-            self.width if variable is survey_schema.Y else survey_schema.SPECIES_CHUNK
-        )
+        is_last = width < survey_schema.SPECIES_CHUNK
         array = self._with_length(variable, self.species if is_last else MOST_SPECIES)
         self._put(array, (..., slice(self.species - width, self.species)), values)
 
@@ -183,8 +179,7 @@ class _Columns:
         return self._arrays[variable].resized((*before, species))
 
     def _put(self, array: StoredArray, selection: Any, values: np.ndarray) -> None:
-        if not (self._claim.state == "resumed" and _holds(array, selection, values)):
-            array[selection] = values
+        put(array, selection, values, self._claim.state == "resumed")
 
     def _set_aside(self, taxonomy: "pd.DataFrame") -> None:
         """Which ranks there are is known only after the last species."""
@@ -217,10 +212,3 @@ class _Columns:
             taxa = np.array([named.get(rank, unnamed) for rank in ranks], object)
             # Zarr scrambles a whole chunk of text that is given in Fortran order.
             self._put(array, span, np.ascontiguousarray(taxa.T))
-
-
-def _holds(array: StoredArray, selection: Any, values: np.ndarray) -> bool:
-    try:
-        return np.array_equal(array[selection], values)
-    except DamageError:
-        return False

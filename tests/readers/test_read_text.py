@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import flair_dask as fd
 from flair_dask.readers import opening
 from flair_dask.readers.annotations.covariates import read_covariate_table
-from flair_dask.readers.text import cells, decoding, delimited
+from flair_dask.readers.text import batches, cells, decoding
 
 TABLE = [["#OTU ID", "007", "Såmple 2"], ["1e5", "0", "1.5"], ["NA", "1200", "NA"]]
 EXPECTED = pd.DataFrame({"1e5": [0, 1.5], "NA": [1200, np.nan]}, ["007", "Såmple 2"])
@@ -170,7 +170,7 @@ def test_missing_inputs_are_named(refusal, tmp_path, counts):
 def test_limits(refusal, write, counts, monkeypatch):
     monkeypatch.setattr(decoding, "CHUNK_CHARACTERS", 64)
     monkeypatch.setattr(decoding, "LONGEST_LINE", 1000)
-    monkeypatch.setattr(delimited, "MOST_BLANK_LINES", 100)
+    monkeypatch.setattr(batches, "MOST_BLANK_LINES", 100)
     monkeypatch.setitem(opening.TEXT_LIMITS, "covariates", 1000)
     assert "Line 2 of" in refusal(write(gzip.compress(b"otu,a\n" + b"x" * 2000)))
     assert "empty lines" in refusal(write("otu,a\no1,1\n" + "\n" * 500))

@@ -13,7 +13,7 @@ from flair_dask.readers.annotations import lineages
 from flair_dask.readers.files import File
 from flair_dask.readers.table import Reading
 from flair_dask.readers.text.cells import Rows, split, split_chunks
-from flair_dask.readers.text.decoding import opening_text, text_chunks
+from flair_dask.readers.text.decoding import TextChunks, opening_text
 from flair_dask.values.numbers import is_number
 from flair_dask.values.ranks import DEPTHS
 
@@ -58,7 +58,7 @@ def read_lineages(
     file: File, delimiter: str, limit: int | None, reading: Reading
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Ids and lineages. A sequence with no hit has an empty lineage."""
-    for rows in split_chunks(text_chunks(file, reading, limit), delimiter, file.name):
+    for rows in split_chunks(TextChunks(file, reading, limit), delimiter, file.name):
         ids = rows.column(0)
         rows = rows[~pd.Index(ids, dtype=object).str.startswith("#") & (rows.filled()[0] > 0)]
         if not len(rows):

@@ -22,7 +22,7 @@ def read_covariate_file(source: Any, reading: Reading) -> tuple[pd.DataFrame, pd
     with files.explaining(Location.of(source).url):
         file = open_input(source, "covariates", reading)
         if file.peek().startswith(files.PARQUET):
-            from flair_dask.readers.parquet import read_parquet_frame
+            from flair_dask.readers.parquet.opening import read_parquet_frame
 
             return read_parquet_frame(file), None
         return _read_sheet(open_sheet(file, "covariates", reading), reading)

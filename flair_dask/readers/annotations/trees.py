@@ -15,7 +15,7 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.readers import files, names
 from flair_dask.readers.opening import open_input
 from flair_dask.readers.table import Reading
-from flair_dask.readers.text.decoding import text_chunks
+from flair_dask.readers.text.decoding import TextChunks
 from flair_dask.stores.location import Location, PathLike
 
 MOST_TREE_BYTES = 2 * files.GIB
@@ -72,7 +72,7 @@ def read_tree(source: PathLike, reading: Reading) -> Phylogeny:
     name = Location.of(source).url
     with files.explaining(name), reading.resources:
         file = open_input(source, "tree", reading)
-        text = b"".join(text_chunks(file, reading, MOST_TREE_BYTES, MOST_TREE_BYTES)).decode()
+        text = b"".join(TextChunks(file, reading, MOST_TREE_BYTES, MOST_TREE_BYTES)).decode()
     return parse_newick(text, name)
 
 

@@ -1,9 +1,8 @@
 """Tables in memory: NumPy, SciPy sparse, pandas, xarray and Dask."""
 
-import hashlib
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -41,7 +40,7 @@ class LabelledMatrix:
             return table
         sample_axis = Axis("the table", "column" if in_rows else "row", "samples", reading)
         if not (is_sample := _are_counts(matrix, samples, sample_axis)).all():
-            table = with_samples(table, is_sample)
+            table = with_samples(table, is_sample, reading)
         other_axis = Axis("the table", "row" if in_rows else "column", "species", reading)
         if not (is_species := _are_counts(matrix.transposed(), species, other_axis)).all():
             aside = species[~is_species]
@@ -61,39 +60,17 @@ def _are_counts(matrix: Matrix, labels: pd.Index, axis: Axis) -> np.ndarray:
 
 
 def read_array(table: Any, reading: Reading) -> Table:
-    if _is_sparse(table):
+    if is_sparse(table):
         # Slices of species are cheap only along the compressed axis.
         table = table.tocsr() if reading.options.species_in == "rows" else table.tocsc()
-    return _describe(table, reading).table(_NAME, reading)
+    return describe(table, reading).table(_NAME, reading)
 
 
-def digest_array(table: Any, reading: Reading) -> bytes:
-    digest = hashlib.sha256()
-    if _is_sparse(table):
-        table = table.tocsc()
-        digest.update(f"{table.shape} {table.dtype}".encode())
-        for part in (table.indptr, table.indices, table.data):
-            digest.update(np.ascontiguousarray(part).data)
-        return digest.digest()
-    described = _describe(table, reading)
-    axes = [
-        len(ids) if names.is_default(ids) else list(ids)
-        for ids in (described.rows, described.columns)
-    ]
-    digest.update(json.dumps([*axes, described.species_in]).encode())
-    for tile in described.matrix.tiles():
-        values = described.matrix.read(*tile)
-        digest.update(values.dtype.str.encode())
-        values = np.packbits(values) if values.dtype == bool else values
-        digest.update(np.ascontiguousarray(values).data)
-    return digest.digest()
-
-
-def _is_sparse(table: Any) -> bool:
+def is_sparse(table: Any) -> bool:
     return hasattr(table, "tocsc") and len(table.shape) == 2
 
 
-def _describe(table: Any, reading: Reading) -> LabelledMatrix:
+def describe(table: Any, reading: Reading) -> LabelledMatrix:
     if isinstance(table, pd.DataFrame):
         return _describe_frame(table, reading)
     if hasattr(table, "dims") and hasattr(table, "variable"):
@@ -126,7 +103,7 @@ def species_axis(dims: Any) -> str | None:
 
 
 def _describe_xarray(table: Any) -> LabelledMatrix:
-    matrix = Matrix.of(table.data, _NAME).mapped(lambda values: decoded(values, table.attrs))
+    matrix = Matrix.of(table.data, _NAME).mapped(partial(decoded, attributes=table.attrs))
     rows, columns = (
         _ids(table.indexes.get(dim, pd.RangeIndex(table.sizes[dim]))) for dim in table.dims
     )

@@ -15,7 +15,7 @@ from flair_dask.readers.formats.matrix import Counts, Matrix, labelled
 from flair_dask.readers.formats.orientation import refuse_other_orientation
 from flair_dask.readers.formats.spill import Spill
 from flair_dask.readers.table import Reading, Table
-from flair_dask.readers.text.decoding import text_chunks
+from flair_dask.readers.text.decoding import TextChunks
 
 MOST_JSON_BYTES = GIB
 _REQUIRED = ("rows", "columns", "matrix_type", "data")
@@ -23,7 +23,7 @@ _REQUIRED = ("rows", "columns", "matrix_type", "data")
 
 def read_biom_json(file: File, reading: Reading) -> Table:
     refuse_other_orientation(file.name, "rows", reading)
-    text = b"".join(text_chunks(file, reading, MOST_JSON_BYTES, MOST_JSON_BYTES))
+    text = b"".join(TextChunks(file, reading, MOST_JSON_BYTES, MOST_JSON_BYTES))
     try:
         document = json.loads(text, object_pairs_hook=partial(_without_repeats, file.name))
     except (json.JSONDecodeError, RecursionError) as error:

@@ -9,7 +9,7 @@ from flair_dask.readers.files import GIB, File, explaining
 from flair_dask.readers.formats.orientation import species_in_rows
 from flair_dask.readers.table import Reading
 from flair_dask.readers.text.cells import split_chunks
-from flair_dask.readers.text.decoding import text_chunks
+from flair_dask.readers.text.decoding import TextChunks
 
 MOST_ID_BYTES = 4 * GIB
 _HEADERS = (*names.ID_HEADERS, "x")  # R calls a vector x
@@ -55,6 +55,6 @@ def _read_ids(path: str, lengths: tuple[int, int], reading: Reading) -> pd.Index
     """The first column of each line."""
     file = File.open(path, reading.resources)
     with explaining(file.name):
-        pieces = split_chunks(text_chunks(file, reading, MOST_ID_BYTES), "\t", file.name)
+        pieces = split_chunks(TextChunks(file, reading, MOST_ID_BYTES), "\t", file.name)
         ids = names.as_ids(text for rows in pieces for text in rows.column(0) if text)
     return ids[1:] if len(ids) - 1 in lengths and names.key(ids[0]) in _HEADERS else ids

@@ -13,7 +13,7 @@ from flair_dask.readers.formats.matrix import labelled
 from flair_dask.readers.formats.spill import Spill
 from flair_dask.readers.table import Reading, Table
 from flair_dask.readers.text.cells import Rows, split_chunks
-from flair_dask.readers.text.decoding import opening_text, text_chunks
+from flair_dask.readers.text.decoding import TextChunks, opening_text
 from flair_dask.values.numbers import MISSING
 
 BANNER = "%%matrixmarket"
@@ -67,9 +67,7 @@ def read_matrix_market(file: File, reading: Reading) -> Table:
 
 
 def _pieces(file: File, reading: Reading) -> Iterator[Rows]:
-    plain = (
-        chunk.translate(bytes.maketrans(b'\t"', b"  ")) for chunk in text_chunks(file, reading)
-    )
+    plain = (chunk.translate(bytes.maketrans(b'\t"', b"  ")) for chunk in TextChunks(file, reading))
     for rows in split_chunks(plain, " ", file.name):
         rows = rows[rows.widths > 0]
         rows = rows[np.frombuffer(rows.data, np.uint8)[rows.starts[rows.firsts]] != ord("%")]

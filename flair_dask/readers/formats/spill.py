@@ -11,12 +11,12 @@ from flair_dask.readers.table import Reading, block_width
 from flair_dask.stores.arrays import spans
 
 RUN_CELLS = 2**20
-_CELL = np.dtype([("species", "i4"), ("sample", "i4"), ("count", "f8")])
+CELL = np.dtype([("species", "i4"), ("sample", "i4"), ("count", "f8")])
 _PAGE = 1024
 
 
-@dataclass
-class _Run:
+@dataclass(frozen=True)
+class Run:
     """Cells sorted by species, with the species at the start of each page."""
 
     start: int
@@ -24,34 +24,77 @@ class _Run:
     page_starts: np.ndarray
     last: int
 
+    @classmethod
+    def of(cls, cells: np.ndarray, start: int) -> "Run":
+        species = cells["species"]
+        return cls(start, len(cells), species[::_PAGE].copy(), species[-1])
+
+    def pages(self, span: slice) -> tuple[int, int]:
+        """The cells among which these species are."""
+        first, last = self.page_starts.searchsorted([span.start, span.stop]).tolist()
+        return max(first - 1, 0) * _PAGE, min(last * _PAGE, self.length)
+
+
+def cells_of(counts: np.ndarray, first_sample: int, first_species: int) -> np.ndarray:
+    """Those of a dense (sample, species) part of the table that are not zero."""
+    samples, species = np.divmod(np.flatnonzero(counts != 0), counts.shape[1])
+    return _cells(samples + first_sample, species + first_species, counts[samples, species])
+
+
+def _cells(samples: np.ndarray, species: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    cells = np.empty(len(counts), CELL)
+    cells["sample"], cells["species"], cells["count"] = samples, species, counts
+    return cells
+
+
+def by_species(parts: list[np.ndarray]) -> np.ndarray:
+    cells = np.concatenate(parts)
+    return cells.take(cells["species"].argsort(kind="stable"))
+
+
+def within(cells: np.ndarray, span: slice) -> np.ndarray:
+    return cells[slice(*cells["species"].searchsorted([span.start, span.stop]))]
+
+
+def as_counts(parts: list[np.ndarray], samples: int, span: slice) -> np.ndarray:
+    """Dense (sample, species) counts, from all the cells of these species."""
+    counts = np.zeros((samples, span.stop - span.start))
+    cells = np.concatenate([np.empty(0, CELL), *parts])
+    places = cells["sample"] * np.int64(counts.shape[1]) + (cells["species"] - span.start)
+    values, flat = cells["count"], counts.reshape(-1)
+    np.add.at(flat, places, np.where(values > 0, values, 0))
+    # A repeat that was seen outweighs one that was not looked for, but hides no negative.
+    unobserved = places[np.isnan(values)]
+    flat[unobserved[flat[unobserved] == 0]] = np.nan
+    flat[places[values < 0]] = values[values < 0]
+    return counts
+
 
 class Spill:
     """An external sort of the cells that are not zero. Repeated cells are added up."""
 
     def __init__(self, reading: Reading) -> None:
         self._file = reading.resources.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
-        self._runs: list[_Run] = []
+        self._runs: list[Run] = []
         self._pending: list[np.ndarray] = []
         self._waiting = self._written = 0
 
     def add(self, samples: np.ndarray, species: np.ndarray, counts: np.ndarray) -> None:
-        cells = np.empty(len(counts), _CELL)
-        cells["sample"], cells["species"], cells["count"] = samples, species, counts
+        self._add(_cells(samples, species, counts))
+
+    def add_tile(self, counts: np.ndarray, first_sample: int, first_species: int = 0) -> None:
+        self._add(cells_of(counts, first_sample, first_species))
+
+    def _add(self, cells: np.ndarray) -> None:
         self._pending.append(cells)
         self._waiting += len(cells)
         if self._waiting >= RUN_CELLS:
             self._flush()
 
-    def add_tile(self, counts: np.ndarray, first_sample: int, first_species: int = 0) -> None:
-        """Add a dense (sample, species) part of the table."""
-        samples, species = np.divmod(np.flatnonzero(counts != 0), counts.shape[1])
-        self.add(samples + first_sample, species + first_species, counts[samples, species])
-
     def _flush(self) -> None:
         if not self._waiting:
             return
-        cells = np.concatenate(self._pending)
-        cells = cells.take(cells["species"].argsort(kind="stable"))
+        cells = by_species(self._pending)
         try:
             unwritten = cells.view(np.uint8).data
             while unwritten:
@@ -61,8 +104,7 @@ class Spill:
                 f"Cannot sort the table in {tempfile.gettempdir()}: {error.strerror}. Free some "
                 "space there, or set TMPDIR to a folder on a larger disk, and run it again."
             ) from error
-        species = cells["species"]
-        self._runs.append(_Run(self._written, len(cells), species[::_PAGE].copy(), species[-1]))
+        self._runs.append(Run.of(cells, self._written))
         self._written += len(cells)
         self._pending, self._waiting = [], 0
 
@@ -70,21 +112,10 @@ class Spill:
         """Spans of species, each with its dense (sample, species) counts."""
         self._flush()
         for span in spans(species, block_width(samples)):
-            counts = np.zeros((samples, span.stop - span.start))
             found = [self._read(run, span) for run in self._runs if run.last >= span.start]
-            cells = np.concatenate([np.empty(0, _CELL), *found])
-            places = cells["sample"] * np.int64(counts.shape[1]) + (cells["species"] - span.start)
-            values, flat = cells["count"], counts.reshape(-1)
-            np.add.at(flat, places, np.where(values > 0, values, 0))
-            # A repeat that was seen outweighs one that was not looked for, but hides no negative.
-            unobserved = places[np.isnan(values)]
-            flat[unobserved[flat[unobserved] == 0]] = np.nan
-            flat[places[values < 0]] = values[values < 0]
-            yield span, counts
+            yield span, as_counts(found, samples, span)
 
-    def _read(self, run: _Run, span: slice) -> np.ndarray:
-        first, last = run.page_starts.searchsorted([span.start, span.stop])
-        start, stop = max(first - 1, 0) * _PAGE, min(last * _PAGE, run.length)
-        self._file.seek((run.start + start) * _CELL.itemsize)
-        cells = np.fromfile(self._file, _CELL, stop - start)
-        return cells[slice(*cells["species"].searchsorted([span.start, span.stop]))]
+    def _read(self, run: Run, span: slice) -> np.ndarray:
+        start, stop = run.pages(span)
+        self._file.seek((run.start + start) * CELL.itemsize)
+        return within(np.fromfile(self._file, CELL, stop - start), span)

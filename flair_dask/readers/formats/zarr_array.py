@@ -15,6 +15,7 @@ from flair_dask.readers.formats.arrays import decoded, species_axis
 from flair_dask.readers.formats.id_files import label_axes
 from flair_dask.readers.formats.matrix import Matrix, labelled
 from flair_dask.readers.formats.orientation import species_axis_by_ids
+from flair_dask.readers.formats.portable import ZarrAt
 from flair_dask.readers.table import Reading, Table
 from flair_dask.stores.arrays import zarr_store
 from flair_dask.stores.location import Location
@@ -31,7 +32,8 @@ def read_zarr_array(location: Location, reading: Reading) -> Table:
     members = {} if group is None else dict(group.arrays())
     array = _only_table(members, location) if node is group else node
     attributes = _attributes(array)
-    matrix = Matrix.of(array, location.url).mapped(lambda values: decoded(values, attributes))
+    sent = ZarrAt(location / array.basename if node is group else location)
+    matrix = Matrix.of(array, location.url, sent).mapped(lambda values: decoded(values, attributes))
     dims = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     rows, columns = (
         names.as_ids(np.asarray(members[dim][...])) if dim in members else pd.RangeIndex(length)

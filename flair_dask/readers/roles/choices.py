@@ -22,6 +22,10 @@ class Patterns:
     def __bool__(self) -> bool:
         return bool(self._patterns)
 
+    @property
+    def has_matched(self) -> bool:
+        return len(self._unused) < len(self._patterns)
+
     def match(self, names: Sequence[str] | np.ndarray | pd.Index) -> np.ndarray:
         matched = np.zeros(len(names), bool)
         for text, pattern in self._patterns.items():

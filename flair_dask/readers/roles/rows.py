@@ -1,7 +1,8 @@
 """A sheet's rows of counts, without the annotations under its header and at its foot."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,18 @@ class Part:
         return self if rows.all() else Part(self.batch[rows], self.ids[rows])
 
 
+@dataclass(frozen=True)
+class SummedCounts:
+    """A batch's counts, which were parsed elsewhere. `sums` are those of the probed columns."""
+
+    rows: int
+    sums: Sums
+    read: Callable[[], np.ndarray]
+
+    def __len__(self) -> int:
+        return self.rows
+
+
 def named_rows(batches: Iterable[Batch], id_column: int, axis: Axis) -> Iterator[Part]:
     """Without the rows that their names alone set aside."""
     for batch in batches:
@@ -35,7 +48,7 @@ def counted_rows(
     parts: Iterable[Part], id_column: int, columns: np.ndarray, axis: Axis, has_ends: bool = True
 ) -> Iterator[tuple[Part, np.ndarray]]:
     """Rows with their (row, column) counts. Only the table's two ends are judged by value."""
-    probes = evenly(len(columns), MOST_PROBES)
+    probes = probes_among(len(columns))
     size = int(np.clip(BLOCK_CELLS // len(columns), 4, MOST_END_ROWS))
     sums, top = Sums.of(np.zeros((0, len(probes)))), []
     for ends, group in _grouped(parts, size):
@@ -43,14 +56,21 @@ def counted_rows(
             group = _judged(group, columns[probes], sums if ends[1] else None, ends, axis)
         for part in group:
             read_ids(part.batch, id_column, axis.holds.replace("samples", "sample"), part.ids)
-            counts = part.batch.counts(columns)
-            sums += Sums.of(probed := counts.take(probes, axis=1))
+            counts: Any = part.batch.counts(columns)
+            is_summed = isinstance(counts, SummedCounts)
+            sums += counts.sums if is_summed else Sums.of(counts.take(probes, axis=1))
             if ends == (True, False) and has_ends:
-                top.append((part.ids, probed))
+                top.append(
+                    (part.ids, (counts.read() if is_summed else counts).take(probes, axis=1))
+                )
             yield part, counts
     if top:
         ids, values = map(np.concatenate, zip(*top, strict=True))
         _refuse_total_on_top(ids, values, sums, axis)
+
+
+def probes_among(columns: int) -> np.ndarray:
+    return evenly(columns, MOST_PROBES)
 
 
 def evenly(length: int, most: int) -> np.ndarray:

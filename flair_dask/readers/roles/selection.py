@@ -7,18 +7,23 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.readers.table import Reading, Table
-from flair_dask.stores.survey_tally import SpeciesBlock
+from flair_dask.stores.survey_tally import Counts, SpeciesBlock, TalliedCounts
 
 
-def with_samples(table: Table, kept: np.ndarray) -> Table:
+def with_samples(table: Table, kept: np.ndarray, reading: Reading) -> Table:
     """`kept` holds positions, or is a mask."""
+    reading.sample_selections.append(kept)
     return replace(
         table,
         samples=table.samples[kept],
-        blocks=(replace(block, counts=block.counts[kept]) for block in table.blocks),
+        blocks=(replace(block, counts=_of_samples(block.counts, kept)) for block in table.blocks),
         covariates=None if table.covariates is None else table.covariates.iloc[kept],
         depth=None if table.depth is None else table.depth[kept],
     )
+
+
+def _of_samples(counts: Counts, kept: np.ndarray) -> Counts:
+    return counts.of_samples(kept) if isinstance(counts, TalliedCounts) else counts[kept]
 
 
 def with_species(block: SpeciesBlock, kept: np.ndarray) -> SpeciesBlock:
@@ -35,7 +40,7 @@ def without_ignored(table: Table, reading: Reading) -> Table:
     if not (reading.ignored or reading.kept):
         return table
     if table.has_sample_ids and not (kept := _unignored(table.samples, "Samples", reading)).all():
-        table = with_samples(table, kept)
+        table = with_samples(table, kept, reading)
     return replace(table, blocks=_unignored_species(table.blocks, reading))
 
 

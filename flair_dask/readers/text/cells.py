@@ -168,19 +168,35 @@ def _is_stray(cell: re.Match[bytes], delimiter: str) -> bool:
     return 0 < first <= tabs or first == last
 
 
-def split_chunks(chunks: Iterator[bytes], delimiter: str, name: str) -> Iterator[Rows]:
+@dataclass
+class Splitter:
     """A row whose quotes hold a line break may run on into the next chunk."""
-    line, unfinished, stalled = 1, b"", 0
-    for data in chunks:
-        rows = split(unfinished + data, delimiter, line, strays=True)
-        line, unfinished = rows.next_line, rows.unfinished
-        stalled = 0 if len(rows) else stalled + 1
-        if stalled > MOST_QUOTED_CHUNKS:
-            break
-        if len(rows):
-            yield rows
-    if unfinished:
-        raise FlairError(
-            f"Line {line:,} of {name} opens a quote that is never closed. "
-            "Close it, or check that the file is not cut off."
-        )
+
+    delimiter: str
+    name: str
+    line: int = 1
+    unfinished: bytes = b""
+    _stalled: int = 0
+
+    def feed(self, data: bytes) -> Rows:
+        rows = split(self.unfinished + data, self.delimiter, self.line, strays=True)
+        self.line, self.unfinished = rows.next_line, rows.unfinished
+        self._stalled = 0 if len(rows) else self._stalled + 1
+        if self._stalled > MOST_QUOTED_CHUNKS:
+            self.finish()
+        return rows
+
+    def finish(self) -> None:
+        if self.unfinished:
+            raise FlairError(
+                f"Line {self.line:,} of {self.name} opens a quote that is never closed. "
+                "Close it, or check that the file is not cut off."
+            )
+
+    def pieces(self, chunks: Iterator[bytes]) -> Iterator[Rows]:
+        yield from filter(len, map(self.feed, chunks))
+        self.finish()
+
+
+def split_chunks(chunks: Iterator[bytes], delimiter: str, name: str) -> Iterator[Rows]:
+    return Splitter(delimiter, name).pieces(chunks)

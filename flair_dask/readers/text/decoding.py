@@ -45,32 +45,72 @@ def opening_text(file: File, size: int = 4096) -> str:
     return start.decode(unicode_encoding(start) or "utf-8", "replace").lstrip("\ufeff \t\r\n")
 
 
-def text_chunks(
-    file: File, reading: Reading, limit: int | None = None, longest_line: int | None = None
-) -> Iterator[bytes]:
+class TextChunks(Iterator[bytes]):
     """Whole lines, about a mebibyte at a time. Each chunk ends in a line feed."""
-    limit, longest_line = limit or MOST_STREAMED_BYTES, longest_line or LONGEST_LINE
-    encoding = unicode_encoding(file.peek()) or "utf-8"
-    stream = reading.resources.enter_context(
-        io.TextIOWrapper(file.stream, encoding, "surrogateescape")
-    )
-    line, size = 1, 0
-    while text := stream.read(CHUNK_CHARACTERS):
-        rest = "" if text.endswith("\n") else stream.readline(longest_line)
-        if len(rest) == longest_line:
+
+    def __init__(
+        self,
+        file: File,
+        reading: Reading,
+        limit: int | None = None,
+        longest_line: int | None = None,
+        characters: int | None = None,
+    ) -> None:
+        self._file, self.reading = file, reading
+        self._limit, self._longest_line = limit or MOST_STREAMED_BYTES, longest_line or LONGEST_LINE
+        self.characters = characters or CHUNK_CHARACTERS
+        encoding = unicode_encoding(file.peek()) or "utf-8"
+        self._stream = reading.resources.enter_context(
+            io.TextIOWrapper(file.stream, encoding, "surrogateescape")
+        )
+        self._line, self._size = 1, 0
+
+    def __next__(self) -> bytes:
+        if not (chunk := self._read(self._line)):
+            raise StopIteration
+        self.count(len(chunk))
+        # This beats bytes.count.
+        self._line += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
+        return chunk
+
+    def marks(self) -> Iterator[int]:
+        """Where each of the remaining chunks begins, without checking them."""
+        while True:
+            mark = self._stream.tell()
+            if not self._take()[0]:
+                return
+            yield mark
+
+    def at(self, mark: int, line: int = 1) -> bytes:
+        """The chunk at a mark of any reader of this file. Messages count on from `line`."""
+        self._stream.seek(mark)
+        return self._read(line)
+
+    def count(self, size: int) -> None:
+        self._size += size
+        if self._size > self._limit:
+            raise too_large(f"The text of {self._file.name}", self._limit, "Is it the right file?")
+
+    def _take(self) -> tuple[str, str]:
+        text = self._stream.read(self.characters)
+        is_whole = not text or text.endswith("\n")
+        return text, "" if is_whole else self._stream.readline(self._longest_line)
+
+    def _read(self, line: int) -> bytes:
+        (text, rest), name = self._take(), self._file.name
+        if not text:
+            return b""
+        if len(rest) == self._longest_line:
             last = line + text.count("\n")
-            raise too_large(f"Line {last:,} of {file.name}", longest_line, "Is it a table?")
-        chunk = _as_utf8(text + rest, file, line, reading)
-        if (size := size + len(chunk)) > limit:
-            raise too_large(f"The text of {file.name}", limit, "Is it the right file?")
+            raise too_large(f"Line {last:,} of {name}", self._longest_line, "Is it a table?")
+        chunk = _as_utf8(text + rest, self._file, line, self.reading)
         if (position := chunk.find(0)) >= 0:
             line += chunk.count(b"\n", 0, position)
             raise FlairError(
-                f"Line {line:,} of {file.name} holds binary data. The file is damaged, or not in "
+                f"Line {line:,} of {name} holds binary data. The file is damaged, or not in "
                 "a format that flair-dask reads. Export it as CSV, TSV, BIOM or Parquet."
             )
-        yield chunk if chunk.endswith(b"\n") else chunk + b"\n"
-        line += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))  # beats count()
+        return chunk if chunk.endswith(b"\n") else chunk + b"\n"
 
 
 def _as_utf8(text: str, file: File, first_line: int, reading: Reading) -> bytes:

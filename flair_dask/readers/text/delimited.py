@@ -1,159 +1,19 @@
 """Delimited text as a sheet: CSV, TSV, QIIME's classic tables and what R writes."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
 from itertools import chain
 
-import numpy as np
-import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
-
 from flair_dask.errors import FlairError
-from flair_dask.option_fields import option_text
 from flair_dask.readers import names
 from flair_dask.readers.files import MIB, File
-from flair_dask.readers.roles.evidence import BLANK, TEXT
-from flair_dask.readers.sheet import UNCALCULATED, Sheet, uncalculated
+from flair_dask.readers.sheet import Sheet
 from flair_dask.readers.table import Reading
-from flair_dask.readers.text.cells import ZERO, Rows, split_chunks
-from flair_dask.readers.text.decoding import text_chunks
+from flair_dask.readers.text.batches import DIRECTIVES, Body, Format
+from flair_dask.readers.text.cells import Rows, Splitter
+from flair_dask.readers.text.decoding import TextChunks
 from flair_dask.readers.text.dialect import find_delimiter, find_layout, has_qiime_header
-from flair_dask.values import numbers
+from flair_dask.readers.text.portions import DivisibleText
 
 HEAD_LINES, HEAD_BYTES = 8, 16 * MIB
-MOST_BLANK_LINES = 2**21  # twice the rows of a worksheet
-_EMPTY_AS = {"absent": 0.0, "unobserved": np.nan, None: None}
-_DIRECTIVES = ("#q2:types", "#q2:missing")
-_OTHER = {".": ",", ",": "."}
-_DELIMITER_NAMES = {"\t": "tabs", ",": "commas", ";": "semicolons", " ": "spaces"}
-
-
-@dataclass
-class _Format:
-    """What all batches of a file share."""
-
-    name: str
-    unit: str  # "line", or "row" in a workbook
-    header: list[str]  # with the blank margin on the left
-    margin: int
-    delimiter: str
-    reading: Reading
-    pads_short_rows: bool = False
-    hash_is_comment: bool = False  # even on a row that is as long as the header
-    decimal: str | None = None  # once given or proven
-
-
-@dataclass(frozen=True)
-class TextBatch:
-    rows: Rows
-    format: _Format
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __getitem__(self, rows: np.ndarray) -> "TextBatch":
-        return replace(self, rows=self.rows[rows])
-
-    def place(self, row: int) -> str:
-        return f"{self.format.unit} {self.rows.lines[row]:,} of {self.format.name}"
-
-    def texts(self, column: int) -> np.ndarray:
-        texts = self.rows.column(self.format.margin + column)
-        return texts if self.rows.data.isascii() else np.array([*map(names.tidy, texts)], object)
-
-    def counts(self, columns: np.ndarray, empty: float | None = None) -> np.ndarray:
-        return self._values(columns, lambda spellings: self._parse(spellings, empty))
-
-    def glance(self, columns: np.ndarray) -> np.ndarray:
-        return self._values(columns, self._parse_loosely)
-
-    def _values(
-        self, columns: np.ndarray, parse: Callable[[pa.Array], tuple[np.ndarray, np.ndarray]]
-    ) -> np.ndarray:
-        """Most cells are 0 or 0.0 and are never parsed. The rest are parsed once a spelling."""
-        text, header = self.rows, self.format.header
-        codes = np.frombuffer(text.data, np.uint8)
-        lead, length = codes.take(text.starts), text.ends - text.starts
-        cells = np.flatnonzero((lead != ZERO) | (length != 1))
-        starts = text.starts[cells]
-        is_zero = length[cells] == 3
-        for step, code in enumerate(b"0.0"):
-            is_zero &= codes.take(starts + step, mode="clip") == code
-        cells, rows, positions = text.locate(cells[~is_zero])
-
-        slots = np.full(len(header) + 1, -1)
-        slots[self.format.margin + columns] = np.arange(len(columns))
-        wanted = slots.take(positions, mode="clip") >= 0
-        cells, rows, positions = cells[wanted], rows[wanted], positions[wanted]
-        values = (lead[cells] - ZERO).astype(float)
-        longer = np.flatnonzero((length[cells] != 1) | (values > 9))
-        encoded = text.raw(cells[longer]).dictionary_encode()
-        spellings, which = text.cleaned(encoded.dictionary), encoded.indices.to_numpy()
-        parsed, valid = parse(spellings)
-        if not valid.all():
-            first = valid[which].argmin()
-            cell = longer[first]
-            raise self._refusal(spellings[which[first]].as_py(), rows[cell], positions[cell])
-        values[longer] = parsed[which]
-        counts = np.zeros((len(self), len(columns)))
-        counts[rows, slots[positions]] = values
-        return counts
-
-    def _parse(self, spellings: pa.Array, empty: float | None) -> tuple[np.ndarray, np.ndarray]:
-        shared = self.format
-        shared.decimal = shared.decimal or numbers.proven_decimal(spellings)
-        # Among whole counts 1.200 is as likely to be 1200, except in a file of commas.
-        plain_csv = shared.delimiter == "," and not numbers.may_be_thousands(spellings, ",")
-        decimal = shared.decimal or ("." if plain_csv else None)
-        values = numbers.parse_numbers(spellings, decimal)
-        valid = np.isfinite(values) & (values >= 0)
-        words = dict.fromkeys(numbers.MISSING, np.nan) | numbers.BOOLEANS
-        empty = _EMPTY_AS[shared.reading.options.empty] if empty is None else empty
-        if empty is not None:
-            words[""] = empty
-        return values, valid | _look_up(spellings, words, values)
-
-    def _parse_loosely(self, spellings: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-        usual = self.format.decimal or numbers.proven_decimal(spellings)
-        usual = usual or ("," if self.format.delimiter == ";" else ".")
-        values, other = (numbers.parse_numbers(spellings, mark) for mark in (usual, _OTHER[usual]))
-        values = np.where(np.isnan(values), other, values)
-        values[~np.isfinite(values)] = TEXT
-        missing = dict.fromkeys((*numbers.MISSING, UNCALCULATED), np.nan)
-        _look_up(spellings, missing | numbers.BOOLEANS | {"": BLANK}, values)
-        return values, np.ones(len(values), bool)
-
-    def _refusal(self, text: str, row: int, position: int) -> FlairError:
-        cell = f"The cell in column {self.format.header[position]!r:.60} on {self.place(row)}"
-        if text == UNCALCULATED:
-            return uncalculated(cell)
-        lead = self.texts(0)[row]
-        aside = (
-            f"If the column, or the row {lead!r:.60}, is not counts, give {option_text('ignore')}."
-        )
-        if not text:
-            return FlairError(
-                f"{cell} is empty. Say what empty cells mean: {option_text('empty', 'absent')} or "
-                f"{option_text('empty', 'unobserved')}. {aside}"
-            )
-        if numbers.is_number(text) and text[0] in "-−":
-            remedy = "Counts cannot be negative. Give untransformed counts, and NA if unobserved."
-        elif numbers.is_number(text) and ("," in text or "." in text):
-            remedy = (
-                f"Its decimal mark is not clear. Use one mark throughout, and give "
-                f"{option_text('decimal', '.')} or {option_text('decimal', ',')}."
-            )
-        else:
-            remedy = "That is not a count. Write a number, or NA for a cell that was not observed."
-        return FlairError(f"{cell} holds {text!r:.60}. {remedy} {aside}")
-
-
-def _look_up(spellings: pa.Array, words: dict[str, float], values: np.ndarray) -> np.ndarray:
-    """Put the values of the words in place, and return where they were."""
-    found = pc.index_in(spellings, pa.array(list(words))).fill_null(-1).to_numpy()
-    values[found >= 0] = np.array(list(words.values()))[found[found >= 0]]
-    return found >= 0
 
 
 def open_text_sheet(
@@ -166,14 +26,15 @@ def open_text_sheet(
     decimal: str | None = None,
 ) -> Sheet:
     """In a `metadata` file QIIME's conventions hold: a row of types, comments and short rows."""
-    chunks = text_chunks(file, reading, limit)
+    chunks = TextChunks(file, reading, limit)
     head = b""
     while head.count(b"\n") < HEAD_LINES and (len(head) < HEAD_BYTES or head.count(b"\n") < 3):
         if (chunk := next(chunks, None)) is None:
             break
         head += chunk
     delimiter = "\t" if from_workbook else find_delimiter(head)
-    pieces = split_chunks(chain([head or b"\n"], chunks), delimiter, file.name)
+    splitter = Splitter(delimiter, file.name)
+    pieces = splitter.pieces(chain([head or b"\n"], chunks))
     first = next(pieces)
     if (layout := find_layout(first)) is None:
         raise FlairError(
@@ -188,9 +49,9 @@ def open_text_sheet(
     while not header[margin] and len(body) and not body.column(margin).any():
         margin += 1
     unit = "row" if from_workbook else "line"
-    shared = _Format(file.name, unit, header, margin, delimiter, reading)
+    shared = Format(file.name, unit, header, margin, delimiter, reading)
     shared.decimal = decimal or reading.options.decimal
-    types, missing = (_directive(body, name) for name in _DIRECTIVES)
+    types, missing = (_directive(body, name) for name in DIRECTIVES)
     is_qiime = metadata and bool(types or missing or header[0][:1] == "#")
     shared.hash_is_comment = is_qiime or (metadata and from_workbook)
     # In a mothur file the rows of coarser labels are short, and each states its own length.
@@ -200,11 +61,15 @@ def open_text_sheet(
         shared.pads_short_rows = True
         if (body.filled()[0].astype(bool) & (body.widths < len(header))).any():
             reading.note(f"Short rows of {file.basename} were filled with missing values.")
-    batches = _batches(chain([body], pieces), shared)
-    first_rows = next(batches)
-    return Sheet(
-        file.name, header[margin:], first_rows, batches, delimiter, shared.decimal, types, missing
+    lines = Body(shared)
+    first_rows, rest = lines.batch(body), map(lines.batch, pieces)
+    sheet = Sheet(
+        file.name, header[margin:], first_rows, rest, delimiter, shared.decimal, types, missing
     )
+    if file.location:
+        bytes_a_cell = len(first.data) / max(len(first.starts), 1)
+        sheet.divisible = DivisibleText(file.location, chunks, splitter, lines, bytes_a_cell)
+    return sheet
 
 
 def _directive(body: Rows, name: str) -> dict[int, str]:
@@ -212,57 +77,3 @@ def _directive(body: Rows, name: str) -> dict[int, str]:
         if lead.lower() == name:
             return {column: kind.lower() for column, kind in enumerate(body.row(row))}
     return {}
-
-
-def _batches(pieces: Iterator[Rows], shared: _Format) -> Iterator[TextBatch]:
-    last_used = 0
-    for rows in pieces:
-        used = ~_are_remarks(rows, shared)
-        batch = TextBatch(rows[used], shared)
-        last_used = batch.rows.lines[-1] if len(batch) else last_used
-        if rows.next_line - last_used > MOST_BLANK_LINES:
-            raise FlairError(
-                f"{shared.name} has more than {MOST_BLANK_LINES:,} empty lines in a row, which is "
-                "the limit. Is it the right file?"
-            )
-        _refuse_ragged(batch)
-        yield batch
-
-
-def _are_remarks(rows: Rows, shared: _Format) -> np.ndarray:
-    """Empty rows, comments, QIIME's directives, and short rows that the user has named."""
-    width, ignored = len(shared.header), shared.reading.ignored
-    remarks = np.zeros(len(rows), bool)
-    doubtful = np.flatnonzero(~rows.begin_plainly(shared.margin) | (rows.widths < width))
-    if len(doubtful):
-        leads = pd.Index(rows[doubtful].column(shared.margin), dtype=object)
-        filled, extent = rows[doubtful].filled()
-        comment = leads.str.startswith("#") & (shared.hash_is_comment | (extent < width))
-        named = ignored.match(leads) & (rows.widths[doubtful] < width)
-        shared.reading.gather("Rows set aside as asked", leads[named])
-        remarks[doubtful] = (filled == 0) | comment | leads.str.lower().isin(_DIRECTIVES) | named
-    return remarks
-
-
-def _refuse_ragged(batch: TextBatch) -> None:
-    rows, shared = batch.rows, batch.format
-    width = len(shared.header)
-    ragged = np.zeros(len(rows), bool) if shared.pads_short_rows else rows.widths < width
-    longer = np.flatnonzero(rows.widths > width)
-    ragged[longer] = rows[longer].filled()[1] > width
-    for column in range(shared.margin):
-        ragged |= rows.column(column) != ""
-    if ragged.any():
-        row = int(ragged.argmax())
-        found = rows.widths[row]
-        remedy = (
-            f"Check that the file is not cut off. Fill in the row, remove it, or name its first "
-            f"cell in {option_text('ignore')}."
-            if found < width
-            else "Give every column a header, and put quotes round cells that hold the delimiter."
-        )
-        separated = _DELIMITER_NAMES.get(shared.delimiter, repr(shared.delimiter))
-        raise FlairError(
-            f"There are {found:,} cells on {batch.place(row)}, separated by {separated}, but the "
-            f"header calls for {width:,}. {remedy}"
-        )

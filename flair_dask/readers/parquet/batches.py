@@ -1,21 +1,15 @@
-"""Parquet files, a batch of rows at a time."""
+"""Rows of a Parquet file, and the numbers in their cells."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from flair_dask.errors import FlairError
 from flair_dask.option_fields import option_text
 from flair_dask.readers import names
-from flair_dask.readers.files import File
 from flair_dask.readers.roles.evidence import BLANK, TEXT
-from flair_dask.readers.sheet import Sheet
-from flair_dask.readers.table import BLOCK_CELLS
 from flair_dask.values.numbers import MISSING, parse_numbers
 
 
@@ -75,46 +69,17 @@ class ArrowBatch:
         return counts
 
 
-def open_parquet_sheet(file: File) -> Sheet:
-    source = pq.ParquetFile(file.seekable())
-    schema = source.schema_arrow
-    # pandas stores its index last.
-    stored = (schema.pandas_metadata or {}).get("index_columns", [])
-    index = [schema.get_field_index(name) for name in stored if isinstance(name, str)]
-    order = index + [column for column in range(len(schema)) if column not in index]
-    headers = list(map(schema.names.__getitem__, order))
-    ranged = _range_index(stored, schema, source.metadata.num_rows)
+@dataclass(frozen=True)
+class Columns:
+    """How the columns of a file become those of its sheet."""
 
-    def batches() -> Iterator[ArrowBatch]:
-        start = 1
-        for records in source.iter_batches(min(max(BLOCK_CELLS // len(order), 32), 65536)):
-            numbers = np.arange(start, start := start + len(records))
-            records = records.select(order)
-            if ranged is not None:
-                records = records.add_column(0, "index", pa.array(ranged[numbers - 1].to_numpy()))
-            yield ArrowBatch(records, numbers, file.name)
+    name: str
+    order: list[int]
+    ranged: pd.Index | None  # ids that are in no column
 
-    rest = batches()
-    if not order or (head := next(rest, None)) is None:
-        raise FlairError(f"{file.name} has no rows. Check that it is the right file.")
-    if ranged is not None:
-        headers.insert(0, str(ranged.name or ""))
-    return Sheet(file.name, [*map(names.tidy, headers)], head, rest)
-
-
-def _range_index(stored: list[Any], schema: pa.Schema, rows: int) -> pd.Index | None:
-    """pandas writes evenly spaced integer ids as a range in the metadata, and not as a column."""
-    if len(stored) != 1 or not isinstance(entry := stored[0], dict) or not len(schema):
-        return None
-    index = pd.RangeIndex(entry["start"], entry["stop"], entry["step"], name=entry["name"])
-    if len(index) != rows or names.is_default(index):
-        return None
-    # The row numbers of a slice give way to a column of ids.
-    first = schema.field(0).type
-    has_text = not pa.types.is_primitive(first)
-    has_ids = has_text or any(names.key(name) in names.ID_HEADERS for name in schema.names[:256])
-    return None if index.name is None and has_ids else index
-
-
-def read_parquet_frame(file: File) -> pd.DataFrame:
-    return pq.ParquetFile(file.seekable()).read().to_pandas()
+    def batch(self, records: pa.RecordBatch, start: int) -> ArrowBatch:
+        rows = np.arange(start, start + len(records))
+        records = records.select(self.order)
+        if self.ranged is not None:
+            records = records.add_column(0, "index", pa.array(self.ranged[rows].to_numpy()))
+        return ArrowBatch(records, rows + 1, self.name)

@@ -1,0 +1,136 @@
+"""`ingest`, and the cluster that it lends to the readers.
+
+Dask's scheduler takes as long to import as a small table takes to read, so it is imported late.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any
+
+from flair_dask.progress import Progress
+from flair_dask.read_options import ReadOptions
+from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
+from flair_dask.readers.ingest import write_sources
+from flair_dask.readers.sources import Sources
+from flair_dask.stores import survey_staging
+from flair_dask.stores.location import Location, PathLike
+from flair_dask.stores.permit import revoke_permits
+from flair_dask.stores.stamps import Stamps
+from flair_dask.stores.survey import Survey
+from flair_dask.stores.workers import Item, Result, Shared, Tag, Workload
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from flair_dask.runtime.cluster import Cluster
+    from flair_dask.runtime.waves import Waves
+
+# The least work, in seconds of one process, that goes to a cluster: to one that runs anyway, to
+# one that the user has asked to be started, and to one that nobody has asked for.
+LEAST_SECONDS = {"running": 0.25, "asked": 4.0, "unasked": 12.0}
+
+
+def ingest(
+    table: TableLike,
+    out: PathLike | Location,
+    covariates: "CovariatesLike | None" = None,
+    taxonomy: "TaxonomyLike | None" = None,
+    *,
+    overwrite: bool = False,
+    client: "Client | str | None" = None,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
+    progress: bool | Progress = True,
+    **read_options: Any,
+) -> Survey:
+    """Read a table of counts into a survey store, a block of species at a time.
+
+    Parameters
+    ----------
+    table
+        A path or URL, a survey, or a samples × species NumPy, SciPy sparse, pandas, xarray or
+        Dask array. A count above zero is a presence, and NaN is unobserved.
+    out
+        Where to write the store. A finished store of the same input is reused, and an
+        unfinished one is resumed.
+    covariates
+        A path, a frame or an array. Rows are matched by id where both sides have sample ids,
+        and otherwise by position.
+    taxonomy
+        A path, a (species, rank) frame or a series of lineages. Replaces the table's own.
+    overwrite
+        Replace a survey store at `out`, once the new one is whole.
+    client
+        A Dask client or a scheduler's address. Its workers read a large Zarr or Dask array,
+        Parquet file or plain text file. By default a very large one gets a cluster on loopback.
+    workers, memory_limit
+        The number of local worker processes, and each one's limit, such as "2GB".
+    progress
+        Report on standard error.
+    **read_options
+        The fields of `ReadOptions`, such as `species_in`, `ignore` and `min_count`.
+    """
+    options = ReadOptions.from_keywords(read_options)
+    location = Location.of(out)
+    with Progress.opened(progress) as report, ExitStack() as stack:
+
+        @cache
+        def cluster() -> "Cluster":
+            from flair_dask.runtime.cluster import Cluster, Resources
+
+            return stack.enter_context(Cluster(Resources(client, workers, memory_limit), report))
+
+        occasion = "unasked"
+        if (client, workers, memory_limit) != (None, None, None):
+            cluster()  # which refuses bad arguments, whatever the size of the table
+            occasion = "asked" if client is None else "running"
+        sources = Sources.of(table, covariates, taxonomy, options)
+        lend = partial(ClusterWorkers, cluster, occasion)
+        return write_sources(sources, location, overwrite, report, lend)
+
+
+class ClusterWorkers:
+    """The `Workers` for one survey store."""
+
+    def __init__(self, cluster: Callable[[], "Cluster"], occasion: str, store: Location) -> None:
+        self._cluster, self._occasion, self._store = cluster, occasion, store
+        self.staging, self.stamps = store / survey_staging.FOLDER, Stamps()
+        self._is_decided = False
+        self._waves: Waves | None = None
+
+    def are_worth(self, seconds: float) -> bool:
+        return seconds >= LEAST_SECONDS[self._occasion]
+
+    def enlist(self, workload: Workload) -> bool:
+        if not self._is_decided and self.are_worth(workload.seconds):
+            from dask.system import CPU_COUNT
+
+            from flair_dask.runtime.waves import checked_waves
+
+            self._is_decided = True
+            if self._occasion != "unasked" or CPU_COUNT > 1:
+                self.stamps = Stamps.take(workload.inputs)
+                self._waves = checked_waves(self._cluster(), workload, self.stamps, self._store)
+        return self._waves is not None
+
+    def stream(
+        self,
+        name: str,
+        function: Callable[[Shared, Item], Result],
+        shared: Shared,
+        items: Iterable[tuple[Tag, Item]],
+    ) -> Iterator[tuple[Tag, Result]]:
+        assert self._waves
+        return self._waves.stream(name, function, shared, items)
+
+    def begin(
+        self, name: str, function: Callable[[Shared, Item], Result], shared: Shared, item: Item
+    ) -> Callable[[], Result]:
+        assert self._waves
+        return self._waves.begin(name, function, shared, item)
+
+    def dismiss(self) -> None:
+        if self.staging.children():  # an earlier run's too
+            revoke_permits(self._store)
+        self.staging.remove()

@@ -1,0 +1,134 @@
+"""A Parquet table in portions for tasks. Decoding can begin only at the start of a row group."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+from itertools import groupby
+from uuid import uuid4
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from flair_dask.errors import FlairError
+from flair_dask.readers.files import File, explaining
+from flair_dask.readers.parquet.batches import ArrowBatch, Columns
+from flair_dask.readers.sheet import Batch, Parsed, Passage, Portion
+from flair_dask.stores.location import Location
+from flair_dask.stores.workers import Workload, portions
+
+SECONDS_A_CELL = 15e-9
+# The client decodes the last group again, to judge the table's foot.
+FEWEST_GROUPS = 4
+
+
+class Cursor:
+    """The batches that `iter_batches(size)` gives, each by its first row."""
+
+    def __init__(
+        self, source: pq.ParquetFile, columns: Columns, size: int, use_threads: bool = True
+    ) -> None:
+        self.source, self.columns, self.size = source, columns, size
+        self._use_threads = use_threads
+        self._records: Iterator[pa.RecordBatch] | None = None
+        self._held: list[pa.RecordBatch] = []
+        self._first = self._next = 0  # the rows that are held
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """The first row of each group, and the number of rows."""
+        metadata = self.source.metadata
+        lengths = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
+        return np.cumsum([0, *lengths])
+
+    def group_of(self, row: int) -> int:
+        return int(self.bounds.searchsorted(row, side="right")) - 1
+
+    def batch(self, start: int, last_row: int | None = None) -> ArrowBatch:
+        """`last_row` is the last that later calls will need."""
+        stop, group = min(start + self.size, int(self.bounds[-1])), self.group_of(start)
+        records, self._records = self._records, None  # until it has proved sound
+        if records is None or start < self._first or self.bounds[group] > self._next:
+            last = self.group_of(min(last_row or self.bounds[-1], self.bounds[-1] - 1))
+            groups = list(range(group, last + 1))
+            records = self.source.iter_batches(self.size, groups, use_threads=self._use_threads)
+            self._held, self._first, self._next = [], *[int(self.bounds[group])] * 2
+        while self._next < stop:
+            self._held.append(next(records))
+            self._next += len(self._held[-1])
+            while self._held and self._first + len(self._held[0]) <= start:
+                self._first += len(self._held.pop(0))
+        self._records = records
+        rows = pa.Table.from_batches(self._held).slice(start - self._first, stop - start)
+        return self.columns.batch(rows.combine_chunks().to_batches()[0], start)
+
+
+@dataclass(frozen=True)
+class ParquetPortionReader:
+    location: Location
+    columns: Columns
+    size: int
+    run: str
+
+    def parse(self, portion: Portion, columns: np.ndarray) -> Iterator[Parsed | None]:
+        with ExitStack() as resources:
+            stream = File.open(self.location, resources).stream
+            metadata = _footer(self.location, self.run)
+            source = pq.ParquetFile(stream, metadata=metadata, pre_buffer=False)
+            cursor = Cursor(source, self.columns, self.size, use_threads=False)
+            for mark in portion.marks:
+                try:
+                    with explaining(self.location.url):
+                        batch = cursor.batch(mark, portion.marks[-1] + self.size - 1)
+                        parsed = batch, batch.counts(columns), Passage(len(batch))
+                except FlairError:
+                    parsed = None
+                yield parsed
+
+
+@lru_cache(maxsize=1)
+def _footer(location: Location, run: str) -> pq.FileMetaData:
+    """With an entry for each column of each group, it can take longer to read than a group."""
+    with ExitStack() as resources:
+        return pq.read_metadata(File.open(location, resources).stream)
+
+
+@dataclass
+class DivisibleParquet:
+    location: Location
+    cursor: Cursor
+
+    def workload(self) -> Workload | None:
+        metadata = self.cursor.source.metadata
+        # With a categorical column, `iter_batches` also cuts at the end of each group.
+        has_levels = any(map(pa.types.is_dictionary, self.cursor.source.schema_arrow.types))
+        if has_levels or metadata.num_row_groups < FEWEST_GROUPS:
+            return None
+        cells = metadata.num_rows * metadata.num_columns
+        return Workload(cells, cells * SECONDS_A_CELL, (self.location,))
+
+    def reader(self) -> ParquetPortionReader:
+        cursor = self.cursor
+        return ParquetPortionReader(self.location, cursor.columns, cursor.size, uuid4().hex)
+
+    def portions(self) -> Iterator[tuple[list[int], Portion]]:
+        cursor, metadata = self.cursor, self.cursor.source.metadata
+        starts = range(cursor.size, metadata.num_rows, cursor.size)
+        groups = [list(marks) for _, marks in groupby(starts, cursor.group_of)]
+        cells = metadata.num_rows * metadata.num_columns / max(len(groups), 1)
+        for portion in portions(groups, cells * SECONDS_A_CELL):
+            marks = [mark for group in portion for mark in group]
+            yield marks, Portion(marks)
+
+    def pass_over(self, mark: int, passage: Passage) -> Callable[[], Batch]:
+        return partial(self.read, mark)
+
+    def agrees_with(self, passage: Passage) -> bool:
+        return True
+
+    def read(self, mark: int) -> Batch:
+        return self.cursor.batch(mark)
+
+    def finish(self) -> None:
+        """The footer has shown that the file is whole."""

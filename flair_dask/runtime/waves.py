@@ -1,0 +1,99 @@
+"""A cluster as ingest sees it: started if it pays, checked, and fed a wave of tasks at a time."""
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
+from itertools import islice
+from threading import Thread
+
+from distributed import Client
+
+from flair_dask.errors import ClusterError
+from flair_dask.progress import Progress
+from flair_dask.runtime.cluster import Cluster
+from flair_dask.runtime.preflight import UnsharedError, check_inputs, check_workers
+from flair_dask.runtime.tasks import Runner, talking_to_scheduler
+from flair_dask.stores.location import Location
+from flair_dask.stores.stamps import Stamps
+from flair_dask.stores.workers import Item, Result, Shared, Tag, Workload
+
+# The client holds the results of one wave.
+WAVE_FOR_EACH_THREAD, LARGEST_WAVE = 16, 256
+
+
+class Waves:
+    def __init__(self, client: Client, progress: Progress, store: Location) -> None:
+        self.client = client
+        self._runner = Runner(client, _WithoutBar(progress), store)
+
+    def stream(
+        self,
+        name: str,
+        function: Callable[[Shared, Item], Result],
+        shared: Shared,
+        items: Iterable[tuple[Tag, Item]],
+    ) -> Iterator[tuple[Tag, Result]]:
+        waiting = iter(items)
+        while wave := list(islice(waiting, self._size())):
+            tags, sent = zip(*wave, strict=True)
+            yield from zip(tags, self._runner.map(name, function, shared, sent), strict=True)
+
+    def begin(
+        self, name: str, function: Callable[[Shared, Item], Result], shared: Shared, item: Item
+    ) -> Callable[[], Result]:
+        outcome: Future[Result] = Future()
+
+        def wait() -> None:
+            try:
+                outcome.set_result(self._runner.map(name, function, shared, [item])[0])
+            except Exception as error:
+                outcome.set_exception(error)
+
+        Thread(target=wait, daemon=True).start()  # Ctrl-C must not wait for the task
+        return outcome.result
+
+    def _size(self) -> int:
+        with talking_to_scheduler():
+            threads = sum(self.client.nthreads().values())
+        return min(WAVE_FOR_EACH_THREAD * max(threads, 1), LARGEST_WAVE)
+
+
+def checked_waves(
+    cluster: Cluster, workload: Workload, stamps: Stamps, store: Location
+) -> Waves | None:
+    """None, with a note, if the workers cannot do this work."""
+    progress, stage = cluster.progress, cluster.progress.activity.stage
+    if workload.cluster and cluster.resources.client is None:
+        return None
+    try:
+        client = cluster.client(workload.cells)
+        if workload.cluster and not _is_at(client, workload.cluster):
+            return None
+        check_workers(client, store, [], progress)
+        check_inputs(client, stamps)
+    except UnsharedError as error:
+        progress.say(f"{error.fault}, so the table is read here, in one process.")
+        return None
+    except ClusterError as error:
+        if cluster.resources.is_chosen:
+            raise
+        progress.say(f"{error} The table is read here, in one process.")
+        return None
+    finally:
+        if progress.activity.stage != stage:
+            progress.stage(stage)
+    return Waves(client, progress, store)
+
+
+def _is_at(client: Client, address: str) -> bool:
+    return client.scheduler is not None and client.scheduler.address == address
+
+
+class _WithoutBar(Progress):
+    """The bar follows the table, and not each wave."""
+
+    def __init__(self, progress: Progress) -> None:
+        super().__init__()
+        self._shown = progress
+
+    def say(self, message: str) -> None:
+        self._shown.say(message)

@@ -1,0 +1,99 @@
+"""Write the chunks of Y a column at a time: here, or in tasks if the species are staged."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from flair_dask.errors import DamageError
+from flair_dask.stores.arrays import StoredArray
+from flair_dask.stores.survey_staging import Assembler, Presences, StagedPresences
+from flair_dask.stores.workers import Workers, portions
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_SPECIES = 2**31 - 1
+# High enough that a task's result, a bit for each cell, stays at a few megabytes.
+SECONDS_A_CELL = 6e-9
+
+_Target = tuple[StoredArray, bool]  # Y, and whether an earlier run may have written to it
+_Content = tuple[int, Sequence[Presences]]  # a column's first species, and its parts
+
+
+class Column(NamedTuple):
+    """The species of one column of chunks."""
+
+    first: int
+    ids: np.ndarray
+    parts: Sequence[Presences]
+    taxonomy: "pd.DataFrame | None"
+
+    def is_staged(self) -> bool:
+        return any(isinstance(part, StagedPresences) for part in self.parts)
+
+
+class Written(NamedTuple):
+    """What the survey's tallies and its fingerprint need of a column."""
+
+    bits: list[np.ndarray]
+    presences: np.ndarray
+    observed: np.ndarray
+    sample_presences: np.ndarray
+    sample_observed: np.ndarray | int
+
+
+def written(
+    columns: Iterable[Column], y: StoredArray, is_resumed: bool, workers: Workers | None
+) -> Iterator[tuple[Column, Written]]:
+    target = (y, is_resumed)
+    for is_staged, run in groupby(columns, Column.is_staged):
+        if not is_staged:
+            for column in run:
+                yield column, _write(target, [(column.first, column.parts)])[0]
+            continue
+        assert workers
+        groups = portions(run, y.shape[0] * y.chunks[1] * SECONDS_A_CELL)
+        items = ((group, [(each.first, each.parts) for each in group]) for group in groups)
+        for group, results in workers.stream("ingest-write", _write, target, items):
+            yield from zip(group, results, strict=True)
+
+
+def _write(target: _Target, columns: list[_Content]) -> list[Written]:
+    (array, is_resumed), assembler, results = target, Assembler(), []
+    for first, parts in columns:
+        y = assembler.joined(parts)
+        samples, width = y.shape
+        # Only the last column is short, and it gives the true length.
+        length = first + width if width < array.chunks[1] else MOST_SPECIES
+        put(array.resized((samples, length)), (..., slice(first, first + width)), y, is_resumed)
+        results.append(_summed(y))
+    return results
+
+
+def _summed(y: np.ndarray) -> Written:
+    samples, width = y.shape
+    present, bits, observed = y, [], np.full(width, samples, np.int32)
+    sample_observed: np.ndarray | int = width
+    if y.min() < 0:
+        present, unobserved = y > 0, y < 0
+        bits.append(np.packbits(unobserved))
+        observed -= unobserved.sum(axis=0, dtype=np.int32)
+        sample_observed = width - unobserved.sum(axis=1, dtype=np.int32)
+    bits.append(np.packbits(present))
+    by_species, by_sample = (present.sum(axis=axis, dtype=np.int32) for axis in (0, 1))
+    return Written(bits, by_species, observed, by_sample, sample_observed)
+
+
+def put(array: StoredArray, selection: Any, values: np.ndarray, is_resumed: bool) -> None:
+    """A resumed store keeps the chunks that are right."""
+    if not (is_resumed and _holds(array, selection, values)):
+        array[selection] = values
+
+
+def _holds(array: StoredArray, selection: Any, values: np.ndarray) -> bool:
+    try:
+        return np.array_equal(array[selection], values)
+    except DamageError:
+        return False
