@@ -68,8 +68,8 @@ def text(path: Path, species: int) -> Path:
 INPUTS = {
     "a Zarr array": (zarr_array, 1_000_000),
     "a Dask array": (dask_array, 480_000),
-    "Parquet": (parquet, 480_000),
-    "plain text": (text, 320_000),
+    "Parquet": (parquet, 240_000),
+    "plain text": (text, 240_000),
 }
 
 

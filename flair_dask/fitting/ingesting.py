@@ -131,6 +131,8 @@ class ClusterWorkers:
         return self._waves.begin(name, function, shared, item)
 
     def dismiss(self) -> None:
-        if self.staging.children():  # an earlier run's too
+        if self._waves:
+            self._waves.settle()
+        if self._waves or self.staging.children():  # an earlier run's too
             revoke_permits(self._store)
         self.staging.remove()

@@ -6,7 +6,7 @@ from uuid import uuid4
 
 import pandas as pd
 
-from flair_dask.errors import FlairError, listing
+from flair_dask.errors import ClusterError, FlairError, StoreError, listing
 from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
 from flair_dask.readers import names
@@ -57,7 +57,13 @@ def write_sources(
         else:
             reading.workers = lend(claim.location)
             reading.workers.dismiss()  # those of a run that was stopped
-            _write(claim, sources, reading, is_hashed_later)
+            try:
+                _write(claim, sources, reading, is_hashed_later)
+            except (StoreError, ClusterError):
+                raise
+            except FlairError:
+                reading.workers.dismiss()  # before the refused store is removed under them
+                raise
     progress.say(StoredSurvey.open(out).summary(without=reading.notes))
     return open_survey(out)
 

@@ -1,9 +1,11 @@
 """A cluster as ingest sees it: started if it pays, checked, and fed a wave of tasks at a time."""
 
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, wait
 from itertools import islice
 from threading import Thread
+from typing import Any
 
 from distributed import Client
 
@@ -16,14 +18,15 @@ from flair_dask.stores.location import Location
 from flair_dask.stores.stamps import Stamps
 from flair_dask.stores.workers import Item, Result, Shared, Tag, Workload
 
-# The client holds the results of one wave.
-WAVE_FOR_EACH_THREAD, LARGEST_WAVE = 16, 256
+# The client holds the results of two waves.
+WAVE_FOR_EACH_THREAD, LARGEST_WAVE = 4, 256
 
 
 class Waves:
     def __init__(self, client: Client, progress: Progress, store: Location) -> None:
         self.client = client
         self._runner = Runner(client, _WithoutBar(progress), store)
+        self._under_way: set[Future[Any]] = set()
 
     def stream(
         self,
@@ -32,24 +35,48 @@ class Waves:
         shared: Shared,
         items: Iterable[tuple[Tag, Item]],
     ) -> Iterator[tuple[Tag, Result]]:
-        waiting = iter(items)
-        while wave := list(islice(waiting, self._size())):
-            tags, sent = zip(*wave, strict=True)
-            yield from zip(tags, self._runner.map(name, function, shared, sent), strict=True)
+        """The workers have the next wave while the caller takes the results of this one."""
+        waiting, sent = iter(items), deque[tuple[Sequence[Tag], Future[list[Result]]]]()
+        while True:
+            while len(sent) < 2 and (wave := list(islice(waiting, self._size()))):
+                tags, batch = zip(*wave, strict=True)
+                outcome = self._send(name, function, shared, batch)
+                self._under_way.add(outcome)
+                sent.append((tags, outcome))
+            if not sent:
+                return
+            taken, outcome = sent.popleft()
+            results = outcome.result()
+            self._under_way.remove(outcome)
+            yield from zip(taken, results, strict=True)
 
     def begin(
         self, name: str, function: Callable[[Shared, Item], Result], shared: Shared, item: Item
     ) -> Callable[[], Result]:
-        outcome: Future[Result] = Future()
+        outcome = self._send(name, function, shared, [item])
+        return lambda: outcome.result()[0]
 
-        def wait() -> None:
+    def settle(self) -> None:
+        """Wait for the waves whose results nobody has taken."""
+        wait(self._under_way)
+
+    def _send(
+        self,
+        name: str,
+        function: Callable[[Shared, Item], Result],
+        shared: Shared,
+        items: Sequence[Item],
+    ) -> Future[list[Result]]:
+        outcome: Future[list[Result]] = Future()
+
+        def run() -> None:
             try:
-                outcome.set_result(self._runner.map(name, function, shared, [item])[0])
-            except Exception as error:
+                outcome.set_result(self._runner.map(name, function, shared, items))
+            except BaseException as error:
                 outcome.set_exception(error)
 
-        Thread(target=wait, daemon=True).start()  # Ctrl-C must not wait for the task
-        return outcome.result
+        Thread(target=run, daemon=True).start()  # Ctrl-C must not wait for the tasks
+        return outcome
 
     def _size(self) -> int:
         with talking_to_scheduler():

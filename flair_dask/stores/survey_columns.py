@@ -1,5 +1,6 @@
 """Write the chunks of Y a column at a time: here, or in tasks if the species are staged."""
 
+import io
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -8,15 +9,15 @@ import numpy as np
 
 from flair_dask.errors import DamageError
 from flair_dask.stores.arrays import StoredArray
-from flair_dask.stores.survey_staging import Assembler, Presences, StagedPresences
+from flair_dask.stores.location import Location
+from flair_dask.stores.survey_staging import Assembler, Extent, Presences, StagedPresences, stage
 from flair_dask.stores.workers import Workers, portions
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MOST_SPECIES = 2**31 - 1
-# High enough that a task's result, a bit for each cell, stays at a few megabytes.
-SECONDS_A_CELL = 6e-9
+SECONDS_A_CELL = 4e-9
 
 _Target = tuple[StoredArray, bool]  # Y, and whether an earlier run may have written to it
 _Content = tuple[int, Sequence[Presences]]  # a column's first species, and its parts
@@ -37,7 +38,7 @@ class Column(NamedTuple):
 class Written(NamedTuple):
     """What the survey's tallies and its fingerprint need of a column."""
 
-    bits: list[np.ndarray]
+    bits: bytes
     presences: np.ndarray
     observed: np.ndarray
     sample_presences: np.ndarray
@@ -56,8 +57,21 @@ def written(
         assert workers
         groups = portions(run, y.shape[0] * y.chunks[1] * SECONDS_A_CELL)
         items = ((group, [(each.first, each.parts) for each in group]) for group in groups)
-        for group, results in workers.stream("ingest-write", _write, target, items):
-            yield from zip(group, results, strict=True)
+        shared = (target, workers.staging)
+        for group, (bits, results) in workers.stream("ingest-write", _write_staged, shared, items):
+            content = io.BytesIO(bits.read())
+            for column, (size, facts) in zip(group, results, strict=True):
+                yield column, facts._replace(bits=content.read(size))
+
+
+def _write_staged(
+    shared: tuple[_Target, Location], columns: list[_Content]
+) -> tuple[Extent, list[tuple[int, Written]]]:
+    """The bits go by file, which costs the client less than a message and need not be held."""
+    target, staging = shared
+    results = _write(target, columns)
+    bits = stage(staging, b"".join(each.bits for each in results))
+    return bits, [(len(each.bits), each._replace(bits=b"")) for each in results]
 
 
 def _write(target: _Target, columns: list[_Content]) -> list[Written]:
@@ -83,7 +97,9 @@ def _summed(y: np.ndarray) -> Written:
         sample_observed = width - unobserved.sum(axis=1, dtype=np.int32)
     bits.append(np.packbits(present))
     by_species, by_sample = (present.sum(axis=axis, dtype=np.int32) for axis in (0, 1))
-    return Written(bits, by_species, observed, by_sample, sample_observed)
+    return Written(
+        b"".join(each.data for each in bits), by_species, observed, by_sample, sample_observed
+    )
 
 
 def put(array: StoredArray, selection: Any, values: np.ndarray, is_resumed: bool) -> None:

@@ -3,11 +3,12 @@
 Where a species goes is known only once all before it have been read and filtered.
 """
 
-import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+from uuid import uuid4
 
+import google_crc32c
 import numpy as np
 
 from flair_dask.errors import StoreError
@@ -24,12 +25,14 @@ class Extent:
     file: Location
     start: int
     stop: int
+    checksum: int | None = None
 
     def read(self) -> bytes:
-        content = self.file.read(self._range)
-        if content is None or len(content) != self.stop - self.start:
+        content = self.file.read(self._range) or b""
+        is_whole = len(content) == self.stop - self.start
+        if not is_whole or (self.checksum and self.checksum != google_crc32c.value(content)):
             raise StoreError(
-                f"{self.file} was written but cannot be read back, so the work is left "
+                f"{self.file} cannot be read back as it was written, so the work is left "
                 f"unfinished. {SHARE_THE_STORES} Then run the same command again."
             )
         return content
@@ -42,12 +45,11 @@ class Extent:
             return file.read(self.stop - self.start)
 
 
-def stage(folder: Location, content: np.ndarray) -> Extent:
-    """The name follows the content, so a task that runs twice never changes a file."""
-    data = content.view(np.uint8).data
-    file = folder / hashlib.sha256(data).hexdigest()
-    file.write_bytes(data)
-    return Extent(file, 0, len(data))
+def stage(folder: Location, content: bytes) -> Extent:
+    """Each attempt at a task writes files of its own, so none is ever changed."""
+    file = folder / uuid4().hex
+    file.write_bytes(content)
+    return Extent(file, 0, len(content), google_crc32c.value(content))
 
 
 @dataclass(frozen=True)
@@ -63,16 +65,11 @@ class StagedBits:
         by_species = not y.flags.c_contiguous
         cells = (y.T if by_species else y).ravel()
         planes = [cells > 0, cells < 0] if cells.min(initial=0) < 0 else [cells.view(bool)]
-        packed = np.concatenate([np.packbits(plane) for plane in planes])
+        packed = b"".join(np.packbits(plane).data for plane in planes)
         return cls(stage(folder, packed), (y.shape[0], y.shape[1]), by_species)
 
     def read(self) -> np.ndarray:
         content, cells = self.extent.read(), self.shape[0] * self.shape[1]
-        if not self.extent.file.url.endswith(hashlib.sha256(content).hexdigest()):
-            raise StoreError(
-                f"{self.extent.file} is not what was written, so the work is left unfinished. "
-                "Check the disk, and run the same command again."
-            )
         planes = np.frombuffer(content, np.uint8).reshape(-1, -(-cells // 8))
         y, *unobserved = (np.unpackbits(plane, count=cells).view(np.int8) for plane in planes)
         y = y - unobserved[0] if unobserved else y

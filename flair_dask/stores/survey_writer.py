@@ -151,8 +151,7 @@ class _Columns:
         self.species += len(ids)
         self.sample_observed += y.sample_observed
         self.sample_presences += y.sample_presences
-        for bits in y.bits:
-            self.digest.update(bits.data)
+        self.digest.update(y.bits)
         self.digest.update(json.dumps(ids.tolist()).encode())
 
         self._waiting.append((ids, y.presences, y.observed))

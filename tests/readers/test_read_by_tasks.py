@@ -32,7 +32,7 @@ def tasks(monkeypatch):
     """Make a small table many blocks, chunks, tasks and waves. Counts the tasks of each kind."""
     monkeypatch.setattr(ingesting, "LEAST_SECONDS", {"running": 0, "asked": 0, "unasked": 1e9})
     monkeypatch.setattr(workers, "TASK_SECONDS", 2e-4)
-    monkeypatch.setattr(waves, "WAVE_FOR_EACH_THREAD", 3)
+    monkeypatch.setattr(waves, "WAVE_FOR_EACH_THREAD", 2)
     monkeypatch.setattr(decoding, "CHUNK_CHARACTERS", 8000)
     monkeypatch.setattr(spill, "RUN_CELLS", 1000)
     monkeypatch.setattr(survey_schema, "SPECIES_CHUNK", 128)

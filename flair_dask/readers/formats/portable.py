@@ -15,7 +15,7 @@ from flair_dask.stores.workers import Workload
 
 # Above this a graph carries data. Sending that costs more than reading it where it is.
 MOST_SENT_BYTES = 2**24
-SECONDS_A_CELL = 6e-9
+SECONDS_A_CELL = 7e-9
 
 
 @dataclass(frozen=True)

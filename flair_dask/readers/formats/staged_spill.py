@@ -58,7 +58,8 @@ class RunWriter:
     def _flush(self) -> None:
         if any(map(len, self._pending)):
             cells = by_species(self._pending)
-            self._runs.append(StagedRun(stage(self._staging, cells).file, Run.of(cells, 0)))
+            file = stage(self._staging, cells.tobytes()).file
+            self._runs.append(StagedRun(file, Run.of(cells, 0)))
         self._pending = []
 
 

@@ -18,7 +18,7 @@ from flair_dask.readers.sheet import Batch, Parsed, Passage, Portion
 from flair_dask.stores.location import Location
 from flair_dask.stores.workers import Workload, portions
 
-SECONDS_A_CELL = 15e-9
+SECONDS_A_CELL = 25e-9
 # The client decodes the last group again, to judge the table's foot.
 FEWEST_GROUPS = 4
 
