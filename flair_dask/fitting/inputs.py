@@ -17,6 +17,7 @@ from flair_dask.read_options import ReadOptions
 from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
 from flair_dask.readers.annotations.covariates import read_covariate_table
 from flair_dask.readers.files import is_path
+from flair_dask.readers.formats.portable import is_lazy
 from flair_dask.readers.ingest import matched_covariates, write_sources
 from flair_dask.readers.sources import Sources
 from flair_dask.runtime.cluster import Cluster
@@ -94,6 +95,6 @@ class Inputs:
         return survey, survey.covariates
 
     @property
-    def is_file(self) -> bool:
-        """Whether `load` has a file to parse, which can take long."""
-        return is_path(self.sources.table)
+    def is_slow_to_load(self) -> bool:
+        """Whether `load` has a file or a lazy array to read, which can take long."""
+        return is_path(self.sources.table) or is_lazy(self.sources.table)

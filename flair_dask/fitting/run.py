@@ -69,7 +69,7 @@ def fit_into(
                 progress.watched_by(_StoredProgress(work / fit_schema.PROGRESS)),
                 Cluster(resources, progress) as cluster,
             ):
-                if resources.client is not None and inputs.is_file:
+                if resources.client is not None and inputs.is_slow_to_load:
                     check_workers(cluster.client(0), work, [], progress)
                 survey, covariates = inputs.load(claim.location / fit_schema.INGESTED, cluster)
                 with tuned_process():

@@ -39,7 +39,7 @@ class Extent:
 
     def _range(self, url: str) -> bytes:
         if not self.file.is_local:
-            return self.file.fs.cat_file(url, self.start, self.stop)
+            return self.file.fs.cat_file(url, start=self.start, end=self.stop)
         with open(url, "rb") as file:
             file.seek(self.start)
             return file.read(self.stop - self.start)

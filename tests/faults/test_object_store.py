@@ -7,6 +7,7 @@ import threading
 import uuid
 from contextlib import suppress
 
+import numpy as np
 import pandas as pd
 import pytest
 import s3fs
@@ -18,6 +19,7 @@ from werkzeug import Response
 from werkzeug.serving import make_server
 
 import flair_dask as fd
+from flair_dask.fitting import ingesting
 from flair_dask.results.export import write_table
 from flair_dask.stores.location import Location
 from flair_dask.stores.lock import locked
@@ -91,6 +93,22 @@ def test_the_manuals_commands(server, ecam):
     files.pipe("s3://lab/samples.csv", covariates.to_csv(index=False).encode())
     snippets.run("object-stores.md")
     assert fd.open_fit("s3://lab/fit.zarr").factors.sizes["sample"] == len(covariates)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["counts.csv", "counts.zarr"])
+def test_ingest_by_tasks(bucket, client, name, tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(ingesting.LEAST_SECONDS, "running", 0)
+    frame = pd.DataFrame(np.random.default_rng(0).poisson(0.2, (300, 6000)))
+    frame = frame.add_prefix("s", axis=0).add_prefix("otu", axis=1).rename_axis("sample_id")
+    frame.to_csv(f"{bucket}/counts.csv")
+    xr.DataArray(frame, name="reads").to_zarr(f"{bucket}/counts.zarr", consolidated=False)
+    fd.ingest(f"{bucket}/{name}", f"{bucket}/survey.zarr", client=client)
+    said = capsys.readouterr().err
+    assert "Dashboard" in said
+    assert "in one process" not in said
+    alone = fd.ingest(f"{bucket}/{name}", tmp_path / "alone", progress=False)
+    assert_same_store(f"{bucket}/survey.zarr", alone.path)
 
 
 def test_table_survey_and_a_resumed_fit(server, bucket, command, here, table, fitting, unbroken):

@@ -10,7 +10,7 @@ import numpy as np
 from flair_dask.readers import names
 from flair_dask.readers.formats.arrays import LabelledMatrix, describe, is_sparse
 from flair_dask.readers.formats.matrix import Matrix
-from flair_dask.readers.formats.portable import SECONDS_A_CELL
+from flair_dask.readers.formats.portable import SECONDS_A_CELL, is_dask
 from flair_dask.readers.table import Reading
 from flair_dask.stores.location import write_guard
 from flair_dask.stores.stamps import Stamps
@@ -29,9 +29,7 @@ def digest_array(table: Any, reading: Reading) -> bytes:
 
 
 def is_large_dask_array(table: Any, workers: Workers) -> bool:
-    array = table.variable if hasattr(table, "dims") and hasattr(table, "variable") else table
-    is_lazy = hasattr(array, "__dask_graph__") and getattr(array, "chunks", None) is not None
-    return is_lazy and workers.are_worth(array.size * SECONDS_A_CELL)
+    return is_dask(table) and workers.are_worth(table.size * SECONDS_A_CELL)
 
 
 def begin_digest(table: Any, reading: Reading) -> Callable[[], bytes]:

@@ -45,9 +45,18 @@ class ComputedInPlace:
         return self.array[selection].compute(scheduler="sync")
 
 
+def is_dask(table: Any) -> bool:
+    """Whether it is a Dask array, alone or in xarray."""
+    return hasattr(table, "__dask_graph__") and getattr(table, "chunks", None) is not None
+
+
+def is_lazy(table: Any) -> bool:
+    return is_dask(table) or isinstance(table, zarr.Array)
+
+
 def portable(array: Any) -> Any:
     """What a task can slice in place of the array; None for one that is not lazy."""
-    if hasattr(array, "__dask_graph__"):
+    if is_dask(array):
         return ComputedInPlace(array)
     return array if isinstance(array, zarr.Array) else None
 
