@@ -66,10 +66,10 @@ def text(path: Path, species: int) -> Path:
 
 
 INPUTS = {
-    "a Zarr array": (zarr_array, 1_000_000),
-    "a Dask array": (dask_array, 480_000),
-    "Parquet": (parquet, 240_000),
-    "plain text": (text, 240_000),
+    "a Zarr array": (zarr_array, 880_000),
+    "a Dask array": (dask_array, 440_000),
+    "Parquet": (parquet, 280_000),
+    "plain text": (text, 280_000),
 }
 
 
@@ -82,17 +82,20 @@ def seconds(table: Any, out: Path, client: Client) -> float:
 
 
 def ingest_workers(scratch: Path) -> Iterator[Row]:
-    out = scratch / "survey.zarr"
-    with warm_cluster(1) as one, warm_cluster(2) as two:
-        for name, (make, species) in INPUTS.items():
-            small = make(scratch / f"some of {name}", 80_000)
-            for client in (one, two):
-                seconds(small, out, client)
-            table = make(scratch / name, species)
-            alone, together = (seconds(table, out, client) for client in (one, two))
-            yield Row(
-                f"Ingest {name}, {SAMPLES:,} × {species:,}, on one worker and two",
-                f"{alone:.1f} s and {together:.1f} s: {alone / together:.2f}×",
-                f"{LEAST_SPEEDUP}×",
-                alone / together >= LEAST_SPEEDUP,
-            )
+    tables = {
+        name: (make(scratch / f"some of {name}", 80_000), make(scratch / name, species))
+        for name, (make, species) in INPUTS.items()
+    }
+    times: dict[str, list[float]] = {name: [] for name in INPUTS}
+    for workers in (1, 2):
+        with warm_cluster(workers) as client:
+            for name, (small, large) in tables.items():
+                seconds(small, scratch / "survey.zarr", client)
+                times[name].append(seconds(large, scratch / "survey.zarr", client))
+    for name, (alone, together) in times.items():
+        yield Row(
+            f"Ingest {name}, {SAMPLES:,} × {INPUTS[name][1]:,}, on one worker and two",
+            f"{alone:.1f} s and {together:.1f} s: {alone / together:.2f}×",
+            f"{LEAST_SPEEDUP}×",
+            alone / together >= LEAST_SPEEDUP,
+        )

@@ -4,6 +4,7 @@ Dask's scheduler takes as long to import as a small table takes to read, so it i
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
 from contextlib import ExitStack
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
@@ -99,6 +100,10 @@ class ClusterWorkers:
         self._is_decided = False
         self._waves: Waves | None = None
 
+    @property
+    def are_enlisted(self) -> bool:
+        return self._waves is not None
+
     def are_worth(self, seconds: float) -> bool:
         return seconds >= LEAST_SECONDS[self._occasion]
 
@@ -112,7 +117,7 @@ class ClusterWorkers:
             if self._occasion != "unasked" or CPU_COUNT > 1:
                 self.stamps = Stamps.take(workload.inputs)
                 self._waves = checked_waves(self._cluster(), workload, self.stamps, self._store)
-        return self._waves is not None
+        return self.are_enlisted
 
     def stream(
         self,
@@ -126,7 +131,7 @@ class ClusterWorkers:
 
     def begin(
         self, name: str, function: Callable[[Shared, Item], Result], shared: Shared, item: Item
-    ) -> Callable[[], Result]:
+    ) -> Future[list[Result]]:
         assert self._waves
         return self._waves.begin(name, function, shared, item)
 

@@ -16,7 +16,7 @@ from typing import IO, Any, TypeGuard
 from xml.etree.ElementTree import ParseError
 
 from flair_dask.errors import FlairError
-from flair_dask.stores.location import Location, PathLike
+from flair_dask.stores.location import Location, PathLike, write_guard
 
 MIB, GIB = 2**20, 2**30
 MOST_UNPACKED_BYTES = 16 * GIB
@@ -38,6 +38,11 @@ _NETWORK_LIBRARIES = ("botocore", "aiobotocore", "aiohttp")  # optional, so know
 
 def is_path(source: object) -> TypeGuard[PathLike | Location]:
     return isinstance(source, str | os.PathLike | Location)
+
+
+def can_be_shared(location: Location) -> bool:
+    """Whether several readers can each jump about in a file. In memory they share one position."""
+    return not location.url.startswith((*_WEB, "memory://"))
 
 
 @contextmanager
@@ -81,7 +86,7 @@ class File:
         location = Location.of(source)
         with explaining(location.url):
             stream = resources.enter_context(_open(location))
-            shared = None if location.url.startswith(_WEB) else location
+            shared = location if can_be_shared(location) else None
             return cls(location.url, stream, resources, location=shared).unpacked()
 
     @property
@@ -191,5 +196,6 @@ def digest_file(source: Any) -> bytes:
             digest.update(name.encode())
             with _open(part, jumps=False) as stream:
                 while chunk := stream.read(8 * MIB):
+                    write_guard.get()()  # a task ends with its run
                     digest.update(chunk)
     return digest.digest()

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from uuid import uuid4
 
 import pandas as pd
 
@@ -22,19 +21,23 @@ from flair_dask.readers.annotations.covariates import (
 from flair_dask.readers.files import is_path
 from flair_dask.readers.formats.arrays import read_array
 from flair_dask.readers.formats.stored_survey import read_survey
+from flair_dask.readers.late_identity import (
+    LateIdentity,
+    is_provisional,
+    provisional_identity,
+    should_hash_later,
+)
 from flair_dask.readers.roles.profiles import as_species
 from flair_dask.readers.roles.selection import with_samples, without_ignored
 from flair_dask.readers.sources import Sources
 from flair_dask.readers.table import Reading, Table
 from flair_dask.stores.claim import Claim, claiming
-from flair_dask.stores.groups import read_header, replacement
+from flair_dask.stores.groups import read_header
 from flair_dask.stores.location import Location
 from flair_dask.stores.survey import StoredSurvey, Survey, open_survey
 from flair_dask.stores.survey_tally import SpeciesBlock, numbered
 from flair_dask.stores.survey_writer import write_survey
 from flair_dask.stores.workers import Workers
-
-_UNHASHED = "not yet hashed"
 
 
 def write_sources(
@@ -45,12 +48,10 @@ def write_sources(
     lend: Callable[[Location], Workers],
 ) -> Survey:
     """`lend` gives the workers for a store."""
-    reading, found = Reading(sources.options, progress), read_header(out)
-    overwrite = overwrite or (found is not None and found.identity.get("input") == _UNHASHED)
-    # Hashing a Dask array takes as long as reading it. With nothing to resume, both go on at once.
-    is_new = (found is None or (overwrite and found.complete)) and not read_header(replacement(out))
-    is_hashed_later = is_new and sources.is_slow_to_hash(lend(out))
-    identity = {"input": _UNHASHED, "run": uuid4().hex} if is_hashed_later else sources.identity()
+    reading = Reading(sources.options, progress)
+    is_hashed_later = should_hash_later(sources, out, overwrite, lend(out))
+    identity = provisional_identity() if is_hashed_later else sources.identity()
+    overwrite = overwrite or is_provisional(read_header(out))
     with claiming(out, "survey", identity, overwrite) as claim, reading.resources:
         if claim.state == "reused":
             progress.say(f"Reusing {out}, which already holds this input.")
@@ -58,7 +59,7 @@ def write_sources(
             reading.workers = lend(claim.location)
             reading.workers.dismiss()  # those of a run that was stopped
             try:
-                _write(claim, sources, reading, is_hashed_later)
+                _write(claim, sources, reading)
             except (StoreError, ClusterError):
                 raise
             except FlairError:
@@ -78,9 +79,11 @@ def matched_covariates(
         return _with_covariates(read_survey(survey, reading), given, reading).covariates
 
 
-def _write(claim: Claim, sources: Sources, reading: Reading, is_hashed_later: bool) -> None:
-    table = open_sources(sources, reading)
-    identity = sources.identity_by(reading) if is_hashed_later else None
+def _write(claim: Claim, sources: Sources, reading: Reading) -> None:
+    table, late = open_sources(sources, reading), None
+    if reading.workers and is_provisional(claim.header):
+        late = LateIdentity(sources, claim, reading.workers)
+        table.blocks = late.watching(table.blocks)
     write_survey(
         claim,
         table.samples,
@@ -95,7 +98,7 @@ def _write(claim: Claim, sources: Sources, reading: Reading, is_hashed_later: bo
         has_sample_ids=table.has_sample_ids,
         origin=table.origin,
         workers=reading.workers,
-        identity=identity,
+        before_finishing=late.record if late else None,
     )
 
 

@@ -11,14 +11,13 @@ from flair_dask.read_options import FILE_OPTIONS, ReadOptions
 from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
 from flair_dask.readers.annotations.covariates import load_covariates
 from flair_dask.readers.files import digest_file, explaining, is_path, is_zarr
-from flair_dask.readers.formats.array_digest import begin_digest, digest_array, is_large_dask_array
+from flair_dask.readers.formats.array_digest import digest_array
 from flair_dask.readers.table import Reading
 from flair_dask.stores.groups import read_header
 from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import Attributes
 from flair_dask.stores.survey import StoredSurvey, Survey, open_survey
 from flair_dask.stores.survey_covariates import digest_covariates
-from flair_dask.stores.workers import Workers
 
 
 @dataclass(frozen=True)
@@ -54,14 +53,9 @@ class Sources:
     def identity(self) -> Attributes:
         return {"input": self._content, **self.options.identity()}
 
-    def is_slow_to_hash(self, workers: Workers) -> bool:
-        """Whether the table is a Dask array so large that the workers should hash it."""
-        return is_large_dask_array(self.table, workers)
-
-    def identity_by(self, reading: Reading) -> Callable[[], Attributes]:
-        """Set the workers to hash the table, and give a way to wait for the identity."""
-        digest = begin_digest(self.table, Reading(self.options, workers=reading.workers))
-        return lambda: {"input": self._content_with(digest), **self.options.identity()}
+    def identity_with(self, table_digest: bytes) -> Attributes:
+        """For a table that has been hashed elsewhere."""
+        return {"input": self._content_with(table_digest), **self.options.identity()}
 
     def fingerprint(self) -> str:
         """One hash of the content and the options, whatever the files are called."""
@@ -69,13 +63,13 @@ class Sources:
 
     @cached_property
     def _content(self) -> str:
-        return self._content_with(lambda: digest_array(self.table, Reading(self.options)))
+        return self._content_with(None)
 
-    def _content_with(self, of_array: Callable[[], bytes]) -> str:
+    def _content_with(self, table_digest: bytes | None) -> str:
         def of_table(source: Any) -> bytes:
             if isinstance(source, Survey):
                 return bytes.fromhex(StoredSurvey.open(source.path).metadata.fingerprint)
-            return of_array()
+            return digest_array(source, Reading(self.options))
 
         def of_covariates(source: Any) -> bytes:
             return digest_covariates(load_covariates(source, Reading(self.options)).frame)
@@ -92,7 +86,7 @@ class Sources:
 
         return _hashed(
             [
-                digest(self.table, of_table),
+                table_digest.hex() if table_digest else digest(self.table, of_table),
                 digest(self.covariates, of_covariates),
                 digest(self.taxonomy, of_taxonomy),
                 *(digest(getattr(self.options, name)) for name in FILE_OPTIONS),

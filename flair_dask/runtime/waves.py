@@ -27,6 +27,7 @@ class Waves:
         self.client = client
         self._runner = Runner(client, _WithoutBar(progress), store)
         self._under_way: set[Future[Any]] = set()
+        self._long_task: tuple[str | None, Future[Any]] | None = None
 
     def stream(
         self,
@@ -38,9 +39,13 @@ class Waves:
         """The workers have the next wave while the caller takes the results of this one."""
         waiting, sent = iter(items), deque[tuple[Sequence[Tag], Future[list[Result]]]]()
         while True:
-            while len(sent) < 2 and (wave := list(islice(waiting, self._size()))):
+            while len(sent) < 2:
+                threads = self._threads()
+                size = min(WAVE_FOR_EACH_THREAD * max(sum(threads.values()), 1), LARGEST_WAVE)
+                if not (wave := list(islice(waiting, size))):
+                    break
                 tags, batch = zip(*wave, strict=True)
-                outcome = self._send(name, function, shared, batch)
+                outcome = self._send(name, function, shared, batch, self._preferred(threads))
                 self._under_way.add(outcome)
                 sent.append((tags, outcome))
             if not sent:
@@ -52,9 +57,12 @@ class Waves:
 
     def begin(
         self, name: str, function: Callable[[Shared, Item], Result], shared: Shared, item: Item
-    ) -> Callable[[], Result]:
-        outcome = self._send(name, function, shared, [item])
-        return lambda: outcome.result()[0]
+    ) -> Future[list[Result]]:
+        """The waves keep off its worker, where a task that waited would hold up all later ones."""
+        worker = min(self._threads(), default=None)
+        outcome = self._send(name, function, shared, [item], [worker] if worker else [])
+        self._long_task = worker, outcome
+        return outcome
 
     def settle(self) -> None:
         """Wait for the waves whose results nobody has taken."""
@@ -66,22 +74,30 @@ class Waves:
         function: Callable[[Shared, Item], Result],
         shared: Shared,
         items: Sequence[Item],
+        preferred: list[str],
     ) -> Future[list[Result]]:
+        placement = {"workers": preferred, "allow_other_workers": True} if preferred else {}
         outcome: Future[list[Result]] = Future()
 
         def run() -> None:
             try:
-                outcome.set_result(self._runner.map(name, function, shared, items))
+                outcome.set_result(self._runner.map(name, function, shared, items, **placement))
             except BaseException as error:
                 outcome.set_exception(error)
 
         Thread(target=run, daemon=True).start()  # Ctrl-C must not wait for the tasks
         return outcome
 
-    def _size(self) -> int:
+    def _threads(self) -> dict[str, int]:
         with talking_to_scheduler():
-            threads = sum(self.client.nthreads().values())
-        return min(WAVE_FOR_EACH_THREAD * max(threads, 1), LARGEST_WAVE)
+            return dict(self.client.nthreads())
+
+    def _preferred(self, threads: dict[str, int]) -> list[str]:
+        """Empty if any worker will do."""
+        if not self._long_task or self._long_task[1].done():
+            return []
+        busy = self._long_task[0]
+        return [worker for worker, count in threads.items() if worker != busy or count > 1]
 
 
 def checked_waves(

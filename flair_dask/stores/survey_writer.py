@@ -4,7 +4,6 @@ import hashlib
 import json
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from flair_dask.progress import Progress
 from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.claim import Claim
-from flair_dask.stores.metadata import Attributes, SurveyMetadata
+from flair_dask.stores.metadata import SurveyMetadata
 from flair_dask.stores.survey_columns import MOST_SPECIES, Column, Written, put, written
 from flair_dask.stores.survey_covariates import digest_covariates, write_covariates
 from flair_dask.stores.survey_tally import Piece, SpeciesBlock, Tally
@@ -41,14 +40,14 @@ def write_survey(
     has_sample_ids: bool = True,
     origin: SurveyMetadata | None = None,
     workers: Workers | None = None,
-    identity: Callable[[], Attributes] | None = None,
+    before_finishing: Callable[[], None] | None = None,
 ) -> None:
     """Write the blocks and finish the claim. A resumed claim keeps the chunks that are right.
 
     `covariates` has a row for each sample, in order. `depth` replaces the sums of the counts.
     `species` is how many will come, if known, for the progress bar. `notes` is read after the
     last block, so a reader may add to it. `origin` is the survey that the blocks come from.
-    `workers` write the species that they have staged. `identity` replaces the claim's.
+    `workers` write the species that they have staged.
     """
     import pandas as pd
 
@@ -76,8 +75,8 @@ def write_survey(
     survey_schema.SAMPLE_OBSERVED.write(claim.location, columns.sample_observed)
     write_covariates(claim.location / survey_schema.COVARIATES, covariates)
     columns.digest.update(depth.tobytes() + digest_covariates(covariates))
-    if identity:
-        claim.header = replace(claim.header, identity=identity())
+    if before_finishing:
+        before_finishing()
     if workers:
         workers.dismiss()
     claim.finish(

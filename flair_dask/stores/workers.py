@@ -1,6 +1,7 @@
 """What ingest asks of a cluster, in terms that need no Dask."""
 
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
@@ -28,6 +29,9 @@ class Workers(Protocol):
     staging: Location  # for what one kind of task leaves to the next
     stamps: Stamps  # of the inputs, once the workers are enlisted
 
+    @property
+    def are_enlisted(self) -> bool: ...
+
     def are_worth(self, seconds: float) -> bool:
         """Whether tasks would save time on so much work."""
 
@@ -45,8 +49,8 @@ class Workers(Protocol):
 
     def begin(
         self, name: str, function: Callable[[Shared, Item], Result], shared: Shared, item: Item
-    ) -> Callable[[], Result]:
-        """Start one long task beside the others, and give a way to wait for it."""
+    ) -> Future[list[Result]]:
+        """Start one long task beside the others. Its result is the list's one item."""
 
     def dismiss(self) -> None:
         """Let no task write any more, and remove what they have staged."""

@@ -3,7 +3,6 @@
 import signal
 
 import dask.array as da
-import fsspec
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,15 +14,16 @@ from tripwire import Wire
 
 import flair_dask as fd
 from flair_dask.fitting import ingesting
+from flair_dask.stores.location import Location
 
 pytestmark = pytest.mark.slow
 
 N, P = 300, 16_000
 # Each is the source of an expression, so that another process can make the same table.
 TABLES = {
-    "species in rows": ("'{}/rows.csv'", {"read", "write"}),
-    "samples in rows": ("'{}/columns.csv'", {"read", "tally", "write"}),
-    "parquet": ("'{}/rows.parquet'", {"read", "write"}),
+    "species in rows": ("'{}/rows.csv'", {"hash", "read", "write"}),
+    "samples in rows": ("'{}/columns.csv'", {"hash", "read", "tally", "write"}),
+    "parquet": ("'{}/rows.parquet'", {"hash", "read", "write"}),
     "zarr": ("'{}/by-sample.zarr'", {"sort", "tally", "write"}),
     "dask": ("da.from_zarr('{}/counts.zarr')", {"hash", "tally", "write"}),
 }
@@ -31,7 +31,7 @@ INGEST = """
 import dask.array as da
 import flair_dask as fd
 from flair_dask.fitting import ingesting
-ingesting.LEAST_SECONDS["running"] = 0
+ingesting.LEAST_SECONDS["running"] = 1e-9
 fd.ingest({table}, {out!r}, client={address!r})
 """
 PREDICT = """
@@ -66,7 +66,7 @@ def folder(counts, tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def _tasks_for_any_table(monkeypatch):
-    monkeypatch.setitem(ingesting.LEAST_SECONDS, "running", 0)
+    monkeypatch.setitem(ingesting.LEAST_SECONDS, "running", 1e-9)
 
 
 @pytest.fixture
@@ -117,23 +117,29 @@ def remote(start, scheduler):
         yield connected
 
 
-@pytest.mark.parametrize("name", ["species in rows", "dask"])
 @pytest.mark.parametrize("resumes_on_workers", [True, False])
-def test_a_killed_client_resumes(name, resumes_on_workers, folder, remote, script, tmp_path):
-    source, out = TABLES[name][0].format(folder), tmp_path / "out"
-    wires = [Wire("writes .*/out/depth/")]
+@pytest.mark.parametrize(
+    ("name", "moment"),
+    [("species in rows", "writes .*/out/depth/"), ("dask", "writes .*/out/y/zarr.json")],
+)
+def test_a_killed_client_is_followed_by_another(
+    name, moment, resumes_on_workers, folder, remote, script, tmp_path, capsys
+):
+    """The first is killed when all is staged and hashed, and the second before anything is."""
+    source, out, wires = TABLES[name][0].format(folder), tmp_path / "out", [Wire(moment)]
     run = script(INGEST, wires, table=source, out="out", address=remote.scheduler.address)
     run.ends(-signal.SIGKILL)
-    assert any((out / "staging").iterdir())
     table = eval(source, {"da": da})
-    fd.ingest(table, out, client=remote if resumes_on_workers else None, progress=False)
+    fd.ingest(table, out, client=remote if resumes_on_workers else None)
+    assert ("Resuming" in capsys.readouterr().err) == (name != "dask")
     assert_same_store(out, fd.ingest(table, tmp_path / "alone", progress=False).path)
 
 
-def test_a_file_that_only_the_client_has(folder, counts, remote, tmp_path, capsys):
-    url = f"memory://{tmp_path.name}/rows.csv"
-    fsspec.filesystem("memory").pipe_file(url, (folder / "rows.csv").read_bytes())
-    survey = fd.ingest(url, tmp_path / "out", client=remote)
+def test_another_file_of_the_same_name(folder, counts, remote, tmp_path, capsys, monkeypatch):
+    """A relative location stands for a path that means another file on another machine."""
+    (tmp_path / "rows.csv").write_text((folder / "rows.csv").read_text().replace(",1", ",0"))
+    monkeypatch.chdir(folder)
+    survey = fd.ingest(Location("rows.csv"), tmp_path / "out", client=remote)
     assert "as the client does, so the table is read here" in capsys.readouterr().err
     np.testing.assert_array_equal(survey.y, counts > 0)
 

@@ -30,7 +30,9 @@ slow = pytest.mark.slow
 @pytest.fixture(autouse=True)
 def tasks(monkeypatch):
     """Make a small table many blocks, chunks, tasks and waves. Counts the tasks of each kind."""
-    monkeypatch.setattr(ingesting, "LEAST_SECONDS", {"running": 0, "asked": 0, "unasked": 1e9})
+    monkeypatch.setattr(
+        ingesting, "LEAST_SECONDS", {"running": 1e-9, "asked": 1e-9, "unasked": 1e9}
+    )
     monkeypatch.setattr(workers, "TASK_SECONDS", 2e-4)
     monkeypatch.setattr(waves, "WAVE_FOR_EACH_THREAD", 2)
     monkeypatch.setattr(decoding, "CHUNK_CHARACTERS", 8000)
@@ -71,6 +73,7 @@ def both(read, client, tasks):
         alone = read(table, *arguments, **options)
         assert not tasks
         shared = read(table, *arguments, client=client, **options)
+        kinds = {*kinds, "hash"} if "read" in kinds else kinds
         assert set(tasks) == {f"ingest-{kind}" for kind in kinds}
         assert contents(shared) == contents(alone)
         assert sorted(os.listdir(shared.path)) == sorted(os.listdir(alone.path))
@@ -236,6 +239,8 @@ def test_what_does_not_divide_is_read_in_one_process(both, write, frame, tmp_pat
     levels.to_parquet(tmp_path / "levels", row_group_size=50)
     both(tmp_path / "levels", kinds=())
     both(frame, kinds=())
+    frame.T.to_csv(url := f"memory://{tmp_path.name}.csv", na_rep="NA")
+    both(url, kinds=())
     lock = threading.Lock()
     lazy = da.from_array(frame.to_numpy(), (N, 70))
     both(lazy.map_blocks(lambda block: lock and block, name="locked"), kinds=())

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,8 @@ import numpy as np
 from flair_dask.readers import names
 from flair_dask.readers.formats.arrays import LabelledMatrix, describe, is_sparse
 from flair_dask.readers.formats.matrix import Matrix
-from flair_dask.readers.formats.portable import SECONDS_A_CELL, is_dask
 from flair_dask.readers.table import Reading
 from flair_dask.stores.location import write_guard
-from flair_dask.stores.stamps import Stamps
-from flair_dask.stores.workers import Workers
 
 
 def digest_array(table: Any, reading: Reading) -> bytes:
@@ -28,18 +26,12 @@ def digest_array(table: Any, reading: Reading) -> bytes:
     return _digest(_labels(described), described.matrix)
 
 
-def is_large_dask_array(table: Any, workers: Workers) -> bool:
-    return is_dask(table) and workers.are_worth(table.size * SECONDS_A_CELL)
-
-
-def begin_digest(table: Any, reading: Reading) -> Callable[[], bytes]:
-    """As a task, if the workers read this table. Call the result to wait for the hash."""
+def digest_for_task(table: Any, reading: Reading) -> Callable[[], bytes] | None:
+    """`digest_array`, in a form that travels; None unless the workers read this table."""
     described, workers = describe(table, reading), reading.workers
-    labels, matrix = _labels(described), described.matrix
-    if not (workers and matrix.in_task and matrix.enlists(workers)):
-        return lambda: _digest(labels, matrix)
-    wait = workers.begin("ingest-hash", _digest_in_task, workers.stamps, (labels, matrix.in_task))
-    return lambda: wait() or _digest(labels, matrix)
+    if workers and described.matrix.in_task and described.matrix.enlists(workers):
+        return partial(_digest, _labels(described), described.matrix.in_task)
+    return None
 
 
 def _labels(described: LabelledMatrix) -> bytes:
@@ -59,10 +51,3 @@ def _digest(labels: bytes, matrix: Matrix) -> bytes:
         values = np.packbits(values) if values.dtype == bool else values
         digest.update(np.ascontiguousarray(values).data)
     return digest.digest()
-
-
-def _digest_in_task(stamps: Stamps, table: tuple[bytes, Matrix]) -> bytes | None:
-    try:
-        return _digest(*table) if stamps.hold_here() else None
-    except Exception:  # the client hashes it then, and reports the fault if it meets it too
-        return None

@@ -15,7 +15,7 @@ from flair_dask.readers.annotations import lineages
 from flair_dask.readers.formats.staged_spill import LEFT_OUT, RunWriter, StagedRun, StagedSpill
 from flair_dask.readers.formats.wide_layout import Layout
 from flair_dask.readers.roles.evidence import Sums
-from flair_dask.readers.roles.rows import SummedCounts, probes_among
+from flair_dask.readers.roles.rows import SummedCounts, probed, probes_among
 from flair_dask.readers.sheet import Batch, Divisible, Passage, Portion, PortionReader, Sheet
 from flair_dask.readers.table import Reading
 from flair_dask.readers.tallying import Tallied, Tallier
@@ -150,7 +150,7 @@ def _prepare(request: _Request, portion: Portion) -> tuple[list[_Prepared | None
             continue
         texts = {column: batch.texts(column) for column in request.texts}
         taxonomy = taxonomy_of(batch, request.taxonomy)
-        sums = Sums.of(counts.take(probes, axis=1))
+        sums = Sums.of(probed(counts, probes))
         found[slot] = _Prepared(passage, texts, taxonomy, sums, tallied, rows)
         rows += len(batch)
     return found, runs.finish()

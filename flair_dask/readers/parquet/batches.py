@@ -12,6 +12,8 @@ from flair_dask.readers import names
 from flair_dask.readers.roles.evidence import BLANK, TEXT
 from flair_dask.values.numbers import MISSING, parse_numbers
 
+_PLAIN = (pa.int64(), pa.float64(), pa.int32(), pa.float32())
+
 
 @dataclass(frozen=True)
 class ArrowBatch:
@@ -51,8 +53,12 @@ class ArrowBatch:
         """A null is unobserved: it is how pandas and R store NaN and NA."""
         counts = np.empty((len(self), len(columns)), order="F")
         for slot, column in enumerate(columns.tolist()):
+            cells = self.records.column(column)
+            if cells.type in _PLAIN and not cells.null_count:  # a cast costs as much again
+                counts[:, slot] = cells.to_numpy()
+                continue
             try:
-                values = self.records.column(column).cast(pa.float64(), safe=False)
+                values = cells.cast(pa.float64(), safe=False)
             except pa.ArrowException as error:
                 raise FlairError(
                     f"The column {self.records.schema.names[column]!r} of {self.name} does not "

@@ -58,11 +58,9 @@ def counted_rows(
             read_ids(part.batch, id_column, axis.holds.replace("samples", "sample"), part.ids)
             counts: Any = part.batch.counts(columns)
             is_summed = isinstance(counts, SummedCounts)
-            sums += counts.sums if is_summed else Sums.of(counts.take(probes, axis=1))
+            sums += counts.sums if is_summed else Sums.of(probed(counts, probes))
             if ends == (True, False) and has_ends:
-                top.append(
-                    (part.ids, (counts.read() if is_summed else counts).take(probes, axis=1))
-                )
+                top.append((part.ids, probed(counts.read() if is_summed else counts, probes)))
             yield part, counts
     if top:
         ids, values = map(np.concatenate, zip(*top, strict=True))
@@ -71,6 +69,11 @@ def counted_rows(
 
 def probes_among(columns: int) -> np.ndarray:
     return evenly(columns, MOST_PROBES)
+
+
+def probed(counts: np.ndarray, probes: np.ndarray) -> np.ndarray:
+    """`take` would first copy all of an array that lies column by column."""
+    return np.ascontiguousarray(counts[:, probes])
 
 
 def evenly(length: int, most: int) -> np.ndarray:
