@@ -38,6 +38,8 @@ COPY_SHARED_UP_TO = 16
 MOST_TASKS = 1024
 # A priority above that of any bundle, which is its number of blocks.
 FIRST = 1000
+# A client sends at most every 10 ms, so releasing results at once would hold up the next graph.
+LINGER_SECONDS = 0.02
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -77,6 +79,20 @@ def talking_to_scheduler() -> Iterator[None]:
     try:
         yield
     except (OSError, CancelledError, ClosedClientError) as error:
+        raise _scheduler_lost() from error
+
+
+@contextmanager
+def _explaining_losses(stage: str) -> Iterator[None]:
+    try:
+        yield
+    except KilledWorker as error:
+        raise ClusterError(
+            f"A {stage} task lost its worker {error.allowed_failures + 1} times. If the "
+            "workers ran out of memory, raise --memory-limit or run fewer threads on each. "
+            "Run the same command again to resume."
+        ) from error
+    except (CancelledError, CommClosedError) as error:
         raise _scheduler_lost() from error
 
 
@@ -257,21 +273,16 @@ class Runner:
         self.progress.advance(0, graph.blocks)
         futures = []
         try:
-            with talking_to_scheduler(), dask.annotate(**annotations):
-                futures = self.client.get(graph.tasks, keys, sync=False, **placement)
-            self._wait(graph, futures, is_placed=bool(placement))
-            results = self.client.gather(futures)
-        except KilledWorker as error:
-            raise ClusterError(
-                f"A {graph.name} task lost its worker {error.allowed_failures + 1} times. If the "
-                "workers ran out of memory, raise --memory-limit or run fewer threads on each. "
-                "Run the same command again to resume."
-            ) from error
-        except (CancelledError, CommClosedError) as error:
-            raise _scheduler_lost() from error
-        finally:
-            for future in futures:
-                future.release()
+            with _explaining_losses(graph.name):
+                with talking_to_scheduler(), dask.annotate(**annotations):
+                    futures = self.client.get(graph.tasks, keys, sync=False, **placement)
+                self._wait(graph, futures, is_placed=bool(placement))
+                results = self.client.gather(futures)
+        except BaseException:
+            _release(futures)
+            raise
+        if loop := self.client.loop:
+            loop.add_callback(loop.call_later, LINGER_SECONDS, _release, futures)
         self.progress.advance(graph.blocks, graph.blocks)
         return results
 
@@ -315,6 +326,11 @@ class Runner:
         self._waiting = not workers
         if left is not None and left < graph.blocks:
             self.progress.advance(graph.blocks - left, graph.blocks)
+
+
+def _release(futures: list[Future]) -> None:
+    for future in futures:
+        future.release()
 
 
 def _unfinished(group: str, dask_scheduler: Any) -> tuple[int | None, int, int]:
