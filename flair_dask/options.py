@@ -80,6 +80,7 @@ class Options:
     coefficient_bound: float = _positive(10.0, float, "box on coefficients and loadings")
     factor_bound: float | None = _positive(None, float, "box on factor scores (2 sqrt(log kn))")
     block_size: int | None = _positive(None, int, "species per task (chosen from the memory limit)")
+    exact_rounds: bool = option(False, bool, "take no shortcuts in a large table's early rounds")
 
     def __post_init__(self) -> None:
         check_fields(self)

@@ -29,13 +29,13 @@ class _Trial:
 
 
 def solve_rows(
-    job: Job, theta: StoredArray, factors: np.ndarray, bound: float
+    job: Job, theta: StoredArray, factors: np.ndarray, bound: float, tolerance: float
 ) -> tuple[np.ndarray, float]:
     """Each sample's posterior mode, and Σ (log likelihood + log prior) there."""
     problem, row_blocks = job.problem, job.plan.row_blocks
     # Each tile gets its own rows of X in its design.
     bare = replace(problem, x=problem.x[:0])
-    box, tolerance = np.full(factors.shape[1], bound), problem.options.step_tolerance
+    box = np.full(factors.shape[1], bound)
     ascents = [Ascent.at(factors[block], box, tolerance) for block in row_blocks]
     for _ in range(problem.options.max_steps):
         moving = [number for number, ascent in enumerate(ascents) if ascent.active.size]

@@ -41,12 +41,13 @@ def find_modes(
     bound: np.ndarray,
     tolerance: float,
     max_steps: int,
+    fresh_hessian_step: float = FRESH_HESSIAN_STEP,
 ) -> Modes:
     """Maximise `loglik(θ_j) − ½ Σ precision θ_j²` within the box, for each species."""
     ascent = Ascent.at(theta, bound, tolerance)
     value, gradient = np.empty(len(theta)), np.empty(theta.shape)
     for step in range(max_steps):
-        active, fresh = ascent.active, ascent.distance > FRESH_HESSIAN_STEP
+        active, fresh = ascent.active, ascent.distance > fresh_hessian_step
         for rows, products in ((fresh, products_of(design)), (~fresh, None)):
             if not rows.any():
                 continue

@@ -32,8 +32,13 @@ class Moments(NamedTuple):
 
 def precisions(basis: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """The packed inverse of Bᵀ diag(s) B, for each row s of `scale`."""
-    axes = np.linalg.inv(basis).T
-    return (1 / scale) @ packed.pack(axes[:, :, None] * axes[:, None, :])
+    return (1 / scale) @ axis_forms(basis)
+
+
+def axis_forms(basis: np.ndarray) -> np.ndarray:
+    """For each whitened coordinate, the packed form that gives its square."""
+    axes, (rows, columns) = np.linalg.inv(basis).T, packed.indices(len(basis))
+    return axes.take(rows, axis=1) * axes.take(columns, axis=1)
 
 
 def moments(

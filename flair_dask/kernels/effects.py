@@ -36,6 +36,11 @@ class Grouping:
         members = np.column_stack(codes) + np.cumsum([0, *sizes[:-1]])
         return cls(find_pattern(members), np.repeat(np.arange(len(sizes)), sizes))
 
+    def only(self, rows: np.ndarray) -> "Grouping":
+        """The same groups, with some of their samples."""
+        members, pairs = self.pattern.members[rows], self.pattern.pairs[rows]
+        return Grouping(self.pattern._replace(members=members, pairs=pairs), self.terms)
+
     def by_sample(self, values: np.ndarray) -> np.ndarray:
         """(sample, species) sums over a sample's groups of (species, group) values."""
         by_group, members = np.ascontiguousarray(values.T, f32), self.pattern.members.T
@@ -125,7 +130,7 @@ class Conditional:
         means = np.zeros((2, *variance.shape), f32)
         own = (self.weight, design, pulled, variance, between)
         _add_to_cells(pattern.members, pattern.pairs, *own, cells, means[0], means[1])
-        return pulled, variance.T, (means[0] / means[1]).T
+        return pulled, variance.T, (means[0] / np.maximum(means[1], f32(LEAST_WEIGHT))).T
 
     def divergence(self, effects: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """The mean over θ of KL(q(u | θ) ‖ N(0, σ²))."""
@@ -280,13 +285,15 @@ def _sum_products(cross: np.ndarray, slopes: np.ndarray, sums: np.ndarray) -> No
 def _multiply(
     covariance: np.ndarray, positions: np.ndarray, slopes: np.ndarray, pulled: np.ndarray
 ) -> None:
+    """A few groups at a time, whose slopes stay in the cache while V passes by."""
     count, d, width = slopes.shape
-    for a in range(d):
-        for g in range(count):
+    for first in range(0, count, 4):
+        for a in range(d):
             for b in range(d):
                 entry = positions[a, b]
-                for j in range(width):
-                    pulled[g, a, j] += covariance[entry, j] * slopes[g, b, j]
+                for g in range(first, min(first + 4, count)):
+                    for j in range(width):
+                        pulled[g, a, j] += covariance[entry, j] * slopes[g, b, j]
 
 
 @compiled

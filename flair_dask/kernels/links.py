@@ -126,6 +126,7 @@ def score_tile(
 @compiled
 def expect_cells(
     y: np.ndarray,
+    absences: np.ndarray,
     linear: np.ndarray,
     square: np.ndarray,
     shift: np.ndarray | None,
@@ -135,12 +136,14 @@ def expect_cells(
     """Average each (sample, species) cell over its normal z, and add to each species' `loglik`.
 
     On entry z has the mean `linear + shift` and the variance `square − linear²`. On exit `square`
-    is the weight W, `linear` is score + W × linear, and `shift` is the score.
+    is the weight W, `linear` is score + W × linear, and `shift` is the score. An absence in row i
+    counts `absences[i]` times.
     """
     for i in range(y.shape[0]):
+        absence = absences[i]
         for j in range(y.shape[1]):
             sign = f32(1) if y[i, j] > 0 else f32(-1)
-            seen = f32(1) if y[i, j] >= 0 else f32(0)
+            seen = (f32(1) if y[i, j] > 0 else absence) if y[i, j] >= 0 else f32(0)
             part = linear[i, j]
             mean = part if shift is None else part + shift[i, j]
             value, slope, curvature = _expected_terms(

@@ -15,6 +15,7 @@ import numpy as np
 
 from flair_dask.kernels import cholesky, packed
 from flair_dask.kernels.effects import Conditional, Grouping
+from flair_dask.kernels.jit import compiled
 from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.links import Link, expect_cells
 from flair_dask.kernels.newton import shortened
@@ -29,10 +30,14 @@ SAMPLES_AT_ONCE = 512
 
 @dataclass(frozen=True)
 class Samples:
-    """What all species share: the mean of each a_i, its second moment K_i, and its groups."""
+    """What all species share: the mean of each a_i, its second moment K_i, and its groups.
+
+    Each of a sample's absences counts `absences` times.
+    """
 
     design: np.ndarray
     moments: np.ndarray
+    absences: np.ndarray
     layout: Layout
     link: Link
     grouping: Grouping | None
@@ -52,8 +57,27 @@ class Samples:
             Layout(x.shape[1], scores.shape[1]),
         )
         moments = packed.outer_products(design)
-        moments[:, layout.latent_entries] += spread
-        return cls(design, moments, layout, link, grouping)
+        for row in range(layout.k):
+            first = packed.size(layout.q + row) + layout.q
+            moments[:, first : first + row + 1] += spread[
+                :, packed.size(row) : packed.size(row + 1)
+            ]
+        return cls(design, moments, np.ones(len(x), np.float32), layout, link, grouping)
+
+    def only(self, rows: np.ndarray, absences: np.ndarray) -> "Samples":
+        grouping = self.grouping.only(rows) if self.grouping else None
+        return Samples(
+            self.design[rows], self.moments[rows], absences, self.layout, self.link, grouping
+        )
+
+    def expect(
+        self,
+        y: np.ndarray,
+        moments: tuple[np.ndarray, np.ndarray],
+        shift: np.ndarray | None,
+        loglik: np.ndarray,
+    ) -> None:
+        expect_cells(y, self.absences, *moments, shift, loglik, self.link.is_probit or None)
 
 
 class _BySpecies:
@@ -133,8 +157,9 @@ def update(
     y: np.ndarray, samples: Samples, now: Posteriors, priors: Priors, multiplicity: np.ndarray
 ) -> Update:
     """One safeguarded step towards V = (H + P)⁻¹ and the Newton step in m, with u eliminated."""
-    guess = _first_weights(y, samples, now)
-    cells = _expect(y, samples, now, priors, _condition(samples, guess, priors))
+    predictor = _predictor(samples, now)
+    guess = _first_weights(y, samples, now, predictor)
+    cells = _expect(y, samples, now, priors, _condition(samples, guess, priors), predictor)
     least = cells.bound - ROUNDING * (np.abs(cells.bound) + samples.layout.d)
     conditional = _condition(samples, cells.weight, priors)
     target, weight = _newton_target(samples, now, priors, cells, conditional), cells.weight
@@ -176,17 +201,33 @@ def row_sums(
 ) -> np.ndarray:
     """For each sample: the gradient of its expected log likelihood in η, then the packed
     curvature. `weight` and `gradient` are those of the species' updates."""
-    layout, rows = samples.layout, samples.layout.latent_rows
-    moments = _second_moments(posteriors)[:, rows] * multiplicity[:, None]
+    layout = samples.layout
+    moments = _second_moments(posteriors)[:, layout.latent_rows] * multiplicity[:, None]
     sums = np.empty((len(weight), layout.k + packed.size(layout.k)), np.float32)
-    positions = packed.positions(layout.d)[layout.latent] - rows.start
+    sums[:, : layout.k] = gradient
     for top in range(0, len(weight), SAMPLES_AT_ONCE):
         band = slice(top, top + SAMPLES_AT_ONCE)
-        weighted = weight[band] @ moments
-        pull = np.einsum("ikd,id->ik", weighted.take(positions, axis=1), samples.design[band])
-        sums[band, : layout.k] = gradient[band] - pull
-        sums[band, layout.k :] = weighted.take(layout.latent_entries - rows.start, axis=1)
+        _split_rows(weight[band] @ moments, samples.design[band], layout.q, sums[band])
     return sums
+
+
+@compiled
+def _split_rows(weighted: np.ndarray, design: np.ndarray, q: int, sums: np.ndarray) -> None:
+    """From λ's packed rows of each S_i: take S_i a_i from the gradient, and copy the curvature."""
+    k = design.shape[1] - q
+    for i in range(len(weighted)):
+        a, gradient, start = design[i], sums[i], 0
+        for row in range(k):
+            entries, total = weighted[i, start:], np.float32(0)
+            own, curvature = entries[q:], sums[i, k + row * (row + 1) // 2 :]
+            for column in range(q + row + 1):
+                total += entries[column] * a[column]
+            for column in range(row):
+                gradient[column] -= own[column] * a[q + row]
+            for column in range(row + 1):
+                curvature[column] = own[column]
+            gradient[row] -= total
+            start += q + row + 1
 
 
 def sample_sums(
@@ -205,10 +246,10 @@ def sample_sums(
         shift = np.array(effects[0].T, np.float32, order="C")
         square += effects[1].T
     # Transposed, so that the log likelihood is summed by sample.
-    probit = samples.link.is_probit or None
-    expect_cells(np.ascontiguousarray(y.T), linear, square, shift, loglik, probit)
+    once, probit = np.ones(y.shape[1], np.float32), samples.link.is_probit or None
+    expect_cells(np.ascontiguousarray(y.T), once, linear, square, shift, loglik, probit)
     gradient = linear.T @ species.mean[:, samples.layout.latent].astype(np.float32)
-    sums = row_sums(samples, species, np.ones(y.shape[1], np.float32), square.T, gradient)
+    sums = row_sums(samples, species, once, square.T, gradient)
     return Sums(loglik, *np.hsplit(sums.astype(np.float64), [samples.layout.k]))
 
 
@@ -224,16 +265,18 @@ def _predictor(samples: Samples, posteriors: Posteriors) -> tuple[np.ndarray, np
     return samples.design @ posteriors.mean.T.astype(np.float32), samples.moments @ doubled.T
 
 
-def _first_weights(y: np.ndarray, samples: Samples, now: Posteriors) -> np.ndarray | None:
+def _first_weights(
+    y: np.ndarray, samples: Samples, now: Posteriors, predictor: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray | None:
     """How u depends on θ is too large to store, so it is found again from these weights.
 
     They have each group's mean share of the variance in place of the cell's own.
     """
     if samples.grouping is None:
         return None
-    (linear, square), shift = _predictor(samples, now), samples.grouping.by_sample(now.effects)
-    square += samples.grouping.by_sample(now.effect_spread)
-    expect_cells(y, linear, square, shift, np.zeros(y.shape[1]), samples.link.is_probit or None)
+    square, shift = map(samples.grouping.by_sample, (now.effect_spread, now.effects))
+    square += predictor[1]
+    samples.expect(y, (predictor[0].copy(), square), shift, np.zeros(y.shape[1]))
     return square
 
 
@@ -249,17 +292,21 @@ def _expect(
     posteriors: Posteriors,
     priors: Priors,
     conditional: Conditional | None,
+    predictor: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> _Cells:
-    """Each species' expected log likelihood, less the divergence of q from its prior."""
-    cells = _Cells(-_divergence(posteriors, priors), *_predictor(samples, posteriors))
+    """Each species' expected log likelihood, less the divergence of q from its prior.
+
+    A `predictor` that is already known is used up.
+    """
+    predictor = predictor or _predictor(samples, posteriors)
+    cells = _Cells(-_divergence(posteriors, priors), *predictor)
     if conditional is not None:
         cells.score = conditional.grouping.by_sample(posteriors.effects)
         cells.pulled, cells.effect_variance, cells.effect_spread = conditional.add_variance(
             posteriors.covariance, samples.design, cells.weight
         )
         cells.bound -= conditional.divergence(posteriors.effects, cells.effect_variance)
-    probit = samples.link.is_probit or None
-    expect_cells(y, cells.working, cells.weight, cells.score, cells.bound, probit)
+    samples.expect(y, (cells.working, cells.weight), cells.score, cells.bound)
     return cells
 
 

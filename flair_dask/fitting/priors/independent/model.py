@@ -24,10 +24,26 @@ from flair_dask.stores.arrays import Gathered, StoredArray, Variable, spans
 from flair_dask.stores.checkpoints import Checkpoints, State
 from flair_dask.stores.claim import Claim
 from flair_dask.stores.fit_schema import THETA
+from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import RankChoice
 
 TOLERANCE = 1e-3
+# On a smaller table the passes cost too little for rough rounds to be worth a departure.
+ROUGH_FROM_CELLS = 2**22
 SOLVER = Variable("solver", ("species",), "int8", "how the last solve ended")
+
+
+class Care(NamedTuple):
+    """A solve ends with a step under `last_step`, and keeps its Hessian after one under
+    `fresh_hessian_step`. Each score first repeats the share `momentum` of its last move."""
+
+    last_step: float
+    fresh_hessian_step: float = columns.FRESH_HESSIAN_STEP
+    momentum: float = 0.0
+
+
+# While the other side is still far off, most solves need only one Newton step.
+ROUGH = Care(last_step=0.3, fresh_hessian_step=1.0, momentum=0.8)
 
 
 @dataclass(frozen=True)
@@ -38,8 +54,12 @@ class Modes:
 
 @dataclass(frozen=True)
 class Scores:
+    """`drift` is the factors' last move. Once the mode `is_near`, the next round is exact."""
+
     factors: np.ndarray
     loadings_gram: np.ndarray
+    drift: np.ndarray
+    is_near: bool = False
 
 
 ModeState = State[Modes, Scores]
@@ -63,30 +83,53 @@ class ModeFinder:
     def __init__(self, merged: Merged, k: int, panel: Callable[[], Panel]) -> None:
         self.job, self.expand = merged.job, merged.expand
         self.layout, self.panel = Layout(self.job.plan.q, k), panel
-        self.tolerance = self.job.problem.options.tolerance or TOLERANCE
+        options, plan = self.job.problem.options, self.job.plan
+        self.tolerance, self.exact = options.tolerance or TOLERANCE, Care(options.step_tolerance)
+        self.takes_shortcuts = not options.exact_rounds and plan.n * plan.p >= ROUGH_FROM_CELLS
         self.checkpoints = Checkpoints(self.job.rounds_folder("independent"), Modes, Scores)
 
     def begin(self) -> ModeState:
-        theta = self._allocate(THETA, 0, self.layout.d)
+        theta = self._allocate(THETA, self.checkpoints.place(0), self.layout.d)
         factors = find_start(self.job, self.panel(), self.layout.k, theta)
-        return State(Modes(theta), Scores(factors, np.eye(self.layout.k)))
+        return State(Modes(theta), Scores(factors, np.eye(self.layout.k), np.zeros_like(factors)))
 
     def advance(self, state: ModeState) -> ModeState:
-        job, plan, round = self.job, self.job.plan, state.round + 1
+        """A rough round that lowers the objective is made again, more carefully."""
+        is_last = state.round + 1 == self.job.problem.options.max_rounds
+        if state.learned.is_near or is_last or not self.takes_shortcuts:
+            return self._round(state, self.exact, 0)
+        for attempt, care in enumerate((ROUGH, ROUGH._replace(momentum=0), self.exact)):
+            after = self._round(state, care, attempt)
+            if after.objective >= state.objective:
+                break
+        return after
+
+    def _round(self, state: ModeState, care: Care, attempt: int) -> ModeState:
+        job, plan, learned = self.job, self.job.plan, state.learned
         default_bound = 2 * np.sqrt(np.log(max(self.layout.k, 1) * plan.n))
         bound = job.problem.options.factor_bound or default_bound
-        factors = np.clip(state.learned.factors, -bound, bound)
-        theta, solver = self._allocate(THETA, round, self.layout.d), self._allocate(SOLVER, round)
+        factors = np.clip(learned.factors + care.momentum * learned.drift, -bound, bound)
+        # Each attempt has its own folder, so that one's late task cannot write into the next.
+        place = self.checkpoints.place(state.round + 1)
+        place = place / f"attempt-{attempt}" if attempt else place
+        theta, solver = self._allocate(THETA, place, self.layout.d), self._allocate(SOLVER, place)
         step = _ColumnStep(
-            job.problem, factors, self._variances(), state.species.theta, theta, solver
+            job.problem, care, factors, self._variances(), state.species.theta, theta, solver
         )
         totals = job.runner.reduce("columns", _update_columns, step, plan.blocks, add_each)
         before = totals.objective_before - 0.5 * float((factors**2).sum())
-        factors, value = solve_rows(job, theta, factors, bound)
-        objective = value + totals.log_prior
-        # Every step is safeguarded, so a fall is rounding, and nothing is left to gain.
-        converged = objective < before or is_level(before, objective, self.tolerance)
-        scores = Scores(factors, totals.loadings_gram)
+        factors, value = solve_rows(job, theta, factors, bound, care.last_step)
+        objective, drift = value + totals.log_prior, factors - learned.factors
+        if care is self.exact:
+            # Every step is safeguarded, so a fall is rounding, and nothing is left to gain.
+            is_near = objective < before or is_level(before, objective, self.tolerance)
+        elif state.round:
+            is_near = is_level(state.objective, objective, self.tolerance)
+        else:
+            is_near = bool(np.median(np.linalg.norm(drift, axis=1)) < care.last_step)
+        # The first move corrects the start, and says nothing of the way on.
+        scores = Scores(factors, totals.loadings_gram, drift * bool(state.round), is_near)
+        converged = is_near and care is self.exact
         return State(Modes(theta, solver), scores, objective, converged=converged)
 
     def k(self, state: ModeState) -> int:
@@ -102,14 +145,14 @@ class ModeFinder:
     def _variances(self) -> StoredArray:
         return PRIOR_VARIANCE.open(self.job.work)
 
-    def _allocate(self, variable: Variable, round: int, *widths: int) -> StoredArray:
-        plan = self.job.plan
-        return variable.create_rows(self.checkpoints.place(round), plan.p, plan.block, *widths)
+    def _allocate(self, variable: Variable, place: Location, *widths: int) -> StoredArray:
+        return variable.create_rows(place, self.job.plan.p, self.job.plan.block, *widths)
 
 
 @dataclass(frozen=True)
 class _ColumnStep:
     problem: Problem
+    care: Care
     factors: np.ndarray
     variances: StoredArray
     before: StoredArray
@@ -141,8 +184,9 @@ def _update_columns(step: _ColumnStep, block: slice) -> _Totals:
             precision[batch],
             problem.link,
             bound=np.full(layout.d, options.coefficient_bound),
-            tolerance=options.step_tolerance,
+            tolerance=step.care.last_step,
             max_steps=options.max_steps,
+            fresh_hessian_step=step.care.fresh_hessian_step,
         )
     boxed = np.abs(theta).max(axis=1) >= options.coefficient_bound
     step.theta[block] = theta

@@ -40,9 +40,10 @@ class PooledFootprint:
     def batch(self, plan: Plan) -> int:
         """Species updated together: enough for fast products, and few enough for the cache."""
         by_groups = 2**21 // max(self.groups * plan.layout.d + self.links, 1)
-        return min(
-            max(2**18 // max(plan.n, plan.layout.entries), 192), max(by_groups // 16, 1) * 16, 512
-        )
+        # Each product copies all K_i, which counts once they outgrow the cache.
+        least = 352 if plan.layout.entries > 512 and plan.n <= 4096 else 192
+        by_cache = max(2**18 // max(plan.n, plan.layout.entries), least)
+        return min(by_cache, max(by_groups // 16, 1) * 16, 512)
 
     def fan_in(self, plan: Plan) -> int:
         return 2 if _row_sum_bytes(plan) > 8 * MB else FAN_IN

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from flair_dask.fitting.job import Job
-from flair_dask.fitting.panel import gather_panel
+from flair_dask.fitting.panel import CENSUS_SPECIES, gather_panel
 from flair_dask.fitting.priors.pooled.footprint import PooledFootprint
 from flair_dask.fitting.priors.pooled.kinship import find_kinship
 from flair_dask.fitting.priors.pooled.solution import solve
@@ -14,15 +14,22 @@ from flair_dask.fitting.priors.pooled.start import first_state
 from flair_dask.fitting.priors.pooled.state import Learned, PooledState, Shared, SpeciesArrays
 from flair_dask.fitting.priors.pooled.tree_pass import pass_tree
 from flair_dask.fitting.rounds import Solution, is_level
-from flair_dask.fitting.twins import merge_twins
+from flair_dask.fitting.twins import Merged, merge_twins
 from flair_dask.kernels import community
 from flair_dask.kernels.factor_scores import LEAST_SUPPORT, ScorePrior
 from flair_dask.kernels.layout import Layout
+from flair_dask.kernels.thinning import Thinning
 from flair_dask.runtime.tasks import add_each
+from flair_dask.stores import survey_schema
+from flair_dask.stores.arrays import spans
 from flair_dask.stores.checkpoints import Checkpoints, State
 
 TOLERANCE = 1e-4
 LEVEL_ROUNDS = 2
+# Thinned rounds end at this many tolerances: closer in, they would only fit their own noise.
+THINNED_TOLERANCES = 20
+# With fewer rare species, a sample is a control in too few batches for its sums to even out.
+THINNED_FROM_SPECIES = 8192
 # A round that lowers the bound is made again, with this share of the shared step.
 BACKING_OFF, ATTEMPTS = 0.4, 4
 # Each score also repeats this share of its last move, since the species follow it part of the way.
@@ -42,6 +49,7 @@ class PooledModel:
         self.job, self.expand = merged.job, merged.expand
         self.kinship = kinship.of_kinds(merged.select) if kinship else None
         self.grouping = job.design.sampling.grouping
+        self.thinning = _thinning(merged)
         self.score_prior = ScorePrior(job.problem.x, self.grouping)
         self.footprint = PooledFootprint.of(job.design, job.species, 0)
         self.tolerance = job.problem.options.tolerance or TOLERANCE
@@ -58,21 +66,33 @@ class PooledModel:
 
         With relatives or groups that holds only nearly. The last attempt then stands as it is.
         """
-        pace, floor = state.learned.pace, state.objective
-        floor -= 0.1 * self.tolerance * abs(floor)
+        is_last = state.round + 1 == self.job.problem.options.max_rounds
+        thinning = None if state.learned.is_near or is_last else self.thinning
+        # The first exact round's bound cannot be compared with a thinned one.
+        is_comparable = state.learned.was_thinned == bool(thinning)
+        pace, floor = state.learned.pace, state.objective if is_comparable else -np.inf
+        tolerance = self.tolerance * (THINNED_TOLERANCES if thinning else 1)
+        floor -= (1 if thinning else 0.1) * tolerance * abs(floor)
         for attempt in range(ATTEMPTS):
-            after = self._round(state, pace, attempt)
+            after = self._round(state, pace, attempt, thinning)
             if after.objective >= floor:
                 break
             if self.k(after) == self.k(state):
                 pace *= BACKING_OFF
         is_calm = (
             state.round > len(SPREAD_SHARES)
-            and is_level(state.objective, after.objective, self.tolerance)
+            and is_level(state.objective, after.objective, tolerance)
             and (attempt > 0 or self._factors_to_try(after.learned) == self.k(after))
         )
         level_rounds = state.learned.level_rounds + 1 if is_calm else 0
-        learned = replace(after.learned, pace=min(2 * pace, 1.0), level_rounds=level_rounds)
+        level_rounds = level_rounds if is_comparable and not thinning else 0
+        learned = replace(
+            after.learned,
+            pace=min(2 * pace, 1.0),
+            level_rounds=level_rounds,
+            was_thinned=bool(thinning),
+            is_near=state.learned.is_near or is_calm,
+        )
         return replace(after, learned=learned, converged=level_rounds >= LEVEL_ROUNDS)
 
     def k(self, state: PooledState) -> int:
@@ -81,7 +101,9 @@ class PooledModel:
     def solution(self, state: PooledState) -> Solution:
         return solve(self.job, self.expand, self.kinship, state)
 
-    def _round(self, state: PooledState, pace: float, attempt: int) -> PooledState:
+    def _round(
+        self, state: PooledState, pace: float, attempt: int, thinning: Thinning | None
+    ) -> PooledState:
         """The first attempt is bold: it has momentum, and does without the fading factors."""
         job, learned, earlier = self.job, state.learned, state.learned.used
         shared = earlier.towards(learned.proposed, pace)
@@ -109,6 +131,8 @@ class PooledModel:
             (earlier.centre[0], earlier.basis),
             pace,
             carry,
+            thinning,
+            (job.settings.seed, 3, state.round),
         )
         fan_in = self.footprint.fan_in(job.plan)
         totals = job.runner.reduce("columns", update_block, task, job.plan.blocks, add_each, fan_in)
@@ -167,3 +191,19 @@ class PooledModel:
         if grouping := self.grouping:
             species = species.with_groups(place, len(grouping.terms), int(grouping.terms[-1]) + 1)
         return species
+
+
+def _thinning(merged: Merged) -> Thinning | None:
+    """None unless the table is large, and most of its kinds of species are rare."""
+    job, survey = merged.job, merged.job.survey.location
+    if job.problem.options.exact_rounds or job.plan.p < THINNED_FROM_SPECIES:
+        return None
+    richness = survey_schema.SAMPLE_PRESENCES.read(survey)
+    if not (thinning := Thinning.of(richness, job.design.sampling.grouping)):
+        return None
+    presences = merged.select(survey_schema.PRESENCES.open(survey))
+    rare = sum(
+        int((presences[span] <= thinning.most_presences).sum())
+        for span in spans(job.plan.p, CENSUS_SPECIES)
+    )
+    return thinning if rare >= max(THINNED_FROM_SPECIES, job.plan.p / 2) else None

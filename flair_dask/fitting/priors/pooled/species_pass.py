@@ -1,5 +1,6 @@
 """A round's one pass over the table: update a block of species, and sum it for what is shared."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from flair_dask.fitting.job import Problem
 from flair_dask.fitting.priors.pooled.state import Shared, SpeciesArrays
 from flair_dask.kernels import community, packed, variational
 from flair_dask.kernels.effects import Grouping
+from flair_dask.kernels.thinning import Batch, Thinning
 from flair_dask.kernels.variational import Posteriors, Priors, Samples
 from flair_dask.model.calibration import PRIOR_GROUPS
 from flair_dask.stores.arrays import Gathered, StoredArray, spans
@@ -16,7 +18,10 @@ from flair_dask.stores.arrays import Gathered, StoredArray, spans
 
 @dataclass(frozen=True)
 class SpeciesPass:
-    """`before` was fitted to the mean and basis in `earlier`. `carry` maps it to fewer factors."""
+    """`before` was fitted to the mean and basis in `earlier`. `carry` maps it to fewer factors.
+
+    `stream` seeds the round's controls, if it is thinned.
+    """
 
     problem: Problem
     grouping: Grouping | None
@@ -27,7 +32,9 @@ class SpeciesPass:
     after: SpeciesArrays
     earlier: tuple[np.ndarray, np.ndarray]
     pace: float
-    carry: np.ndarray | None = None
+    carry: np.ndarray | None
+    thinning: Thinning | None
+    stream: tuple[int, ...]
 
 
 class Totals(NamedTuple):
@@ -51,21 +58,26 @@ def update_block(task: SpeciesPass, block: slice) -> Totals:
     )
     posteriors, (earlier_mean, prior_mean, scale) = _read(task, block), _prior_now(task, block)
     effect_variances = _effect_variances(task, block)
-    bound, force = np.empty(y.shape[1]), np.empty_like(prior_mean)
-    weight, gradient = np.empty(y.shape, np.float32), np.zeros(shared.scores.mean.shape)
+    bound, weight, force = np.empty(y.shape[1]), np.empty(y.shape[1]), np.empty_like(prior_mean)
+    layout, forms = samples.layout, community.axis_forms(shared.basis)
+    volume = 2 * np.linalg.slogdet(shared.basis)[1] + np.log(scale).sum(axis=1)
+    row_sums = np.zeros((len(y), layout.k + packed.size(layout.k)), np.float32)
     sizes = np.stack([effect_variances] * 3, axis=-1)
-    for batch in spans(y.shape[1], task.batch):
-        priors = species_priors(
-            shared.basis, prior_mean[batch], scale[batch], effect_variances[batch]
-        )
-        cells = np.ascontiguousarray(y[:, batch])
+    for batch, rows, absences in _batches(task, block, y):
+        precision = (1 / scale[batch]) @ forms
+        priors = Priors(prior_mean[batch], precision, -volume[batch], effect_variances[batch])
+        cells, used = y.take(batch, axis=1), samples
+        if rows is not None and absences is not None:
+            cells, used = cells[rows], samples.only(rows, absences)
         now = posteriors[batch].precise()
         # A species that lagged behind a narrow prior's move would lower the bound by much.
         now.mean[:] -= packed.times(now.covariance, priors.force(earlier_mean[batch]))
-        update = variational.update(cells, samples, now, priors, multiplicity[batch])
+        update = variational.update(cells, used, now, priors, multiplicity[batch])
         posteriors[batch], force[batch] = update.posteriors, priors.force(update.posteriors.mean)
-        bound[batch], weight[:, batch] = update.bound, update.weight
-        gradient += update.gradient
+        bound[batch], weight[batch] = update.bound, update.weight.sum(axis=0, dtype=np.float64)
+        row_sums[slice(None) if rows is None else rows] += variational.row_sums(
+            used, update.posteriors, multiplicity[batch], update.weight, update.gradient
+        )
         if grouping := task.grouping:
             known = 1 - update.effect_variance / priors.effect_variances[:, grouping.terms]
             sizes[batch, :, 1] = grouping.by_term(update.posteriors.effects**2)
@@ -75,7 +87,7 @@ def update_block(task: SpeciesPass, block: slice) -> Totals:
 
     after, mean = task.after, posteriors.mean
     after.theta[block], after.covariance[block] = mean, posteriors.covariance
-    after.weight[block] = weight.sum(axis=0, dtype=np.float64)
+    after.weight[block] = weight
     if after.effects and after.effect_sizes:
         after.effects[block] = np.stack([posteriors.effects, posteriors.effect_spread], axis=-1)
         after.effect_sizes[block] = sizes
@@ -84,7 +96,7 @@ def update_block(task: SpeciesPass, block: slice) -> Totals:
         after.messages[block] = _messages(shared.basis, posteriors, force, scale)
     centre = shared.centre if task.traits is None else task.traits[block] @ shared.centre
     scales = scale if after.prior else None
-    loadings = mean[:, samples.layout.latent]
+    loadings = mean[:, layout.latent]
     return Totals(
         float(multiplicity @ bound),
         float(multiplicity @ np.einsum("ja,ja->j", force, mean - prior_mean)),
@@ -93,8 +105,15 @@ def update_block(task: SpeciesPass, block: slice) -> Totals:
         ),
         loadings.T * multiplicity @ loadings,
         np.einsum("j,jtp->tp", multiplicity, sizes[..., 1:]),
-        variational.row_sums(samples, posteriors, multiplicity, weight, gradient),
+        row_sums,
     )
+
+
+def _batches(task: SpeciesPass, block: slice, y: np.ndarray) -> Iterable[Batch]:
+    if task.thinning:
+        rng = np.random.default_rng([*task.stream, block.start])
+        return task.thinning.batches(y, task.batch, rng)
+    return (Batch(np.arange(span.start, span.stop)) for span in spans(y.shape[1], task.batch))
 
 
 def _read(task: SpeciesPass, block: slice) -> Posteriors:
@@ -128,19 +147,12 @@ def _effect_variances(task: SpeciesPass, block: slice) -> np.ndarray:
     return used + task.pace * (target - used)
 
 
-def species_priors(
-    basis: np.ndarray, mean: np.ndarray, scale: np.ndarray, effect_variances: np.ndarray
-) -> Priors:
-    volume = 2 * np.linalg.slogdet(basis)[1] + np.log(scale).sum(axis=1)
-    return Priors(mean, community.precisions(basis, scale), -volume, effect_variances)
-
-
 def _messages(
     basis: np.ndarray, posteriors: Posteriors, force: np.ndarray, scale: np.ndarray
 ) -> np.ndarray:
     """By whitened coordinate: the mean, the likelihood's slope and curvature, and the scale."""
     whiten = np.linalg.inv(basis)
-    forms = packed.pack(whiten.T[:, :, None] * whiten.T[:, None, :])
-    variance = posteriors.covariance @ (forms * packed.trace_weights(len(basis))).T
+    forms = community.axis_forms(basis) * packed.trace_weights(len(basis))
+    variance = posteriors.covariance @ forms.T
     curvature = np.maximum(1 / variance - 1 / scale, 0)
     return np.stack([posteriors.mean @ whiten, force @ basis.T, curvature, scale], axis=-1)

@@ -95,7 +95,8 @@ class Learned:
 
     The next round takes the share `pace` of that step. `axes` turns the basis to the directions in
     which the species' information is most nearly uncorrelated. `drift` is the scores' last move.
-    `support` has a row for the last round and one for the round before.
+    `support` has a row for the last round and one for the round before. Once the optimum
+    `is_near`, no round is thinned.
     """
 
     used: Shared
@@ -107,6 +108,8 @@ class Learned:
     support: np.ndarray
     pace: float = 1.0
     level_rounds: int = 0
+    was_thinned: bool = False
+    is_near: bool = False
 
 
 PooledState = State[SpeciesArrays, Learned]
