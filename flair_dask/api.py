@@ -86,7 +86,8 @@ def fit(
     options
         Tolerances, boxes and the block size.
     overwrite
-        Replace a fit at `out`, once the new one is whole.
+        Replace a fit at `out`, once the new one is whole. If only `calibration` or `draws` differs,
+        its estimates are kept and no round is run.
     workers, memory_limit
         The number of local worker processes, and each one's limit, such as "2GB".
     progress

@@ -7,6 +7,7 @@ import numpy as np
 
 from flair_dask.errors import DamageError
 from flair_dask.fitting import inflation
+from flair_dask.fitting.calibrating import CALIBRATED, write_calibrated
 from flair_dask.fitting.dependence import write_dependence
 from flair_dask.fitting.job import Job, Problem
 from flair_dask.fitting.rounds import Solution, verify
@@ -14,20 +15,13 @@ from flair_dask.fitting.twins import RARE_PRESENCES
 from flair_dask.kernels.inflation import Candidates
 from flair_dask.kernels.status import Status, classify
 from flair_dask.kernels.tiles import species_major
-from flair_dask.model.calibration import Calibration
 from flair_dask.stores import fit_schema, survey_schema
 from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.checkpoints import State
 from flair_dask.stores.metadata import FitOutcome, FitSetup
 
 BY_SPECIES = (
-    *(
-        fit_schema.BETA,
-        fit_schema.BETA_SD,
-        fit_schema.STANDARD_BETA,
-        fit_schema.LOADINGS,
-        fit_schema.COVARIANCE,
-    ),
+    *(fit_schema.STANDARD_BETA, fit_schema.LOADINGS, fit_schema.COVARIANCE),
     *(fit_schema.MEAN_WEIGHT, fit_schema.STATUS, survey_schema.PRESENCES, survey_schema.OBSERVED),
 )
 Outputs = dict[Variable, StoredArray]
@@ -45,6 +39,7 @@ def finish(job: Job, setup: FitSetup, state: State[Any, Any], solution: Solution
         for variable in BY_SPECIES
     }
     fit_schema.FACTORS.write(job.store, solution.factors)
+    fit_schema.DESIGN.write(job.store, problem.x)
     for variable, source in solution.extras.items():
         outputs[variable] = variable.create_rows(job.store, plan.p, plan.block, *source.shape[1:])
     extras = [variable.name for variable in solution.extras]
@@ -52,9 +47,7 @@ def finish(job: Job, setup: FitSetup, state: State[Any, Any], solution: Solution
         fit_schema.FACTOR_COVARIANCE.write(job.store, solution.factor_covariance)
         extras.append(fit_schema.FACTOR_COVARIANCE.name)
     if job.design.sampling.places:
-        dof = fit_schema.BETA_DOF
-        outputs[dof] = dof.create_rows(job.store, plan.p, plan.block, layout.q)
-        extras.append(dof.name)
+        extras.append(fit_schema.BETA_DOF.name)
     task = (problem, replace(solution, factor_covariance=None), outputs)
     totals = job.runner.reduce("finish", _finish_block, task, plan.blocks, _merge)
     dependence, cautions = write_dependence(job, solution)
@@ -71,16 +64,14 @@ def finish(job: Job, setup: FitSetup, state: State[Any, Any], solution: Solution
         ignored_groups=cautions,
         extras=extras,
     )
-    calibration = Calibration.of(setup, outcome, problem.x)
-    estimates = fit_schema.Estimates.open(job.store, extras)
-    job.runner.reduce("calibrate", _calibrate, (calibration, estimates, outputs), plan.runs)
+    write_calibrated(job.runner, job.store, setup, outcome, plan.runs)
     return outcome
 
 
 def are_estimates_intact(job: Job, outcome: FitOutcome) -> bool:
     try:
-        by_species = [variable.open(job.store) for variable in BY_SPECIES]
-        names = [fit_schema.FACTORS.name, *outcome.extras]
+        by_species = [each.open(job.store) for each in (*BY_SPECIES, *CALIBRATED)]
+        names = [fit_schema.FACTORS.name, fit_schema.DESIGN.name, *outcome.extras]
         if outcome.dependence:
             names += [fit_schema.SCORE_EFFECTS.name, fit_schema.SCORE_ERRORS.name]
         for name in names:
@@ -129,16 +120,3 @@ def _finish_block(task: tuple[Problem, Solution, Outputs], block: slice) -> _Tot
     return _Totals(
         leaders.strongest(inflation.LEADERS), statuses, int((presences <= RARE_PRESENCES).sum())
     )
-
-
-def _calibrate(task: tuple[Calibration, fit_schema.Estimates, Outputs], run: list[slice]) -> int:
-    calibration, estimates, outputs = task
-    for block in run:
-        beta, loadings = estimates.standard_beta[block], estimates.loadings[block]
-        covariance = estimates.covariance[block]
-        variance = calibration.beta_variance(loadings, covariance, calibration.to_user.T)
-        outputs[fit_schema.BETA][block] = beta @ calibration.to_user
-        outputs[fit_schema.BETA_SD][block] = np.sqrt(variance)
-        if dof := outputs.get(fit_schema.BETA_DOF):
-            dof[block] = calibration.beta_dof(loadings, variance, calibration.to_user.T)
-    return len(run)

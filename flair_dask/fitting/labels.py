@@ -18,7 +18,6 @@ def write_labels(job: Job, k: int) -> None:
         fit_schema.COVARIATE.write(group, design.columns)
         fit_schema.FACTOR.write(group, np.arange(1, k + 1))
     survey_schema.SAMPLE.write(job.store, survey_schema.SAMPLE.read(job.survey.location))
-    fit_schema.DESIGN.write(job.store, design.x)
     write_covariates(job.store / fit_schema.COVARIATES, design.covariates)
 
     wanted = [(survey_schema.SPECIES, job.store), (survey_schema.SPECIES, posterior)]

@@ -12,6 +12,7 @@ from flair_dask.fitting.job import Job, Problem
 from flair_dask.fitting.labels import write_labels
 from flair_dask.fitting.plan import make_plan
 from flair_dask.fitting.priors import PRIORS
+from flair_dask.fitting.recalibrating import ADJUSTABLE, recalibrate
 from flair_dask.fitting.rounds import run_rounds
 from flair_dask.fitting.species_inputs import AboutSpecies
 from flair_dask.kernels.layout import Layout
@@ -53,7 +54,7 @@ def fit_into(
 ) -> None:
     inputs.check_formula(settings.formula)
     identity = inputs.identity() | settings.identity()
-    with claiming(out, "fit", identity, overwrite, fit_schema.INGESTED) as claim:
+    with claiming(out, "fit", identity, overwrite, fit_schema.INGESTED, ADJUSTABLE) as claim:
         work = claim.location / fit_schema.WORK
         if claim.state == "reused":
             progress.say(f"Reusing {out}, which already holds this fit.")
@@ -69,16 +70,23 @@ def fit_into(
                 progress.watched_by(_StoredProgress(work / fit_schema.PROGRESS)),
                 Cluster(resources, progress) as cluster,
             ):
-                if resources.client is not None and inputs.is_slow_to_load:
-                    check_workers(cluster.client(0), work, [], progress)
-                survey, covariates = inputs.load(claim.location / fit_schema.INGESTED, cluster)
-                with tuned_process():
-                    design = Design.build(covariates, settings.formula, survey.depth.to_numpy())
-                    stored = StoredSurvey.open(survey.path)
-                    species = inputs.species.match(stored, settings.trait_formula)
-                    _run(claim, stored, design, species, settings, cluster, progress)
+                # A recorded setup means that the old store has already been found damaged.
+                can_adjust = claim.can_adjust and not claim.recall(FitSetup)
+                if not (can_adjust and recalibrate(out, claim, settings, cluster)):
+                    _fit_table(claim, inputs, settings, cluster)
             claim.finish(DrawCount(draws=settings.draws))
         work.remove()
+
+
+def _fit_table(claim: Claim, inputs: Inputs, settings: Settings, cluster: Cluster) -> None:
+    if cluster.resources.client is not None and inputs.is_slow_to_load:
+        check_workers(cluster.client(0), claim.location / fit_schema.WORK, [], cluster.progress)
+    survey, covariates = inputs.load(claim.location / fit_schema.INGESTED, cluster)
+    with tuned_process():
+        design = Design.build(covariates, settings.formula, survey.depth.to_numpy())
+        stored = StoredSurvey.open(survey.path)
+        species = inputs.species.match(stored, settings.trait_formula)
+        _run(claim, stored, design, species, settings, cluster, cluster.progress)
 
 
 def most_factors(settings: Settings, shape: tuple[int, int], q: int) -> int:

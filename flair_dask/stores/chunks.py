@@ -38,6 +38,14 @@ def verified(content: np.ndarray | None, chunk: Location) -> np.ndarray:
     )
 
 
+def copy_chunk(source: Location, target: Location) -> None:
+    def remote(url: str) -> np.ndarray:
+        return np.frombuffer(source.fs.cat_file(url), np.uint8)
+
+    body = verified(source.read(file_bytes if source.is_local else remote), source)
+    target.write_bytes(body, _checksum(body))
+
+
 def _checksum(body: Any) -> bytes:
     return google_crc32c.value(body).to_bytes(CHECKSUM_BYTES, "little")
 

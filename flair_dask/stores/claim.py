@@ -4,7 +4,7 @@ import errno
 import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Literal
@@ -28,12 +28,14 @@ class Claim:
     """The right to write one store. `location` is where to write, which may be beside `out`.
 
     "restarted" is "new", in the place of a store that another version left unfinished.
+    `can_adjust` says that the finished store at `out` differs only in adjustable options.
     """
 
     location: Location
     header: Header
     state: Literal["new", "restarted", "resumed", "reused"]
     recorded: Attributes = field(default_factory=dict)
+    can_adjust: bool = False
 
     def record(self, *parts: object) -> None:
         """Keep parts of the metadata in the unfinished store, for a later run to resume from."""
@@ -42,6 +44,10 @@ class Claim:
 
     def recall(self, part: type[Part]) -> Part | None:
         return parsed(self.recorded, part)
+
+    def clear(self) -> None:
+        """Begin again with an empty store."""
+        _empty(self.location, but="")
 
     def finish(self, *parts: object) -> None:
         revoke_permits(self.location)
@@ -53,19 +59,25 @@ class Claim:
 
 @contextmanager
 def claiming(
-    out: Location, kind: StoreKind, identity: Attributes, overwrite: bool, ingested: str = ""
+    out: Location,
+    kind: StoreKind,
+    identity: Attributes,
+    overwrite: bool,
+    ingested: str = "",
+    adjustable: Collection[str] = (),
 ) -> Iterator[Claim]:
     """Lock `out` and decide what to do with it. `identity` stands for the input and options.
 
     Unless the claim is "reused", write to its location and call `finish`. A refusal (a plain
     FlairError) removes a store that this call created; any other stop leaves it to resume.
-    A finished survey at the inner path `ingested` outlives refusals and restarts.
+    A finished survey at the inner path `ingested` outlives refusals and restarts. The folder that
+    holds it, with the checkpoints, does not depend on the `adjustable` options.
     """
     wanted = Header(flair_dask_store=kind, identity=json.loads(json.dumps(identity)))
     with explaining_os_errors(out), locked(out):
         # A run that was stopped while swapping has made its replacement: it need not be redone.
         swapped = _complete_swap(out)
-        claim = _decide(out, wanted, overwrite and swapped != wanted.identity, ingested)
+        claim = _decide(out, wanted, overwrite and swapped != wanted.identity, ingested, adjustable)
         try:
             yield claim
         except DamageError as error:
@@ -109,25 +121,35 @@ def explaining_os_errors(out: Location) -> Iterator[None]:
         ) from error
 
 
-def _decide(out: Location, wanted: Header, overwrite: bool, ingested: str) -> Claim:
-    place, found = out, _ours(out)
+def _decide(
+    out: Location, wanted: Header, overwrite: bool, ingested: str, adjustable: Collection[str]
+) -> Claim:
+    place, found, can_adjust = out, _ours(out), False
     if found and found.kind != wanted.kind:
         raise FlairError(f"{out} holds a {found.kind}, not a {wanted.kind}. Choose another out.")
     if found and not found.refused:
         is_same = found.identity == wanted.identity
+        is_adjustable = _is_adjustable(found, wanted, adjustable)
         if not overwrite and not is_same:
             raise FlairError(
                 f"{out} holds a {found.kind} made with "
                 f"{_differences(found.identity, wanted.identity)}. "
                 "Choose another out, or replace it with --overwrite (overwrite=True)."
+                + " That keeps its estimates, and needs no new rounds."
+                * is_adjustable
             )
         if not overwrite and found.complete:
             return Claim(out, found, "reused")
+        if is_adjustable and not found.complete:
+            _empty(out, but=ingested.partition("/")[0])
+            claim = Claim(out, wanted, "resumed", _recorded(out, found))
+            claim.record()
+            return claim
         if found.complete or not is_same:
-            place = groups.replacement(out)
+            place, can_adjust = groups.replacement(out), is_adjustable
             _clear_late_writes(place)
             found = _ours(place)
-    claim = Claim(place, wanted, "new")
+    claim = Claim(place, wanted, "new", can_adjust=can_adjust)
     if found and found.refused:
         _empty(place, but=ingested)
     elif found and (found.identity != wanted.identity or (overwrite and found.damaged)):
@@ -137,11 +159,21 @@ def _decide(out: Location, wanted: Header, overwrite: bool, ingested: str) -> Cl
         _empty(place, but=ingested)
         claim.state = "restarted"
     elif found:
-        attributes, header = groups.read_attributes(place) or {}, as_attributes(found)
-        recorded = {name: value for name, value in attributes.items() if name not in header}
-        return Claim(place, wanted, "resumed", recorded)
+        return Claim(place, wanted, "resumed", _recorded(place, found), can_adjust)
     claim.record()
     return claim
+
+
+def _is_adjustable(found: Header, wanted: Header, adjustable: Collection[str]) -> bool:
+    """Another version might have read or fitted the same input differently."""
+    changed = _changed(found.identity, wanted.identity)
+    is_sound = found.package_version == __version__ and not found.damaged
+    return is_sound and bool(changed) and all(name in adjustable for name in changed)
+
+
+def _recorded(store: Location, found: Header) -> Attributes:
+    attributes, header = groups.read_attributes(store) or {}, as_attributes(found)
+    return {name: value for name, value in attributes.items() if name not in header}
 
 
 def _clear_late_writes(replacement: Location) -> None:
@@ -181,16 +213,18 @@ def _is_draft(name: str) -> bool:
     return name.startswith("zarr.json.") and name.endswith(".partial")
 
 
-def _differences(stored: Attributes, asked: Attributes) -> str:
-    def shown(identity: Attributes, name: str) -> str:
-        return repr(identity[name]) if name in identity else "its default"
+def _shown(identity: Attributes, name: str) -> str:
+    return repr(identity[name]) if name in identity else "its default"
 
-    changed = [name for name in stored | asked if shown(stored, name) != shown(asked, name)]
+
+def _changed(stored: Attributes, asked: Attributes) -> list[str]:
+    return [name for name in stored | asked if _shown(stored, name) != _shown(asked, name)]
+
+
+def _differences(stored: Attributes, asked: Attributes) -> str:
     return "; ".join(
-        _HASHED[name]
-        if name in _HASHED
-        else f"{name}={shown(stored, name)}, not {shown(asked, name)}"
-        for name in changed
+        _HASHED.get(name) or f"{name}={_shown(stored, name)}, not {_shown(asked, name)}"
+        for name in _changed(stored, asked)
     )
 
 

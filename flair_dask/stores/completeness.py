@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
-from flair_dask.errors import StoreError
+from flair_dask.errors import DamageError, StoreError
 from flair_dask.stores.location import Location
 from flair_dask.stores.permit import SHARE_THE_STORES
 
@@ -24,6 +24,15 @@ def check_chunks(group: Location) -> None:
                 f"The chunk {member / missing} was written but cannot be seen from here, so the "
                 f"work is left unfinished. {SHARE_THE_STORES} Then run the same command again."
             )
+
+
+def stored_nodes(store: Location) -> Iterator[tuple[str, dict[str, Any], list[str]]]:
+    """By a finished store's own index: each member's path, its metadata and its chunks' keys."""
+    index = (store / "zarr.json").read_json().get("consolidated_metadata")
+    if not index:
+        raise DamageError(f"{store / 'zarr.json'} has lost its index.", (store / "zarr.json").url)
+    for path, metadata in index["metadata"].items():
+        yield path, metadata, [] if metadata["node_type"] == "group" else [*_chunk_keys(metadata)]
 
 
 def _chunk_keys(metadata: dict[str, Any]) -> Iterator[str]:

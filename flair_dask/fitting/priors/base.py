@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from flair_dask.options import CalibrationName
 from flair_dask.stores.location import Location
-from flair_dask.stores.metadata import FitMetadata
+from flair_dask.stores.metadata import FitMetadata, FitOutcome
 
 if TYPE_CHECKING:
     from flair_dask.fitting.job import Job
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from flair_dask.fitting.species_inputs import AboutSpecies
     from flair_dask.kernels.layout import Layout
     from flair_dask.model.design import Design
+    from flair_dask.runtime.tasks import Runner
     from flair_dask.stores.claim import Claim
 
 
@@ -52,6 +54,17 @@ class Prior(ABC):
         self, fit: FitMetadata, store: Location, species: np.ndarray, covariance: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The prior mean and packed precision under which these species got their `covariance`."""
+
+    def recalibrated(
+        self,
+        runner: "Runner",
+        store: Location,
+        plan: "Plan",
+        calibration: CalibrationName,
+        outcome: FitOutcome,
+    ) -> FitOutcome:
+        """Add to the estimates in `store` whatever this prior keeps for one calibration alone."""
+        return outcome
 
     def why_untestable(self, fit: FitMetadata) -> str | None:
         """Why the store does not hold enough for `of_species`, if it does not."""

@@ -46,7 +46,7 @@ class PooledModel:
     def __init__(self, job: Job) -> None:
         self.unmerged, kinship = job, find_kinship(job)
         merged = merge_twins(job, kinship.key if kinship else None)
-        self.job, self.expand = merged.job, merged.expand
+        self.job, self.merged = merged.job, merged
         self.kinship = kinship.of_kinds(merged.select) if kinship else None
         self.grouping = job.design.sampling.grouping
         self.thinning = _thinning(merged)
@@ -99,7 +99,7 @@ class PooledModel:
         return state.learned.used.scores.k
 
     def solution(self, state: PooledState) -> Solution:
-        return solve(self.job, self.expand, self.kinship, state)
+        return solve(self.merged, self.kinship, state)
 
     def _round(
         self, state: PooledState, pace: float, attempt: int, thinning: Thinning | None

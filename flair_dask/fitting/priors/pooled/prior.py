@@ -7,15 +7,18 @@ import numpy as np
 from flair_dask.fitting.priors.base import Footprint, Prior, mostly_rare
 from flair_dask.kernels.community import precisions
 from flair_dask.kernels.factor_scores import LEAST_SUPPORT
+from flair_dask.options import CalibrationName
 from flair_dask.stores import fit_schema
 from flair_dask.stores.location import Location
-from flair_dask.stores.metadata import FitMetadata
+from flair_dask.stores.metadata import FitMetadata, FitOutcome
 
 if TYPE_CHECKING:
     from flair_dask.fitting.job import Job
+    from flair_dask.fitting.plan import Plan
     from flair_dask.fitting.rounds import Model
     from flair_dask.fitting.species_inputs import AboutSpecies
     from flair_dask.model.design import Design
+    from flair_dask.runtime.tasks import Runner
     from flair_dask.stores.claim import Claim
 
 
@@ -47,6 +50,18 @@ class Pooled(Prior):
             mean, scale = (variable.open(store).take(species) for variable in stored)
         basis = np.array(prior.basis) if prior.basis else np.linalg.cholesky(prior.covariance).T
         return mean, precisions(basis, scale.astype(np.float64))
+
+    def recalibrated(
+        self,
+        runner: "Runner",
+        store: Location,
+        plan: "Plan",
+        calibration: CalibrationName,
+        outcome: FitOutcome,
+    ) -> FitOutcome:
+        from flair_dask.fitting.priors.pooled.intervals import widen_stored_fit
+
+        return widen_stored_fit(runner, store, plan, calibration, outcome)
 
     def why_untestable(self, fit: FitMetadata) -> str | None:
         if not (fit.community and fit.community.shrinkage):
