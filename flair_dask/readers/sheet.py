@@ -50,6 +50,7 @@ class Passage(NamedTuple):
     rows: int
     size: int = 0
     decimals: tuple[str | None, str | None] = (None, None)  # the mark, before and after
+    batch: Batch | None = None  # if the client will need it, and would be slow to read it
 
 
 Parsed = tuple[Batch, np.ndarray, Passage]  # with its counts

@@ -18,8 +18,8 @@ from flair_dask.stores.location import Location
 from flair_dask.stores.stamps import Stamps
 from flair_dask.stores.workers import Item, Result, Shared, Tag, Workload
 
-# The client holds the results of two waves.
-WAVE_FOR_EACH_THREAD, LARGEST_WAVE = 4, 256
+# A wave has a task for each thread. The client may hold the results of all that are under way.
+WAVES_AHEAD, LARGEST_WAVE = 4, 256
 
 
 class Waves:
@@ -36,24 +36,22 @@ class Waves:
         shared: Shared,
         items: Iterable[tuple[Tag, Item]],
     ) -> Iterator[tuple[Tag, Result]]:
-        """The workers have the next wave while the caller takes the results of this one."""
+        """The workers have the next waves while the caller takes the results of this one."""
         waiting, sent = iter(items), deque[tuple[Sequence[Tag], Future[list[Result]]]]()
         while True:
-            while len(sent) < 2:
-                threads = self._threads()
-                size = min(WAVE_FOR_EACH_THREAD * max(sum(threads.values()), 1), LARGEST_WAVE)
-                if not (wave := list(islice(waiting, size))):
-                    break
+            size = min(max(sum(self._threads().values()), 1), LARGEST_WAVE)
+            if wave := list(islice(waiting, size)):
                 tags, batch = zip(*wave, strict=True)
-                outcome = self._send(name, function, shared, batch, self._preferred(threads))
+                outcome = self._send(name, function, shared, batch, self._preferred())
                 self._under_way.add(outcome)
                 sent.append((tags, outcome))
-            if not sent:
+            elif not sent:
                 return
-            taken, outcome = sent.popleft()
-            results = outcome.result()
-            self._under_way.remove(outcome)
-            yield from zip(taken, results, strict=True)
+            if not wave or len(sent) == WAVES_AHEAD or sent[0][1].done():
+                taken, outcome = sent.popleft()
+                results = outcome.result()
+                self._under_way.remove(outcome)
+                yield from zip(taken, results, strict=True)
 
     def begin(
         self, name: str, function: Callable[[Shared, Item], Result], shared: Shared, item: Item
@@ -76,7 +74,10 @@ class Waves:
         items: Sequence[Item],
         preferred: list[str],
     ) -> Future[list[Result]]:
-        placement = {"workers": preferred, "allow_other_workers": True} if preferred else {}
+        # Dask would otherwise mix the waves of one minute, and the first might end last.
+        placement: dict[str, Any] = {"fifo_timeout": "0ms"}
+        if preferred:
+            placement |= {"workers": preferred, "allow_other_workers": True}
         outcome: Future[list[Result]] = Future()
 
         def run() -> None:
@@ -92,11 +93,11 @@ class Waves:
         with talking_to_scheduler():
             return dict(self.client.nthreads())
 
-    def _preferred(self, threads: dict[str, int]) -> list[str]:
+    def _preferred(self) -> list[str]:
         """Empty if any worker will do."""
         if not self._long_task or self._long_task[1].done():
             return []
-        busy = self._long_task[0]
+        busy, threads = self._long_task[0], self._threads()
         return [worker for worker, count in threads.items() if worker != busy or count > 1]
 
 

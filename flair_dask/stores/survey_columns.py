@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MOST_SPECIES = 2**31 - 1
-SECONDS_A_CELL = 4e-9
+SECONDS_A_CELL = 6e-9
 
 _Target = tuple[StoredArray, bool]  # Y, and whether an earlier run may have written to it
 _Content = tuple[int, Sequence[Presences]]  # a column's first species, and its parts

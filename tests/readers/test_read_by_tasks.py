@@ -19,7 +19,7 @@ from flair_dask.readers.formats import matrix, portable, spill
 from flair_dask.readers.parquet import opening
 from flair_dask.readers.text import decoding
 from flair_dask.readers.text.portions import DivisibleText
-from flair_dask.runtime import cluster, waves
+from flair_dask.runtime import cluster
 from flair_dask.runtime.tasks import Runner
 from flair_dask.stores import survey_schema, workers
 
@@ -34,7 +34,6 @@ def tasks(monkeypatch):
         ingesting, "LEAST_SECONDS", {"running": 1e-9, "asked": 1e-9, "unasked": 1e9}
     )
     monkeypatch.setattr(workers, "TASK_SECONDS", 2e-4)
-    monkeypatch.setattr(waves, "WAVE_FOR_EACH_THREAD", 2)
     monkeypatch.setattr(decoding, "CHUNK_CHARACTERS", 8000)
     monkeypatch.setattr(spill, "RUN_CELLS", 1000)
     monkeypatch.setattr(survey_schema, "SPECIES_CHUNK", 128)

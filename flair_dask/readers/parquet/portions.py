@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 from itertools import groupby
 from uuid import uuid4
 
@@ -14,13 +14,12 @@ import pyarrow.parquet as pq
 from flair_dask.errors import FlairError
 from flair_dask.readers.files import File, explaining
 from flair_dask.readers.parquet.batches import ArrowBatch, Columns
+from flair_dask.readers.roles.rows import MOST_END_ROWS
 from flair_dask.readers.sheet import Batch, Parsed, Passage, Portion
 from flair_dask.stores.location import Location
 from flair_dask.stores.workers import Workload, portions
 
 SECONDS_A_CELL = 25e-9
-# The client decodes the last group again, to judge the table's foot.
-FEWEST_GROUPS = 4
 
 
 class Cursor:
@@ -81,7 +80,10 @@ class ParquetPortionReader:
                 try:
                     with explaining(self.location.url):
                         batch = cursor.batch(mark, portion.marks[-1] + self.size - 1)
-                        parsed = batch, batch.counts(columns), Passage(len(batch))
+                        # The client judges the foot, and would have to decode up to it.
+                        is_foot = mark + self.size + MOST_END_ROWS > metadata.num_rows
+                        passage = Passage(len(batch), batch=batch if is_foot else None)
+                        parsed = batch, batch.counts(columns), passage
                 except FlairError:
                     parsed = None
                 yield parsed
@@ -103,7 +105,7 @@ class DivisibleParquet:
         metadata = self.cursor.source.metadata
         # With a categorical column, `iter_batches` also cuts at the end of each group.
         has_levels = any(map(pa.types.is_dictionary, self.cursor.source.schema_arrow.types))
-        if has_levels or metadata.num_row_groups < FEWEST_GROUPS:
+        if has_levels or metadata.num_row_groups < 2:
             return None
         cells = metadata.num_rows * metadata.num_columns
         return Workload(cells, cells * SECONDS_A_CELL, (self.location,))
@@ -122,7 +124,7 @@ class DivisibleParquet:
             yield marks, Portion(marks)
 
     def pass_over(self, mark: int, passage: Passage) -> Callable[[], Batch]:
-        return partial(self.read, mark)
+        return lambda: passage.batch or self.read(mark)
 
     def agrees_with(self, passage: Passage) -> bool:
         return True
