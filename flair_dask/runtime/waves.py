@@ -27,7 +27,6 @@ class Waves:
         self.client = client
         self._runner = Runner(client, _WithoutBar(progress), store)
         self._under_way: set[Future[Any]] = set()
-        self._long_task: tuple[str | None, Future[Any]] | None = None
 
     def stream(
         self,
@@ -39,10 +38,10 @@ class Waves:
         """The workers have the next waves while the caller takes the results of this one."""
         waiting, sent = iter(items), deque[tuple[Sequence[Tag], Future[list[Result]]]]()
         while True:
-            size = min(max(sum(self._threads().values()), 1), LARGEST_WAVE)
+            size = min(max(self._threads(), 1), LARGEST_WAVE)
             if wave := list(islice(waiting, size)):
                 tags, batch = zip(*wave, strict=True)
-                outcome = self._send(name, function, shared, batch, self._preferred())
+                outcome = self._send(name, function, shared, batch)
                 self._under_way.add(outcome)
                 sent.append((tags, outcome))
             elif not sent:
@@ -56,11 +55,7 @@ class Waves:
     def begin(
         self, name: str, function: Callable[[Shared, Item], Result], shared: Shared, item: Item
     ) -> Future[list[Result]]:
-        """The waves keep off its worker, where a task that waited would hold up all later ones."""
-        worker = min(self._threads(), default=None)
-        outcome = self._send(name, function, shared, [item], [worker] if worker else [])
-        self._long_task = worker, outcome
-        return outcome
+        return self._send(name, function, shared, [item])
 
     def settle(self) -> None:
         """Wait for the waves whose results nobody has taken."""
@@ -72,33 +67,23 @@ class Waves:
         function: Callable[[Shared, Item], Result],
         shared: Shared,
         items: Sequence[Item],
-        preferred: list[str],
     ) -> Future[list[Result]]:
-        # Dask would otherwise mix the waves of one minute, and the first might end last.
-        placement: dict[str, Any] = {"fifo_timeout": "0ms"}
-        if preferred:
-            placement |= {"workers": preferred, "allow_other_workers": True}
         outcome: Future[list[Result]] = Future()
 
         def run() -> None:
             try:
-                outcome.set_result(self._runner.map(name, function, shared, items, **placement))
+                # Dask would otherwise mix the waves of one minute, and the first might end last.
+                results = self._runner.map(name, function, shared, items, fifo_timeout="0ms")
+                outcome.set_result(results)
             except BaseException as error:
                 outcome.set_exception(error)
 
         Thread(target=run, daemon=True).start()  # Ctrl-C must not wait for the tasks
         return outcome
 
-    def _threads(self) -> dict[str, int]:
+    def _threads(self) -> int:
         with talking_to_scheduler():
-            return dict(self.client.nthreads())
-
-    def _preferred(self) -> list[str]:
-        """Empty if any worker will do."""
-        if not self._long_task or self._long_task[1].done():
-            return []
-        busy, threads = self._long_task[0], self._threads()
-        return [worker for worker, count in threads.items() if worker != busy or count > 1]
+            return sum(self.client.nthreads().values())
 
 
 def checked_waves(

@@ -166,7 +166,7 @@ def test_the_first_fault_is_refused_in_the_same_words(
     assert said == refusal(table)
 
 
-def test_a_decimal_mark_holds_from_where_it_is_proven(both, refusal, write, frame, client):
+def test_a_decimal_mark_holds_from_where_it_is_proven(both, write, frame):
     cells = frame.T.fillna(0).astype(int).astype(str)
     cells.iloc[110, 0], cells.iloc[170, 0] = "2,5", "1.200"
     survey = both(write(cells.to_csv()))
@@ -199,7 +199,7 @@ def as_zarr(frame, path, chunks):
     return path
 
 
-@pytest.mark.parametrize("is_banded", [True, False])
+@pytest.mark.parametrize("is_banded", [True, pytest.param(False, marks=slow)])
 def test_zarr(both, frame, tmp_path, assert_holds, monkeypatch, is_banded):
     monkeypatch.setattr(matrix, "BAND_CELLS", 10**6 if is_banded else 1)
     table = as_zarr(frame.T, tmp_path / "t.zarr", (70, 50))
@@ -211,6 +211,7 @@ def test_dask_in_xarray(both, frame, assert_holds):
     assert_holds(both(table, kinds=("hash", "tally", "write")), frame)
 
 
+@slow
 def test_a_fault_in_an_array_names_its_cell(refusal, frame, client):
     values = frame.to_numpy().copy()
     values[7, 200] = -2
