@@ -39,6 +39,17 @@ def test_the_direct_path_and_zarr_read_each_others_chunks(axes, dtype, data):
         assert_array_equal(theirs[...], values)
 
 
+@given(st.lists(st.text(), min_size=1, max_size=9), st.integers(1, 4))
+def test_they_read_each_others_text_too(names, chunk):
+    with tempfile.TemporaryDirectory() as folder:
+        ours = Variable("a", ("x",), "str", "").create(Location.of(folder), [len(names)], [chunk])
+        theirs = zarr.open_array(f"{folder}/a")
+        ours[...] = names
+        assert theirs[...].tolist() == names
+        theirs.with_config({"write_empty_chunks": True})[...] = np.array(names[::-1], object)
+        assert ours[...].tolist() == names[::-1]
+
+
 def _forward(part):
     return part if (part.step or 1) > 0 else slice(part.stop, part.start)
 

@@ -14,7 +14,7 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath
 
 from flair_dask.errors import DamageError
 from flair_dask.stores.checked_store import CheckedStore
-from flair_dask.stores.chunks import BLOSC, LocalChunks
+from flair_dask.stores.chunks import BLOSC, ZSTD_LEVEL, LocalChunks
 from flair_dask.stores.location import Location, write_guard
 from flair_dask.stores.patience import patiently
 
@@ -177,8 +177,10 @@ class Variable:
         return self.open(group)[...]
 
 
-def _fill_value(dtype: np.dtype) -> float:
-    """Never valid data, so that other readers too can tell a lost chunk."""
+def _fill_value(dtype: np.dtype) -> float | str:
+    """Among numbers it is never valid data, so that other readers too can tell a lost chunk."""
+    if dtype.kind == "O":
+        return ""
     return np.nan if dtype.kind == "f" else np.iinfo(dtype).min
 
 
@@ -186,7 +188,7 @@ def _fill_value(dtype: np.dtype) -> float:
 def _metadata(variable: Variable, chunks: tuple[int, ...]) -> str:
     compressors: list[Any] = []  # estimates and draws do not compress
     if variable.dtype == "str":
-        compressors = [ZstdCodec(level=1)]
+        compressors = [ZstdCodec(level=ZSTD_LEVEL)]
     elif np.dtype(variable.dtype).kind != "f":
         compressors = [BloscCodec(**BLOSC, shuffle="shuffle")]
     template = zarr.create_array(

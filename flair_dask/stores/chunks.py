@@ -1,4 +1,4 @@
-"""Checksums, and a direct path to the numeric chunks of a local array.
+"""Checksums, and a direct path to the chunks of a local array.
 
 zarr-python sends each chunk through an event loop and several thread hops. That costs some
 milliseconds, as much as a row pass computes on it. The files are the same either way.
@@ -12,7 +12,7 @@ from typing import Any
 
 import google_crc32c
 import numpy as np
-from numcodecs import Blosc
+from numcodecs import Blosc, VLenUTF8, Zstd
 
 from flair_dask.errors import DamageError
 from flair_dask.stores.location import Location
@@ -20,6 +20,12 @@ from flair_dask.stores.location import Location
 CHECKSUM_BYTES = 4
 # Shuffling bits would make a dense table smaller, but a sparse one ten times slower to read.
 BLOSC: dict[str, Any] = {"cname": "lz4", "clevel": 5}
+ZSTD_LEVEL = 1
+_NUMBERS, _PACKED, _TEXT = (
+    ("bytes", "crc32c"),
+    ("bytes", "blosc", "crc32c"),
+    ("vlen-utf8", "zstd", "crc32c"),
+)
 
 Box = tuple[slice, ...]
 
@@ -56,23 +62,23 @@ class LocalChunks:
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     dtype: np.dtype
-    compressed: bool
+    codecs: tuple[str, ...]
 
     @classmethod
     def of(cls, folder: Location, metadata: dict[str, Any]) -> "LocalChunks | None":
-        """None for text, object stores, and any layout that we did not write."""
-        codecs = [codec["name"] for codec in metadata["codecs"]]
+        """None for object stores, and for any layout that we did not write."""
+        codecs = tuple(codec["name"] for codec in metadata["codecs"])
         keys = metadata["chunk_key_encoding"]
         if (
             not folder.is_local
-            or codecs not in (["bytes", "crc32c"], ["bytes", "blosc", "crc32c"])
+            or codecs not in (_NUMBERS, _PACKED, _TEXT)
             or metadata["codecs"][0].get("configuration", {}).get("endian") == "big"
             or keys != {"name": "default", "configuration": {"separator": "/"}}
         ):
             return None
         chunks = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
-        dtype = np.dtype(metadata["data_type"]).newbyteorder("<")
-        return cls(folder, tuple(metadata["shape"]), chunks, dtype, "blosc" in codecs)
+        dtype = np.dtype(object if codecs == _TEXT else metadata["data_type"]).newbyteorder("<")
+        return cls(folder, tuple(metadata["shape"]), chunks, dtype, codecs)
 
     def box(self, selection: Any) -> Box | None:
         """The selection with explicit limits, if it is made of plain slices."""
@@ -102,21 +108,30 @@ class LocalChunks:
             values[in_box] = self._decode(file)[in_chunk]
         return values
 
-    def write(self, box: Box, values: Any, fill: float) -> None:
+    def write(self, box: Box, values: Any, fill: float | str) -> None:
+        if self.codecs == _TEXT:
+            values = np.asarray(values, np.dtypes.StringDType())  # as Zarr reads what is no text
         values = np.broadcast_to(values, _shape(box))
         for file, in_chunk, in_box in self._pieces(box):
             chunk = np.ascontiguousarray(values[in_box], self.dtype)
             if chunk.shape != self.chunks:
                 chunk, part = np.full(self.chunks, fill, self.dtype), chunk
                 chunk[in_chunk] = part
-            body = chunk.reshape(-1).view(np.uint8)
-            if self.compressed:
-                body = Blosc(**BLOSC, shuffle=Blosc.SHUFFLE).encode(chunk)
+            body = self._encode(chunk)
             file.write_bytes(body, _checksum(body))
+
+    def _encode(self, chunk: np.ndarray) -> Any:
+        if self.codecs == _TEXT:
+            return Zstd(ZSTD_LEVEL).encode(VLenUTF8().encode(chunk.reshape(-1)))
+        if self.codecs == _PACKED:
+            return Blosc(**BLOSC, shuffle=Blosc.SHUFFLE).encode(chunk)
+        return chunk.reshape(-1).view(np.uint8)
 
     def _decode(self, file: Location) -> np.ndarray:
         body = verified(file.read(file_bytes), file)
-        if self.compressed:
+        if self.codecs == _TEXT:
+            return VLenUTF8().decode(Zstd().decode(body)).reshape(self.chunks)
+        if self.codecs == _PACKED:
             return Blosc().decode(body, np.empty(self.chunks, self.dtype))
         return body.view(self.dtype).reshape(self.chunks)
 
