@@ -38,12 +38,6 @@ class Link:
     def probability(self, z: np.ndarray) -> np.ndarray:
         return special.ndtr(z) if self.is_probit else special.expit(z)
 
-    def predictor(self, probability: np.ndarray) -> np.ndarray:
-        if self.is_probit:
-            return special.ndtri(probability)
-        odds = 1 - probability
-        return np.log(np.divide(probability, odds, out=odds), out=odds)
-
 
 @inlined
 def _logit_terms(u: Any) -> Any:

@@ -4,7 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
+from flair_dask.kernels.elementary import log_positive
+from flair_dask.kernels.jit import compiled
 from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.links import Link
 from flair_dask.kernels.tiles import cell_sums
@@ -29,14 +32,28 @@ class Smoother:
             tile = filled(y[:, left : left + width], self.sample_means)
             if basis is not None:
                 np.matmul(basis, basis.T @ tile, out=tile)
-                tile = self.link.predictor(np.clip(tile, self.clip, 1 - self.clip, out=tile))
+                tile = self._predictor(tile)
             yield tile
+
+    def _predictor(self, probability: np.ndarray) -> np.ndarray:
+        limits = np.array([self.clip, 1 - self.clip], np.float32)
+        if self.link.is_probit:
+            return special.ndtri(np.clip(probability, *limits, out=probability))
+        _clipped_logit(probability.reshape(-1), *limits)
+        return probability
+
+
+@compiled
+def _clipped_logit(values: np.ndarray, low: float, high: float) -> None:
+    for i in range(len(values)):
+        probability = min(max(values[i], low), high)
+        values[i] = log_positive(probability / (np.float32(1) - probability))
 
 
 def filled(y: np.ndarray, sample_means: np.ndarray) -> np.ndarray:
     """Y in float32, with (row mean × column mean) in its unobserved cells."""
-    values = y.astype(np.float32)
-    if values.min() < 0:
+    values = y.astype(np.float32, order="C")
+    if y.min() < 0:
         hidden = y < 0
         species_means = (y > 0).sum(axis=0) / np.maximum(len(y) - hidden.sum(axis=0), 1)
         guess = np.outer(sample_means.astype(np.float32), species_means.astype(np.float32))

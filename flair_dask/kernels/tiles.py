@@ -89,11 +89,27 @@ def _add(part: np.ndarray, total: np.ndarray) -> None:
 
 
 def species_major(y: np.ndarray) -> np.ndarray:
-    """The contiguous transpose of a (sample, species) block, copied in cache-sized bands."""
+    """The contiguous transpose of a (sample, species) block."""
     transposed = np.empty(y.shape[::-1], y.dtype)
-    for top in range(0, len(y), 256):
-        transposed[:, top : top + 256] = y[top : top + 256].T
+    _transpose(np.ascontiguousarray(y), transposed)
     return transposed
+
+
+@compiled
+def _transpose(y: np.ndarray, transposed: np.ndarray) -> None:
+    """Eight rows at a time, so that each store is a whole word."""
+    whole = len(y) // 8 * 8
+    for left in range(0, y.shape[1], 64):
+        width = min(64, y.shape[1] - left)
+        for top in range(0, whole, 8):
+            band = y[top : top + 8, left : left + width]
+            for j in range(width):
+                target = transposed[left + j, top : top + 8]
+                for i in range(8):
+                    target[i] = band[i, j]
+    for i in range(whole, len(y)):
+        for j in range(y.shape[1]):
+            transposed[j, i] = y[i, j]
 
 
 def column_hashes(y: np.ndarray) -> np.ndarray:
