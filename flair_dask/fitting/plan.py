@@ -98,10 +98,15 @@ class Plan:
         return self.reading_bytes + cells + self.tile_bytes + self.species_bytes
 
     @property
+    def row_sum_bytes(self) -> int:
+        """The partial sums of a block of samples that one task may hold."""
+        return self.row_blocks[0].stop * 8 * self._row_width * self.partial_sums
+
+    @property
     def row_bytes(self) -> int:
         """What a row task needs under any prior."""
-        each = self.block + 8 * self._row_width * self.partial_sums
-        return self.reading_bytes + self.row_blocks[0].stop * each + self.tile_bytes
+        cells = self.row_blocks[0].stop * self.block
+        return self.reading_bytes + cells + self.row_sum_bytes + self.tile_bytes
 
     def task_bytes(self, rounds: "Projection") -> dict[str, int]:
         """The projected peak of one task of each stage."""

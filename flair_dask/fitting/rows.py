@@ -29,15 +29,25 @@ class _Trial:
 
 
 def solve_rows(
-    job: Job, theta: StoredArray, factors: np.ndarray, bound: float, tolerance: float
+    job: Job,
+    theta: StoredArray,
+    factors: np.ndarray,
+    bound: float,
+    tolerance: float,
+    known: Sums | None,
 ) -> tuple[np.ndarray, float]:
-    """Each sample's posterior mode, and Σ (log likelihood + log prior) there."""
+    """Each sample's posterior mode, and Σ (log likelihood + log prior) there.
+
+    The sums at `factors` may be `known`, if all samples are one block.
+    """
     problem, row_blocks = job.problem, job.plan.row_blocks
     # Each tile gets its own rows of X in its design.
     bare = replace(problem, x=problem.x[:0])
     box = np.full(factors.shape[1], bound)
     ascents = [Ascent.at(factors[block], box, tolerance) for block in row_blocks]
-    for _ in range(problem.options.max_steps):
+    if known:
+        ascents = [_solve(known, *ascents)]
+    for _ in range(bool(known), problem.options.max_steps):
         moving = [number for number, ascent in enumerate(ascents) if ascent.active.size]
         if not moving:
             break

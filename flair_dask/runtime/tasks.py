@@ -225,9 +225,11 @@ def _priority(blocks: str, bundles: dict[Key, int], key: Key) -> int:
     return bundles.get(key, 0) if key[0] == blocks else FIRST
 
 
-def add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> Any:
-    """The sum of two named tuples, field by field."""
-    return type(first)(*map(operator.add, first, second))
+def add_each(first: Any, second: Any) -> Any:
+    """The sum of two named tuples, field by field. A field may be another, or None in both."""
+    if isinstance(first, tuple):
+        return type(first)(*map(add_each, first, second))
+    return None if first is None else first + second
 
 
 class Runner:

@@ -14,11 +14,11 @@ from flair_dask.fitting.rounds import BlockEstimates, Solution, is_level
 from flair_dask.fitting.rows import solve_rows
 from flair_dask.fitting.start import PRIOR_VARIANCE, find_start
 from flair_dask.fitting.twins import Merged, merge_twins
-from flair_dask.kernels import columns
+from flair_dask.kernels import columns, rows
 from flair_dask.kernels.layout import Layout
 from flair_dask.kernels.rotation import Rotation, standardise
 from flair_dask.kernels.status import Status
-from flair_dask.kernels.tiles import species_major
+from flair_dask.kernels.tiles import Sums, species_major
 from flair_dask.runtime.tasks import add_each
 from flair_dask.stores.arrays import Gathered, StoredArray, Variable, spans
 from flair_dask.stores.checkpoints import Checkpoints, State
@@ -113,12 +113,11 @@ class ModeFinder:
         place = self.checkpoints.place(state.round + 1)
         place = place / f"attempt-{attempt}" if attempt else place
         theta, solver = self._allocate(THETA, place, self.layout.d), self._allocate(SOLVER, place)
-        step = _ColumnStep(
-            job.problem, care, factors, self._variances(), state.species.theta, theta, solver
-        )
+        arrays = (self._variances(), state.species.theta, theta, solver)
+        step = _ColumnStep(job.problem, care, factors, *arrays, len(plan.row_blocks) == 1)
         totals = job.runner.reduce("columns", _update_columns, step, plan.blocks, add_each)
         before = totals.objective_before - 0.5 * float((factors**2).sum())
-        factors, value = solve_rows(job, theta, factors, bound, care.last_step)
+        factors, value = solve_rows(job, theta, factors, bound, care.last_step, totals.rows)
         objective, drift = value + totals.log_prior, factors - learned.factors
         if care is self.exact:
             # Every step is safeguarded, so a fall is rounding, and nothing is left to gain.
@@ -151,6 +150,8 @@ class ModeFinder:
 
 @dataclass(frozen=True)
 class _ColumnStep:
+    """Where the samples' sums are small, the block that is at hand `sums_rows` too."""
+
     problem: Problem
     care: Care
     factors: np.ndarray
@@ -158,12 +159,14 @@ class _ColumnStep:
     before: StoredArray
     theta: StoredArray
     solver: StoredArray
+    sums_rows: bool
 
 
 class _Totals(NamedTuple):
     objective_before: float
     log_prior: float
     loadings_gram: np.ndarray
+    rows: Sums | None
 
 
 def _precision(variances: np.ndarray, layout: Layout) -> np.ndarray:
@@ -172,7 +175,8 @@ def _precision(variances: np.ndarray, layout: Layout) -> np.ndarray:
 
 def _update_columns(step: _ColumnStep, block: slice) -> _Totals:
     problem, options = step.problem, step.problem.options
-    y, design = species_major(problem.y[:, block]), problem.design(step.factors)
+    cells, design = problem.y[:, block], problem.design(step.factors)
+    y = species_major(cells)
     theta, layout = step.before[block], problem.layout(step.factors)
     precision = _precision(step.variances[block], layout)
     converged, before = np.empty(len(y), bool), np.empty(len(y))
@@ -193,7 +197,11 @@ def _update_columns(step: _ColumnStep, block: slice) -> _Totals:
     step.solver[block] = np.select([~converged, boxed], [Status.NOT_CONVERGED, Status.AT_BOUND])
     loadings, multiplicity = theta[:, layout.latent], problem.multiplicity(block)
     log_prior = float(multiplicity @ columns.log_prior(theta, precision))
-    return _Totals(float(multiplicity @ before), log_prior, loadings.T * multiplicity @ loadings)
+    gram, sums = loadings.T * multiplicity @ loadings, None
+    if step.sums_rows:
+        everyone = np.arange(len(cells))
+        sums = rows.row_sums(cells, everyone, design, theta, layout, problem.link, multiplicity)
+    return _Totals(float(multiplicity @ before), log_prior, gram, sums)
 
 
 def _laplace(
