@@ -34,11 +34,13 @@ def sparse_block(rng, n=1200, p=300):
 def test_batches_hold_each_species_once_with_all_its_presences(seed, width):
     rng = np.random.default_rng(seed)
     y, richness = sparse_block(rng)
-    batches = list(Thinning.of(richness, None).batches(y, width, rng))
+    twins = np.r_[1000, np.ones(299)]
+    batches = list(Thinning.of(richness, None).batches(y, twins, width, rng))
     assert sorted(np.concatenate([batch.species for batch in batches])) == list(range(300))
     for species, rows, _ in batches:
         assert 0 < len(species) <= width
         if rows is not None:
+            assert 0 not in species
             assert (y[rows][:, species] > 0).sum() == (y[:, species] > 0).sum()
 
 
@@ -47,7 +49,7 @@ def test_each_sample_has_a_weight_of_one_on_average_and_each_group_its_share():
     (y, richness), sites = sparse_block(rng), rng.integers(0, 20, 1200)
     plan, weights = Thinning.of(richness, Grouping.of([sites])), []
     for _ in range(400):
-        for _, rows, absences in plan.batches(y, 64, rng):
+        for _, rows, absences in plan.batches(y, np.ones(300), 64, rng):
             if rows is not None:
                 weights.append(np.bincount(rows, absences, 1200))
     assert_allclose(np.mean(weights, axis=0), 1, atol=0.2)

@@ -18,7 +18,7 @@ from flair_dask.stores.arrays import Gathered, StoredArray, Variable, spans
 from flair_dask.stores.survey_schema import SURVEY_CHUNK_SAMPLES
 
 # Twins are sought within windows of this many species, whatever the block size.
-WINDOW = 2**16
+WINDOW = 2**18
 RARE_PRESENCES = 2
 # Merging pays if at least this share of the species is rare, and then if as many have a twin.
 WORTHWHILE = 0.2
@@ -80,15 +80,20 @@ class _Kinds:
 
 
 def _find(shared: tuple[StoredArray, StoredArray | None, StoredArray, int], window: slice) -> int:
-    """Number the window's kinds in the order of their first species, and count them."""
+    """Number the window's kinds, and count them.
+
+    Those with twins come first, so that any block of species finds its kinds in a few chunks.
+    """
     y, key, within, step = shared
     starts = range(window.start, window.stop, step)
     blocks = (slice(start, min(start + step, window.stop)) for start in starts)
     hashes = np.concatenate([column_hashes(y[:, block]) for block in blocks])
     if key is not None:
         hashes += key[window].astype(np.uint64)
-    _, first, kind = np.unique(hashes, return_index=True, return_inverse=True)
-    within[window] = np.argsort(np.argsort(first))[kind]
+    _, first, kind, sizes = np.unique(
+        hashes, return_index=True, return_inverse=True, return_counts=True
+    )
+    within[window] = np.argsort(np.lexsort([first, sizes == 1]))[kind]
     return len(first)
 
 

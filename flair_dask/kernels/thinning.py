@@ -52,7 +52,9 @@ class Thinning:
         """A species with more is not thinned."""
         return int(self.chance.sum() / CONTROLS_PER_PRESENCE)
 
-    def batches(self, y: np.ndarray, width: int, rng: np.random.Generator) -> Iterator[Batch]:
+    def batches(
+        self, y: np.ndarray, multiplicity: np.ndarray, width: int, rng: np.random.Generator
+    ) -> Iterator[Batch]:
         """Cut a (sample, species) block into batches of at most `width`.
 
         Controls lie at even steps along the shuffled samples, group by group. The batches begin at
@@ -62,7 +64,9 @@ class Thinning:
         counts = present.sum(axis=0, dtype=np.int32)
         order = np.lexsort([rng.random(len(y)), *self.strata])
         reach = np.cumsum(self.chance[order])
-        rare = self._rare_batches(counts, width)
+        # Twins would all share one error, so they count together.
+        is_rare = multiplicity * np.maximum(counts, 1) <= self.most_presences
+        rare = self._rare_batches(np.flatnonzero(is_rare), counts, width)
         offsets = (rng.permutation(len(rare)) + rng.random()) / max(len(rare), 1)
         for species, offset in zip(rare, offsets, strict=True):
             controls = order[np.diff(np.floor(reach + offset), prepend=0) > 0]
@@ -70,14 +74,13 @@ class Thinning:
             absences[controls] = 1 / self.chance[controls]
             rows = np.flatnonzero((absences > 0) | present.take(species, axis=1).any(axis=1))
             yield Batch(species, rows, absences[rows])
-        common = np.flatnonzero(counts > self.most_presences)
+        common = np.flatnonzero(~is_rare)
         for first in range(0, len(common), width):
             yield Batch(common[first : first + width])
 
-    def _rare_batches(self, counts: np.ndarray, width: int) -> list[np.ndarray]:
+    def _rare_batches(self, rare: np.ndarray, counts: np.ndarray, width: int) -> list[np.ndarray]:
         """Each presence adds a row to its whole batch, so they are kept as few as the controls."""
-        left, batches = np.flatnonzero(counts <= self.most_presences), []
-        left = left[np.argsort(counts[left], kind="stable")]
+        left, batches = rare[np.argsort(counts[rare], kind="stable")], []
         while left.size:
             fitting = np.searchsorted(np.cumsum(counts[left[:width]]), self.chance.sum())
             batch, left = np.split(left, [min(max(fitting // LANES, 2) * LANES, width)])

@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flair_dask.fitting.job import Expand, Job
+from flair_dask.fitting.job import Job
 from flair_dask.fitting.priors.pooled.lineages import taxonomy_tree
+from flair_dask.fitting.twins import WINDOW, Merged
 from flair_dask.kernels.relatives import Tree
-from flair_dask.stores.arrays import Gathered, StoredArray, Variable
+from flair_dask.stores.arrays import StoredArray, Variable, spans
 from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import PHYLOGENY
 
@@ -27,8 +28,8 @@ class Kinship:
     """It lies in `folder`, where tasks read it. `spread` is `Tree.spread`, for the `levels`."""
 
     folder: Location
-    nodes: StoredArray | Gathered
-    traits: StoredArray | Gathered
+    nodes: StoredArray
+    traits: StoredArray
     trait_count: int
     levels: list[str]
     spread: np.ndarray
@@ -41,8 +42,17 @@ class Kinship:
     def tree(self) -> Tree:
         return Tree(*(variable.read(self.folder) for variable in _TREE))
 
-    def of_kinds(self, select: Expand) -> "Kinship":
-        nodes, traits = (select(variable.open(self.folder)) for variable in (NODES, TRAITS))
+    def of_kinds(self, merged: Merged) -> "Kinship":
+        """Stored anew, since every round reads them."""
+        plan, folder = merged.job.plan, self.folder / "kinds"
+        if plan.p == self.nodes.shape[0]:
+            return self
+        nodes = NODES.create_rows(folder, plan.p, plan.block)
+        traits = TRAITS.create_rows(folder, plan.p, plan.block, self.trait_count)
+        for span in spans(plan.p, plan.block * max(WINDOW // plan.block, 1)):
+            nodes[span], traits[span] = (
+                merged.select(each)[span] for each in (self.nodes, self.traits)
+            )
         return replace(self, nodes=nodes, traits=traits)
 
     def shares(self, tau: np.ndarray) -> dict[str, float]:

@@ -47,7 +47,7 @@ class PooledModel:
         self.unmerged, kinship = job, find_kinship(job)
         merged = merge_twins(job, kinship.key if kinship else None)
         self.job, self.merged = merged.job, merged
-        self.kinship = kinship.of_kinds(merged.select) if kinship else None
+        self.kinship = kinship.of_kinds(merged) if kinship else None
         self.grouping = job.design.sampling.grouping
         self.thinning = _thinning(merged)
         self.score_prior = ScorePrior(job.problem.x, self.grouping)

@@ -13,7 +13,7 @@ from flair_dask.kernels.effects import Grouping
 from flair_dask.kernels.thinning import Batch, Thinning
 from flair_dask.kernels.variational import Posteriors, Priors, Samples
 from flair_dask.model.calibration import PRIOR_GROUPS
-from flair_dask.stores.arrays import Gathered, StoredArray, spans
+from flair_dask.stores.arrays import StoredArray, spans
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class SpeciesPass:
 
     problem: Problem
     grouping: Grouping | None
-    traits: StoredArray | Gathered | None
+    traits: StoredArray | None
     batch: int
     shared: Shared
     before: SpeciesArrays
@@ -112,7 +112,7 @@ def update_block(task: SpeciesPass, block: slice) -> Totals:
 def _batches(task: SpeciesPass, block: slice, y: np.ndarray) -> Iterable[Batch]:
     if task.thinning:
         rng = np.random.default_rng([*task.stream, block.start])
-        return task.thinning.batches(y, task.batch, rng)
+        return task.thinning.batches(y, task.problem.multiplicity(block), task.batch, rng)
     return (Batch(np.arange(span.start, span.stop)) for span in spans(y.shape[1], task.batch))
 
 
