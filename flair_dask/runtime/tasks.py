@@ -279,7 +279,11 @@ class Runner:
                 with talking_to_scheduler(), dask.annotate(**annotations):
                     futures = self.client.get(graph.tasks, keys, sync=False, **placement)
                 self._wait(graph, futures, is_placed=bool(placement))
-                results = self.client.gather(futures)
+                results = (
+                    self._gather_placed(graph, futures)
+                    if placement
+                    else self.client.gather(futures)
+                )
         except BaseException:
             _release(futures)
             raise
@@ -316,6 +320,16 @@ class Runner:
             pending -= 1
             if future.status in ("error", "cancelled"):
                 future.result()
+
+    def _gather_placed(self, graph: Graph, futures: list[Future]) -> list[Any]:
+        """A result that dies with the last worker leaves its task stranded too."""
+        seconds = POLL_SECONDS
+        while True:
+            try:
+                return [future.result(timeout=seconds) for future in futures]
+            except TimeoutError:
+                self._report(graph, is_placed=True)
+                seconds *= 2
 
     def _report(self, graph: Graph, is_placed: bool) -> None:
         # Holding a future for every block would keep all partial sums in memory. So ask instead.
