@@ -26,8 +26,9 @@ from flair_dask.stores.checkpoints import Checkpoints, State
 
 TOLERANCE = 1e-4
 LEVEL_ROUNDS = 2
-# Thinned rounds end at this many tolerances: closer in, they would only fit their own noise.
-THINNED_TOLERANCES = 20
+# Thinned rounds end at a gain under this share, well above their noise. Only a larger fall has the
+# round made again.
+THINNED_GAIN, THINNED_FALL = 1e-3, 2e-3
 # With fewer rare species, a sample is a control in too few batches for its sums to even out.
 THINNED_FROM_SPECIES = 8192
 # A round that lowers the bound is made again, with this share of the shared step.
@@ -62,38 +63,45 @@ class PooledModel:
         )
 
     def advance(self, state: PooledState) -> PooledState:
-        """Each species' step is safeguarded, so a short enough shared step cannot lower the bound.
+        is_last = state.round + 1 == self.job.problem.options.max_rounds
+        if self.thinning and not (state.learned.is_near or is_last):
+            return self._advance_thinned(state, self.thinning)
+        # A thinned round's bound is only an estimate, so it cannot judge an exact round.
+        before = -np.inf if state.learned.was_thinned else state.objective
+        after, is_settled = self._rise(state, before - 0.1 * self.tolerance * abs(before), None)
+        is_calm = (
+            is_settled and before > -np.inf and is_level(before, after.objective, self.tolerance)
+        )
+        level_rounds = state.learned.level_rounds + 1 if is_calm else 0
+        learned = replace(after.learned, level_rounds=level_rounds, is_near=True)
+        return replace(after, learned=learned, converged=level_rounds >= LEVEL_ROUNDS)
 
+    def _advance_thinned(self, state: PooledState, thinning: Thinning) -> PooledState:
+        size = abs(state.objective)
+        after, is_settled = self._rise(state, state.objective - THINNED_FALL * size, thinning)
+        least_gain = max(self.tolerance, THINNED_GAIN) * size
+        is_near = bool(is_settled and after.objective - state.objective < least_gain)
+        return replace(after, learned=replace(after.learned, was_thinned=True, is_near=is_near))
+
+    def _rise(
+        self, state: PooledState, floor: float, thinning: Thinning | None
+    ) -> tuple[PooledState, bool]:
+        """A round that ends above `floor`, and whether the model's form is settled.
+
+        Each species' step is safeguarded, so a short enough shared step cannot lower the bound.
         With relatives or groups that holds only nearly. The last attempt then stands as it is.
         """
-        is_last = state.round + 1 == self.job.problem.options.max_rounds
-        thinning = None if state.learned.is_near or is_last else self.thinning
-        # The first exact round's bound cannot be compared with a thinned one.
-        is_comparable = state.learned.was_thinned == bool(thinning)
-        pace, floor = state.learned.pace, state.objective if is_comparable else -np.inf
-        tolerance = self.tolerance * (THINNED_TOLERANCES if thinning else 1)
-        floor -= (1 if thinning else 0.1) * tolerance * abs(floor)
+        pace = state.learned.pace
         for attempt in range(ATTEMPTS):
             after = self._round(state, pace, attempt, thinning)
             if after.objective >= floor:
                 break
             if self.k(after) == self.k(state):
                 pace *= BACKING_OFF
-        is_calm = (
-            state.round > len(SPREAD_SHARES)
-            and is_level(state.objective, after.objective, tolerance)
-            and (attempt > 0 or self._factors_to_try(after.learned) == self.k(after))
+        is_settled = state.round > len(SPREAD_SHARES) and (
+            attempt > 0 or self._factors_to_try(after.learned) == self.k(after)
         )
-        level_rounds = state.learned.level_rounds + 1 if is_calm else 0
-        level_rounds = level_rounds if is_comparable and not thinning else 0
-        learned = replace(
-            after.learned,
-            pace=min(2 * pace, 1.0),
-            level_rounds=level_rounds,
-            was_thinned=bool(thinning),
-            is_near=state.learned.is_near or is_calm,
-        )
-        return replace(after, learned=learned, converged=level_rounds >= LEVEL_ROUNDS)
+        return replace(after, learned=replace(after.learned, pace=min(2 * pace, 1.0))), is_settled
 
     def k(self, state: PooledState) -> int:
         return state.learned.used.scores.k
