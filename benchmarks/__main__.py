@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import ingesting, kernels, scale, warm
+from benchmarks import ingesting, kernels, madagascar, scale, warm
 from benchmarks.common import hardware
 
 CASES = {
@@ -17,8 +17,8 @@ CASES = {
     for case in (
         *(scale.startup, kernels.kernels, warm.fit, warm.peer, warm.rank, warm.workers),
         *(warm.draws, scale.draw_memory, scale.ingest, scale.real, scale.pooled),
-        *(scale.madagascar, scale.sites, scale.places, scale.wide, scale.tall, warm.rounds),
-        ingesting.ingest_workers,
+        *(ingesting.ingest_workers, scale.places, scale.wide, scale.tall, warm.rounds),
+        *(madagascar.madagascar, madagascar.forty, madagascar.sites, madagascar.shortcuts),
     )
 }
 

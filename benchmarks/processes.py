@@ -10,7 +10,10 @@ from pathlib import Path
 
 import psutil
 
+import flair_dask as fd
+
 POLL_SECONDS = 0.1
+LIMITED = ("--workers", 2, "--memory-limit", "1GB")
 
 
 @dataclass
@@ -20,6 +23,7 @@ class Usage:
     client: int = 0
     workers: dict[int, int] = field(default_factory=dict)
     output: str = ""
+    rounds: list[float] = field(default_factory=list)
 
     @property
     def worker(self) -> int:
@@ -30,6 +34,8 @@ class Usage:
         if self.workers:
             text += f" (client {self.client / 1e6:.0f} MB, "
             text += f"{len(self.workers)} workers up to {self.worker / 1e6:.0f} MB)"
+        if self.rounds:
+            text += f", {len(self.rounds)} rounds in {sum(self.rounds):.0f} s"
         return text
 
 
@@ -47,6 +53,16 @@ def command(*arguments: object) -> Usage:
         usage.output = log.read()
     if process.returncode:
         raise subprocess.SubprocessError(f"{line} failed:\n{usage.output}")
+    return usage
+
+
+def fit_limited(survey: str, scratch: Path, *flags: object) -> Usage:
+    """A fit on two workers of 1 GB, which must converge."""
+    usage = command("fit", survey, *flags, "--out", scratch / "fit", *LIMITED)
+    fit = fd.open_fit(scratch / "fit")
+    if not fit.converged:
+        raise subprocess.SubprocessError(f"The fit did not converge:\n{usage.output}")
+    usage.rounds = fit.history.seconds.tolist()
     return usage
 
 

@@ -3,6 +3,7 @@
 import gzip
 import subprocess
 import sys
+import tempfile
 import timeit
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,9 +12,7 @@ import pandas as pd
 
 import flair_dask as fd
 from benchmarks.common import FORMULAS, Row
-from benchmarks.processes import Usage, command
-
-LIMITED = ("--workers", 2, "--memory-limit", "1GB")
+from benchmarks.processes import LIMITED, Usage, command, fit_limited
 
 
 def startup() -> Iterator[Row]:
@@ -75,41 +74,29 @@ def ingest(scratch: Path, surveys: Path) -> Iterator[Row]:
 
 
 def _fit_simulated(scratch: Path, n: int, p: int, design: str, k: int, draws: int) -> Usage:
-    out = scratch / f"{n}x{p}"
-    survey = fd.simulate(n, p, k=10, q=11, design=design, out=out, progress=False)
-    return command("fit", survey.path, "--k", k, "--draws", draws, "--out", f"{out}.fit", *LIMITED)
-
-
-def madagascar(scratch: Path) -> Iterator[Row]:
-    usage = _fit_simulated(scratch, 2874, 255_188, "rare", 10, 100)
-    holds = usage.seconds <= 300 and len(usage.workers) == 2
-    yield Row("2,874 × 255,188, rare, 100 draws", str(usage), "300 s, no restart", holds)
-
-
-def sites(scratch: Path) -> Iterator[Row]:
-    survey = fd.simulate(2874, 255_188, k=10, q=11, design="rare", progress=False)
-    frame = survey.covariates.assign(site=[f"site {i % 53}" for i in range(2874)])
-    frame.to_csv(scratch / "samples.csv")
-    model = ("--covariates", scratch / "samples.csv", "--formula", "~ . - site + (1 | site)")
-    usage = command("fit", survey.path, *model, "--k", 10, "--out", scratch / "fit", *LIMITED)
-    yield Row("2,874 × 255,188, rare, 53 sites", str(usage), "no restart", len(usage.workers) == 2)
+    with tempfile.TemporaryDirectory(dir=scratch) as folder:
+        survey = fd.simulate(n, p, k=10, q=11, design=design, out=f"{folder}/y", progress=False)
+        return fit_limited(survey.path, Path(folder), "--k", k, "--draws", draws)
 
 
 def places(scratch: Path) -> Iterator[Row]:
     survey = fd.simulate(20_000, 300, k=3, q=3, design="spatial", progress=False)
     model = ("--formula", "~ x1 + x2 + space(east, north)", "--k", 3)
-    usage = command("fit", survey.path, *model, "--out", scratch / "fit", *LIMITED)
+    usage = fit_limited(survey.path, scratch, *model)
     yield Row("20,000 places × 300 species", str(usage), "no restart", len(usage.workers) == 2)
 
 
 def wide(scratch: Path) -> Iterator[Row]:
-    small, large = (_fit_simulated(scratch, 284, p, "rare", 10, 0) for p in (250_000, 2_500_000))
-    yield Row("284 × 250,000, rare, no draws", str(small))
-    yield Row("284 × 2,500,000, rare, no draws", str(large))
+    sizes = (2_500_000, 10_000_000)
+    small, large = (_fit_simulated(scratch, 284, p, "rare", 10, 0) for p in sizes)
+    yield Row("284 × 2,500,000, rare, no draws", str(small))
+    yield Row("284 × 10,000,000, rare, no draws", str(large), "no restart", len(large.workers) == 2)
     slower = large.seconds / small.seconds
     larger = max(large.client / small.client, large.worker / small.worker)
     measured = f"time {slower:.1f}×, memory of a process {larger:.2f}×"
-    yield Row("The second against the first", measured, "11×, 1.5×", slower <= 11 and larger <= 1.5)
+    yield Row(
+        "The second against the first", measured, "4.4×, 1.5×", slower <= 4.4 and larger <= 1.5
+    )
 
 
 def tall(scratch: Path) -> Iterator[Row]:

@@ -1,0 +1,83 @@
+"""A simulated survey of the size of the paper's application, and what its shortcuts cost."""
+
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import flair_dask as fd
+from benchmarks.common import FORMULAS, Row, warm_cluster
+from benchmarks.processes import Usage, fit_limited
+
+N, P, SITES = 2874, 255_188, 53
+BY_SITE = "~ . - site + (1 | site)"
+# Species in a taxon, on average.
+RANKS = {"phylum": 64_000, "class": 16_000, "order": 3200, "family": 160, "genus": 8}
+
+
+def _survey(n: int, p: int, out: Path) -> fd.Survey:
+    return fd.simulate(n, p, k=10, q=11, design="rare", out=out, progress=False)
+
+
+def _labelled(survey: fd.Survey, out: Path) -> fd.Survey:
+    """Sites and taxa have no effect, and relatives lie scattered, so that few are merged."""
+    n, p = survey.shape
+    covariates = survey.covariates.assign(site=[f"site {i % SITES}" for i in range(n)])
+    place = np.random.default_rng(0).integers(0, p, p)
+    taxa = {rank: np.char.add(rank, (place // size).astype(str)) for rank, size in RANKS.items()}
+    return fd.ingest(survey, out, covariates, pd.DataFrame(taxa, survey.species), progress=False)
+
+
+def _row(work: str, usage: Usage, seconds: int) -> Row:
+    holds = usage.seconds <= seconds and len(usage.workers) == 2
+    return Row(f"{N:,} × {P:,}, {work}", str(usage), f"{seconds} s, no restart", holds)
+
+
+def madagascar(scratch: Path) -> Iterator[Row]:
+    usage = fit_limited(_survey(N, P, scratch / "y").path, scratch, "--k", 10, "--draws", 0)
+    yield _row("k = 10, no draws", usage, 95)
+
+
+def forty(scratch: Path) -> Iterator[Row]:
+    usage = fit_limited(_survey(N, P, scratch / "y").path, scratch, "--k", 40, "--prior", "pooled")
+    yield _row("pooled, k = 40, 100 draws", usage, 12 * 60)
+
+
+def sites(scratch: Path) -> Iterator[Row]:
+    survey = _labelled(_survey(N, P, scratch / "y"), scratch / "labelled")
+    usage = fit_limited(survey.path, scratch, "--k", 40, "--formula", BY_SITE)
+    yield _row("k = 40, 53 sites, five ranks, 100 draws", usage, 25 * 60)
+
+
+def shortcuts(scratch: Path, surveys: Path) -> Iterator[Row]:
+    """The log loss of hidden cells, with shortcuts and with exact rounds."""
+
+    def real(name: str) -> tuple[Path, Path, str]:
+        return surveys / name / "counts.tsv.gz", surveys / name / "samples.csv", FORMULAS[name]
+
+    rare = _survey(1440, 16_000, scratch / "y")
+    cases = {
+        "1,440 × 16,000, rare": ((rare,), 10, ("independent", "pooled")),
+        "With sites and taxa": ((_labelled(rare, scratch / "z"), None, BY_SITE), 10, ("pooled",)),
+        "moving_pictures": (real("moving_pictures"), 7, ("independent", "pooled")),
+        "amazon_fungi": (real("amazon_fungi"), 7, ("independent",)),
+    }
+    with warm_cluster() as client:
+        for name, (inputs, k, priors) in cases.items():
+            for prior in priors:
+                losses, seconds = [], []
+                for options in (fd.Options(), fd.Options(exact_rounds=True)):
+                    began = time.perf_counter()
+                    scores = fd.cross_validate(
+                        *inputs, k=k, prior=prior, options=options, client=client, progress=False
+                    ).query("model == 'flair' and prevalence == 'all'")
+                    losses.append(scores.log_loss.iloc[0])
+                    seconds.append(time.perf_counter() - began)
+                excess = losses[0] / losses[1] - 1
+                measured = (
+                    f"{losses[0]:.6f} against {losses[1]:.6f}: {excess:+.2%}, "
+                    f"in {seconds[0]:.0f} s against {seconds[1]:.0f} s"
+                )
+                yield Row(f"{name}, {prior}", measured, "+0.5%", excess <= 0.005)
