@@ -21,6 +21,7 @@ STAGES = {
     "choose-k": "seed",
     "finish": "columns",
     "widen": "columns",
+    "widen-write": "columns",
 }
 
 

@@ -1,7 +1,5 @@
 """A large table's early rounds are rough or thinned. Here the thresholds are lowered."""
 
-from collections import Counter
-
 import numpy as np
 import oracle
 import pytest
@@ -120,7 +118,7 @@ def test_rough_rounds_rise_and_end_as_high_as_exact_ones(fit, survey, rounds):
     rounds.clear()
     rough = fit(survey, k=2)
     assert rough.converged
-    assert Counter(map(is_exact, rounds))[False] > len(rounds) / 2
+    assert sum(map(is_exact, rounds)) < len(rounds) / 2
     assert is_exact(rounds[-1])
     assert (np.diff(rough.history.objective) > 0).all()
     assert rough.history.objective.iloc[-1] > 1.002 * exact.history.objective.iloc[-1]
@@ -134,7 +132,9 @@ def test_a_rough_round_that_overshoots_is_made_again(fit, survey, rounds, monkey
     assert (np.diff(history.objective) > 0).all()
 
 
-@pytest.mark.parametrize("formula", ["~ x1", "~ x1 + (1 | site)"])
+@pytest.mark.parametrize(
+    "formula", ["~ x1", pytest.param("~ x1 + (1 | site)", marks=pytest.mark.slow)]
+)
 def test_thinned_rounds_end_where_exact_ones_do(fit, survey, rounds, formula):
     model = (survey, survey.covariates.assign(site=np.arange(400) % 8), formula)
     exact = fit(*model, k=2, prior="pooled", options=EXACT)
@@ -161,6 +161,7 @@ def test_a_cut_off_fit_ends_exactly_and_alike_on_any_cluster(fit, survey, rounds
         assert_array_equal(fit(survey, **model, client=client).beta, on_two.beta)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
 @pytest.mark.parametrize(
     ("prior", "model"), [("independent", published.ModeFinder), ("pooled", pooled.PooledModel)]

@@ -123,7 +123,8 @@ class ModeFinder:
             # Every step is safeguarded, so a fall is rounding, and nothing is left to gain.
             is_near = objective < before or is_level(before, objective, self.tolerance)
         elif state.round:
-            is_near = is_level(state.objective, objective, self.tolerance)
+            # Momentum multiplies the gains, and would go on far past where exact rounds end.
+            is_near = is_level(state.objective, objective, self.tolerance / (1 - care.momentum))
         else:
             is_near = bool(np.median(np.linalg.norm(drift, axis=1)) < care.last_step)
         # The first move corrects the start, and says nothing of the way on.
