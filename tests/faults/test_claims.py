@@ -90,13 +90,27 @@ def test_a_newer_format_is_refused_by_name(here, fitting, finished):
 def test_overwrite_keeps_the_old_fit_until_the_new_one_is_whole(
     command, here, fitting, unbroken, finished
 ):
-    argv, before = (*fitting, *OTHER, "--out", finished, "--overwrite"), files(finished)
+    refitted = ("--seed", "1")
+    argv, before = (*fitting, *refitted, "--out", finished, "--overwrite"), files(finished)
     command(*argv, wires=[Wire("writes .*/independent/2/state.json")]).ends(-signal.SIGKILL)
     assert files(finished) == before
     assert "Its replacement" in here("summary", finished)
     assert "after round 1" in here(*argv)
-    assert_same_store(finished, unbroken(*OTHER))
+    assert_same_store(finished, unbroken(*refitted))
     assert os.listdir(finished.parent) == [finished.name]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("array", ["loadings", "beta_sd", "posterior/loadings"])
+def test_a_stopped_recalibration_leaves_the_old_fit_and_goes_on(
+    command, here, fitting, unbroken, finished, array
+):
+    changed = ("--calibration", "rho")
+    argv, before = (*fitting, *changed, "--out", finished, "--overwrite"), files(finished)
+    command(*argv, wires=[Wire(f"writes .*flair-new/{array}/c/")]).ends(-signal.SIGKILL)
+    assert files(finished) == before
+    assert "no new rounds" in here(*argv)
+    assert_same_store(finished, unbroken(*changed))
 
 
 @pytest.mark.parametrize(

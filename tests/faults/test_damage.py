@@ -151,7 +151,9 @@ def test_too_little_disk_for_the_draws(here, fitting, finished, tmp_path):
     for argv in (("sample", finished), (*fitting, "--out", tmp_path / "new.zarr")):
         output = here(*argv, "--draws", 10**13, status=2)
         assert "Ask for fewer draws" in output
-        assert "Dashboard" not in output
+        # A file is read on the cluster, so `fit` has connected to it by then.
+        assert ("Dashboard" if argv[0] == "sample" else "Choosing") not in output
+        assert "Starting from" not in output
     assert "only the ingested table" in here("summary", tmp_path / "new.zarr")
 
 

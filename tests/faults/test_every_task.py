@@ -115,6 +115,15 @@ def test_in_a_resumed_fit(watched, deadly, command, survey, out, tmp_path):
     assert_same_store(out, tmp_path / "unbroken.zarr")
 
 
+def test_in_a_recalibration(watched, deadly, survey, out, tmp_path):
+    argv = ("fit", survey, *PRIORS["pooled"], *COMMON.split(), "--max-rounds", 12, "--draws", 0)
+    watched(*argv, "--calibration", "none", "--out", out)
+    seen = watched(*argv, "--overwrite", "--out", shutil.copytree(out, tmp_path / "unbroken.zarr"))
+    assert {"copy", "widen-write"} <= seen.writers
+    deadly((*argv, "--overwrite", "--out", out), seen.kinds, seen.writers)
+    assert_same_store(out, tmp_path / "unbroken.zarr")
+
+
 def test_in_cross_validation(watched, deadly, survey, tmp_path):
     argv = ("cv", survey, *PRIORS["independent"], *COMMON.split(), "--k", 1, "--out")
     seen = watched(*argv, tmp_path / "unbroken.csv")

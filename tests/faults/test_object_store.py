@@ -111,6 +111,14 @@ def test_ingest_by_tasks(bucket, client, name, tmp_path, monkeypatch, capsys):
     assert_same_store(f"{bucket}/survey.zarr", alone.path)
 
 
+@pytest.mark.slow
+def test_another_calibration_needs_no_rounds(bucket, here, fitting, unbroken):
+    argv, changed = (*fitting, *BRIEF, "--out", f"{bucket}/fit.zarr"), ("--calibration", "rho")
+    here(*argv)
+    assert "Finding the mode" not in here(*argv, *changed, "--overwrite")
+    assert_same_store(f"{bucket}/fit.zarr", unbroken(*BRIEF, *changed))
+
+
 def test_table_survey_and_a_resumed_fit(server, bucket, command, here, table, fitting, unbroken):
     for path in table[::2]:
         s3fs.S3FileSystem().put_file(str(path), f"{bucket}/{path.name}")
