@@ -62,10 +62,11 @@ def _positive(default: float | None, kind: type, help: str) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """Tolerances, boxes and block size. The defaults are the published method's.
+    """Tolerances, boxes and block size. Their defaults are the published method's.
 
     Bounds and variances apply to standardised covariates. `flair-dask fit --help` describes each
-    field. `block_size` changes results only by rounding.
+    field. A large table's early rounds take shortcuts, unless `exact_rounds` is set. `block_size`
+    changes results only by rounding, and by which absences those rounds sample.
     """
 
     tolerance: float | None = _positive(
