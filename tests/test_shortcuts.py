@@ -169,7 +169,8 @@ def test_a_cut_off_fit_ends_exactly_and_alike_on_any_cluster(fit, survey, rounds
 def test_resuming_among_the_shortcuts_changes_nothing(
     fit, survey, rounds, monkeypatch, tmp_path, prior, model
 ):
-    options, advance = {"k": 2, "prior": prior, "options": fd.Options(max_rounds=6)}, model.advance
+    options = {"k": 2, "prior": prior, "options": fd.Options(max_rounds=6, tolerance=1e-6)}
+    advance = model.advance
 
     def interrupted(self, state):
         if state.round == 4:
