@@ -247,11 +247,11 @@ class Runner:
         function: Callable[[Shared, Item], Result],
         shared: Shared,
         items: Sequence[Item],
-        **placement: Any,
+        **submission: Any,
     ) -> list[Result]:
         graph = Graph(name)
         try:
-            return self.compute(graph, graph.map(function, shared, items), **placement)
+            return self.compute(graph, graph.map(function, shared, items), **submission)
         except _StrandedError:
             return self.map(name, function, shared, items)
 
@@ -268,20 +268,20 @@ class Runner:
         keys = graph.fold(function, shared, items, combine, fan_in=fan_in)
         return reduce(combine, self.compute(graph, keys))
 
-    def compute(self, graph: Graph, keys: list[Key], **placement: Any) -> list[Any]:
+    def compute(self, graph: Graph, keys: list[Key], **submission: Any) -> list[Any]:
         for call, *_ in graph.tasks.values():
             call.permit = self._permit
         keys, annotations = self._bundled(graph, keys)
         self.progress.advance(0, graph.blocks)
-        futures = []
+        futures, is_placed = [], "workers" in submission
         try:
             with _explaining_losses(graph.name):
                 with talking_to_scheduler(), dask.annotate(**annotations):
-                    futures = self.client.get(graph.tasks, keys, sync=False, **placement)
-                self._wait(graph, futures, is_placed=bool(placement))
+                    futures = self.client.get(graph.tasks, keys, sync=False, **submission)
+                self._wait(graph, futures, is_placed)
                 results = (
                     self._gather_placed(graph, futures)
-                    if placement
+                    if is_placed
                     else self.client.gather(futures)
                 )
         except BaseException:
