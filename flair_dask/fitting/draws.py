@@ -22,6 +22,8 @@ from flair_dask.stores.metadata import FitOutcome, FitSetup
 CHUNKS_PER_TASK = 4
 # Larger graphs are sent in parts, which bounds the scheduler's memory.
 DRAWS_PER_GRAPH = 1000
+# For the check of the disk: each coordinate of θ is stored up to three times, in float64.
+ESTIMATE_BYTES = 24
 
 
 def draw_bytes(p: int, d: int, count: int) -> int:

@@ -50,6 +50,11 @@ class Plan:
         return spans(self.n, SURVEY_CHUNK_SAMPLES * min(max(chunks, 1), 4))
 
     @property
+    def columns_sum_rows(self) -> bool:
+        """Whether the samples' sums are small enough for a column task to return them too."""
+        return len(self.row_blocks) == 1
+
+    @property
     def batch(self) -> int:
         """Species solved together within a block: their Hessians stay in the cache."""
         return max(2**18 // self._entries, 128)

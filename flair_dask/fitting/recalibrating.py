@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from flair_dask.errors import DamageError
 from flair_dask.fitting.calibrating import CALIBRATED, write_calibrated
-from flair_dask.fitting.draws import check_disk, draw_bytes, write_draws
+from flair_dask.fitting.draws import ESTIMATE_BYTES, check_disk, draw_bytes, write_draws
 from flair_dask.fitting.plan import Plan, check_draws_fit
 from flair_dask.fitting.priors import PRIORS
 from flair_dask.options import Settings
@@ -30,7 +30,6 @@ _REMADE = {
         f"{fit_schema.POSTERIOR}/{each.name}"
         for each in (fit_schema.BETA_DRAWS, fit_schema.LOADING_DRAWS, fit_schema.DRAW)
     ),
-    fit_schema.WORK,
 }
 
 
@@ -57,7 +56,9 @@ def _recalibrate(old: Location, claim: Claim, settings: Settings, cluster: Clust
     )
     p, d = plan.p, plan.layout.d
     if claim.state != "resumed":
-        needed = p * (24 * d + 8 * plan.layout.entries) + draw_bytes(p, d, settings.draws)
+        needed = p * (ESTIMATE_BYTES * d + 8 * plan.layout.entries) + draw_bytes(
+            p, d, settings.draws
+        )
         check_disk(new, needed, settings.draws)
     client = cluster.client(p * d * max(settings.draws, d))
     worker = check_workers(client, new / fit_schema.WORK, [old], cluster.progress)
@@ -75,7 +76,7 @@ def _recalibrate(old: Location, claim: Claim, settings: Settings, cluster: Clust
 def _copy_estimates(runner: Runner, old: Location, new: Location) -> None:
     chunks = []
     for path, metadata, keys in stored_nodes(old):
-        if path.partition("/")[0] in _REMADE or path in _REMADE:
+        if path in _REMADE:
             continue
         if metadata["node_type"] == "group":
             write_group(new / path, metadata["attributes"])

@@ -5,7 +5,7 @@ from dataclasses import fields
 
 from flair_dask.displays import Activity
 from flair_dask.errors import FlairError
-from flair_dask.fitting.draws import check_disk, draw_bytes, write_draws
+from flair_dask.fitting.draws import ESTIMATE_BYTES, check_disk, draw_bytes, write_draws
 from flair_dask.fitting.finish import are_estimates_intact, finish
 from flair_dask.fitting.inputs import Inputs
 from flair_dask.fitting.job import Job, Problem
@@ -39,8 +39,6 @@ from flair_dask.stores.survey import StoredSurvey
 from flair_dask.stores.survey_schema import Y
 
 REPORT_SECONDS = 2.0
-# For the check of the disk: each coordinate of θ is stored up to three times, in float64.
-ESTIMATE_BYTES = 24
 ROUNDS_KEPT = 3
 
 
@@ -86,7 +84,7 @@ def _fit_table(claim: Claim, inputs: Inputs, settings: Settings, cluster: Cluste
         design = Design.build(covariates, settings.formula, survey.depth.to_numpy())
         stored = StoredSurvey.open(survey.path)
         species = inputs.species.match(stored, settings.trait_formula)
-        _run(claim, stored, design, species, settings, cluster, cluster.progress)
+        _run(claim, stored, design, species, settings, cluster)
 
 
 def most_factors(settings: Settings, shape: tuple[int, int], q: int) -> int:
@@ -109,9 +107,8 @@ def _run(
     species: AboutSpecies,
     settings: Settings,
     cluster: Cluster,
-    progress: Progress,
 ) -> None:
-    table, prior = survey.metadata, PRIORS[settings.prior]
+    table, prior, progress = survey.metadata, PRIORS[settings.prior], cluster.progress
     (n, p), q = (table.samples, table.species), len(design.columns)
     layout = Layout(q, most_factors(settings, (n, p), q))
     if table.presences in (0, n * p - table.unobserved):

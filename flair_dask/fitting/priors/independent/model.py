@@ -114,7 +114,7 @@ class ModeFinder:
         place = place / f"attempt-{attempt}" if attempt else place
         theta, solver = self._allocate(THETA, place, self.layout.d), self._allocate(SOLVER, place)
         arrays = (self._variances(), state.species.theta, theta, solver)
-        step = _ColumnStep(job.problem, care, factors, *arrays, len(plan.row_blocks) == 1)
+        step = _ColumnStep(job.problem, care, factors, *arrays, plan.columns_sum_rows)
         totals = job.runner.reduce("columns", _update_columns, step, plan.blocks, add_each)
         before = totals.objective_before - 0.5 * float((factors**2).sum())
         factors, value = solve_rows(job, theta, factors, bound, care.last_step, totals.rows)

@@ -35,7 +35,7 @@ class Independent(Prior):
         return self
 
     def round_bytes(self, plan: "Plan") -> dict[str, int]:
-        sums = plan.row_sum_bytes if len(plan.row_blocks) == 1 else 0
+        sums = plan.row_sum_bytes if plan.columns_sum_rows else 0
         return {
             "columns": plan.column_bytes + plan.batch_entries * 32 + sums,
             "rows": plan.row_bytes + plan.block * 16 * plan.layout.d,
