@@ -147,13 +147,16 @@ def test_overwrite_starts_again_when_the_damage_cannot_be_resumed_past(
     assert_same_store(stopped, unbroken())
 
 
-def test_too_little_disk_for_the_draws(here, fitting, finished, tmp_path):
-    for argv in (("sample", finished), (*fitting, "--out", tmp_path / "new.zarr")):
-        output = here(*argv, "--draws", 10**13, status=2)
+def test_too_little_disk_for_the_draws(here, command, fitting, finished, tmp_path):
+    many, fit = ("--draws", 10**13), (*fitting, "--out", tmp_path / "new.zarr")
+    for output in (here("sample", finished, *many, status=2), command(*fit, *many).ends(2)):
         assert "Ask for fewer draws" in output
-        # A file is read on the cluster, so `fit` has connected to it by then.
-        assert ("Dashboard" if argv[0] == "sample" else "Choosing") not in output
-        assert "Starting from" not in output
+        assert "Dashboard" not in output
+    # A cluster that is given is asked first whether it can read the file, but fits nothing.
+    output = here(*fit, *many, status=2)
+    assert "Ask for fewer draws" in output
+    assert "Choosing" not in output
+    assert "Starting from" not in output
     assert "only the ingested table" in here("summary", tmp_path / "new.zarr")
 
 
