@@ -1,5 +1,7 @@
 """The coefficients in the user's units, with their calibrated sds."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from flair_dask.model.calibration import Calibration
@@ -10,28 +12,48 @@ from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import FitOutcome, FitSetup
 
 CALIBRATED = (fit_schema.BETA, fit_schema.BETA_SD)
-_Task = tuple[Calibration, fit_schema.Estimates, dict[Variable, StoredArray]]
+
+
+@dataclass(frozen=True)
+class Calibrator:
+    """Writes them for a block of species whose estimates a task holds."""
+
+    calibration: Calibration
+    outputs: dict[Variable, StoredArray]
+
+    @classmethod
+    def create(cls, store: Location, setup: FitSetup, outcome: FitOutcome) -> "Calibrator":
+        calibration = Calibration.of(setup, outcome, fit_schema.DESIGN.read(store))
+        variables = [*CALIBRATED, *[fit_schema.BETA_DOF] * bool(outcome.dependence)]
+        rows = (store, setup.species, setup.block_size, calibration.layout.q)
+        return cls(calibration, {variable: variable.create_rows(*rows) for variable in variables})
+
+    def write(
+        self, block: slice, beta: np.ndarray, loadings: np.ndarray, covariance: np.ndarray
+    ) -> None:
+        calibration, to_user = self.calibration, self.calibration.to_user
+        variance = calibration.beta_variance(loadings, covariance, to_user.T)
+        self.outputs[fit_schema.BETA][block] = beta @ to_user
+        self.outputs[fit_schema.BETA_SD][block] = np.sqrt(variance)
+        if dof := self.outputs.get(fit_schema.BETA_DOF):
+            dof[block] = calibration.beta_dof(loadings, variance, to_user.T)
 
 
 def write_calibrated(
     runner: Runner, store: Location, setup: FitSetup, outcome: FitOutcome, runs: list[list[slice]]
 ) -> None:
-    calibration = Calibration.of(setup, outcome, fit_schema.DESIGN.read(store))
-    variables = [*CALIBRATED, *[fit_schema.BETA_DOF] * bool(outcome.dependence)]
-    rows = (store, setup.species, setup.block_size, calibration.layout.q)
-    outputs = {variable: variable.create_rows(*rows) for variable in variables}
-    task = (calibration, fit_schema.Estimates.open(store, outcome.extras), outputs)
+    """From the estimates in the store."""
+    task = (
+        Calibrator.create(store, setup, outcome),
+        fit_schema.Estimates.open(store, outcome.extras),
+    )
     runner.reduce("calibrate", _calibrate, task, runs)
 
 
-def _calibrate(task: _Task, run: list[slice]) -> int:
-    calibration, estimates, outputs = task
+def _calibrate(task: tuple[Calibrator, fit_schema.Estimates], run: list[slice]) -> int:
+    calibrator, stored = task
     for block in run:
-        beta, loadings = estimates.standard_beta[block], estimates.loadings[block]
-        covariance = estimates.covariance[block]
-        variance = calibration.beta_variance(loadings, covariance, calibration.to_user.T)
-        outputs[fit_schema.BETA][block] = beta @ calibration.to_user
-        outputs[fit_schema.BETA_SD][block] = np.sqrt(variance)
-        if dof := outputs.get(fit_schema.BETA_DOF):
-            dof[block] = calibration.beta_dof(loadings, variance, calibration.to_user.T)
+        calibrator.write(
+            block, stored.standard_beta[block], stored.loadings[block], stored.covariance[block]
+        )
     return len(run)

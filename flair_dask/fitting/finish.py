@@ -7,7 +7,7 @@ import numpy as np
 
 from flair_dask.errors import DamageError
 from flair_dask.fitting import inflation
-from flair_dask.fitting.calibrating import CALIBRATED, write_calibrated
+from flair_dask.fitting.calibrating import CALIBRATED, Calibrator, write_calibrated
 from flair_dask.fitting.dependence import write_dependence
 from flair_dask.fitting.job import Job, Problem
 from flair_dask.fitting.rounds import Solution, verify
@@ -29,7 +29,6 @@ Outputs = dict[Variable, StoredArray]
 
 def finish(job: Job, setup: FitSetup, state: State[Any, Any], solution: Solution) -> FitOutcome:
     """Write the estimates of all species."""
-    job.runner.progress.stage("Finding the uncertainty")
     problem, plan, layout = job.problem, job.plan, job.problem.layout(solution.factors)
     widths = {"covariate": layout.q, "factor": layout.k, "entry": layout.entries}
     outputs = {
@@ -48,23 +47,34 @@ def finish(job: Job, setup: FitSetup, state: State[Any, Any], solution: Solution
         extras.append(fit_schema.FACTOR_COVARIANCE.name)
     if job.design.sampling.places:
         extras.append(fit_schema.BETA_DOF.name)
-    task = (problem, replace(solution, factor_covariance=None), outputs)
-    totals = job.runner.reduce("finish", _finish_block, task, plan.blocks, _merge)
     dependence, cautions = write_dependence(job, solution)
     outcome = FitOutcome(
         k=layout.k,
-        rho=inflation.exact_rho(job, totals.leaders),
+        rho=np.nan,
         converged=state.converged,
         history=list(state.history),
         statuses=[status.name.lower() for status in Status],
-        status_counts=totals.statuses.tolist(),
-        rare_species=totals.rare,
+        status_counts=[],
+        rare_species=0,
         community=solution.community,
         dependence=dependence,
         ignored_groups=cautions,
         extras=extras,
     )
-    write_calibrated(job.runner, job.store, setup, outcome, plan.runs)
+    job.runner.progress.stage("Finding the uncertainty")
+    # ρ is known only after this pass. The other calibrations need not read each V_j again.
+    needs_rho = job.settings.calibration == "rho"
+    calibrator = None if needs_rho else Calibrator.create(job.store, setup, outcome)
+    task = (problem, replace(solution, factor_covariance=None), outputs, calibrator)
+    totals = job.runner.reduce("finish", _finish_block, task, plan.blocks, _merge)
+    outcome = replace(
+        outcome,
+        rho=inflation.exact_rho(job, totals.leaders),
+        status_counts=totals.statuses.tolist(),
+        rare_species=totals.rare,
+    )
+    if needs_rho:
+        write_calibrated(job.runner, job.store, setup, outcome, plan.runs)
     return outcome
 
 
@@ -97,24 +107,33 @@ def _merge(first: _Totals, second: _Totals) -> _Totals:
     return _Totals(leaders, first.statuses + second.statuses, first.rare + second.rare)
 
 
-def _finish_block(task: tuple[Problem, Solution, Outputs], block: slice) -> _Totals:
-    problem, solution, outputs = task
+def _finish_block(
+    task: tuple[Problem, Solution, Outputs, Calibrator | None], block: slice
+) -> _Totals:
+    problem, solution, outputs, calibrator = task
     y, layout = species_major(problem.y[:, block]), problem.layout(solution.factors)
     theta, covariance, weight, ending = solution.estimates(problem, block, y)
     presences, observed = (cells.sum(axis=1, dtype=np.int32) for cells in (y > 0, y >= 0))
     status = classify(y, problem.x, presences, observed, ending)
-    loadings, mean_weight = theta[:, layout.latent], weight / np.maximum(observed, 1)
-    for variable, values in (
-        (fit_schema.STANDARD_BETA, theta[:, layout.fixed]),
-        (fit_schema.LOADINGS, loadings),
-        (fit_schema.COVARIANCE, covariance),
-        (fit_schema.MEAN_WEIGHT, mean_weight),
-        (fit_schema.STATUS, status),
-        (survey_schema.PRESENCES, presences),
-        (survey_schema.OBSERVED, observed),
-        *((variable, source[block]) for variable, source in solution.extras.items()),
-    ):
+    beta, loadings = (
+        np.ascontiguousarray(theta[:, part]) for part in (layout.fixed, layout.latent)
+    )
+    mean_weight = weight / np.maximum(observed, 1)
+    found = {
+        fit_schema.STANDARD_BETA: beta,
+        fit_schema.LOADINGS: loadings,
+        fit_schema.COVARIANCE: covariance,
+        fit_schema.MEAN_WEIGHT: mean_weight,
+        fit_schema.STATUS: status,
+        survey_schema.PRESENCES: presences,
+        survey_schema.OBSERVED: observed,
+        **{variable: source[block] for variable, source in solution.extras.items()},
+    }
+    for variable, values in found.items():
         outputs[variable][block] = values
+    if calibrator:
+        wider = found.get(fit_schema.INTERVAL_COVARIANCE, covariance)
+        calibrator.write(block, beta, loadings, wider)
     leaders = inflation.candidates(block, loadings, mean_weight, problem.link.noise_variance)
     statuses = np.bincount(status, minlength=len(Status))
     return _Totals(

@@ -89,7 +89,7 @@ class Inputs:
             left = read_header(scratch)
             is_other = left is not None and left.identity != sources.identity()
             lend = partial(ClusterWorkers, lambda: cluster, "running")
-            survey = write_sources(sources, scratch, is_other, progress, lend)
+            survey = write_sources(sources, scratch, is_other, progress, lend, is_scratch=True)
         elif sources.covariates is not None:
             return survey, matched_covariates(survey, sources.covariates, progress)
         return survey, survey.covariates

@@ -28,7 +28,7 @@ def gather_panel(job: Job) -> Panel:
         survey_schema.OBSERVED.open(job.survey.location),
         size,
     )
-    leaders = job.runner.reduce(
+    leaders = job.runner.chores(
         "start-census",
         _census,
         tallies,
@@ -36,8 +36,11 @@ def gather_panel(job: Job) -> Panel:
         lambda first, second: _most_balanced(np.hstack([first, second]), size),
     )
     index, balance = leaders[:, np.argsort(leaders[0])]
-    parts = np.split(index, np.flatnonzero(np.diff(index // job.plan.runs[0][-1].stop)) + 1)
-    y = np.hstack(job.runner.map("start-panel", _read_columns, job.problem.y, parts))
+    if job.plan.n * job.plan.p <= survey_schema.LIGHT_CELLS:
+        y = _read_columns(job.problem.y, index)
+    else:
+        parts = np.split(index, np.flatnonzero(np.diff(index // job.plan.runs[0][-1].stop)) + 1)
+        y = np.hstack(job.runner.map("start-panel", _read_columns, job.problem.y, parts))
     observed = np.maximum(survey_schema.SAMPLE_OBSERVED.read(job.survey.location), 1)
     return Panel(y, balance, survey_schema.SAMPLE_PRESENCES.read(job.survey.location) / observed)
 

@@ -7,15 +7,13 @@ import numpy as np
 from flair_dask.fitting.job import Job, Problem
 from flair_dask.fitting.panel import Panel, left_vectors
 from flair_dask.kernels import start
-from flair_dask.stores.arrays import StoredArray, Variable
-
-PRIOR_VARIANCE = Variable(
-    "prior_variance", ("species", "part"), "float64", "prior variance of β and of λ"
-)
+from flair_dask.stores.arrays import StoredArray
 
 
-def find_start(job: Job, panel: Panel, k: int, theta: StoredArray) -> np.ndarray:
-    """Write the starting θ and the prior variances that it implies, and return the factors."""
+def find_start(
+    job: Job, panel: Panel, k: int, theta: StoredArray, variances: StoredArray | None = None
+) -> np.ndarray:
+    """Write the starting θ and any prior `variances` that it implies, and return the factors."""
     job.runner.progress.stage("Starting from the SVD")
     problem, x = job.problem, job.problem.x
 
@@ -33,7 +31,6 @@ def find_start(job: Job, panel: Panel, k: int, theta: StoredArray) -> np.ndarray
     subspace = start.beyond(x, start.refined(subspace, residual))
 
     factors = np.sqrt(job.plan.n) * subspace[:, :k]
-    variances = PRIOR_VARIANCE.create(job.work, (job.plan.p, 2), (job.plan.block, 2))
     shared = (problem, smoother, factors, theta, variances)
     job.runner.reduce("start-regress", _regress, shared, job.plan.runs)
     return factors
@@ -50,12 +47,14 @@ def _gram_product(
 
 
 def _regress(
-    shared: tuple[Problem, start.Smoother, np.ndarray, StoredArray, StoredArray], run: list[slice]
+    shared: tuple[Problem, start.Smoother, np.ndarray, StoredArray, StoredArray | None],
+    run: list[slice],
 ) -> int:
     problem, smoother, factors, thetas, variances = shared
     design = np.hstack([problem.x, factors])
     limits = (problem.options.min_prior_variance, problem.options.max_prior_variance)
     for block in run:
         thetas[block] = theta = start.regress(smoother.tiles(problem.y[:, block]), design)
-        variances[block] = start.prior_variances(theta, problem.layout(factors), limits)
+        if variances:
+            variances[block] = start.prior_variances(theta, problem.layout(factors), limits)
     return len(run)

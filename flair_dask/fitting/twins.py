@@ -62,7 +62,7 @@ def merge_twins(job: Job, key: StoredArray | None = None) -> Merged:
     )
     twin = TWIN.create(folder, (plan.p,), within.chunks)
     plan = replace(plan, p=kinds, block=block)
-    runner.reduce("twins-number", _number, (within, twin, offsets), windows)
+    runner.chores("twins-number", _number, (within, twin, offsets), windows)
     runner.reduce("twins-merge", _merge, (job.problem.y, within, offsets, merged), plan.blocks)
     problem = replace(job.problem, y=merged.y, multiplicities=merged.multiplicity)
     return Merged(

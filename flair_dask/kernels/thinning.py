@@ -47,10 +47,9 @@ class Thinning:
         chance = np.minimum(controls / n * (1 + richness / richness.mean()) / 2, 1)
         return cls(chance, grouping.pattern.members.T[::-1] if grouping else np.zeros((0, n)))
 
-    @property
-    def most_presences(self) -> int:
-        """A species with more is not thinned."""
-        return int(self.chance.sum() / CONTROLS_PER_PRESENCE)
+    def is_rare(self, presences: np.ndarray, multiplicity: np.ndarray) -> np.ndarray:
+        """Only such species are thinned. Twins would share one error, so they count together."""
+        return multiplicity * np.maximum(presences, 1) <= self.chance.sum() / CONTROLS_PER_PRESENCE
 
     def batches(
         self, y: np.ndarray, multiplicity: np.ndarray, width: int, rng: np.random.Generator
@@ -64,8 +63,7 @@ class Thinning:
         counts = present.sum(axis=0, dtype=np.int32)
         order = np.lexsort([rng.random(len(y)), *self.strata])
         reach = np.cumsum(self.chance[order])
-        # Twins would all share one error, so they count together.
-        is_rare = multiplicity * np.maximum(counts, 1) <= self.most_presences
+        is_rare = self.is_rare(counts, multiplicity)
         rare = self._rare_batches(np.flatnonzero(is_rare), counts, width)
         offsets = (rng.permutation(len(rare)) + rng.random()) / max(len(rare), 1)
         for species, offset in zip(rare, offsets, strict=True):

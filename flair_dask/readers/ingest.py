@@ -46,6 +46,7 @@ def write_sources(
     overwrite: bool,
     progress: Progress,
     lend: Callable[[Location], Workers],
+    is_scratch: bool = False,
 ) -> Survey:
     """`lend` gives the workers for a store."""
     reading = Reading(sources.options, progress)
@@ -59,7 +60,7 @@ def write_sources(
             reading.workers = lend(claim.location)
             reading.workers.dismiss()  # those of a run that was stopped
             try:
-                _write(claim, sources, reading)
+                _write(claim, sources, reading, is_scratch)
             except (StoreError, ClusterError):
                 raise
             except FlairError:
@@ -79,7 +80,7 @@ def matched_covariates(
         return _with_covariates(read_survey(survey, reading), given, reading).covariates
 
 
-def _write(claim: Claim, sources: Sources, reading: Reading) -> None:
+def _write(claim: Claim, sources: Sources, reading: Reading, is_scratch: bool) -> None:
     table, late = open_sources(sources, reading), None
     if reading.workers and is_provisional(claim.header):
         late = LateIdentity(sources, claim, reading.workers)
@@ -99,6 +100,7 @@ def _write(claim: Claim, sources: Sources, reading: Reading) -> None:
         origin=table.origin,
         workers=reading.workers,
         before_finishing=late.record if late else None,
+        is_scratch=is_scratch,
     )
 
 

@@ -268,6 +268,19 @@ class Runner:
         keys = graph.fold(function, shared, items, combine, fan_in=fan_in)
         return reduce(combine, self.compute(graph, keys))
 
+    def chores(
+        self,
+        name: str,
+        function: Callable[[Shared, Item], Result],
+        shared: Shared,
+        items: Sequence[Item],
+        combine: Callable[[Result, Result], Result] = operator.add,
+    ) -> Result:
+        """`reduce`, for items so light that a lone one is done here sooner than it is sent."""
+        if len(items) == 1:
+            return function(shared, items[0])
+        return self.reduce(name, function, shared, items, combine)
+
     def compute(self, graph: Graph, keys: list[Key], **submission: Any) -> list[Any]:
         for call, *_ in graph.tasks.values():
             call.permit = self._permit

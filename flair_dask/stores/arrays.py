@@ -151,6 +151,7 @@ class Variable:
     dims: tuple[str, ...]
     dtype: str
     description: str
+    is_compressed: bool = True
 
     def create(
         self, group: Location, shape: Sequence[int], chunks: Sequence[int] | None = None
@@ -189,7 +190,7 @@ def _metadata(variable: Variable, chunks: tuple[int, ...]) -> str:
     compressors: list[Any] = []  # estimates and draws do not compress
     if variable.dtype == "str":
         compressors = [ZstdCodec(level=ZSTD_LEVEL)]
-    elif np.dtype(variable.dtype).kind != "f":
+    elif variable.is_compressed and np.dtype(variable.dtype).kind != "f":
         compressors = [BloscCodec(**BLOSC, shuffle="shuffle")]
     template = zarr.create_array(
         MemoryStore(),

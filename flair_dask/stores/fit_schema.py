@@ -67,6 +67,9 @@ SCORE_ERRORS = Variable(
 
 # In checkpoints.
 THETA = Variable("theta", ("species", "coordinate"), "float64", "coefficients and loadings")
+PRIOR_VARIANCE = Variable(
+    "prior_variance", ("species", "part"), "float64", "prior variance of β and of λ"
+)
 
 BETA_DRAWS = Variable("beta", ("chain", "draw", *_BY_COVARIATE), "float32", "coefficient draws")
 LOADING_DRAWS = Variable("loadings", ("chain", "draw", *_BY_FACTOR), "float32", "loading draws")

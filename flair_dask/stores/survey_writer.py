@@ -4,6 +4,7 @@ import hashlib
 import json
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
@@ -41,13 +42,14 @@ def write_survey(
     origin: SurveyMetadata | None = None,
     workers: Workers | None = None,
     before_finishing: Callable[[], None] | None = None,
+    is_scratch: bool = False,
 ) -> None:
     """Write the blocks and finish the claim. A resumed claim keeps the chunks that are right.
 
     `covariates` has a row for each sample, in order. `depth` replaces the sums of the counts.
     `species` is how many will come, if known, for the progress bar. `notes` is read after the
     last block, so a reader may add to it. `origin` is the survey that the blocks come from.
-    `workers` write the species that they have staged.
+    `workers` write the species that they have staged. A survey that `is_scratch` lasts for one fit.
     """
     import pandas as pd
 
@@ -59,7 +61,9 @@ def write_survey(
         progress.say(f"Another version left {claim.location} unfinished: starting it again.")
     tally = Tally(index, min_count, min_presences)
     with tempfile.TemporaryFile("w+") as scratch:
-        columns = _Columns(claim, len(index), scratch)
+        # Each pass would take longer to decompress a light table than to read it.
+        is_plain = is_scratch and 0 < len(index) * species <= survey_schema.LIGHT_CELLS
+        columns = _Columns(claim, len(index), scratch, is_plain and claim.location.is_local)
         progress.stage("Writing the survey")
         regrouped = _regrouped(map(tally.presences_of, blocks), columns.width)
         for column, facts in written(regrouped, columns.y, claim.state == "resumed", workers):
@@ -126,10 +130,11 @@ def _joined(pieces: list[Piece], first: int) -> Column:
 class _Columns:
     """The arrays that grow along the species. Their length is published last."""
 
-    def __init__(self, claim: Claim, samples: int, scratch: IO[str]) -> None:
+    def __init__(self, claim: Claim, samples: int, scratch: IO[str], is_plain: bool) -> None:
         self._claim, self._scratch = claim, scratch
         height, self.width = survey_schema.chunk_shape(samples)
-        self.y = survey_schema.Y.create(claim.location, (samples, 0), (height, self.width))
+        y = replace(survey_schema.Y, is_compressed=not is_plain)
+        self.y = y.create(claim.location, (samples, 0), (height, self.width))
         self._arrays = {survey_schema.Y: self.y}
         for variable in _VECTORS:
             self._arrays[variable] = variable.create(

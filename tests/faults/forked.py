@@ -26,8 +26,21 @@ import flair_dask.cli.commands
 import flair_dask.readers.formats.detect
 from flair_dask.cli import main
 from flair_dask.fitting import inflation
+from flair_dask.fitting.priors.independent import model, pilot
+from flair_dask.runtime.tasks import Runner
+from flair_dask.stores import survey_schema
 
 cpu_target.target_context.refresh()
+
+
+def send_every_task(assign):
+    """Make a small table take the passes that a very large one takes."""
+    assign(inflation, "LEADERS", 2)
+    assign(survey_schema, "LIGHT_CELLS", 0)
+    assign(Runner, "chores", Runner.reduce)
+    assign(model, "ROUGH_FROM_CELLS", 0)
+    assign(pilot, "SPECIES_PER_SAMPLE", 1)
+    assign(pilot, "FEWEST_SPECIES", 100)
 
 
 def enter(function, arguments, log, folder, environment):
@@ -41,7 +54,8 @@ def enter(function, arguments, log, folder, environment):
     output = os.open(log, os.O_WRONLY | os.O_APPEND)
     os.dup2(output, 1)
     os.dup2(output, 2)
-    inflation.LEADERS = int(environment.get("FLAIR_TEST_LEADERS", inflation.LEADERS))
+    if "FLAIR_TEST_EVERY_TASK" in environment:
+        send_every_task(setattr)
     tripwire.arm()
     sys.exit(globals()[function](*arguments))
 

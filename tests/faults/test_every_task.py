@@ -10,11 +10,11 @@ import pandas as pd
 import pytest
 from dask.utils import key_split
 from distributed.utils import thread_state
+from forked import send_every_task
 from processes import assert_same_store, fit_with_dying_workers
 from tripwire import Wire
 
 import flair_dask as fd
-from flair_dask.fitting import inflation
 from flair_dask.runtime.tasks import Runner
 from flair_dask.stores.location import Location
 
@@ -68,9 +68,9 @@ class Watch:
 
 @pytest.fixture
 def watched(here, monkeypatch):
-    """Run a command with no deaths. So few leaders are kept that ρ needs its own pass."""
-    monkeypatch.setattr(inflation, "LEADERS", 2)
-    monkeypatch.setenv("FLAIR_TEST_LEADERS", "2")
+    """Run a command with no deaths."""
+    send_every_task(monkeypatch.setattr)
+    monkeypatch.setenv("FLAIR_TEST_EVERY_TASK", "1")
 
     def run(*argv):
         with pytest.MonkeyPatch.context() as patch:
@@ -96,11 +96,13 @@ def deadly(start, command, tmp_path):
     return run
 
 
-@pytest.mark.parametrize(("prior", "own"), [("independent", "rho"), ("pooled", "tree")])
+@pytest.mark.parametrize(
+    ("prior", "own"), [("independent", {"rho", "start-pilot"}), ("pooled", {"tree"})]
+)
 def test_in_a_fit(watched, deadly, survey, out, tmp_path, prior, own):
     argv = ("fit", survey, "--prior", prior, *PRIORS[prior], *COMMON.split(), "--draws", 30)
     seen = watched(*argv, "--out", tmp_path / "unbroken.zarr")
-    assert {"twins-merge", "columns", "columns-sum", "draws", own} <= seen.kinds
+    assert {"twins-merge", "columns", "columns-sum", "draws", "labels", *own} <= seen.kinds
     assert {"twins-merge", "columns", "draws"} <= seen.writers
     deadly((*argv, "--out", out), seen.kinds, seen.writers)
     assert_same_store(out, tmp_path / "unbroken.zarr")

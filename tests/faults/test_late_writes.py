@@ -20,7 +20,7 @@ NEW = {"x1": [0.0, 1.0]}
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "pattern",
-    ["writes .*/beta/c/", "writes .*/2/theta/c/", "runs draws$", "runs labels$"],
+    ["writes .*/beta/c/", "writes .*/2/theta/c/", "runs draws$", "runs finish$"],
 )
 def test_a_worker_that_wakes_after_its_fit_was_replaced_changes_nothing(
     start, command, here, scheduler, fitting, unbroken, out, pattern

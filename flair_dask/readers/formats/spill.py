@@ -1,6 +1,7 @@
 """Cells that arrive in any order, kept on disk and handed back by species."""
 
 import tempfile
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -35,23 +36,6 @@ class Run:
         return max(first - 1, 0) * _PAGE, min(last * _PAGE, self.length)
 
 
-def cells_of(counts: np.ndarray, first_sample: int, first_species: int) -> np.ndarray:
-    """Those of a dense (sample, species) part of the table that are not zero."""
-    samples, species = np.divmod(np.flatnonzero(counts != 0), counts.shape[1])
-    return _cells(samples + first_sample, species + first_species, counts[samples, species])
-
-
-def _cells(samples: np.ndarray, species: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    cells = np.empty(len(counts), CELL)
-    cells["sample"], cells["species"], cells["count"] = samples, species, counts
-    return cells
-
-
-def by_species(parts: list[np.ndarray]) -> np.ndarray:
-    cells = np.concatenate(parts)
-    return cells.take(cells["species"].argsort(kind="stable"))
-
-
 def within(cells: np.ndarray, span: slice) -> np.ndarray:
     return cells[slice(*cells["species"].searchsorted([span.start, span.stop]))]
 
@@ -70,31 +54,46 @@ def as_counts(parts: list[np.ndarray], samples: int, span: slice) -> np.ndarray:
     return counts
 
 
-class Spill:
-    """An external sort of the cells that are not zero. Repeated cells are added up."""
+class Sorter(ABC):
+    """Gathers the cells that are not zero into runs, each sorted by species."""
 
-    def __init__(self, reading: Reading) -> None:
-        self._file = reading.resources.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
-        self._runs: list[Run] = []
+    def __init__(self) -> None:
         self._pending: list[np.ndarray] = []
-        self._waiting = self._written = 0
+        self._waiting = 0
 
     def add(self, samples: np.ndarray, species: np.ndarray, counts: np.ndarray) -> None:
-        self._add(_cells(samples, species, counts))
-
-    def add_tile(self, counts: np.ndarray, first_sample: int, first_species: int = 0) -> None:
-        self._add(cells_of(counts, first_sample, first_species))
-
-    def _add(self, cells: np.ndarray) -> None:
+        cells = np.empty(len(counts), CELL)
+        cells["sample"], cells["species"], cells["count"] = samples, species, counts
         self._pending.append(cells)
         self._waiting += len(cells)
         if self._waiting >= RUN_CELLS:
-            self._flush()
+            self.flush()
 
-    def _flush(self) -> None:
-        if not self._waiting:
-            return
-        cells = by_species(self._pending)
+    def add_tile(self, counts: np.ndarray, first_sample: int, first_species: int = 0) -> None:
+        """A dense (sample, species) part of the table."""
+        samples, species = np.divmod(np.flatnonzero(counts != 0), counts.shape[1])
+        self.add(samples + first_sample, species + first_species, counts[samples, species])
+
+    def flush(self) -> None:
+        if self._waiting:
+            cells = np.concatenate(self._pending)
+            self._keep(cells.take(cells["species"].argsort(kind="stable")))
+        self._pending, self._waiting = [], 0
+
+    @abstractmethod
+    def _keep(self, cells: np.ndarray) -> None: ...
+
+
+class Spill(Sorter):
+    """An external sort. Repeated cells are added up."""
+
+    def __init__(self, reading: Reading) -> None:
+        super().__init__()
+        self._file = reading.resources.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
+        self._runs: list[Run] = []
+        self._written = 0
+
+    def _keep(self, cells: np.ndarray) -> None:
         try:
             unwritten = cells.view(np.uint8).data
             while unwritten:
@@ -106,11 +105,10 @@ class Spill:
             ) from error
         self._runs.append(Run.of(cells, self._written))
         self._written += len(cells)
-        self._pending, self._waiting = [], 0
 
     def blocks(self, samples: int, species: int) -> Iterator[tuple[slice, np.ndarray]]:
         """Spans of species, each with its dense (sample, species) counts."""
-        self._flush()
+        self.flush()
         for span in spans(species, block_width(samples)):
             found = [self._read(run, span) for run in self._runs if run.last >= span.start]
             yield span, as_counts(found, samples, span)

@@ -6,8 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from flair_dask.readers.formats import spill
-from flair_dask.readers.formats.spill import CELL, Run, as_counts, by_species, cells_of, within
+from flair_dask.readers.formats.spill import CELL, Run, Sorter, as_counts, within
 from flair_dask.readers.table import Reading, block_width
 from flair_dask.readers.tallying import tallied_spans
 from flair_dask.stores.arrays import spans
@@ -40,27 +39,18 @@ class StagedRun:
         return cells[cells["sample"] != LEFT_OUT] if LEFT_OUT in self.samples else cells
 
 
-class RunWriter:
+class RunWriter(Sorter):
     def __init__(self, staging: Location) -> None:
+        super().__init__()
         self._staging = staging
         self._runs: list[StagedRun] = []
-        self._pending: list[np.ndarray] = []
-
-    def add_tile(self, counts: np.ndarray, first_sample: int, first_species: int = 0) -> None:
-        self._pending.append(cells_of(counts, first_sample, first_species))
-        if sum(map(len, self._pending)) >= spill.RUN_CELLS:
-            self._flush()
 
     def finish(self) -> list[StagedRun]:
-        self._flush()
+        self.flush()
         return self._runs
 
-    def _flush(self) -> None:
-        if any(map(len, self._pending)):
-            cells = by_species(self._pending)
-            file = stage(self._staging, cells.tobytes()).file
-            self._runs.append(StagedRun(file, Run.of(cells, 0)))
-        self._pending = []
+    def _keep(self, cells: np.ndarray) -> None:
+        self._runs.append(StagedRun(stage(self._staging, cells.tobytes()).file, Run.of(cells, 0)))
 
 
 class StagedSpill:

@@ -1,7 +1,7 @@
 """Alternating Newton solves for the joint posterior mode."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -9,10 +9,11 @@ import numpy as np
 
 from flair_dask.fitting.job import Job, Problem
 from flair_dask.fitting.panel import Panel, gather_panel
+from flair_dask.fitting.priors.independent.pilot import draw_pilot, pilot_size
 from flair_dask.fitting.rank import jic_curve
 from flair_dask.fitting.rounds import BlockEstimates, Solution, is_level
 from flair_dask.fitting.rows import solve_rows
-from flair_dask.fitting.start import PRIOR_VARIANCE, find_start
+from flair_dask.fitting.start import find_start
 from flair_dask.fitting.twins import Merged, merge_twins
 from flair_dask.kernels import columns, rows
 from flair_dask.kernels.layout import Layout
@@ -23,9 +24,9 @@ from flair_dask.runtime.tasks import add_each
 from flair_dask.stores.arrays import Gathered, StoredArray, Variable, spans
 from flair_dask.stores.checkpoints import Checkpoints, State
 from flair_dask.stores.claim import Claim
-from flair_dask.stores.fit_schema import THETA
+from flair_dask.stores.fit_schema import PRIOR_VARIANCE, THETA
 from flair_dask.stores.location import Location
-from flair_dask.stores.metadata import RankChoice
+from flair_dask.stores.metadata import RankChoice, Round
 
 TOLERANCE = 1e-3
 # On a smaller table the passes cost too little for rough rounds to be worth a departure.
@@ -60,6 +61,7 @@ class Scores:
     loadings_gram: np.ndarray
     drift: np.ndarray
     is_near: bool = False
+    carry: np.ndarray | None = None
 
 
 ModeState = State[Modes, Scores]
@@ -77,21 +79,15 @@ def published_model(job: Job, claim: Claim) -> "ModeFinder":
     return ModeFinder(merged, k, panel)
 
 
-class ModeFinder:
-    title = "Finding the mode"
+class ModeRounds:
+    """Rounds on one table, whose species have these prior `variances`."""
 
-    def __init__(self, merged: Merged, k: int, panel: Callable[[], Panel]) -> None:
-        self.job, self.expand = merged.job, merged.expand
-        self.layout, self.panel = Layout(self.job.plan.q, k), panel
-        options, plan = self.job.problem.options, self.job.plan
+    def __init__(self, job: Job, k: int, variances: StoredArray, folder: Location) -> None:
+        self.job, self.layout, self.variances = job, Layout(job.plan.q, k), variances
+        options, plan = job.problem.options, job.plan
         self.tolerance, self.exact = options.tolerance or TOLERANCE, Care(options.step_tolerance)
         self.takes_shortcuts = not options.exact_rounds and plan.n * plan.p >= ROUGH_FROM_CELLS
-        self.checkpoints = Checkpoints(self.job.rounds_folder("independent"), Modes, Scores)
-
-    def begin(self) -> ModeState:
-        theta = self._allocate(THETA, self.checkpoints.place(0), self.layout.d)
-        factors = find_start(self.job, self.panel(), self.layout.k, theta)
-        return State(Modes(theta), Scores(factors, np.eye(self.layout.k), np.zeros_like(factors)))
+        self.checkpoints = Checkpoints(folder, Modes, Scores)
 
     def advance(self, state: ModeState) -> ModeState:
         """A rough round that lowers the objective is made again, more carefully."""
@@ -113,8 +109,10 @@ class ModeFinder:
         place = self.checkpoints.place(state.round + 1)
         place = place / f"attempt-{attempt}" if attempt else place
         theta, solver = self._allocate(THETA, place, self.layout.d), self._allocate(SOLVER, place)
-        arrays = (self._variances(), state.species.theta, theta, solver)
-        step = _ColumnStep(job.problem, care, factors, *arrays, plan.columns_sum_rows)
+        arrays = (self.variances, state.species.theta, theta, solver)
+        step = _ColumnStep(
+            job.problem, care, factors, *arrays, plan.columns_sum_rows, learned.carry
+        )
         totals = job.runner.reduce("columns", _update_columns, step, plan.blocks, add_each)
         before = totals.objective_before - 0.5 * float((factors**2).sum())
         factors, value = solve_rows(job, theta, factors, bound, care.last_step, totals.rows)
@@ -132,6 +130,41 @@ class ModeFinder:
         converged = is_near and care is self.exact
         return State(Modes(theta, solver), scores, objective, converged=converged)
 
+    def _allocate(self, variable: Variable, place: Location, *widths: int) -> StoredArray:
+        return variable.create_rows(place, self.job.plan.p, self.job.plan.block, *widths)
+
+
+class ModeFinder(ModeRounds):
+    title = "Finding the mode"
+
+    def __init__(self, merged: Merged, k: int, panel: Callable[[], Panel]) -> None:
+        job, self.merged, self.panel = merged.job, merged, panel
+        variances = PRIOR_VARIANCE.create_rows(job.work, job.plan.p, job.plan.block, 2)
+        super().__init__(job, k, variances, job.rounds_folder("independent"))
+
+    def begin(self) -> ModeState:
+        theta = self._allocate(THETA, self.checkpoints.place(0), self.layout.d)
+        factors = find_start(self.job, self.panel(), self.layout.k, theta, self.variances)
+        state = _first_state(theta, factors)
+        return self._piloted(state) if self.takes_shortcuts and pilot_size(self.job.plan) else state
+
+    def _piloted(self, start: ModeState) -> ModeState:
+        """Begin at the factors where the pilot's rough rounds end."""
+        self.job.runner.progress.stage("Fitting a sample of the species")
+        folder, problem = self.checkpoints.place(0) / "pilot", self.job.problem
+        pilot = draw_pilot(self.merged, start.species.theta, self.variances, folder)
+        rounds = ModeRounds(pilot.job, self.layout.k, pilot.variances, folder / "rounds")
+        state = _first_state(pilot.theta, start.learned.factors)
+        while not state.learned.is_near and state.round < problem.options.max_rounds:
+            after = rounds.advance(state)
+            state = replace(
+                after, history=(*state.history, Round(after.objective, 0, self.layout.k))
+            )
+            rounds.checkpoints.discard(state.round - 1)
+        # The factors have grown and turned, and each starting θ must follow them.
+        carry = pilot.carry(state.species.theta)
+        return _first_state(start.species.theta, state.learned.factors, carry)
+
     def k(self, state: ModeState) -> int:
         return self.layout.k
 
@@ -139,14 +172,17 @@ class ModeFinder:
         scores, modes = state.learned, state.species
         assert modes.solver is not None
         rotation = standardise(self.job.problem.x, scores.factors, scores.loadings_gram)
-        stored = self.expand(modes.theta), self.expand(modes.solver), self.expand(self._variances())
+        expand = self.merged.expand
+        stored = expand(modes.theta), expand(modes.solver), expand(self.variances)
         return Solution(rotation.factors, partial(_laplace, rotation, *stored))
 
-    def _variances(self) -> StoredArray:
-        return PRIOR_VARIANCE.open(self.job.work)
 
-    def _allocate(self, variable: Variable, place: Location, *widths: int) -> StoredArray:
-        return variable.create_rows(place, self.job.plan.p, self.job.plan.block, *widths)
+def _first_state(
+    theta: StoredArray, factors: np.ndarray, carry: np.ndarray | None = None
+) -> ModeState:
+    return State(
+        Modes(theta), Scores(factors, np.eye(factors.shape[1]), np.zeros_like(factors), carry=carry)
+    )
 
 
 @dataclass(frozen=True)
@@ -161,6 +197,7 @@ class _ColumnStep:
     theta: StoredArray
     solver: StoredArray
     sums_rows: bool
+    carry: np.ndarray | None
 
 
 class _Totals(NamedTuple):
@@ -179,6 +216,8 @@ def _update_columns(step: _ColumnStep, block: slice) -> _Totals:
     cells, design = problem.y[:, block], problem.design(step.factors)
     y = species_major(cells)
     theta, layout = step.before[block], problem.layout(step.factors)
+    if step.carry is not None:
+        theta = theta @ step.carry
     precision = _precision(step.variances[block], layout)
     converged, before = np.empty(len(y), bool), np.empty(len(y))
     for batch in spans(len(y), problem.batch):

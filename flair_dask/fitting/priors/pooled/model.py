@@ -211,7 +211,7 @@ def _thinning(merged: Merged) -> Thinning | None:
         return None
     presences = merged.select(survey_schema.PRESENCES.open(survey))
     rare = sum(
-        int((presences[span] <= thinning.most_presences).sum())
+        int(thinning.is_rare(presences[span], job.problem.multiplicity(span)).sum())
         for span in spans(job.plan.p, CENSUS_SPECIES)
     )
     return thinning if rare >= max(THINNED_FROM_SPECIES, job.plan.p / 2) else None
