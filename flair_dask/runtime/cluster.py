@@ -106,6 +106,8 @@ class Resources:
             layout["processes"] = False
         settings = {
             "distributed.worker.profile.enabled": False,
+            # Timing each event loop every 20 ms takes a twentieth of a core from the workers.
+            "distributed.admin.tick.interval": "500ms",
             "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": KEPT_BYTES,
             "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": LARGEST_KEPT_ARRAY,
         }

@@ -109,7 +109,7 @@ class LocalChunks:
         return values
 
     def write(self, box: Box, values: Any, fill: float | str) -> None:
-        if self.codecs == _TEXT:
+        if self.codecs == _TEXT and not _are_strings(values):
             values = np.asarray(values, np.dtypes.StringDType())  # as Zarr reads what is no text
         values = np.broadcast_to(values, _shape(box))
         for file, in_chunk, in_box in self._pieces(box):
@@ -159,6 +159,11 @@ def file_bytes(path: str) -> np.ndarray:
     with open(path, "rb") as file:
         content = np.empty(os.fstat(file.fileno()).st_size, np.uint8)
         return content[: file.readinto(content.data)]
+
+
+def _are_strings(values: Any) -> bool:
+    is_objects = isinstance(values, np.ndarray) and values.dtype == object
+    return is_objects and set(map(type, values.ravel().tolist())) == {str}
 
 
 def _shape(box: Box) -> tuple[int, ...]:

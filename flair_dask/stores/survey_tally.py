@@ -61,13 +61,6 @@ def numbered(prefix: str, start: int, stop: int) -> list[str]:
     return [f"{prefix}_{number}" for number in range(start, stop)]
 
 
-def hash_ids(ids: Any) -> np.ndarray:
-    """64-bit stand-ins for ids, where there may be too many to keep."""
-    from pandas.util import hash_array
-
-    return hash_array(np.asarray(ids, object), categorize=False)
-
-
 def encode(counts: np.ndarray, min_count: float) -> tuple[np.ndarray, Totals] | None:
     """Y for these counts; None if one is negative or infinite."""
     is_bool = counts.dtype == bool
@@ -146,7 +139,8 @@ class Tally:
 
     def _refuse_repeats(self, ids: np.ndarray) -> None:
         """Hashes are kept in sorted runs of doubling length, so that the work is p log p."""
-        hashes = hash_ids(ids)
+        # These never leave the process, so Python's own will do, which is the quickest.
+        hashes = np.fromiter(map(hash, ids.tolist()), np.int64, len(ids))
         order = hashes.argsort()
         run = hashes[order]
         repeated = np.zeros(len(run), bool)

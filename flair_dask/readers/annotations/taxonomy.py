@@ -15,7 +15,7 @@ from flair_dask.readers.opening import TEXT_LIMITS, open_input, open_sheet
 from flair_dask.readers.sheet import Sheet, read_ids
 from flair_dask.readers.table import Reading
 from flair_dask.stores.location import Location
-from flair_dask.stores.survey_tally import SpeciesBlock, hash_ids
+from flair_dask.stores.survey_tally import SpeciesBlock
 from flair_dask.values.numbers import is_number
 
 _ID_HEADERS = (*names.FEATURE_HEADERS, "id")
@@ -48,10 +48,10 @@ class Taxonomy:
                 by_position, rows = True, np.arange(start, seen)
                 has_ids = has_ids or block.ids is not None
             else:
-                rows = self.hashes.get_indexer(hash_ids(block.ids))
+                rows = self.hashes.get_indexer(_hashed(block.ids))
                 if (unknown := np.flatnonzero(rows < 0)).size:
                     bare = classifiers.without_sizes(np.asarray(block.ids)[unknown])
-                    rows[unknown] = self.hashes.get_indexer(hash_ids(bare))
+                    rows[unknown] = self.hashes.get_indexer(_hashed(bare))
                 lacking += int((rows < 0).sum())
                 examples += list(np.asarray(block.ids)[rows < 0][: 3 - len(examples)])
             yield replace(block, taxonomy=self.taxa.reindex(rows, fill_value=""))
@@ -99,7 +99,7 @@ def _assemble(name: str, parts: Iterable[_Part]) -> Taxonomy:
     for ids, taxa in parts:
         frames.append(taxa)
         if ids is not None:
-            hashes.append(hash_ids(ids))
+            hashes.append(_hashed(ids))
             first_ids = first_ids or list(ids[:3])
     if not frames or frames[0] is None:
         raise FlairError(
@@ -163,3 +163,8 @@ def _from_frame(source: Any) -> _Part:
         ids = columns.pop(id_column)
     chosen = {str(source.columns[at]): columns[at] for at in _taxon_columns(columns, keys)}
     return None if ids is None else names.as_ids(ids), lineages.taxonomy_frame(chosen)
+
+
+def _hashed(ids: Any) -> np.ndarray:
+    """64-bit stand-ins for ids, where there may be too many to keep."""
+    return pd.util.hash_array(np.asarray(ids, object), categorize=False)
