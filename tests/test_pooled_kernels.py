@@ -108,6 +108,19 @@ def test_no_species_bound_falls_from_any_start(seed):
     assert (now > before + 1).mean() > 0.8
 
 
+@given(st.integers(1, 9), st.integers(1, 7), st.integers(1, 50))
+def test_what_groups_pull_is_the_covariance_times_their_slopes(groups, d, species):
+    rng = np.random.default_rng(species)
+    weight, design = rng.random((30, species), "f4"), rng.random((30, d), "f4")
+    halves = rng.normal(size=(species, d, d))
+    covariance = halves + halves.mT
+    grouping = Grouping.of([np.arange(30) % groups])
+    conditional = grouping.condition(weight, design, np.ones((species, 1)))
+    pulled = conditional.add_variance(oracle.pack(covariance), design, np.zeros_like(weight))[0]
+    want = np.einsum("jab,gbj->gaj", covariance, conditional.slopes)
+    assert_allclose(pulled, want, atol=1e-5)
+
+
 def test_sums_of_new_samples_match_the_oracle():
     case = Case([], "probit")
     species = case.update(case.start).posteriors

@@ -8,7 +8,7 @@ import numpy as np
 
 from flair_dask.kernels import packed
 from flair_dask.kernels.jit import compiled
-from flair_dask.kernels.lanes import LANES, load, root_of_larger, store
+from flair_dask.kernels.lanes import LANES, gather, load, root_of_larger, scatter, store, strips
 
 # A pivot that rounding has taken below this share of its diagonal entry is raised to it.
 PIVOT_FLOOR = 1e-7
@@ -42,29 +42,10 @@ def log_determinant(matrices: np.ndarray) -> np.ndarray:
 
 
 def _scratch(matrices: np.ndarray) -> list[np.ndarray]:
-    """Strips for a matrix, the reciprocals of L's diagonal, and a vector; on cache lines."""
+    """Strips for a matrix, the reciprocals of L's diagonal, and a vector."""
     entries = matrices.shape[1]
     order = packed.order_of(entries)
-    raw = np.ones((entries + 2 * order + 1) * LANES)
-    aligned = raw[-raw.ctypes.data % 64 // 8 :][: raw.size - LANES].reshape(-1, LANES)
-    return [aligned[:entries], aligned[entries : entries + order], aligned[entries + order :]]
-
-
-@compiled
-def _gather(stack: np.ndarray, start: int, strip: np.ndarray) -> None:
-    """A short last strip repeats its last matrix."""
-    for lane in range(LANES):
-        source = stack[min(start + lane, len(stack) - 1)]
-        for entry in range(len(source)):
-            strip[entry, lane] = source[entry]
-
-
-@compiled
-def _scatter(strip: np.ndarray, stack: np.ndarray, start: int) -> None:
-    for lane in range(min(LANES, len(stack) - start)):
-        target = stack[start + lane]
-        for entry in range(len(target)):
-            target[entry] = strip[entry, lane]
+    return strips(np.float64, entries, order, order)
 
 
 @compiled
@@ -88,17 +69,17 @@ def _factor(strip: np.ndarray, reciprocals: np.ndarray) -> None:
 @compiled
 def _factor_all(stack: np.ndarray, strip: np.ndarray, reciprocals: np.ndarray) -> None:
     for start in range(0, len(stack), LANES):
-        _gather(stack, start, strip)
+        gather(stack, start, strip)
         _factor(strip, reciprocals)
-        _scatter(strip, stack, start)
+        scatter(strip, stack, start)
 
 
 @compiled
 def _pivots(stack: np.ndarray, out: np.ndarray, strip: np.ndarray, reciprocals: np.ndarray) -> None:
     for start in range(0, len(stack), LANES):
-        _gather(stack, start, strip)
+        gather(stack, start, strip)
         _factor(strip, reciprocals)
-        _scatter(reciprocals, out, start)
+        scatter(reciprocals, out, start)
 
 
 @compiled
@@ -111,8 +92,8 @@ def _solve(
 ) -> None:
     order = len(x)
     for start in range(0, len(stack), LANES):
-        _gather(stack, start, strip)
-        _gather(vectors, start, x)
+        gather(stack, start, strip)
+        gather(vectors, start, x)
         _factor(strip, reciprocals)
         for i in range(order):
             total = load(x, i)
@@ -124,7 +105,7 @@ def _solve(
             for m in range(i + 1, order):
                 total = total - load(strip, m * (m + 1) // 2 + i) * load(x, m)
             store(x, i, total * load(reciprocals, i))
-        _scatter(x, vectors, start)
+        scatter(x, vectors, start)
 
 
 @compiled
@@ -132,7 +113,7 @@ def _invert(stack: np.ndarray, strip: np.ndarray, reciprocals: np.ndarray, x: np
     """Column by column from the last, by V L = L⁻ᵀ, overwriting L as it is used up."""
     order = len(x)
     for start in range(0, len(stack), LANES):
-        _gather(stack, start, strip)
+        gather(stack, start, strip)
         _factor(strip, reciprocals)
         for j in range(order - 1, -1, -1):
             reciprocal = load(reciprocals, j)
@@ -145,4 +126,4 @@ def _invert(stack: np.ndarray, strip: np.ndarray, reciprocals: np.ndarray, x: np
                 for m in range(i + 1, order):
                     total = total - load(strip, m * (m + 1) // 2 + i) * load(x, m)
                 store(strip, i * (i + 1) // 2 + j, total * reciprocal)
-        _scatter(strip, stack, start)
+        scatter(strip, stack, start)

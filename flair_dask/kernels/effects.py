@@ -15,6 +15,7 @@ import numpy as np
 from flair_dask.kernels import packed
 from flair_dask.kernels.grouping_pattern import Pattern, find_pattern
 from flair_dask.kernels.jit import compiled
+from flair_dask.kernels.lanes import LANES, gather, load, store, strips
 
 f32 = np.float32
 LONGEST_STEP = 4.0
@@ -121,9 +122,7 @@ class Conditional:
         Returns V c as (group, coordinate, species), Var u, and the mean of what each group adds to
         its cells. A covariance between two groups is counted with the finer one.
         """
-        pattern, pulled = self.grouping.pattern, np.zeros_like(self.slopes)
-        positions = packed.positions(design.shape[1])
-        _multiply(np.ascontiguousarray(covariance.T, f32), positions, self.slopes, pulled)
+        pattern, pulled = self.grouping.pattern, _pulled(covariance, self.slopes)
         variance, between = np.empty_like(self.pivots), np.zeros_like(self.lower)
         _invert(pattern.starts, pattern.columns, self.pivots, self.lower, variance, between)
         _add_marginal(pattern.starts, pattern.columns, self.slopes, pulled, variance, between)
@@ -136,6 +135,17 @@ class Conditional:
         """The mean over θ of KL(q(u | θ) ‖ N(0, σ²))."""
         each = (effects**2 + variance).T * self.precision - 1 + np.log(self.pivots / self.precision)
         return 0.5 * each.sum(axis=0, dtype=np.float64)
+
+
+def _pulled(covariance: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """V c, shaped like the `slopes` c."""
+    _, d, width = slopes.shape
+    if width < LANES:  # the kernel reads and writes whole strips
+        slopes = np.pad(slopes, ((0, 0), (0, 0), (0, LANES - width)))
+    slopes, pulled = np.ascontiguousarray(slopes, f32), np.empty(slopes.shape, f32)
+    covariance = np.ascontiguousarray(covariance, np.float64)
+    _multiply(covariance, packed.positions(d), slopes, pulled, *strips(f32, packed.size(d), 4 * d))
+    return np.ascontiguousarray(pulled[..., :width])
 
 
 @compiled
@@ -283,17 +293,39 @@ def _sum_products(cross: np.ndarray, slopes: np.ndarray, sums: np.ndarray) -> No
 
 @compiled
 def _multiply(
-    covariance: np.ndarray, positions: np.ndarray, slopes: np.ndarray, pulled: np.ndarray
+    covariance: np.ndarray,
+    positions: np.ndarray,
+    slopes: np.ndarray,
+    pulled: np.ndarray,
+    strip: np.ndarray,
+    four: np.ndarray,
 ) -> None:
-    """A few groups at a time, whose slopes stay in the cache while V passes by."""
+    """V c for a strip of species and four groups at a time, whose sums stay in registers.
+
+    The last strip overlaps the one before it, and the last group fills up its four.
+    """
     count, d, width = slopes.shape
-    for first in range(0, count, 4):
-        for a in range(d):
-            for b in range(d):
-                entry = positions[a, b]
-                for g in range(first, min(first + 4, count)):
-                    for j in range(width):
-                        pulled[g, a, j] += covariance[entry, j] * slopes[g, b, j]
+    last = count - 1
+    for nominal in range(0, width, LANES):
+        start = min(nominal, width - LANES)
+        gather(covariance, start, strip)
+        for first in range(0, count, 4):
+            groups = (first, min(first + 1, last), min(first + 2, last), min(first + 3, last))
+            for g in range(4):
+                for b in range(d):
+                    store(four, 4 * b + g, load(slopes[groups[g], b, start:], 0))
+            for a in range(d):
+                entry = load(strip, positions[a, 0])
+                w, x = entry * load(four, 0), entry * load(four, 1)
+                y, z = entry * load(four, 2), entry * load(four, 3)
+                for b in range(1, d):
+                    entry = load(strip, positions[a, b])
+                    w, x = w + entry * load(four, 4 * b), x + entry * load(four, 4 * b + 1)
+                    y, z = y + entry * load(four, 4 * b + 2), z + entry * load(four, 4 * b + 3)
+                store(pulled[groups[0], a, start:], 0, w)
+                store(pulled[groups[1], a, start:], 0, x)
+                store(pulled[groups[2], a, start:], 0, y)
+                store(pulled[groups[3], a, start:], 0, z)
 
 
 @compiled
