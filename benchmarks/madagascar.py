@@ -60,7 +60,9 @@ def shortcuts(scratch: Path, surveys: Path) -> Iterator[Row]:
     rare = _survey(1440, 16_000, scratch / "y")
     cases = {
         "1,440 × 16,000, rare": ((rare,), 10, ("independent", "pooled")),
+        "The same, k = 40": ((rare,), 40, ("pooled",)),
         "With sites and taxa": ((_labelled(rare, scratch / "z"), None, BY_SITE), 10, ("pooled",)),
+        "284 × 400,000, rare": ((_survey(284, 400_000, scratch / "wide"),), 10, ("independent",)),
         "moving_pictures": (real("moving_pictures"), 7, ("independent", "pooled")),
         "amazon_fungi": (real("amazon_fungi"), 7, ("independent",)),
     }

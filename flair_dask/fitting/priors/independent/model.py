@@ -55,7 +55,10 @@ class Modes:
 
 @dataclass(frozen=True)
 class Scores:
-    """`drift` is the factors' last move. Once the mode `is_near`, the next round is exact."""
+    """`drift` is the factors' last move. Once the mode `is_near`, the next round is exact.
+
+    After a pilot, the stored θ belong to the starting factors, and `carry` maps them to these.
+    """
 
     factors: np.ndarray
     loadings_gram: np.ndarray
