@@ -123,6 +123,7 @@ def test_variance_and_associations_are_split_by_term(grouped, survey):
         grouped.partners(0, term="plot")
 
 
+@pytest.mark.slow
 def test_blocks_and_merging_do_not_change_the_result(fit, monkeypatch):
     """With nested and crossed terms, unequal groups, groups of one, hidden cells and probit."""
     rng = np.random.default_rng(1)
@@ -151,6 +152,7 @@ def test_blocks_and_merging_do_not_change_the_result(fit, monkeypatch):
     assert_allclose(apart.beta_sd, merged.beta_sd, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_cross_validation_says_which_groups_it_scores(survey, client):
     model = {"formula": FORMULA, "k": 2, "client": client, "progress": False, "folds": 2}
     known, new = (

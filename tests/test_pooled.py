@@ -85,6 +85,7 @@ def test_a_step_that_lowers_the_bound_is_shortened_and_the_fit_goes_on(fit, monk
     assert np.diff(fallen.history.objective).min() < -10
 
 
+@pytest.mark.slow
 def test_factors_without_support_are_pointed_out(fit):
     y, x, _, _ = oracle.table(60, 50, k=1)
     got = fit(y, x, k=4, prior="pooled", options=fd.Options(tolerance=1e-6))

@@ -56,7 +56,9 @@ def assert_same_fit(got, want):
     xr.testing.assert_allclose(got.covariance([0, 1, 200]), want.covariance([0, 1, 200]), atol=1e-4)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(
+    "model", ["published", "pooled", pytest.param("grouped", marks=pytest.mark.slow)]
+)
 def test_it_equals_a_fresh_fit_there_and_back(fit, survey, passes, tmp_path, model):
     options = MODELS[model] | {"k_max": 2, "options": fd.Options(tolerance=1e-3)}
     asked = {"entrywise": 30, "rho": 5}

@@ -154,6 +154,7 @@ def test_the_trait_effect_and_the_trees_share_are_found(fitted, world):
         assert words in summary
 
 
+@pytest.mark.slow
 def test_the_commands_take_the_same_tree_and_traits(fitted, world, client, capsys, monkeypatch):
     monkeypatch.chdir(world[0])
     model = f"y.csv --covariates x.csv --k 1 --scheduler {client.scheduler.address}"

@@ -119,6 +119,7 @@ def test_another_calibration_needs_no_rounds(bucket, here, fitting, unbroken):
     assert_same_store(f"{bucket}/fit.zarr", unbroken(*BRIEF, *changed))
 
 
+@pytest.mark.slow
 def test_table_survey_and_a_resumed_fit(server, bucket, command, here, table, fitting, unbroken):
     for path in table[::2]:
         s3fs.S3FileSystem().put_file(str(path), f"{bucket}/{path.name}")
