@@ -149,11 +149,12 @@ def test_a_family_of_rare_species_is_found(result, world):
 
 
 def test_results_do_not_depend_on_how_much_is_held(result, monkeypatch):
-    want = result.discoveries(fdr=1)
+    want, taxa = result.discoveries(fdr=1), result.taxon_responses(fdr=1)
     monkeypatch.setattr("flair_dask.results.testing.IN_MEMORY", 48 * 50)
     monkeypatch.setattr("flair_dask.results.testing.ENTRIES_AT_ONCE", 1000)
     monkeypatch.setattr(hypotheses, "VALUES_AT_ONCE", 70)
     pd.testing.assert_frame_equal(result.discoveries(fdr=1), want)
+    pd.testing.assert_frame_equal(result.taxon_responses(fdr=1), taxa)
 
 
 def test_exports(result, tmp_path, monkeypatch):

@@ -5,6 +5,8 @@ taxon's weighted mean is compared with that of all other species. Its members sh
 errors, so their mean loadings add the shared term, which does not shrink with their number.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
@@ -17,6 +19,7 @@ from flair_dask.results.hypotheses import Hypothesis
 from flair_dask.results.stored import StoredFit
 from flair_dask.results.testing import FEWEST_PRESENCES, Evidence, evidence
 from flair_dask.stores import survey_schema
+from flair_dask.stores.arrays import spans
 
 USUAL_RANKS = ("family", "genus")
 FEWEST_SPECIES = 2
@@ -41,25 +44,52 @@ def taxon_responses(fit: StoredFit, term: str | None, rank: str | None, fdr: flo
     singles = [Hypothesis.of_columns(fit, names[column], [column]) for column in columns]
     if not singles:
         return pd.DataFrame(columns=COLUMNS)
-    among, sums = _variances_among_species(fit, singles), dict.fromkeys(ranks, pd.DataFrame())
+    among, calibration = _variances_among_species(fit, singles), None
+    sums = [_TaxonSums.empty(fit, name, len(singles)) for name in ranks]
     for part in evidence(fit, 1):
         presences = fit[survey_schema.PRESENCES].take(part.positions)
         taxa = fit[survey_schema.TAXONOMY].take(part.positions)
-        terms = np.column_stack([np.ones(len(taxa)), presences, *_weighted(part, singles, among)])
-        for name in ranks:
-            found = pd.DataFrame(terms).groupby(taxa[:, fit.metadata.ranks.index(name)]).sum()
-            sums[name] = found.add(sums[name], fill_value=0) if len(sums[name]) else found
+        weighted = np.stack(_weighted(part, singles, among), axis=1)
+        for each in sums:
+            each.add(taxa[:, fit.metadata.ranks.index(each.rank)], presences, weighted)
         calibration = part.calibration
     frames = [
-        _compare(calibration, single, number, totals).assign(rank=name)
-        for name, totals in sums.items()
-        if len(totals)
+        _compare(calibration, single, each, number)
+        for each in sums
         for number, single in enumerate(singles)
+        if calibration
     ]
     table = (
         pd.concat(frames, ignore_index=True)[COLUMNS] if frames else pd.DataFrame(columns=COLUMNS)
     )
     return table[table["q_value"] <= fdr].sort_values("p_value", kind="stable", ignore_index=True)
+
+
+@dataclass(frozen=True)
+class _TaxonSums:
+    """For each taxon of a rank: its species, their presences, and their `weighted` terms."""
+
+    rank: str
+    names: pd.Index
+    species: np.ndarray
+    presences: np.ndarray
+    weighted: np.ndarray
+
+    @classmethod
+    def empty(cls, fit: StoredFit, rank: str, columns: int) -> "_TaxonSums":
+        taxonomy, level = fit[survey_schema.TAXONOMY], fit.metadata.ranks.index(rank)
+        found: set[str] = set()
+        for chunk in spans(fit.p, taxonomy.chunks[0]):
+            found.update(taxonomy[chunk][:, level])
+        names = pd.Index(sorted(found), dtype=object)
+        species, presences = np.zeros((2, len(names)), int)
+        return cls(rank, names, species, presences, np.zeros((len(names), columns, 2 + fit.k)))
+
+    def add(self, taxa: np.ndarray, presences: np.ndarray, weighted: np.ndarray) -> None:
+        rows = self.names.get_indexer(pd.Index(taxa, dtype=object))
+        np.add.at(self.species, rows, 1)
+        np.add.at(self.presences, rows, presences)
+        np.add.at(self.weighted, rows, weighted)
 
 
 def _ranks(fit: StoredFit, rank: str | None) -> list[str]:
@@ -107,12 +137,11 @@ def _weighted(part: Evidence, singles: list[Hypothesis], among: np.ndarray) -> l
 
 
 def _compare(
-    calibration: Calibration, single: Hypothesis, number: int, totals: pd.DataFrame
+    calibration: Calibration, single: Hypothesis, taxa: _TaxonSums, number: int
 ) -> pd.DataFrame:
-    width = 2 + calibration.layout.k
-    sums = totals.to_numpy()[:, 2 + number * width :][:, :width]
-    is_tested = (totals.index != "") & (totals[0] >= FEWEST_SPECIES) & (totals[0] < totals[0].sum())
-    inside, outside, totals = sums[is_tested], sums.sum(axis=0) - sums[is_tested], totals[is_tested]
+    sums, species = taxa.weighted[:, number], taxa.species
+    is_tested = (taxa.names != "") & (species >= FEWEST_SPECIES) & (species < species.sum())
+    inside, outside = sums[is_tested], sums.sum(axis=0) - sums[is_tested]
     gaps = inside[:, 1:] / inside[:, :1] - outside[:, 1:] / outside[:, :1]
     difference, loadings = gaps[:, 0], gaps[:, 1:]
     contrast = np.eye(calibration.layout.q)[single.columns] * single.contrasts
@@ -122,10 +151,11 @@ def _compare(
     p_values = 2 * distribution(-np.abs(difference) / sd, dof)
     return pd.DataFrame(
         {
-            "taxon": totals.index.to_numpy(object),
+            "rank": taxa.rank,
+            "taxon": taxa.names[is_tested].to_numpy(object),
             "covariate": single.name,
-            "species": totals[0].to_numpy(int),
-            "presences": totals[1].to_numpy(int),
+            "species": species[is_tested],
+            "presences": taxa.presences[is_tested],
             "estimate": inside[:, 1] / inside[:, 0],
             "difference": difference,
             "sd": sd,
