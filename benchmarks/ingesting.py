@@ -18,7 +18,7 @@ import flair_dask as fd
 from benchmarks.common import Row, warm_cluster
 
 SAMPLES, BLOCK = 1000, 4000
-LEAST_SPEEDUP = 1.6
+LEAST_SPEEDUP, TURNS = 1.6, 3
 
 
 def counts(seed: int = 0) -> np.ndarray:
@@ -82,20 +82,19 @@ def seconds(table: Any, out: Path, client: Client) -> float:
 
 
 def ingest_workers(scratch: Path) -> Iterator[Row]:
-    tables = {
-        name: (make(scratch / f"some of {name}", 80_000), make(scratch / name, species))
-        for name, (make, species) in INPUTS.items()
-    }
-    times: dict[str, list[float]] = {name: [] for name in INPUTS}
-    for workers in (1, 2):
-        with warm_cluster(workers) as client:
-            for name, (small, large) in tables.items():
-                seconds(small, scratch / "survey.zarr", client)
-                times[name].append(seconds(large, scratch / "survey.zarr", client))
-    for name, (alone, together) in times.items():
-        yield Row(
-            f"Ingest {name}, {SAMPLES:,} × {INPUTS[name][1]:,}, on one worker and two",
-            f"{alone:.1f} s and {together:.1f} s: {alone / together:.2f}×",
-            f"{LEAST_SPEEDUP}×",
-            alone / together >= LEAST_SPEEDUP,
-        )
+    """The two clusters take turns, so that a slow spell of the machine falls on both."""
+    out = scratch / "survey.zarr"
+    with warm_cluster(1) as one, warm_cluster(2) as two:
+        for name, (make, species) in INPUTS.items():
+            small, large = make(scratch / f"some of {name}", 80_000), make(scratch / name, species)
+            _, *turns = (
+                [seconds(table, out, client) for client in (one, two)]
+                for table in (small, *[large] * TURNS)
+            )
+            alone, together = np.median(turns, axis=0)
+            yield Row(
+                f"Ingest {name}, {SAMPLES:,} × {species:,}, on one worker and two",
+                f"{alone:.1f} s and {together:.1f} s: {alone / together:.2f}×",
+                f"{LEAST_SPEEDUP}×",
+                alone / together >= LEAST_SPEEDUP,
+            )
