@@ -1,5 +1,6 @@
 """Ingest as tasks: one worker against two, on warm clusters."""
 
+import os
 import shutil
 import time
 from collections.abc import Iterator
@@ -87,6 +88,7 @@ def ingest_workers(scratch: Path) -> Iterator[Row]:
     with warm_cluster(1) as one, warm_cluster(2) as two:
         for name, (make, species) in INPUTS.items():
             small, large = make(scratch / f"some of {name}", 80_000), make(scratch / name, species)
+            os.sync()  # or the kernel writes the new input out during the turns
             _, *turns = (
                 [seconds(table, out, client) for client in (one, two)]
                 for table in (small, *[large] * TURNS)
