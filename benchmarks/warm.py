@@ -53,7 +53,8 @@ def peer() -> Iterator[Row]:
     y, x = arrays()
     with warm_cluster() as client:
         ours = median_fit(client, y, x, k=K)
-    theirs = seconds_of(lambda: glmpca(y.T.astype(float), K, fam="bern", X=x))
+    # It centres X in place.
+    theirs = seconds_of(lambda: glmpca(y.T.astype(float), K, fam="bern", X=x.copy()))
     measured = f"{theirs:.1f} s against {ours:.2f} s: {theirs / ours:.0f}×"
     yield Row("glmpca on the same table", measured, "25×", theirs / ours >= 25)
 

@@ -13,7 +13,9 @@ CASES = pd.read_csv(FOLDER / "CASES.tsv", sep="\t", quoting=csv.QUOTE_NONE).fill
 
 
 @pytest.mark.parametrize(
-    "case", CASES.itertuples(), ids=lambda case: case.taxonomy or f"{case.table} {case.covariates}"
+    "case",
+    list(CASES.itertuples()),
+    ids=lambda case: case.taxonomy or f"{case.table} {case.covariates}",
 )
 def test_each_is_read_without_a_refusal(read, case):
     table, covariates, taxonomy = (
