@@ -6,6 +6,7 @@ With this type they stay in registers, and the code reads like the scalar algori
 
 import operator
 from collections.abc import Callable
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -109,7 +110,7 @@ def strips(dtype: type[np.floating], *heights: int) -> list[np.ndarray]:
     """Strips of ones with these numbers of rows, on cache lines."""
     raw = np.ones((sum(heights) + 1) * LANES, dtype)
     aligned = raw[-raw.ctypes.data % 64 // raw.itemsize :][: raw.size - LANES].reshape(-1, LANES)
-    return np.split(aligned, np.cumsum(heights[:-1]))
+    return [aligned[top:bottom] for top, bottom in pairwise(accumulate(heights, initial=0))]
 
 
 @compiled
