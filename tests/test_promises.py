@@ -5,8 +5,10 @@ import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from released_answers import answers
 from surface import surface
 
 import flair_dask as fd
@@ -14,14 +16,18 @@ from flair_dask import options, read_options
 from flair_dask.option_fields import option
 
 DATA = Path(__file__).parent / "data"
-RELEASED = json.loads((DATA / "surface-0.1.json").read_text())
+RELEASED = {
+    f"{file.stem}: {name}": parts
+    for file in sorted(DATA.glob("surface-*.json"))
+    for name, parts in json.loads(file.read_text()).items()
+}
 # The command that made each fit of format-1.zip.
 FORMAT_1 = {"formula": "~ ph + site + season(date, harmonics=1)", "k": 1, "draws": 2}
 
 
 @pytest.mark.parametrize("name", RELEASED)
 def test_a_released_call_still_means_the_same(name):
-    now, then = surface()[name], RELEASED[name]
+    now, then = surface()[name.partition(": ")[2]], RELEASED[name]
     if "prior" in then and now["prior"][1] == "None":
         # Left out, it is still the published prior for every call that 0.1 could make.
         then = then | {"prior": [then["prior"][0], "None"]}
@@ -100,3 +106,21 @@ def test_a_fit_that_a_release_left_unfinished_starts_again(unpacked, fit, capsys
     assert "its rounds start again" in said
     assert "Reusing" in said  # the table that it had ingested
     assert_allclose(got.posterior.beta, fit(*files, **model).posterior.beta)
+
+
+@pytest.mark.parametrize("model", ["published", "groups", "space"])
+def test_a_released_fit_of_a_study_design_is_reused_and_answers_as_it_did(
+    unpacked, fit, monkeypatch, model
+):
+    monkeypatch.chdir(unpacked("format-2-designs"))
+    released, out = json.loads(Path("expected.json").read_text())[model], Path(f"{model}.zarr")
+    before, files = contents(out), ("counts.csv", "samples.csv")
+    got = fit(*files, taxonomy="taxonomy.csv", k=2, draws=2, out=out, **released["command"])
+    assert contents(out) == before
+    now = answers(got, pd.read_csv("samples.csv", index_col=0).head(3))
+    for question, table in released["answers"].items():
+        assert list(now[question])[: len(table)] == list(table)  # it may gain columns at its end
+        for name, column in table.items():
+            pd.testing.assert_series_equal(
+                pd.Series(now[question][name]), pd.Series(column), rtol=1e-4, atol=1e-7
+            )
