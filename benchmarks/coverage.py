@@ -17,11 +17,11 @@ from scipy import special
 
 import flair_dask as fd
 from benchmarks.common import markdown, warm_cluster
-from flair_dask.kernels.associations import Side
+from flair_dask.analyses import associations
+from flair_dask.analyses.stored import StoredFit
+from flair_dask.kernels.inference.associations import Side
 from flair_dask.model.calibration import Calibration
 from flair_dask.options import CALIBRATIONS
-from flair_dask.results import associations
-from flair_dask.results.stored import StoredFit
 from flair_dask.stores import fit_schema
 from flair_dask.stores.location import Location
 

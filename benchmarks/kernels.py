@@ -8,9 +8,10 @@ from scipy import special
 
 from benchmarks.common import Row
 from flair_dask.fitting.plan import Plan
-from flair_dask.kernels import columns, packed, rows
-from flair_dask.kernels.layout import Layout
-from flair_dask.kernels.links import Link
+from flair_dask.kernels.numerics import packed
+from flair_dask.kernels.numerics.layout import Layout
+from flair_dask.kernels.numerics.links import Link
+from flair_dask.kernels.published import columns, rows
 from flair_dask.runtime.process import tuned_process
 
 Q = K = 10

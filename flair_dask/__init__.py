@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from flair_dask.api import fit
     from flair_dask.fitting.ingesting import ingest
     from flair_dask.options import Options
-    from flair_dask.results.fit import Fit, open_fit
+    from flair_dask.results import Fit, open_fit
     from flair_dask.stores.survey import Survey, open_survey
     from flair_dask.validation.cross_validation import cross_validate
     from flair_dask.validation.simulate import simulate
@@ -31,13 +31,13 @@ __all__ = [
 
 # Names load on first use: the scientific stack takes seconds to import.
 _HOMES = {
-    "Fit": "results.fit",
+    "Fit": "results",
     "Options": "options",
     "Survey": "stores.survey",
     "cross_validate": "validation.cross_validation",
     "fit": "api",
     "ingest": "fitting.ingesting",
-    "open_fit": "results.fit",
+    "open_fit": "results",
     "open_survey": "stores.survey",
     "simulate": "validation.simulate",
 }

@@ -5,14 +5,14 @@ from typing import Any, Literal
 
 from distributed import Client
 
+from flair_dask.analyses.cautions import fitting_cautions
+from flair_dask.analyses.stored import StoredFit
 from flair_dask.fitting.inputs import Inputs
 from flair_dask.fitting.run import fit_into
 from flair_dask.options import CalibrationName, LinkName, Options, PriorName, check_whole
 from flair_dask.progress import Progress
 from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
-from flair_dask.results.cautions import fitting_cautions
-from flair_dask.results.fit import Fit
-from flair_dask.results.stored import StoredFit
+from flair_dask.results import Fit
 from flair_dask.runtime.cluster import Resources
 from flair_dask.stores.location import Location, PathLike
 

@@ -11,7 +11,7 @@ import snippets
 from snippets import PAGES, ROOT
 
 import flair_dask as fd
-from flair_dask.results.plots import Plots
+from flair_dask.presenting.plots import Plots
 
 # A page that starts from its own data, and a file that its snippets leave.
 SELF_CONTAINED = {

@@ -14,7 +14,7 @@ SOURCE = Path(fd.__file__).parent
 # Each layer may import those before it. "" is the loose modules at the top, such as the options.
 LAYERS = (
     *("", "kernels", "values", "stores", "model", "readers", "runtime", "fitting"),
-    *("results", "validation", "api", "cli"),
+    *("analyses", "presenting", "results", "validation", "api", "cli"),
 )
 MODULES = {
     ".".join(file.relative_to(SOURCE.parent).with_suffix("").parts).removesuffix(".__init__"): file
@@ -46,8 +46,8 @@ def depth(module):
 
 
 def test_lazy_imports_are_seen():
-    source = "def f():\n    from flair_dask.results import fit\n"
-    assert list(imports_of(source)) == ["flair_dask.results.fit"]
+    source = "def f():\n    from flair_dask.analyses import stored\n"
+    assert list(imports_of(source)) == ["flair_dask.analyses.stored"]
 
 
 def test_imports_run_downwards():

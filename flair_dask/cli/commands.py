@@ -74,7 +74,7 @@ def sample(store: str, **arguments: Any) -> None:
 
 
 def summary(store: str) -> None:
-    from flair_dask.results.summary import unfinished
+    from flair_dask.presenting.summary import unfinished
 
     location = Location.of(store)
     header = groups.read_header(location)
@@ -91,7 +91,7 @@ def summary(store: str) -> None:
 def predict(
     store: str, out: str, richness: bool = False, overwrite: bool = False, **arguments: Any
 ) -> None:
-    from flair_dask.results.export import SUFFIXES, check_table_path, write_table
+    from flair_dask.presenting.export import SUFFIXES, check_table_path, write_table
 
     result = fd.open_fit(store)
     if richness and "level" in arguments:
@@ -108,7 +108,7 @@ def predict(
 
 
 def cv(out: str | None = None, overwrite: bool = False, **arguments: Any) -> None:
-    from flair_dask.results.export import check_table_path, write_table
+    from flair_dask.presenting.export import check_table_path, write_table
 
     if out:
         check_table_path(out, overwrite)
@@ -121,7 +121,7 @@ def cv(out: str | None = None, overwrite: bool = False, **arguments: Any) -> Non
 def export(
     store: str, out: str, what: Any = "coefficients", overwrite: bool = False, **arguments: Any
 ) -> None:
-    from flair_dask.results.export import write_table
+    from flair_dask.presenting.export import write_table
 
     result = fd.open_fit(store)
     if "top" in arguments and what != "partners":

@@ -4,40 +4,44 @@ import numpy as np
 
 from flair_dask.fitting.job import Job
 from flair_dask.fitting.rounds import Solution
-from flair_dask.kernels import fields, packed
+from flair_dask.kernels.numerics import packed
+from flair_dask.kernels.pooled import fields
 from flair_dask.model.ignored_groups import ignored_groups
-from flair_dask.model.sampling import OwnEffects, Sampling
-from flair_dask.model.scores import fit_scores
+from flair_dask.model.random_terms import RandomEffects, RandomTerms
+from flair_dask.model.score_model import fit_scores
 from flair_dask.stores import fit_schema
-from flair_dask.stores.metadata import DependenceFacts, OwnEffectFacts, TermFacts
+from flair_dask.stores.metadata import DependenceFacts, RandomEffectFacts, TermFacts
 
 
 def write_dependence(job: Job, solution: Solution) -> tuple[DependenceFacts | None, list[str]]:
     """Store the scores' mixed model, if the formula has one. Also return any caution."""
-    design, sampling = job.design, job.design.sampling
-    if not sampling.places:
+    design, random_terms = job.design, job.design.random_terms
+    if not random_terms.places:
         return None, ignored_groups(design, solution.factors)
     job.runner.progress.stage("Modelling the scores")
     assert solution.factor_covariance is not None
     spread = packed.unpack(solution.factor_covariance.mean(axis=0, dtype=np.float64))
     strength = solution.loadings_strength
-    model, found, residuals = fit_scores(sampling, design.x, solution.factors, spread, strength)
+    model, found, residuals = fit_scores(random_terms, design.x, solution.factors, spread, strength)
     fit_schema.SCORE_EFFECTS.write(job.store, model.effects)
     fit_schema.SCORE_ERRORS.write(job.store, model.errors)
-    if grouping := sampling.grouping:
+    if grouping := random_terms.grouping:
         fit_schema.GROUP_MEMBERS.write(job.store, grouping.pattern.members)
         fit_schema.GROUP.write(
-            job.store, [name for own in sampling.own_effects for name in _names(sampling, own)]
+            job.store,
+            [name for own in random_terms.random_effects for name in _names(random_terms, own)],
         )
     facts = DependenceFacts(
         terms=[
             TermFacts(name=each.term.name, levels=each.count, unit=each.unit)
-            for each in sampling.places
+            for each in random_terms.places
         ],
         components=model.components,
         own_effects=[
-            OwnEffectFacts(term=own.term, variance=variance, width=_width(sampling, own))
-            for own, variance in zip(sampling.own_effects, solution.effect_variances, strict=True)
+            RandomEffectFacts(term=own.term, variance=variance, width=_width(random_terms, own))
+            for own, variance in zip(
+                random_terms.random_effects, solution.effect_variances, strict=True
+            )
         ],
         strength=strength.tolist(),
         uncertainty=found.uncertainty.tolist(),
@@ -46,15 +50,15 @@ def write_dependence(job: Job, solution: Solution) -> tuple[DependenceFacts | No
     return facts, ignored_groups(design, residuals)
 
 
-def _names(sampling: Sampling, own: OwnEffects) -> list[str]:
-    places, count = sampling.places[own.term], int(own.codes.max()) + 1
+def _names(random_terms: RandomTerms, own: RandomEffects) -> list[str]:
+    places, count = random_terms.places[own.term], int(own.codes.max()) + 1
     clusters = (f"cluster {number + 1} of {count}" for number in range(count))
     labels = places.labels if places.term.kind == "group" else clusters
     return [f"{places.term.name} = {label}" for label in labels]
 
 
-def _width(sampling: Sampling, own: OwnEffects) -> float | None:
-    places = sampling.places[own.term]
+def _width(random_terms: RandomTerms, own: RandomEffects) -> float | None:
+    places = random_terms.places[own.term]
     if places.term.kind == "group":
         return None
     return fields.cluster_width(places.positions[places.codes], own.codes)

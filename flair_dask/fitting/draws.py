@@ -10,8 +10,8 @@ from dask.utils import format_bytes
 
 from flair_dask.errors import DamageError, FlairError
 from flair_dask.fitting.plan import DRAWS_PER_CHUNK, draw_chunk
-from flair_dask.kernels import draws
-from flair_dask.kernels.layout import Layout
+from flair_dask.kernels.inference import draws
+from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.model.calibration import Calibration
 from flair_dask.runtime.tasks import Runner
 from flair_dask.stores import fit_schema

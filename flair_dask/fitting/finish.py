@@ -12,9 +12,9 @@ from flair_dask.fitting.dependence import write_dependence
 from flair_dask.fitting.job import Job, Problem
 from flair_dask.fitting.rounds import Solution, verify
 from flair_dask.fitting.twins import RARE_PRESENCES
-from flair_dask.kernels.inflation import Candidates
-from flair_dask.kernels.status import Status, classify
-from flair_dask.kernels.tiles import species_major
+from flair_dask.kernels.inference.status import Status, classify
+from flair_dask.kernels.numerics.tiles import species_major
+from flair_dask.kernels.published.inflation import Candidates
 from flair_dask.stores import fit_schema, survey_schema
 from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.checkpoints import State
@@ -45,7 +45,7 @@ def finish(job: Job, setup: FitSetup, state: State[Any, Any], solution: Solution
     if solution.factor_covariance is not None:
         fit_schema.FACTOR_COVARIANCE.write(job.store, solution.factor_covariance)
         extras.append(fit_schema.FACTOR_COVARIANCE.name)
-    if job.design.sampling.places:
+    if job.design.random_terms.places:
         extras.append(fit_schema.BETA_DOF.name)
     dependence, cautions = write_dependence(job, solution)
     outcome = FitOutcome(

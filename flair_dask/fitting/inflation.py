@@ -10,7 +10,7 @@ from functools import reduce
 import numpy as np
 
 from flair_dask.fitting.job import Job
-from flair_dask.kernels.inflation import Candidates, largest_term, weakest_partner
+from flair_dask.kernels.published.inflation import Candidates, largest_term, weakest_partner
 from flair_dask.stores import fit_schema
 from flair_dask.stores.arrays import StoredArray
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from flair_dask.fitting.plan import Plan
 from flair_dask.fitting.species_inputs import AboutSpecies
-from flair_dask.kernels.layout import Layout
-from flair_dask.kernels.links import Link
+from flair_dask.kernels.numerics.layout import Layout
+from flair_dask.kernels.numerics.links import Link
 from flair_dask.model.design import Design
 from flair_dask.options import Options, Settings
 from flair_dask.runtime.tasks import Runner

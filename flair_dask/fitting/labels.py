@@ -29,7 +29,7 @@ def write_labels(job: Job, k: int) -> None:
         source = variable.open(job.survey.location)
         chunks = (min(NAMES_PER_CHUNK, job.plan.p), *source.shape[1:])
         copies.append((source, variable.create(group, source.shape, chunks)))
-    job.runner.chores("labels", _copy, copies, spans(job.plan.p, NAMES_PER_CHUNK))
+    job.runner.reduce_light("labels", _copy, copies, spans(job.plan.p, NAMES_PER_CHUNK))
 
 
 def _copy(copies: list[tuple[StoredArray, StoredArray]], span: slice) -> int:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flair_dask.fitting.job import Job
-from flair_dask.kernels.start import filled
+from flair_dask.kernels.published.start import filled
 from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import StoredArray, spans
 
@@ -28,7 +28,7 @@ def gather_panel(job: Job) -> Panel:
         survey_schema.OBSERVED.open(job.survey.location),
         size,
     )
-    leaders = job.runner.chores(
+    leaders = job.runner.reduce_light(
         "start-census",
         _census,
         tallies,

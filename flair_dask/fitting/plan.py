@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from flair_dask.kernels import packed
-from flair_dask.kernels.layout import Layout
-from flair_dask.kernels.start import OVERSAMPLING
+from flair_dask.kernels.numerics import packed
+from flair_dask.kernels.numerics.layout import Layout
+from flair_dask.kernels.published.start import OVERSAMPLING
 from flair_dask.runtime.memory import MB, WorkerSize
 from flair_dask.runtime.tasks import FAN_IN
 from flair_dask.stores.arrays import spans

@@ -6,7 +6,7 @@ import numpy as np
 
 from flair_dask.fitting.job import Job, Problem
 from flair_dask.fitting.panel import Panel, left_vectors
-from flair_dask.kernels import start
+from flair_dask.kernels.published import start
 
 # Rare species add to the penalty but hardly to the likelihood, so they would drag k down.
 COMMON = 15

@@ -34,7 +34,7 @@ class Solution:
     # Each sample's packed U_i, and arrays with a row for each species to copy into the fit.
     factor_covariance: np.ndarray | None = None
     extras: dict[Variable, Gathered | StoredArray] = field(default_factory=dict)
-    # For the terms of the sampling: each factor's Σ_j λ², and the community's σ² by grouping.
+    # For the random terms: each factor's Σ_j λ², and the community's σ² by grouping.
     loadings_strength: np.ndarray = field(default_factory=lambda: np.zeros(0))
     effect_variances: tuple[float, ...] = ()
 
@@ -81,7 +81,7 @@ def run_rounds(model: Model[Species, Learned]) -> State[Species, Learned]:
     return state
 
 
-def is_level(before: float, after: float, tolerance: float) -> bool:
+def has_converged(before: float, after: float, tolerance: float) -> bool:
     return bool(abs(after - before) <= tolerance * abs(before))
 
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from flair_dask.fitting.job import Job, Problem
-from flair_dask.kernels import rows
-from flair_dask.kernels.layout import Layout
-from flair_dask.kernels.newton import Ascent
-from flair_dask.kernels.tiles import Sums
+from flair_dask.kernels.numerics.layout import Layout
+from flair_dask.kernels.numerics.newton import Ascent
+from flair_dask.kernels.numerics.tiles import Sums
+from flair_dask.kernels.published import rows
 from flair_dask.runtime.tasks import Graph, Key, add_each
 from flair_dask.stores.arrays import StoredArray
 

@@ -15,8 +15,8 @@ from flair_dask.fitting.priors import PRIORS
 from flair_dask.fitting.recalibrating import ADJUSTABLE, recalibrate
 from flair_dask.fitting.rounds import run_rounds
 from flair_dask.fitting.species_inputs import AboutSpecies
-from flair_dask.kernels.layout import Layout
-from flair_dask.kernels.links import Link
+from flair_dask.kernels.numerics.layout import Layout
+from flair_dask.kernels.numerics.links import Link
 from flair_dask.model.design import Design
 from flair_dask.options import Settings
 from flair_dask.progress import Progress

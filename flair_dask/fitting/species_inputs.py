@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from flair_dask.kernels.phylogeny import place_species
-from flair_dask.kernels.relatives import Tree
+from flair_dask.kernels.pooled.phylogeny import place_species
+from flair_dask.kernels.pooled.relatives import Tree
 from flair_dask.model.traits import TraitDesign
 from flair_dask.read_options import ReadOptions
 from flair_dask.readers.aliases import CovariatesLike

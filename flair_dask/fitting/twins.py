@@ -12,7 +12,7 @@ import numpy as np
 
 from flair_dask.fitting.job import Expand, Job, unchanged
 from flair_dask.fitting.plan import default_block
-from flair_dask.kernels.tiles import column_hashes
+from flair_dask.kernels.numerics.tiles import column_hashes
 from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import Gathered, StoredArray, Variable, spans
 from flair_dask.stores.survey_schema import SURVEY_CHUNK_SAMPLES
@@ -62,7 +62,7 @@ def merge_twins(job: Job, key: StoredArray | None = None) -> Merged:
     )
     twin = TWIN.create(folder, (plan.p,), within.chunks)
     plan = replace(plan, p=kinds, block=block)
-    runner.chores("twins-number", _number, (within, twin, offsets), windows)
+    runner.reduce_light("twins-number", _number, (within, twin, offsets), windows)
     runner.reduce("twins-merge", _merge, (job.problem.y, within, offsets, merged), plan.blocks)
     problem = replace(job.problem, y=merged.y, multiplicities=merged.multiplicity)
     return Merged(

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import special
 
-from flair_dask.kernels import draws, packed
-from flair_dask.kernels.layout import Layout
+from flair_dask.kernels.inference import draws
+from flair_dask.kernels.numerics import packed
+from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.model.design import user_units
 from flair_dask.options import CalibrationName
 from flair_dask.stores.metadata import DependenceFacts, FitOutcome, FitSetup

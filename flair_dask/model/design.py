@@ -13,7 +13,7 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.model import formula as formulas
 from flair_dask.model.evaluation import Evaluator, Learned
 from flair_dask.model.functions import as_days, is_categorical
-from flair_dask.model.sampling import Sampling
+from flair_dask.model.random_terms import RandomTerms
 from flair_dask.model.terms import Term, check_columns, split
 from flair_dask.model.tokens import quoted
 from flair_dask.stores.metadata import Encoding
@@ -35,7 +35,7 @@ class Design:
     centre: np.ndarray
     scale: np.ndarray
     x: np.ndarray
-    sampling: Sampling
+    random_terms: RandomTerms
     _parsed: formulas.Formula
     _spec: ModelSpec
     _learned: Learned
@@ -72,15 +72,15 @@ class Design:
         x = (raw - centre) / scale
         _check_rank(x, columns)
         terms = {parsed.name_of(term): [*indices] for term, indices in spec.term_indices.items()}
-        sampling = Sampling.of(random, covariates, x, columns)
+        random_terms = RandomTerms.of(random, covariates, x, columns)
         formula = " + ".join([formula, *map(str, random)])
         fixed = (variables, columns, terms, centre, scale, x)
-        return cls(formula, covariates, *fixed, sampling, parsed, spec, learned)
+        return cls(formula, covariates, *fixed, random_terms, parsed, spec, learned)
 
     @property
     def all_variables(self) -> list[str]:
         """`variables` are those of the fixed terms. These include groups and coordinates."""
-        return [*dict.fromkeys([*self.variables, *self.sampling.variables])]
+        return [*dict.fromkeys([*self.variables, *self.random_terms.variables])]
 
     @property
     def to_user(self) -> np.ndarray:
@@ -99,7 +99,7 @@ class Design:
         )
 
     def cautions(self) -> list[str]:
-        return self.sampling.cautions + [
+        return self.random_terms.cautions + [
             f"The levels {listing(group)} of {name!r} differ only in case or spaces, and are "
             "fitted as different levels. If they are one, make them the same and fit again."
             for name in self.all_variables

@@ -6,7 +6,7 @@ from scipy import special
 
 from flair_dask.errors import listing
 from flair_dask.model.design import DEPTH, Design
-from flair_dask.model.sampling import within_groups
+from flair_dask.model.random_terms import within_groups
 from flair_dask.model.tokens import quoted
 
 LEAST_SHARE = 0.05

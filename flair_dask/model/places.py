@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.kernels import fields
+from flair_dask.kernels.pooled import fields
 from flair_dask.model.functions import as_days, is_categorical
 from flair_dask.model.terms import Term
 

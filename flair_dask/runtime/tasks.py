@@ -268,7 +268,7 @@ class Runner:
         keys = graph.fold(function, shared, items, combine, fan_in=fan_in)
         return reduce(combine, self.compute(graph, keys))
 
-    def chores(
+    def reduce_light(
         self,
         name: str,
         function: Callable[[Shared, Item], Result],

@@ -16,7 +16,7 @@ from flair_dask.errors import DamageError
 from flair_dask.stores.checked_store import CheckedStore
 from flair_dask.stores.chunks import BLOSC, ZSTD_LEVEL, LocalChunks
 from flair_dask.stores.location import Location, write_guard
-from flair_dask.stores.patience import patiently
+from flair_dask.stores.retries import retrying
 
 if TYPE_CHECKING:
     import dask.array
@@ -80,7 +80,7 @@ class StoredArray:
             values = np.ascontiguousarray(values)
         write_guard.get()()
         array = _open(self.location, self.metadata, True)
-        patiently(lambda: array.__setitem__(selection, values))
+        retrying(lambda: array.__setitem__(selection, values))
 
     @property
     def _direct(self) -> LocalChunks | None:

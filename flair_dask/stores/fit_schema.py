@@ -53,10 +53,10 @@ _BY_GROUP = ("species", "group")
 BETA_DOF = Variable("beta_dof", _BY_COVARIATE, "float32", "degrees of freedom of beta_sd")
 GROUP = Variable("group", ("group",), "str", "term and group")
 GROUP_MEMBERS = Variable("group_members", ("sample", "grouping"), "int32", "the sample's groups")
-GROUP_EFFECTS = Variable("group_effects", _BY_GROUP, "float32", "the species' own effect")
+GROUP_EFFECTS = Variable("group_effects", _BY_GROUP, "float32", "the species' random effect")
 GROUP_SPREAD = Variable("group_spread", _BY_GROUP, "float32", "what it adds to the variance of z")
 GROUP_VARIANCE = Variable(
-    "group_variance", ("species", "grouping"), "float32", "variance of the species' own effects"
+    "group_variance", ("species", "grouping"), "float32", "variance of the species' random effects"
 )
 SCORE_EFFECTS = Variable(
     "score_effects", ("score_level", "factor"), "float64", "scores of X's columns and of the levels"

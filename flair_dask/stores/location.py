@@ -21,7 +21,7 @@ from urllib.parse import urlsplit
 import fsspec
 
 from flair_dask.errors import ClusterError, DamageError, FlairError, import_extra
-from flair_dask.stores.patience import PASSING, Result, patiently
+from flair_dask.stores.retries import PASSING, Result, retrying
 
 PathLike = str | os.PathLike[str]
 # Raises if the running task may no longer write.
@@ -102,7 +102,7 @@ class Location:
         """What `reader` makes of the URL. None means that it is not there, and nothing else."""
         with self.reaching():
             try:
-                return patiently(lambda: reader(self.url)) if self.is_local else reader(self.url)
+                return retrying(lambda: reader(self.url)) if self.is_local else reader(self.url)
             except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
                 return None
             except OSError as error:
@@ -158,7 +158,7 @@ class Location:
         """Replace the file in one step, so that no reader sees half of it."""
         write_guard.get()()
         if self.is_local:
-            patiently(lambda: self._replace(parts))
+            retrying(lambda: self._replace(parts))
             return
         with self.reaching():
             self.fs.pipe_file(self.url, b"".join(parts))
@@ -201,7 +201,7 @@ class Location:
     def remove(self) -> None:
         if self.is_local:
             # A worker that was given up for lost may be writing here still.
-            patiently(lambda: _remove(self.url), (*PASSING, errno.ENOTEMPTY))
+            retrying(lambda: _remove(self.url), (*PASSING, errno.ENOTEMPTY))
             return
         with self.reaching(), suppress(FileNotFoundError):
             if not glob.has_magic(self.url):

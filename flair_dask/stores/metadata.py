@@ -175,8 +175,8 @@ class ComponentFacts:
 
 
 @dataclass(frozen=True, kw_only=True)
-class OwnEffectFacts:
-    """One grouping of the species' own effects. Clusters in space or time have a `width`."""
+class RandomEffectFacts:
+    """One grouping of the species' random effects. Clusters in space or time have a `width`."""
 
     term: int
     variance: float
@@ -189,7 +189,7 @@ class DependenceFacts:
 
     terms: list[TermFacts]
     components: list[ComponentFacts]
-    own_effects: list[OwnEffectFacts]
+    own_effects: list[RandomEffectFacts]
     strength: list[float]
     uncertainty: list[list[float]]
     dof: float

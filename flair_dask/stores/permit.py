@@ -1,4 +1,4 @@
-"""A run's leave for its tasks to write, which ends when the store is finished or removed.
+"""A token that lets one run's tasks write to the store, until the store is finished or removed.
 
 A worker that was cut off goes on with its task, long after another has done it.
 """

@@ -15,7 +15,7 @@ RANK = Variable("rank", ("rank",), "str", "taxonomic rank")
 # In the truth of some simulations.
 SITE = Variable("site", ("sample",), "int32", "the sample's site or group")
 BASIS = Variable("basis", ("sample", "level"), "float32", "the groups, or the waves of a field")
-EFFECTS = Variable("effects", ("species", "level"), "float32", "the species' own effects")
+EFFECTS = Variable("effects", ("species", "level"), "float32", "the species' random effects")
 
 COVARIATES = "covariates"
 TRUTH = "truth"

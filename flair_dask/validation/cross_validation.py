@@ -10,11 +10,14 @@ import numpy as np
 import pandas as pd
 from distributed import Client
 
+from flair_dask.analyses.prediction import Predictor
+from flair_dask.analyses.sample_design import SampleDesign
+from flair_dask.analyses.stored import StoredFit
 from flair_dask.errors import FlairError
 from flair_dask.fitting.inputs import Inputs
 from flair_dask.fitting.run import fit_into, most_factors
 from flair_dask.fitting.species_inputs import SpeciesInputs
-from flair_dask.kernels import scores
+from flair_dask.kernels.inference import accuracy
 from flair_dask.model.design import Design
 from flair_dask.options import (
     LinkName,
@@ -27,9 +30,6 @@ from flair_dask.options import (
 from flair_dask.progress import Progress
 from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
 from flair_dask.readers.sources import Sources
-from flair_dask.results.prediction import Predictor
-from flair_dask.results.sample_design import SampleDesign
-from flair_dask.results.stored import StoredFit
 from flair_dask.runtime.cluster import Cluster, Resources
 from flair_dask.runtime.preflight import check_workers
 from flair_dask.runtime.tasks import Runner, add_each
@@ -132,7 +132,7 @@ def cross_validate(
         ]
         splits = _splits(design.covariates, holdout, folds, group, settings.seed)
         _check_splits(splits, design, models, survey.shape[1])
-        if scored := scored_groups(design.sampling, splits):
+        if scored := scored_groups(design.random_terms, splits):
             report.say(f"Scoring {scored}.")
         connected = cluster.client(survey.shape[0] * survey.shape[1])
         study = _Study(
@@ -197,7 +197,7 @@ class _Study:
 
     def score(
         self, split: Split, models: list[Settings], number: int, count: int
-    ) -> list[tuple[int, scores.Tally]]:
+    ) -> list[tuple[int, accuracy.Tally]]:
         progress, folder = self.runner.progress, self.folder / str(number)
         training = Inputs(
             Sources(self._training_survey(split, folder / "survey.zarr")), self.species
@@ -260,20 +260,20 @@ class _Scoring:
     presences: StoredArray
 
 
-def _tally(task: _Scoring, block: slice) -> scores.Tally:
+def _tally(task: _Scoring, block: slice) -> accuracy.Tally:
     y = task.split.testing(task.y[:, block], block.start)
     probability = task.predictor.tile(task.points, block)[0]
     classes = np.searchsorted(list(CLASSES.values()), task.presences[block], "right") - 1
     samples, species = np.nonzero(y >= 0)
     cells = (y[samples, species], probability[samples, species], classes[species])
-    return scores.tally(*cells, len(CLASSES))
+    return accuracy.tally(*cells, len(CLASSES))
 
 
-def _rows(results: tuple[tuple[int, scores.Tally], ...]) -> Iterator[dict[str, Any]]:
+def _rows(results: tuple[tuple[int, accuracy.Tally], ...]) -> Iterator[dict[str, Any]]:
     ranks, tallies = zip(*results, strict=True)
     k = sorted(ranks)[len(ranks) // 2]
-    totals = scores.Tally(*map(sum, zip(*tallies, strict=True)))  # type: ignore[arg-type]
+    totals = accuracy.Tally(*map(sum, zip(*tallies, strict=True)))  # type: ignore[arg-type]
     classes = {"all": slice(None)} | {name: slice(i, i + 1) for i, name in enumerate(CLASSES)}
     for name, chosen in classes.items():
         labels = {"model": "flair" if k else "baseline", "k": k, "prevalence": name}
-        yield labels | scores.scores(totals, chosen)
+        yield labels | accuracy.scores(totals, chosen)

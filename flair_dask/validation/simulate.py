@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import special
 
 from flair_dask.errors import FlairError
-from flair_dask.kernels.layout import Layout
-from flair_dask.kernels.links import Link
+from flair_dask.kernels.numerics.layout import Layout
+from flair_dask.kernels.numerics.links import Link
 from flair_dask.options import DESIGNS, LINKS, DesignName, LinkName, check_choice, check_whole
 from flair_dask.progress import Progress
 from flair_dask.stores import fit_schema, survey_schema
@@ -20,7 +20,7 @@ from flair_dask.stores.location import Location, PathLike
 from flair_dask.stores.survey import Survey, open_survey
 from flair_dask.stores.survey_tally import SpeciesBlock, numbered
 from flair_dask.stores.survey_writer import write_survey
-from flair_dask.validation.layouts import SampleLayout, lay_out
+from flair_dask.validation.sampling_schemes import SamplingScheme, draw_scheme
 
 CELLS_PER_BLOCK = 2**21
 CUT = 5.0
@@ -55,7 +55,7 @@ def simulate(
     - "grouped": as "main", in `groups` of equal size (by default n/10), named in `group`.
     - "spatial": as "main", at random places `east` and `north` in a square of side 100.
 
-    In the last two, x1, half of the factors' variance and each species' own effects, of sd 0.7,
+    In the last two, x1, half of the factors' variance and each species' random effects, of sd 0.7,
     follow the groups, or fields of range 20. The truth then has `effects`, and `basis @ effects`
     is their part of z. In "repeated" and "grouped" it has each sample's `site`.
     """
@@ -82,7 +82,7 @@ def simulate(
             report.say(f"Reusing {location}, which holds this simulation.")
         else:
             report.stage("Simulating")
-            layout = lay_out(n, q, k, design, whole.get("groups", 0), seed)
+            layout = draw_scheme(n, q, k, design, whole.get("groups", 0), seed)
             world = _World(layout, design, Link(link), seed)
             samples = numbered("sample", 0, n)
             covariates = pd.DataFrame(layout.x[:, 1:], samples, [f"x{i}" for i in range(1, q)])
@@ -94,7 +94,7 @@ def simulate(
 
 @dataclass(frozen=True)
 class _World:
-    samples: SampleLayout
+    samples: SamplingScheme
     design: DesignName
     link: Link
     seed: int

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.model.sampling import Sampling
+from flair_dask.model.random_terms import RandomTerms
 
 
 @dataclass(frozen=True)
@@ -71,10 +71,10 @@ def sample_folds(covariates: pd.DataFrame, folds: int, group: str | None, seed: 
     return [Split(np.flatnonzero(~test), np.flatnonzero(test)) for test in members]
 
 
-def scored_groups(sampling: Sampling, splits: list[Split]) -> str:
+def scored_groups(random_terms: RandomTerms, splits: list[Split]) -> str:
     """For each term, whether the scored samples lie in groups or at places that were fitted."""
     found = []
-    for places in sampling.places:
+    for places in random_terms.places:
         seen = [np.isin(places.codes[split.test], places.codes[split.train]) for split in splits]
         share = np.concatenate(seen).mean()
         which = "known" if share == 1 else "new" if share == 0 else f"{share:.0%} known"

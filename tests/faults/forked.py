@@ -8,6 +8,7 @@ import asyncio
 import logging
 import os
 import resource
+import signal
 import sys
 from pathlib import Path
 from types import ModuleType
@@ -37,7 +38,7 @@ def send_every_task(assign):
     """Make a small table take the passes that a very large one takes."""
     assign(inflation, "LEADERS", 2)
     assign(survey_schema, "LIGHT_CELLS", 0)
-    assign(Runner, "chores", Runner.reduce)
+    assign(Runner, "reduce_light", Runner.reduce)
     assign(model, "ROUGH_FROM_CELLS", 0)
     assign(pilot, "SPECIES_PER_SAMPLE", 1)
     assign(pilot, "FEWEST_SPECIES", 100)
@@ -46,6 +47,8 @@ def send_every_task(assign):
 def enter(function, arguments, log, folder, environment):
     """Become a session of its own, as a shell's job is, and run the function."""
     os.setsid()
+    # A shell makes its background jobs ignore SIGINT, and this process would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     network.enter(environment)
     os.chdir(folder)
     os.environ.clear()

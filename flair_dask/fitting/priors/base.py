@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from flair_dask.fitting.plan import Plan
     from flair_dask.fitting.rounds import Model
     from flair_dask.fitting.species_inputs import AboutSpecies
-    from flair_dask.kernels.layout import Layout
+    from flair_dask.kernels.numerics.layout import Layout
     from flair_dask.model.design import Design
     from flair_dask.runtime.tasks import Runner
     from flair_dask.stores.claim import Claim

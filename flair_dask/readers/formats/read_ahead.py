@@ -13,7 +13,7 @@ import pandas as pd
 
 from flair_dask.readers.annotations import lineages
 from flair_dask.readers.formats.staged_spill import LEFT_OUT, RunWriter, StagedRun, StagedSpill
-from flair_dask.readers.formats.wide_layout import Layout
+from flair_dask.readers.formats.wide_layout import WideLayout
 from flair_dask.readers.roles.evidence import Sums
 from flair_dask.readers.roles.rows import SummedCounts, probed, probes_among
 from flair_dask.readers.sheet import Batch, Divisible, Passage, Portion, PortionReader, Sheet
@@ -102,7 +102,7 @@ def taxonomy_of(batch: Batch, columns: dict[int, str]) -> pd.DataFrame | None:
 
 def read_ahead(
     sheet: Sheet,
-    layout: Layout,
+    layout: WideLayout,
     texts: list[int],
     reading: Reading,
     workers: Workers,

@@ -11,7 +11,7 @@ from flair_dask.readers.formats.matrix import labelled
 from flair_dask.readers.formats.read_ahead import PreparedCounts, read_ahead, taxonomy_of
 from flair_dask.readers.formats.spill import Spill
 from flair_dask.readers.formats.staged_spill import StagedSpill
-from flair_dask.readers.formats.wide_layout import Layout, find_layout
+from flair_dask.readers.formats.wide_layout import WideLayout, find_layout
 from flair_dask.readers.roles import profiles
 from flair_dask.readers.roles.judge import Axis
 from flair_dask.readers.roles.rows import Part, counted_rows, named_rows
@@ -52,7 +52,7 @@ def read_wide(sheet: Sheet, reading: Reading) -> Table:
 
 
 def _batches(
-    sheet: Sheet, layout: Layout, reading: Reading
+    sheet: Sheet, layout: WideLayout, reading: Reading
 ) -> tuple[Iterator[Batch], StagedSpill | None]:
     """By way of the workers, if that pays. Rows of samples then need a spill that they share."""
     workers = reading.workers
@@ -64,7 +64,7 @@ def _batches(
     return read_ahead(sheet, layout, texts, reading, workers, spill), spill
 
 
-def _rank_column(sheet: Sheet, layout: Layout) -> int | None:
+def _rank_column(sheet: Sheet, layout: WideLayout) -> int | None:
     rank = profiles.rank_column(sheet.keys)
     return rank if rank in layout.annotations else None
 
@@ -91,7 +91,7 @@ def read_by_sample(
 
 
 def _by_species(
-    sheet: Sheet, rows: Iterable[tuple[Part, np.ndarray]], layout: Layout, id_column: int
+    sheet: Sheet, rows: Iterable[tuple[Part, np.ndarray]], layout: WideLayout, id_column: int
 ) -> Iterator[SpeciesBlock]:
     rank = _rank_column(sheet, layout)
     are_taxa = profiles.are_taxa(sheet.keys, id_column)

@@ -23,7 +23,7 @@ _OTHER_IDS = {*names.ID_HEADERS, *names.TAXON_NUMBERS}
 
 
 @dataclass(frozen=True)
-class Layout:
+class WideLayout:
     species_in_rows: bool
     ids: int | None
     counts: np.ndarray
@@ -32,7 +32,7 @@ class Layout:
     taxonomy: dict[int, str]  # columns, with the header under which each is read
 
 
-def find_layout(sheet: Sheet, reading: Reading) -> Layout:
+def find_layout(sheet: Sheet, reading: Reading) -> WideLayout:
     if not len(sheet.head):
         raise FlairError(f"{sheet.name} has a header but no rows. Check that it is not cut off.")
     marked = marked_samples(sheet.header, reading.known_samples)
@@ -69,7 +69,7 @@ def find_layout(sheet: Sheet, reading: Reading) -> Layout:
     annotations = columns[~is_count & ~is_ignored].tolist()
     taxonomy = {at: header for at, header in taxonomy.items() if at in annotations}
     counted = pd.Index(labels[is_count], dtype=object)
-    return Layout(in_rows, ids, columns[is_count], counted, annotations, taxonomy)
+    return WideLayout(in_rows, ids, columns[is_count], counted, annotations, taxonomy)
 
 
 def _other_columns(sheet: Sheet, ids: int | None) -> tuple[np.ndarray, np.ndarray]:

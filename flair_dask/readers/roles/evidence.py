@@ -79,7 +79,7 @@ class Oddities:
     negative: np.ndarray
     full: np.ndarray  # has no zero, where the others have
     alone_full: np.ndarray  # and chance is no explanation
-    wordy: np.ndarray  # holds text, where the others do not
+    holds_text: np.ndarray  # holds text, where the others do not
     blank: np.ndarray  # holds nothing, where the others are filled
 
     @classmethod
@@ -110,7 +110,7 @@ class Oddities:
             negative=numbers.min(axis=1) < 0,
             full=full & (2 * len(others) >= max(peers.sum(), 1)),
             alone_full=full & (np.median(others) ** cells < _COINCIDENCE if alone else False),
-            wordy=(texts > 0) & (2 * (texts[peers] > 0).sum() < peers.sum()),
+            holds_text=(texts > 0) & (2 * (texts[peers] > 0).sum() < peers.sum()),
             blank=(blanks > 0) & (cells + texts == 0) & (not blanks[peers & (cells > 0)].any()),
         )
 

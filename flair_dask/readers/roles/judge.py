@@ -183,21 +183,25 @@ class _Case:
 
     def _reason(self, line: int, odd: Oddities, place: "_Place") -> str:
         label, hinted = self.labels[line], self.hinted[line]
-        stranger, sibling = self.series.strangers[line], self.series.siblings[line]
+        outside_series, sibling = self.series.outsiders[line], self.series.siblings[line]
         is_taxon = self.axis.holds == "species" and naming.is_binomial(label) and not hinted
-        measure = naming.is_measure(label) and (place.at_edge or stranger or place.outside)
+        measure = naming.is_measure(label) and (place.at_edge or outside_series or place.outside)
         beside_text = self.is_text[max(line - 1, 0) : line + 2].any()
 
         if self.is_blank[line] or odd.blank[line]:
-            unused = odd.blank[line] and (hinted or place.outside or (stranger and beside_text))
+            unused = odd.blank[line] and (
+                hinted or place.outside or (outside_series and beside_text)
+            )
             return ANNOTATIONS if unused or measure or not label else ""
-        if odd.wordy[line]:
-            return ANNOTATIONS if measure or place.among_text or (hinted and stranger) else ""
+        if odd.holds_text[line]:
+            return ANNOTATIONS if measure or place.among_text or (hinted and outside_series) else ""
 
         sign = ""
         if odd.fractional[line]:
             sign = "holds fractions among whole numbers"
-        elif not (sibling or is_taxon) and (place.at_edge or place.outside or stranger or hinted):
+        elif not (sibling or is_taxon) and (
+            place.at_edge or place.outside or outside_series or hinted
+        ):
             if odd.steady[line]:
                 sign = "varies too little for counts"
             elif odd.serial[line] and place.at_start:
@@ -205,17 +209,21 @@ class _Case:
         unlike = bool(sign) or odd.negative[line]
         if (
             (hinted and unlike)
-            or (measure and (stranger or odd.full[line]))
-            or (stranger and not is_taxon and (odd.fractional[line] or self.series.of_lineages))
+            or (measure and (outside_series or odd.full[line]))
+            or (
+                outside_series
+                and not is_taxon
+                and (odd.fractional[line] or self.series.of_lineages)
+            )
             or (place.outside and (hinted or unlike or (odd.full[line] and not sibling)))
             or (place.among_text and not sibling)
         ):
             return _MEASUREMENTS
 
         # A species may be everywhere, so there it takes more: the place where covariates stand.
-        stands_out = stranger and place.at_start
+        stands_out = outside_series and place.at_start
         if self.axis.holds == "samples":
-            stands_out = stranger or odd.alone_full[line]
+            stands_out = outside_series or odd.alone_full[line]
         if measure:
             sign = "is named like a measurement"
         elif place.outside and not sibling:
@@ -225,7 +233,7 @@ class _Case:
         # Where the covariates name the samples, matching them settles it.
         if sign and not (self.axis.holds == "samples" and self._names_samples()):
             raise self.axis.doubt(label, sign)
-        if stranger and label and not is_taxon and self.axis.holds == "species":
+        if outside_series and label and not is_taxon and self.axis.holds == "species":
             self.axis.reading.gather(
                 "Read as species, though named unlike the rest", [label], _IGNORE
             )
@@ -240,7 +248,7 @@ class _Case:
         counts = self.numeric & (self.reasons == "")
         before, after = np.cumsum(counts) == 0, np.cumsum(counts[::-1])[::-1] == 0
         beyond = (before & ends[0]) | (after & ends[1])
-        named = ~self.certain & (self.hinted | self.series.strangers)
+        named = ~self.certain & (self.hinted | self.series.outsiders)
         # Text under a name such as pond7 is a slip in the counts. 16S_taxon is no such name.
         is_lettered = np.array([label[:1].isalpha() for label in self.labels], bool)
         aside = (beyond & ~(self.series.members & is_lettered)) | named

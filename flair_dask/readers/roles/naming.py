@@ -89,7 +89,7 @@ class Series:
 
     members: np.ndarray  # of the main series
     siblings: np.ndarray  # of any series
-    strangers: np.ndarray  # of none, where most names are
+    outsiders: np.ndarray  # of none, where most names are
     of_lineages: bool
 
     @classmethod

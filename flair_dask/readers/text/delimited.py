@@ -10,7 +10,7 @@ from flair_dask.readers.table import Reading
 from flair_dask.readers.text.batches import DIRECTIVES, Body, Format
 from flair_dask.readers.text.cells import Rows, Splitter
 from flair_dask.readers.text.decoding import TextChunks
-from flair_dask.readers.text.dialect import find_delimiter, find_layout, has_qiime_header
+from flair_dask.readers.text.dialect import find_delimiter, find_header, has_qiime_header
 from flair_dask.readers.text.portions import DivisibleText
 
 HEAD_LINES, HEAD_BYTES = 8, 16 * MIB
@@ -36,15 +36,15 @@ def open_text_sheet(
     splitter = Splitter(delimiter, file.name)
     pieces = splitter.pieces(chain([head or b"\n"], chunks))
     first = next(pieces)
-    if (layout := find_layout(first)) is None:
+    if (found := find_header(first)) is None:
         raise FlairError(
             f"{file.name} is empty, or has no header. Check that it is the right file."
         )
-    for remark in layout.remarks:
+    for remark in found.remarks:
         reading.note(f"In {file.basename}, {remark}.")
 
-    body = first[layout.header_row + 1 :]
-    header = [names.tidy(name) for name in layout.header]
+    body = first[found.header_row + 1 :]
+    header = [names.tidy(name) for name in found.header]
     margin = 0
     while not header[margin] and len(body) and not body.column(margin).any():
         margin += 1

@@ -22,7 +22,7 @@ _QIIME_HEADER = re.compile(
 
 
 @dataclass(frozen=True)
-class Layout:
+class HeaderRow:
     header_row: int
     header: list[str]  # a name for every column, empty where the file has none
     remarks: list[str]  # what the user should check
@@ -74,7 +74,7 @@ def _most_common(values: np.ndarray) -> int:
     return len(counts) - 1 - int(counts[::-1].argmax())
 
 
-def find_layout(rows: Rows) -> Layout | None:
+def find_header(rows: Rows) -> HeaderRow | None:
     """None if there is nothing but blanks and comments."""
     rows = rows[:ROWS_TO_INSPECT]
     filled, extent = rows.filled()
@@ -106,7 +106,7 @@ def find_layout(rows: Rows) -> Layout | None:
         elif spare_cell and not has_corner:
             remarks.append(f"took {cells[0]!r} as the header of the first column, not the second")
         width = max(len(header), min(_most_common(extent[body]), len(cells)) if body else 0)
-        return Layout(row, header + [""] * (width - len(header)), remarks)
+        return HeaderRow(row, header + [""] * (width - len(header)), remarks)
     return None
 
 

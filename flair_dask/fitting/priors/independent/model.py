@@ -11,15 +11,15 @@ from flair_dask.fitting.job import Job, Problem
 from flair_dask.fitting.panel import Panel, gather_panel
 from flair_dask.fitting.priors.independent.pilot import draw_pilot, pilot_size
 from flair_dask.fitting.rank import jic_curve
-from flair_dask.fitting.rounds import BlockEstimates, Solution, is_level
+from flair_dask.fitting.rounds import BlockEstimates, Solution, has_converged
 from flair_dask.fitting.rows import solve_rows
 from flair_dask.fitting.start import find_start
 from flair_dask.fitting.twins import Merged, merge_twins
-from flair_dask.kernels import columns, rows
-from flair_dask.kernels.layout import Layout
-from flair_dask.kernels.rotation import Rotation, standardise
-from flair_dask.kernels.status import Status
-from flair_dask.kernels.tiles import Sums, species_major
+from flair_dask.kernels.inference.status import Status
+from flair_dask.kernels.numerics.layout import Layout
+from flair_dask.kernels.numerics.rotation import Rotation, standardise
+from flair_dask.kernels.numerics.tiles import Sums, species_major
+from flair_dask.kernels.published import columns, rows
 from flair_dask.runtime.tasks import add_each
 from flair_dask.stores.arrays import Gathered, StoredArray, Variable, spans
 from flair_dask.stores.checkpoints import Checkpoints, State
@@ -34,7 +34,7 @@ ROUGH_FROM_CELLS = 2**22
 SOLVER = Variable("solver", ("species",), "int8", "how the last solve ended")
 
 
-class Care(NamedTuple):
+class SolveTolerances(NamedTuple):
     """A solve ends with a step under `last_step`, and keeps its Hessian after one under
     `fresh_hessian_step`. Each score first repeats the share `momentum` of its last move."""
 
@@ -44,7 +44,7 @@ class Care(NamedTuple):
 
 
 # While the other side is still far off, most solves need only one Newton step.
-ROUGH = Care(last_step=0.3, fresh_hessian_step=1.0, momentum=0.8)
+ROUGH = SolveTolerances(last_step=0.3, fresh_hessian_step=1.0, momentum=0.8)
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,10 @@ class ModeRounds:
     def __init__(self, job: Job, k: int, variances: StoredArray, folder: Location) -> None:
         self.job, self.layout, self.variances = job, Layout(job.plan.q, k), variances
         options, plan = job.problem.options, job.plan
-        self.tolerance, self.exact = options.tolerance or TOLERANCE, Care(options.step_tolerance)
+        self.tolerance, self.exact = (
+            options.tolerance or TOLERANCE,
+            SolveTolerances(options.step_tolerance),
+        )
         self.takes_shortcuts = not options.exact_rounds and plan.n * plan.p >= ROUGH_FROM_CELLS
         self.checkpoints = Checkpoints(folder, Modes, Scores)
 
@@ -97,40 +100,42 @@ class ModeRounds:
         is_last = state.round + 1 == self.job.problem.options.max_rounds
         if state.learned.is_near or is_last or not self.takes_shortcuts:
             return self._round(state, self.exact, 0)
-        for attempt, care in enumerate((ROUGH, ROUGH._replace(momentum=0), self.exact)):
-            after = self._round(state, care, attempt)
+        for attempt, tolerances in enumerate((ROUGH, ROUGH._replace(momentum=0), self.exact)):
+            after = self._round(state, tolerances, attempt)
             if after.objective >= state.objective:
                 break
         return after
 
-    def _round(self, state: ModeState, care: Care, attempt: int) -> ModeState:
+    def _round(self, state: ModeState, tolerances: SolveTolerances, attempt: int) -> ModeState:
         job, plan, learned = self.job, self.job.plan, state.learned
         default_bound = 2 * np.sqrt(np.log(max(self.layout.k, 1) * plan.n))
         bound = job.problem.options.factor_bound or default_bound
-        factors = np.clip(learned.factors + care.momentum * learned.drift, -bound, bound)
+        factors = np.clip(learned.factors + tolerances.momentum * learned.drift, -bound, bound)
         # Each attempt has its own folder, so that one's late task cannot write into the next.
         place = self.checkpoints.place(state.round + 1)
         place = place / f"attempt-{attempt}" if attempt else place
         theta, solver = self._allocate(THETA, place, self.layout.d), self._allocate(SOLVER, place)
         arrays = (self.variances, state.species.theta, theta, solver)
         step = _ColumnStep(
-            job.problem, care, factors, *arrays, plan.columns_sum_rows, learned.carry
+            job.problem, tolerances, factors, *arrays, plan.columns_sum_rows, learned.carry
         )
         totals = job.runner.reduce("columns", _update_columns, step, plan.blocks, add_each)
         before = totals.objective_before - 0.5 * float((factors**2).sum())
-        factors, value = solve_rows(job, theta, factors, bound, care.last_step, totals.rows)
+        factors, value = solve_rows(job, theta, factors, bound, tolerances.last_step, totals.rows)
         objective, drift = value + totals.log_prior, factors - learned.factors
-        if care is self.exact:
+        if tolerances is self.exact:
             # Every step is safeguarded, so a fall is rounding, and nothing is left to gain.
-            is_near = objective < before or is_level(before, objective, self.tolerance)
+            is_near = objective < before or has_converged(before, objective, self.tolerance)
         elif state.round:
             # Momentum multiplies the gains, and would go on far past where exact rounds end.
-            is_near = is_level(state.objective, objective, self.tolerance / (1 - care.momentum))
+            is_near = has_converged(
+                state.objective, objective, self.tolerance / (1 - tolerances.momentum)
+            )
         else:
-            is_near = bool(np.median(np.linalg.norm(drift, axis=1)) < care.last_step)
+            is_near = bool(np.median(np.linalg.norm(drift, axis=1)) < tolerances.last_step)
         # The first move corrects the start, and says nothing of the way on.
         scores = Scores(factors, totals.loadings_gram, drift * bool(state.round), is_near)
-        converged = is_near and care is self.exact
+        converged = is_near and tolerances is self.exact
         return State(Modes(theta, solver), scores, objective, converged=converged)
 
     def _allocate(self, variable: Variable, place: Location, *widths: int) -> StoredArray:
@@ -193,7 +198,7 @@ class _ColumnStep:
     """Where the samples' sums are small, the block that is at hand `sums_rows` too."""
 
     problem: Problem
-    care: Care
+    tolerances: SolveTolerances
     factors: np.ndarray
     variances: StoredArray
     before: StoredArray
@@ -231,9 +236,9 @@ def _update_columns(step: _ColumnStep, block: slice) -> _Totals:
             precision[batch],
             problem.link,
             bound=np.full(layout.d, options.coefficient_bound),
-            tolerance=step.care.last_step,
+            tolerance=step.tolerances.last_step,
             max_steps=options.max_steps,
-            fresh_hessian_step=step.care.fresh_hessian_step,
+            fresh_hessian_step=step.tolerances.fresh_hessian_step,
         )
     boxed = np.abs(theta).max(axis=1) >= options.coefficient_bound
     step.theta[block] = theta

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from flair_dask.fitting.priors.base import Footprint, Prior, mostly_rare
-from flair_dask.kernels import cholesky, packed
+from flair_dask.kernels.numerics import cholesky, packed
 from flair_dask.stores import fit_schema, survey_schema
 from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import FitMetadata
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from flair_dask.fitting.plan import Plan
     from flair_dask.fitting.rounds import Model
     from flair_dask.fitting.species_inputs import AboutSpecies
-    from flair_dask.kernels.layout import Layout
+    from flair_dask.kernels.numerics.layout import Layout
     from flair_dask.model.design import Design
     from flair_dask.stores.claim import Claim
 

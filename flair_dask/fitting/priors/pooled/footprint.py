@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from flair_dask.fitting.plan import Plan
 from flair_dask.fitting.species_inputs import AboutSpecies
-from flair_dask.kernels import packed
-from flair_dask.kernels.layout import Layout
-from flair_dask.kernels.variational import SAMPLES_AT_ONCE
+from flair_dask.kernels.numerics import packed
+from flair_dask.kernels.numerics.layout import Layout
+from flair_dask.kernels.pooled.variational import SAMPLES_AT_ONCE
 from flair_dask.model.design import Design
 from flair_dask.runtime.memory import MB
 from flair_dask.runtime.tasks import FAN_IN
@@ -33,7 +33,7 @@ class PooledFootprint:
         nodes, levels = TAXA_ALLOWED_FOR if ranks else int(traits > 1), ranks
         if species.phylogeny:
             nodes, levels = len(species.phylogeny[0].parent), 1
-        if grouping := design.sampling.grouping:
+        if grouping := design.random_terms.grouping:
             return cls(nodes, levels, traits, len(grouping.terms), len(grouping.pattern.columns))
         return cls(nodes, levels, traits)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flair_dask.fitting.plan import Plan
-from flair_dask.kernels import community, latent_scale, widening
+from flair_dask.kernels.pooled import community, latent_scale, widening
 from flair_dask.options import CalibrationName
 from flair_dask.runtime.tasks import Runner
 from flair_dask.stores import fit_schema, survey_schema

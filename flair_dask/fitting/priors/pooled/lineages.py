@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.fitting.job import Job
-from flair_dask.kernels.relatives import Tree
+from flair_dask.kernels.pooled.relatives import Tree
 from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import StoredArray
 

@@ -7,25 +7,25 @@ import numpy as np
 from flair_dask.fitting.job import Job
 from flair_dask.fitting.panel import CENSUS_SPECIES, gather_panel
 from flair_dask.fitting.priors.pooled.footprint import PooledFootprint
-from flair_dask.fitting.priors.pooled.kinship import find_kinship
+from flair_dask.fitting.priors.pooled.relatedness import find_relatedness
 from flair_dask.fitting.priors.pooled.solution import solve
 from flair_dask.fitting.priors.pooled.species_pass import SpeciesPass, Totals, update_block
 from flair_dask.fitting.priors.pooled.start import first_state
 from flair_dask.fitting.priors.pooled.state import Learned, PooledState, Shared, SpeciesArrays
 from flair_dask.fitting.priors.pooled.tree_pass import pass_tree
-from flair_dask.fitting.rounds import Solution, is_level
+from flair_dask.fitting.rounds import Solution, has_converged
 from flair_dask.fitting.twins import Merged, merge_twins
-from flair_dask.kernels import community
-from flair_dask.kernels.factor_scores import LEAST_SUPPORT, ScorePrior
-from flair_dask.kernels.layout import Layout
-from flair_dask.kernels.thinning import Thinning
+from flair_dask.kernels.numerics.layout import Layout
+from flair_dask.kernels.pooled import community
+from flair_dask.kernels.pooled.factor_scores import LEAST_SUPPORT, ScorePrior
+from flair_dask.kernels.pooled.thinning import Thinning
 from flair_dask.runtime.tasks import add_each
 from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import spans
 from flair_dask.stores.checkpoints import Checkpoints, State
 
 TOLERANCE = 1e-4
-LEVEL_ROUNDS = 2
+CONVERGED_ROUNDS = 2
 # Thinned rounds end at a gain under this share, well above their noise. Only a larger fall has the
 # round made again.
 THINNED_GAIN, THINNED_FALL = 1e-3, 2e-3
@@ -45,11 +45,11 @@ class PooledModel:
     title = "Learning the pooled prior"
 
     def __init__(self, job: Job) -> None:
-        self.unmerged, kinship = job, find_kinship(job)
-        merged = merge_twins(job, kinship.key if kinship else None)
+        self.unmerged, relatedness = job, find_relatedness(job)
+        merged = merge_twins(job, relatedness.key if relatedness else None)
         self.job, self.merged = merged.job, merged
-        self.kinship = kinship.of_kinds(merged) if kinship else None
-        self.grouping = job.design.sampling.grouping
+        self.relatedness = relatedness.of_kinds(merged) if relatedness else None
+        self.grouping = job.design.random_terms.grouping
         self.thinning = _thinning(merged)
         self.score_prior = ScorePrior(job.problem.x, self.grouping)
         self.footprint = PooledFootprint.of(job.design, job.species, 0)
@@ -59,7 +59,7 @@ class PooledModel:
     def begin(self) -> PooledState:
         species = self._allocate(0, 0, self.job.plan.layout)
         return State(
-            species, first_state(self.job, gather_panel(self.unmerged), self.kinship, species)
+            species, first_state(self.job, gather_panel(self.unmerged), self.relatedness, species)
         )
 
     def advance(self, state: PooledState) -> PooledState:
@@ -69,12 +69,14 @@ class PooledModel:
         # A thinned round's bound is only an estimate, so it cannot judge an exact round.
         before = -np.inf if state.learned.was_thinned else state.objective
         after, is_settled = self._rise(state, before - 0.1 * self.tolerance * abs(before), None)
-        is_calm = (
-            is_settled and before > -np.inf and is_level(before, after.objective, self.tolerance)
+        is_converged = (
+            is_settled
+            and before > -np.inf
+            and has_converged(before, after.objective, self.tolerance)
         )
-        level_rounds = state.learned.level_rounds + 1 if is_calm else 0
-        learned = replace(after.learned, level_rounds=level_rounds, is_near=True)
-        return replace(after, learned=learned, converged=level_rounds >= LEVEL_ROUNDS)
+        converged_rounds = state.learned.converged_rounds + 1 if is_converged else 0
+        learned = replace(after.learned, converged_rounds=converged_rounds, is_near=True)
+        return replace(after, learned=learned, converged=converged_rounds >= CONVERGED_ROUNDS)
 
     def _advance_thinned(self, state: PooledState, thinning: Thinning) -> PooledState:
         size = abs(state.objective)
@@ -107,7 +109,7 @@ class PooledModel:
         return state.learned.used.scores.k
 
     def solution(self, state: PooledState) -> Solution:
-        return solve(self.merged, self.kinship, state)
+        return solve(self.merged, self.relatedness, state)
 
     def _round(
         self, state: PooledState, pace: float, attempt: int, thinning: Thinning | None
@@ -131,7 +133,7 @@ class PooledModel:
         task = SpeciesPass(
             job.problem,
             self.grouping,
-            self.kinship.traits if self.kinship else None,
+            self.relatedness.traits if self.relatedness else None,
             self.footprint.batch(job.plan),
             shared,
             state.species,
@@ -165,8 +167,8 @@ class PooledModel:
         bound = totals.bound - shared.scores.divergence(self.score_prior)
         moments = community.Moments(totals.force, totals.scatter, totals.determined)
         ratio = community.covariance_ratio(moments, self.unmerged.plan.p)
-        if self.kinship:
-            tree = pass_tree(self.job, self.kinship, shared.tau, species)
+        if self.relatedness:
+            tree = pass_tree(self.job, self.relatedness, shared.tau, species)
             bound += (totals.distance - tree.cost) / 2
             tau, correction = community.tree_step(shared.tau, *tree.evidence)
             # Relatives' means lag a round behind Σ, and a whole step would swing to and fro.
@@ -194,7 +196,7 @@ class PooledModel:
         """Each attempt has its own folder, so that one's late task cannot write into the next."""
         place, plan = self.checkpoints.place(round) / str(attempt), self.job.plan
         species = SpeciesArrays.create(place, plan.p, plan.block, layout)
-        if self.kinship:
+        if self.relatedness:
             species = species.with_relatives(place, self.footprint.coordinates(plan))
         if grouping := self.grouping:
             species = species.with_groups(place, len(grouping.terms), int(grouping.terms[-1]) + 1)
@@ -207,7 +209,7 @@ def _thinning(merged: Merged) -> Thinning | None:
     if job.problem.options.exact_rounds or job.plan.p < THINNED_FROM_SPECIES:
         return None
     richness = survey_schema.SAMPLE_PRESENCES.read(survey)
-    if not (thinning := Thinning.of(richness, job.design.sampling.grouping)):
+    if not (thinning := Thinning.of(richness, job.design.random_terms.grouping)):
         return None
     presences = merged.select(survey_schema.PRESENCES.open(survey))
     rare = sum(

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from flair_dask.fitting.priors.base import Footprint, Prior, mostly_rare
-from flair_dask.kernels.community import precisions
-from flair_dask.kernels.factor_scores import LEAST_SUPPORT
+from flair_dask.kernels.pooled.community import precisions
+from flair_dask.kernels.pooled.factor_scores import LEAST_SUPPORT
 from flair_dask.options import CalibrationName
 from flair_dask.stores import fit_schema
 from flair_dask.stores.location import Location

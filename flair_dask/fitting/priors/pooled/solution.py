@@ -7,12 +7,12 @@ import numpy as np
 
 from flair_dask.fitting.job import Problem
 from flair_dask.fitting.priors.pooled.intervals import StoredSpecies, widen
-from flair_dask.fitting.priors.pooled.kinship import Kinship
+from flair_dask.fitting.priors.pooled.relatedness import Relatedness
 from flair_dask.fitting.priors.pooled.state import PooledState, SpeciesArrays
 from flair_dask.fitting.rounds import BlockEstimates, Solution
 from flair_dask.fitting.twins import Merged
-from flair_dask.kernels import packed
-from flair_dask.kernels.rotation import standardise
+from flair_dask.kernels.numerics import packed
+from flair_dask.kernels.numerics.rotation import standardise
 from flair_dask.stores import fit_schema, survey_schema
 from flair_dask.stores.arrays import Gathered, StoredArray, Variable
 from flair_dask.stores.metadata import CommunityFacts, TraitFacts
@@ -20,7 +20,7 @@ from flair_dask.stores.metadata import CommunityFacts, TraitFacts
 Outputs = dict[Variable, StoredArray]
 
 
-def solve(merged: Merged, kinship: Kinship | None, state: PooledState) -> Solution:
+def solve(merged: Merged, relatedness: Relatedness | None, state: PooledState) -> Solution:
     """Post-process one species of each kind, and lead from those to all species."""
     job, expand = merged.job, merged.expand
     job.runner.progress.stage("Finding the uncertainty")
@@ -29,7 +29,7 @@ def solve(merged: Merged, kinship: Kinship | None, state: PooledState) -> Soluti
     rotation = standardise(x, scores.mean, learned.loadings_gram, scores.total_spread)
     transform, basis = rotation.transform, used.basis @ rotation.transform
     widths = {fit_schema.THETA: layout.d, fit_schema.COVARIANCE: layout.entries}
-    if kinship:
+    if relatedness:
         widths |= {fit_schema.PRIOR_MEAN: layout.d, fit_schema.PRIOR_SCALE: layout.d}
     if effects := state.species.effects:
         widths |= dict.fromkeys(
@@ -48,7 +48,7 @@ def solve(merged: Merged, kinship: Kinship | None, state: PooledState) -> Soluti
         replace(plan, k=layout.k),
         [outputs[fit_schema.THETA]],
         outputs[fit_schema.COVARIANCE],
-        [outputs[fit_schema.PRIOR_MEAN], outputs[fit_schema.PRIOR_SCALE]] if kinship else [],
+        [outputs[fit_schema.PRIOR_MEAN], outputs[fit_schema.PRIOR_SCALE]] if relatedness else [],
         mean,
         basis,
         [merged.select(each.open(job.survey.location)) for each in tallies],
@@ -76,13 +76,13 @@ def solve(merged: Merged, kinship: Kinship | None, state: PooledState) -> Soluti
         )
     facts = CommunityFacts(
         # The tree's root is the mean over clades, and not over species.
-        mean=(total[1:] / total[0] if kinship else mean).tolist(),
+        mean=(total[1:] / total[0] if relatedness else mean).tolist(),
         covariance=(basis.T @ basis).tolist(),
         basis=basis.tolist(),
         support=(rotation.factors**2).mean(axis=0).tolist(),
         widening=widening.c,
         scale_variance=widening.scale_variance,
-        tree_shares=kinship.shares(used.tau) if kinship else {},
+        tree_shares=relatedness.shares(used.tau) if relatedness else {},
         traits=traits,
     )
     spread = scores.carried(rotation, layout).spread

@@ -8,10 +8,11 @@ import numpy as np
 
 from flair_dask.fitting.job import Problem
 from flair_dask.fitting.priors.pooled.state import Shared, SpeciesArrays
-from flair_dask.kernels import community, packed, variational
-from flair_dask.kernels.effects import Grouping
-from flair_dask.kernels.thinning import Batch, Thinning
-from flair_dask.kernels.variational import Posteriors, Priors, Samples
+from flair_dask.kernels.numerics import packed
+from flair_dask.kernels.pooled import community, variational
+from flair_dask.kernels.pooled.random_effects import Grouping
+from flair_dask.kernels.pooled.thinning import Batch, Thinning
+from flair_dask.kernels.pooled.variational import Posteriors, Priors, Samples
 from flair_dask.model.calibration import PRIOR_GROUPS
 from flair_dask.stores.arrays import StoredArray, spans
 

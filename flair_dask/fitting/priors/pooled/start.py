@@ -4,11 +4,11 @@ import numpy as np
 
 from flair_dask.fitting.job import Job
 from flair_dask.fitting.panel import Panel
-from flair_dask.fitting.priors.pooled.kinship import Kinship
+from flair_dask.fitting.priors.pooled.relatedness import Relatedness
 from flair_dask.fitting.priors.pooled.state import Learned, Shared, SpeciesArrays
 from flair_dask.fitting.start import find_start
-from flair_dask.kernels import packed
-from flair_dask.kernels.factor_scores import Scores
+from flair_dask.kernels.numerics import packed
+from flair_dask.kernels.pooled.factor_scores import Scores
 from flair_dask.stores.arrays import StoredArray
 
 SPECIES_VARIANCE = 0.1
@@ -17,7 +17,9 @@ TAU = 0.2
 EFFECT_VARIANCE = 0.3
 
 
-def first_state(job: Job, panel: Panel, kinship: Kinship | None, species: SpeciesArrays) -> Learned:
+def first_state(
+    job: Job, panel: Panel, relatedness: Relatedness | None, species: SpeciesArrays
+) -> Learned:
     """Fill `species`, and return what they share."""
     k, d, runs = job.plan.k, job.plan.layout.d, job.plan.runs
     factors = find_start(job, panel, k, species.theta)
@@ -28,10 +30,10 @@ def first_state(job: Job, panel: Panel, kinship: Kinship | None, species: Specie
     basis = np.linalg.cholesky(covariance + SPECIES_VARIANCE * np.eye(d)).T
     job.runner.reduce("start-pooled", _fill, (species, mean, basis), runs)
 
-    centre = np.zeros((kinship.trait_count if kinship else 1, d))
+    centre = np.zeros((relatedness.trait_count if relatedness else 1, d))
     centre[0] = mean
     spread = np.tile(packed.pack(SCORE_VARIANCE * np.eye(k, dtype=np.float32)), (len(factors), 1))
-    tau = np.full(len(kinship.levels) if kinship else 0, TAU)
+    tau = np.full(len(relatedness.levels) if relatedness else 0, TAU)
     terms = species.effect_sizes.shape[1] if species.effect_sizes else 0
     shared = Shared(Scores(factors, spread), centre, basis, tau, np.full(terms, EFFECT_VARIANCE))
     return Learned(

@@ -4,8 +4,8 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from flair_dask.kernels.factor_scores import Scores
-from flair_dask.kernels.layout import Layout
+from flair_dask.kernels.numerics.layout import Layout
+from flair_dask.kernels.pooled.factor_scores import Scores
 from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.checkpoints import State
 from flair_dask.stores.fit_schema import THETA
@@ -15,7 +15,9 @@ _BY_COORDINATE, _BY_GROUP = ("species", "coordinate"), ("species", "group")
 COVARIANCE = Variable("covariance", ("species", "entry"), "float32", "packed covariance of theta")
 WEIGHT = Variable("weight", ("species",), "float64", "sum of the cells' weights")
 PRIOR = Variable("prior", (*_BY_COORDINATE, "part"), "float64", "mean and scale that were used")
-MESSAGES = Variable("messages", (*_BY_COORDINATE, "part"), "float64", "what the tree is told")
+MESSAGES = Variable(
+    "messages", (*_BY_COORDINATE, "part"), "float64", "each species' likelihood slope and curvature"
+)
 ANSWERS = Variable("answers", (*_BY_COORDINATE, "part"), "float64", "whitened next mean and scale")
 EFFECTS = Variable("effects", (*_BY_GROUP, "part"), "float32", "u, and its share of Var z")
 EFFECT_SIZES = Variable(
@@ -107,7 +109,7 @@ class Learned:
     trait_covariance: np.ndarray
     support: np.ndarray
     pace: float = 1.0
-    level_rounds: int = 0
+    converged_rounds: int = 0
     was_thinned: bool = False
     is_near: bool = False
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from flair_dask.fitting.job import Job
 from flair_dask.fitting.priors.pooled.footprint import TREE_CELLS
-from flair_dask.fitting.priors.pooled.kinship import Kinship
+from flair_dask.fitting.priors.pooled.relatedness import Relatedness
 from flair_dask.fitting.priors.pooled.state import SpeciesArrays
-from flair_dask.kernels.relatives import Coordinate, Evidence, Members
+from flair_dask.kernels.pooled.relatives import Coordinate, Evidence, Members
 from flair_dask.runtime.tasks import add_each
 from flair_dask.stores.arrays import StoredArray, spans
 
@@ -26,18 +26,20 @@ class TreeTotals(NamedTuple):
 
 @dataclass(frozen=True)
 class _Task:
-    kinship: Kinship
+    relatedness: Relatedness
     multiplicities: StoredArray | None
     tau: np.ndarray
     messages: StoredArray
     answers: StoredArray
 
 
-def pass_tree(job: Job, kinship: Kinship, tau: np.ndarray, species: SpeciesArrays) -> TreeTotals:
+def pass_tree(
+    job: Job, relatedness: Relatedness, tau: np.ndarray, species: SpeciesArrays
+) -> TreeTotals:
     """Write each species' next prior."""
     assert species.messages
     assert species.answers
-    task = _Task(kinship, job.problem.multiplicities, tau, species.messages, species.answers)
+    task = _Task(relatedness, job.problem.multiplicities, tau, species.messages, species.answers)
     coordinates = spans(task.answers.shape[1], task.answers.chunks[1])
     found = [each for part in job.runner.map("tree", _smooth, task, coordinates) for each in part]
     return TreeTotals(
@@ -51,22 +53,22 @@ def pass_tree(job: Job, kinship: Kinship, tau: np.ndarray, species: SpeciesArray
 def _smooth(task: _Task, coordinates: slice) -> list[TreeTotals]:
     """The species pass twice: to tell the tree, and to be told."""
     p, block = task.messages.shape[0], task.messages.chunks[0]
-    stretches, kinship = spans(p, block * max(TREE_CELLS // block, 1)), task.kinship
+    stretches, relatedness = spans(p, block * max(TREE_CELLS // block, 1)), task.relatedness
 
     @lru_cache(maxsize=1)
     def read(number: int) -> list[Members]:
         species = stretches[number]
-        places = (kinship.nodes[species], kinship.traits[species])
+        places = (relatedness.nodes[species], relatedness.traits[species])
         weights = task.multiplicities[species] if task.multiplicities else np.ones(len(places[0]))
         messages = np.ascontiguousarray(task.messages[species, coordinates].transpose(1, 2, 0))
         return [Members(*places, weights.astype(np.float64), *each) for each in messages]
 
-    tree, totals, width = kinship.tree(), [], coordinates.stop - coordinates.start
+    tree, totals, width = relatedness.tree(), [], coordinates.stop - coordinates.start
     # Several coordinates share a task only where all species fit in one stretch.
     answers = np.empty((stretches[0].stop, width, 2))
     for column in range(width):
         told = (read(number)[column] for number in range(len(stretches)))
-        posterior = Coordinate(tree, task.tau, kinship.trait_count, told)
+        posterior = Coordinate(tree, task.tau, relatedness.trait_count, told)
         evidence = posterior.branch_evidence()
         for number, species in enumerate(stretches):
             mine = answers[: species.stop - species.start]

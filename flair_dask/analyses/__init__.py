@@ -1,0 +1,1 @@
+"""The questions that a finished fit answers, with a module for each."""

@@ -1,0 +1,157 @@
+"""Which species occur together, beyond what the covariates explain."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from dask.utils import format_bytes
+
+from flair_dask.analyses.stored import Selection, StoredFit, as_slice
+from flair_dask.errors import FlairError, listing
+from flair_dask.kernels.inference import associations
+from flair_dask.kernels.inference.associations import Interval, Side
+from flair_dask.kernels.inference.draws import root_of
+from flair_dask.kernels.numerics import packed
+from flair_dask.kernels.pooled.latent_scale import Scale
+from flair_dask.options import check_between, check_whole
+from flair_dask.stores.arrays import spans
+from flair_dask.stores.metadata import NOISE
+
+MOST_DENSE_BYTES = 2**30
+PAIRS_AT_ONCE = 2**19
+# Two names, a correlation and its limits, and the matrix that they are taken from.
+BYTES_PER_LISTED_PAIR = 64
+WITHIN = "within"
+
+
+def matrix(
+    fit: StoredFit, species: Selection, level: float, *, scaled: bool, term: str | None = None
+) -> xr.Dataset:
+    positions = fit.positions(species)
+    _check_size(len(positions), 8 * len(Interval._fields))
+    check_between("level", level, 0, 1)
+    part = _Part.of(fit, term)
+    side, shared = part.side(as_slice(positions)), part.shared
+    between = associations.correlations if scaled else associations.covariances
+    debias = fit.calibration.has_shared_terms and fit.prior.has_noisy_loadings
+    correction = None if scaled or term else _scale_correction(fit, positions)
+    within = np.array(associations.variances(side, shared, level, debias, correction))
+    result = np.empty((3, len(positions), len(positions)))
+    for rows in spans(len(positions), max(PAIRS_AT_ONCE // len(positions), 1)):
+        same = positions[rows, None] == positions
+        itself = 1.0 if scaled else within[:, rows, None]
+        result[:, rows] = np.where(same, itself, between(side[rows], side, shared, level))
+    names = fit.names(as_slice(positions))
+    return xr.Dataset(
+        {
+            name: (("species", "other"), values)
+            for name, values in zip(Interval._fields, result, strict=True)
+        },
+        coords={"species": names, "other": names},
+        attrs={"level": level},
+    )
+
+
+def pairs(
+    fit: StoredFit, species: Selection, level: float, term: str | None = None
+) -> pd.DataFrame:
+    positions = pd.unique(fit.positions(species))
+    _check_size(len(positions), BYTES_PER_LISTED_PAIR)
+    dense = matrix(fit, positions, level, scaled=True, term=term)
+    first, second = np.triu_indices(len(positions), 1)
+    names = dense["species"].to_numpy()
+    values = Interval(*(dense[name].to_numpy()[first, second] for name in Interval._fields))
+    return _listed(names[first], names[second], values)
+
+
+def partners(
+    fit: StoredFit, species: str | int, top: int, level: float, term: str | None
+) -> pd.DataFrame:
+    check_whole("top", top, 1)
+    check_between("level", level, 0, 1)
+    position = fit.positions(species)
+    if len(position) != 1:
+        raise FlairError("partners takes one species. For pairs within a set, use pairs.")
+    part = _Part.of(fit, term)
+    focus = part.side(position)
+    best, values = np.empty(0, int), np.empty(0)
+    for block in fit.blocks:
+        best = np.r_[best, block.start : block.stop]
+        values = np.r_[values, associations.mean_correlation(focus, part.side(block))[0]]
+        order = np.argsort(values, kind="stable")
+        order = order[best[order] != position]
+        kept = np.r_[order[values[order] < 0][:top], order[values[order] > 0][-top:]]
+        best, values = best[kept], values[kept]
+    found = associations.correlations(focus, part.side(best), part.shared, level)
+    names = np.repeat(fit.names(position), len(best))
+    return _listed(names, fit.names(best), Interval(*(each[0] for each in found)))
+
+
+def _listed(species: np.ndarray, other: np.ndarray, values: Interval) -> pd.DataFrame:
+    columns = {"correlation": values.mean, "lower": values.lower, "upper": values.upper}
+    frame = pd.DataFrame({"species": species, "other": other, **columns})
+    return frame.sort_values("correlation", ascending=False, ignore_index=True)
+
+
+@dataclass(frozen=True)
+class _Part:
+    """ΛSΛᵀ, for S = I or one term's covariance of the factors.
+
+    `shared` is the relative variance of an off-diagonal entry of S.
+    """
+
+    fit: StoredFit
+    root: np.ndarray | None
+    shared: float
+
+    @classmethod
+    def of(cls, fit: StoredFit, term: str | None) -> "_Part":
+        calibration, facts = fit.calibration, fit.metadata.dependence
+        if term is None:
+            return cls(
+                fit, None, calibration.has_shared_terms / max(calibration.dof - fit.k - 2, 1)
+            )
+        if not facts:
+            raise FlairError("This fit has no group, space or time terms. Leave out term.")
+        numbers = {WITHIN: NOISE} | {each.name: number for number, each in enumerate(facts.terms)}
+        if term not in numbers:
+            raise FlairError(f"term must be one of {listing(numbers, 10)}, not {term!r}.")
+        mine = np.array([each.term == numbers[term] for each in facts.components])
+        root = root_of(calibration.of_factors[mine].sum(axis=0) + 1e-9 * np.eye(fit.k))
+        dof = calibration.combined_dof(mine[:, None].astype(float))[0]
+        return cls(fit, root, calibration.has_shared_terms / dof)
+
+    def side(self, species: slice | np.ndarray) -> Side:
+        fit, loadings = self.fit, self.fit.estimates.loadings[species]
+        covariance = fit.estimates.covariance[species][:, fit.layout.latent_entries]
+        inflated = fit.calibration.inflation * covariance.astype(np.float64)
+        if self.root is None:
+            return Side(loadings, inflated)
+        return Side(loadings @ self.root, packed.congruence(inflated, self.root))
+
+
+def _scale_correction(fit: StoredFit, species: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    community = fit.metadata.community
+    if not (community and community.scale_variance):
+        return None
+    parts = []
+    for batch in spans(len(species), max(PAIRS_AT_ONCE // fit.layout.d**2, 1)):
+        theta = fit.estimates.theta(species[batch])
+        covariance = fit.estimates.posterior_covariance.take(species[batch])
+        mean, precision = fit.prior.of_species(
+            fit.metadata, fit.location, species[batch], covariance
+        )
+        scale = Scale.of(theta - mean, covariance, precision, theta[:, fit.layout.latent])
+        parts.append(scale.correction(community.widening, community.scale_variance))
+    shift, variance = np.hstack(parts)
+    return shift, variance
+
+
+def _check_size(count: int, bytes_per_pair: int) -> None:
+    if (size := count**2 * bytes_per_pair) > MOST_DENSE_BYTES:
+        most = int((MOST_DENSE_BYTES / bytes_per_pair) ** 0.5)
+        raise FlairError(
+            f"All pairs of {count:,} species would need {format_bytes(size)}. Ask for at most "
+            f"{most:,} species, or use partners, which searches them all for one species."
+        )

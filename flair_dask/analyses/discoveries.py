@@ -1,0 +1,81 @@
+"""Which species respond to each term, with the false discovery rate controlled."""
+
+from collections.abc import Iterator
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from flair_dask.analyses import hypotheses
+from flair_dask.analyses.species_tests import RESULT, Results, run_tests
+from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.taxon_names import lowest_taxa, with_ranks
+from flair_dask.errors import FlairError
+from flair_dask.stores.survey_schema import SPECIES
+
+FDR = 0.05
+Levels = tuple[object, object]
+
+
+def check_fdr(fdr: float) -> None:
+    if isinstance(fdr, bool) or not isinstance(fdr, Real) or not 0 < float(fdr) <= 1:
+        raise FlairError(f"fdr must be above 0 and at most 1, such as 0.05, not {fdr!r}.")
+
+
+def discoveries(
+    fit: StoredFit, term: str | None, fdr: float, compare: Levels | None
+) -> pd.DataFrame:
+    check_fdr(fdr)
+    found = run_tests(fit, hypotheses.chosen(fit, term, compare))
+    frames = [frame(fit, each.hypothesis.name, each.strongest(each.tested, fdr)) for each in found]
+    return pd.concat(frames or [frame(fit, "", np.zeros(0, RESULT))], ignore_index=True)
+
+
+def in_blocks(
+    fit: StoredFit, term: str | None, fdr: float, compare: Levels | None
+) -> Iterator[pd.DataFrame]:
+    """As `discoveries`, in the species' order and with every rank of their taxonomy."""
+    check_fdr(fdr)
+    is_empty = True
+    for results in run_tests(fit, hypotheses.chosen(fit, term, compare)):
+        for part in results:
+            if len(part := part[part["q_value"] <= fdr]):
+                is_empty = False
+                yield with_ranks(fit, frame(fit, results.hypothesis.name, part), part["position"])
+    if is_empty:
+        none = np.zeros(0, RESULT)
+        yield with_ranks(fit, frame(fit, "", none), none["position"])
+
+
+def frame(fit: StoredFit, term: str, results: np.ndarray) -> pd.DataFrame:
+    positions = results["position"]
+    columns = {"species": fit[SPECIES].take(positions), "term": np.full(len(results), term, object)}
+    columns |= {name: results[name] for name in ("estimate", "sd", "p_value", "q_value")}
+    if fit.metadata.ranks:
+        columns["taxon"] = lowest_taxa(fit, positions)
+    return pd.DataFrame(columns)
+
+
+def terms(fit: StoredFit, fdr: float, found: list[Results] | None = None) -> pd.DataFrame:
+    """The smallest q-value is Simes' test that no species responds."""
+    check_fdr(fdr)
+    rows = []
+    for results in run_tests(fit, hypotheses.of_terms(fit)) if found is None else found:
+        counts, p_value = np.zeros(3, int), np.nan
+        for part in results:
+            chosen = part["estimate"][part["q_value"] <= fdr]
+            counts += len(chosen), (chosen > 0).sum(), (chosen < 0).sum()
+            p_value = np.fmin(p_value, part["q_value"].min())
+        hypothesis, (discovered, *signs) = results.hypothesis, counts.tolist()
+        sizes = (len(hypothesis.columns), results.tested, fit.p - results.tested)
+        rows.append(
+            (
+                hypothesis.name,
+                *sizes,
+                discovered,
+                *([None] * 2 if hypothesis.is_joint else signs),
+                p_value,
+            )
+        )
+    names = ["term", "width", "tested", "too_rare", "discovered", "up", "down", "p_value"]
+    return pd.DataFrame(rows, columns=names).astype({"up": "Int64", "down": "Int64"})

@@ -1,0 +1,121 @@
+"""Probabilities at fitted or new samples, made lazily, a tile at a time."""
+
+from dataclasses import dataclass
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from flair_dask.analyses.sample_design import SampleDesign
+from flair_dask.analyses.stored import StoredFit, as_slice
+from flair_dask.kernels.inference import prediction
+from flair_dask.kernels.numerics.layout import Layout
+from flair_dask.kernels.numerics.links import Link
+from flair_dask.model.calibration import Calibration, quantile
+from flair_dask.options import check_between
+from flair_dask.stores import fit_schema
+from flair_dask.stores.arrays import StoredArray, spans
+
+TILE_CELLS = 2**22
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """What a task needs. Under the pooled prior θ_j is integrated out too, as in its fit."""
+
+    estimates: fit_schema.Estimates
+    link: Link
+    calibration: Calibration
+    averaged: bool
+    layout: Layout
+    random_effects: tuple[StoredArray, ...]
+
+    @classmethod
+    def of(cls, fit: StoredFit) -> "Predictor":
+        own = (fit_schema.GROUP_EFFECTS, fit_schema.GROUP_SPREAD, fit_schema.GROUP_VARIANCE)
+        arrays = tuple(fit[variable] for variable in own if fit.has(variable))
+        averaged = fit.prior.averages_over_species
+        return cls(fit.estimates, fit.link, fit.calibration, averaged, fit.layout, arrays)
+
+    def effects(
+        self, points: SampleDesign, species: slice | np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """The mean and variance that the species' random effects add to each z."""
+        if not (groups := points.groups):
+            return None
+        effects, spread, variance = (array[species].T for array in self.random_effects)
+        return groups.weights @ effects, groups.weights @ spread + groups.unknown @ variance
+
+    def tile(
+        self, points: SampleDesign, species: slice | np.ndarray, level: float | None = None
+    ) -> np.ndarray:
+        """(part, sample, species): the probability and, given a level, its two limits."""
+        design, spread, theta = points.design, points.spread, self.estimates.theta(species)
+        if not (self.averaged or level or spread.any()):
+            return self.link.probability(design @ theta.T)[None]
+        averaged_over = self.estimates.posterior_covariance[species] if self.averaged else None
+        mean, variance = prediction.predictor_moments(design, spread, theta, averaged_over)
+        shift, added = self.effects(points, species) or (0, 0)
+        mean = mean + shift
+        parts = [prediction.expected_probability(self.link, mean, np.maximum(variance + added, 0))]
+        if level:
+            variance = prediction.predictor_moments(design, spread, theta, None)[1]
+            variance += np.maximum(added, 0)
+            slope, x = mean / (self.link.noise_variance + variance), design[:, self.layout.fixed]
+            inflated = self.calibration.inflation * self.estimates.covariance[species]
+            shared = self.calibration.shared_variances(x)
+            sd = prediction.predictor_sd(
+                design, spread, theta, inflated, slope, self.layout, shared
+            )
+            half = (
+                quantile(
+                    level, self.calibration.beta_dof(theta[:, self.layout.latent], sd.T**2, x)
+                ).T
+                * sd
+            )
+            for side, limit in ((np.minimum, mean - half), (np.maximum, mean + half)):
+                parts.append(
+                    side(parts[0], prediction.expected_probability(self.link, limit, variance))
+                )
+        return np.array(parts, np.float64)
+
+
+def probabilities(
+    fit: StoredFit, points: SampleDesign, positions: np.ndarray, level: float | None = None
+) -> da.Array:
+    """Lazy (part, sample, species), as `Predictor.tile`."""
+    if level is not None:
+        check_between("level", level, 0, 1)
+    width = min(fit.block, len(positions), 4096 if level else fit.block)
+    bands = spans(len(points.names), max(TILE_CELLS // max(width, fit.layout.entries), 1))
+    pieces = np.empty(len(bands), object)
+    for number, band in enumerate(bands):
+        pieces[number] = points[band]
+    return da.blockwise(
+        _predict,
+        "cij",
+        da.from_array(pieces, 1, name=False),
+        "i",
+        da.from_array(positions, width),
+        "j",
+        predictor=Predictor.of(fit),
+        level=level,
+        new_axes={"c": 3 if level else 1},
+        adjust_chunks={"i": tuple(band.stop - band.start for band in bands)},
+        meta=np.empty((0, 0, 0)),
+    )
+
+
+def _predict(
+    piece: np.ndarray, positions: np.ndarray, predictor: Predictor, level: float | None
+) -> np.ndarray:
+    return predictor.tile(piece[0], as_slice(positions), level)
+
+
+def labelled(values: da.Array, samples: pd.Index, species: pd.Index) -> xr.DataArray | xr.Dataset:
+    coords = {"sample": samples.rename("sample"), "species": species}
+    parts = [xr.DataArray(part, coords, ("sample", "species"), "probability") for part in values]
+    if len(parts) == 1:
+        return parts[0]
+    return xr.Dataset(dict(zip(("mean", "lower", "upper"), parts, strict=True)))

@@ -1,0 +1,110 @@
+"""The samples to predict at: what is known of their design, their scores and their groups."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from flair_dask.analyses.stored import StoredFit
+from flair_dask.errors import FlairError, listing
+from flair_dask.kernels.numerics import packed
+from flair_dask.model.design import DEPTH
+from flair_dask.model.score_model import ScoreModel
+from flair_dask.read_options import ReadOptions
+from flair_dask.readers.aliases import CovariatesLike
+from flair_dask.readers.annotations.covariates import read_covariate_table
+from flair_dask.stores import fit_schema
+
+
+@dataclass(frozen=True)
+class Membership:
+    """(sample, group) weights, and for each grouping the share of σ² that they leave unknown."""
+
+    weights: sparse.csr_array
+    unknown: np.ndarray
+
+
+@dataclass(frozen=True)
+class SampleDesign:
+    """`design` is X and the mean of η, and `spread` is η's packed covariance."""
+
+    names: pd.Index
+    design: np.ndarray
+    spread: np.ndarray
+    groups: Membership | None = None
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "SampleDesign":
+        groups = self.groups and Membership(self.groups.weights[rows], self.groups.unknown[rows])
+        return SampleDesign(self.names[rows], self.design[rows], self.spread[rows], groups)
+
+    def arrays(self) -> list[np.ndarray]:
+        """All that decides the predictions."""
+        if not self.groups:
+            return [self.design, self.spread]
+        weights = self.groups.weights
+        return [self.design, self.spread, weights.data, weights.indices, self.groups.unknown]
+
+    @classmethod
+    def fitted(cls, fit: StoredFit) -> "SampleDesign":
+        design, groups = np.hstack([fit.x, fit[fit_schema.FACTORS][...]]), None
+        if fit.has(fit_schema.GROUP_EFFECTS):
+            members = fit[fit_schema.GROUP_MEMBERS][...]
+            groups = Membership(_indicators(members, members.max() + 1), np.zeros(members.shape))
+        return cls(fit.samples, design, fit.factor_covariance, groups)
+
+    @classmethod
+    def new(
+        cls, fit: StoredFit, source: CovariatesLike, options: ReadOptions | None = None
+    ) -> "SampleDesign":
+        """With nothing seen there, η has its prior, or what its groups and its place say."""
+        if isinstance(source, np.ndarray | list | tuple):
+            source = _named_columns(fit, np.asarray(source))
+        covariates = read_covariate_table(source, options, variables=fit.design.all_variables)
+        if not (count := len(covariates)):
+            raise FlairError("The new covariates have no rows. Give one for each sample.")
+        x = fit.design.encode(covariates)
+        if not (dependence := fit.metadata.dependence):
+            spread = np.broadcast_to(packed.pack(np.eye(fit.k)), (count, packed.size(fit.k)))
+            return cls(covariates.index, np.hstack([x, np.zeros((count, fit.k))]), spread)
+        stored = (fit[fit_schema.SCORE_EFFECTS][...], fit[fit_schema.SCORE_ERRORS][...])
+        model = ScoreModel(dependence.components, *stored)
+        scores, spread = model.predict(fit.design.random_terms, covariates, x)
+        return cls(covariates.index, np.hstack([x, scores]), spread, _membership(fit, covariates))
+
+
+def _membership(fit: StoredFit, covariates: pd.DataFrame) -> Membership | None:
+    """A new place takes after the clusters around it, as far as it is within their width."""
+    dependence = fit.metadata.dependence
+    if not (dependence and dependence.own_effects):
+        return None
+    members = fit[fit_schema.GROUP_MEMBERS][...]
+    weights, unknown = sparse.csr_array((len(covariates), members.max() + 1)), []
+    for own, groups in zip(dependence.own_effects, members.T, strict=True):
+        places = fit.design.random_terms.places[own.term]
+        group_of_level = np.empty((places.count, 1), int)
+        group_of_level[places.codes, 0] = groups
+        on_levels, left = places.locate(covariates, own.width)
+        weights += on_levels @ _indicators(group_of_level, weights.shape[1])
+        unknown.append(left)
+    return Membership(weights, np.column_stack(unknown))
+
+
+def _indicators(members: np.ndarray, count: int) -> sparse.csr_array:
+    rows = np.repeat(np.arange(len(members)), members.shape[1])
+    return sparse.csr_array((np.ones(members.size), (rows, members.ravel())), (len(members), count))
+
+
+def _named_columns(fit: StoredFit, values: np.ndarray) -> pd.DataFrame:
+    """An array's columns are the fit's covariates. Only its width can show an intercept."""
+    names = [name for name in fit.covariates if name != DEPTH or name in fit.design.all_variables]
+    if values.ndim == 1:
+        values = values[:, None] if len(names) == 1 else values[None]
+    if values.ndim == 2 and values.shape[1] == len(names) + 1 and (values[:, 0] == 1).all():
+        values = values[:, 1:]
+    if values.ndim != 2 or values.shape[1] != len(names):
+        raise FlairError(
+            f"The new covariates have shape {values.shape}, but the fit has the {len(names)} "
+            f"columns {listing(names)}. Give an array of those, or a frame with column names."
+        )
+    return pd.DataFrame(values, columns=names)

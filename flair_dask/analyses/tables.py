@@ -1,0 +1,133 @@
+"""Tidy tables of a fit, each made for a block of species."""
+
+from dataclasses import asdict
+
+import numpy as np
+import pandas as pd
+
+from flair_dask.analyses.partition import Partition
+from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.taxon_names import with_ranks
+from flair_dask.errors import FlairError
+from flair_dask.kernels.numerics import packed
+from flair_dask.model.calibration import distribution, quantile
+from flair_dask.options import check_between
+from flair_dask.stores import fit_schema, survey_schema
+
+Block = slice | np.ndarray
+
+
+def coefficients(fit: StoredFit, block: Block, level: float = 0.95) -> pd.DataFrame:
+    dof = fit.beta_dof(block)
+    z = quantile(check_between("level", level, 0, 1), dof)
+    estimate, sd = fit[fit_schema.BETA][block], fit[fit_schema.BETA_SD][block]
+    return _long(
+        ("species", fit.names(block)),
+        ("covariate", fit.encoding.columns),
+        estimate=estimate,
+        sd=sd,
+        lower=estimate - z * sd,
+        upper=estimate + z * sd,
+        prob_positive=distribution(estimate / sd, dof),
+    )
+
+
+def species(fit: StoredFit, block: Block) -> pd.DataFrame:
+    """Each species' counts, status and taxonomy."""
+    columns = {
+        "species": fit.names(block),
+        "presences": fit[survey_schema.PRESENCES][block],
+        "observed": fit[survey_schema.OBSERVED][block],
+        "status": np.array(fit.metadata.statuses, object)[fit[fit_schema.STATUS][block]],
+    }
+    return with_ranks(fit, pd.DataFrame(columns), np.r_[block])
+
+
+def loadings(fit: StoredFit, block: Block) -> pd.DataFrame:
+    factors = ("factor", np.arange(1, fit.k + 1))
+    return _long(("species", fit.names(block)), factors, loading=fit[fit_schema.LOADINGS][block])
+
+
+def factors(fit: StoredFit) -> pd.DataFrame:
+    numbers = ("factor", np.arange(1, fit.k + 1))
+    return _long(("sample", fit.samples.to_numpy()), numbers, score=fit[fit_schema.FACTORS][...])
+
+
+def variance(fit: StoredFit, block: Block) -> pd.DataFrame:
+    partition = Partition.of(fit)
+    return _long(("species", fit.names(block)), ("term", partition.names), share=partition[block])
+
+
+def _long(
+    rows: tuple[str, np.ndarray], columns: tuple[str, list[str] | np.ndarray], **values: np.ndarray
+) -> pd.DataFrame:
+    labels = np.array(columns[1], object) if isinstance(columns[1], list) else columns[1]
+    keys = {rows[0]: np.repeat(rows[1], len(labels)), columns[0]: np.tile(labels, len(rows[1]))}
+    return pd.DataFrame(keys | {name: matrix.ravel() for name, matrix in values.items()})
+
+
+def community(fit: StoredFit) -> pd.DataFrame | None:
+    if (prior := fit.metadata.community) is None:
+        return None
+    to_user, fixed = fit.calibration.to_user, fit.layout.fixed
+    variances = (to_user.T @ np.array(prior.covariance)[fixed, fixed] @ to_user).diagonal()
+    columns = {"mean": np.array(prior.mean[fixed]) @ to_user, "sd": np.sqrt(variances)}
+    return pd.DataFrame(columns, pd.Index(fit.encoding.columns, name="covariate"))
+
+
+def history(fit: StoredFit) -> pd.DataFrame:
+    rounds = [asdict(record) for record in fit.metadata.history]
+    return pd.DataFrame(rounds, pd.RangeIndex(1, len(rounds) + 1, name="round"))
+
+
+def jic(fit: StoredFit) -> pd.Series | None:
+    if (curve := fit.metadata.jic) is None:
+        return None
+    return pd.Series(curve, pd.RangeIndex(1, len(curve) + 1, name="k"), name="jic")
+
+
+def tree_shares(fit: StoredFit) -> pd.Series | None:
+    if not (fit.metadata.community and (shares := fit.metadata.community.tree_shares)):
+        return None
+    return pd.Series(shares, name="share").rename_axis("level")
+
+
+def trait_effects(fit: StoredFit, level: float = 0.95) -> pd.DataFrame:
+    """Γ shares the factors' errors, as a species with the loadings Γ[trait, λ] would."""
+    check_between("level", level, 0, 1)
+    prior = fit.metadata.community
+    if not (prior and prior.traits):
+        raise FlairError("This fit has no traits. Fit again with --traits (traits=).")
+    traits, basis, calibration = prior.traits, np.array(prior.basis), fit.calibration
+    effects, unit = np.array(traits.effects), np.array(traits.scale)[:, None]
+    covariance = np.array(traits.whitened_variances) @ packed.pack(
+        basis[:, :, None] * basis[:, None]
+    )
+    loadings, to_user = effects[:, fit.layout.latent], calibration.to_user
+    estimate = effects[:, fit.layout.fixed] @ to_user / unit
+    variance = calibration.beta_variance(loadings, covariance, to_user.T)
+    sd, z = (
+        np.sqrt(variance) / unit,
+        quantile(level, calibration.beta_dof(loadings, variance, to_user.T)),
+    )
+    limits = {"lower": estimate - z * sd, "upper": estimate + z * sd}
+    names = ("trait", np.array(traits.columns, object))
+    return _long(names, ("covariate", fit.encoding.columns), estimate=estimate, sd=sd, **limits)
+
+
+def dependence(fit: StoredFit) -> pd.DataFrame | None:
+    if not (facts := fit.metadata.dependence):
+        return None
+    parts = np.einsum("taa,a->t", fit.calibration.of_factors, facts.strength)
+    rows = {}
+    for number, term in enumerate(facts.terms):
+        mine = [each.term == number for each in facts.components]
+        ranges = [each.range for each in facts.components if each.term == number and each.range]
+        rows[term.name] = {
+            "levels": term.levels,
+            "sd": sum(own.variance for own in facts.own_effects if own.term == number) ** 0.5,
+            "factor_share": parts[mine].sum() / max(parts.sum(), 1e-300),
+            "range": ranges[0] if ranges else np.nan,
+            "unit": term.unit,
+        }
+    return pd.DataFrame.from_dict(rows, "index").rename_axis("term")

@@ -1,0 +1,1 @@
+"""From estimates to findings: tests, intervals, draws, predictions and their accuracy."""

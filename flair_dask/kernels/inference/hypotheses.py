@@ -1,0 +1,115 @@
+"""Tests of a species' coefficients, with their prior divided out, and false discovery rates.
+
+An estimate that was drawn towards the community's is no test. For the coefficients T, with the
+prior precision P and E = (P − P V P)[T, T], what the data alone say is
+
+    estimate = m[T] + (V P)[T, T] E⁻¹ (P (m − μ))[T]        covariance = V[T, T] + (V P) E⁻¹ (V P)ᵀ
+
+The other coordinates keep their prior.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from flair_dask.kernels.numerics import packed
+
+# With less than this share of the prior's precision left, the data say nothing.
+LEAST_INFORMATION = 1e-4
+VALUES_AT_ONCE = 2**20
+
+
+@dataclass(frozen=True)
+class AgainstPrior:
+    """Some species' β, and the β blocks of V, V P, P and P − P V P, and of P (m − μ)."""
+
+    beta: np.ndarray
+    covariance: np.ndarray
+    kept: np.ndarray
+    precision: np.ndarray
+    known: np.ndarray
+    pull: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        theta: np.ndarray,
+        covariance: np.ndarray,
+        mean: np.ndarray,
+        precision: np.ndarray,
+        fixed: slice,
+    ) -> "AgainstPrior":
+        """V and P are packed."""
+        positions = packed.positions(theta.shape[1])
+        v, rows = packed.unpack(covariance.astype(np.float64)), precision[:, positions[fixed]]
+        pulled = v @ rows.transpose(0, 2, 1)
+        pull = np.einsum("jab,jb->ja", rows, theta - mean)
+        own = rows[:, :, fixed]
+        return cls(
+            theta[:, fixed], v[:, fixed, fixed], pulled[:, fixed], own, own - rows @ pulled, pull
+        )
+
+    def unshrunk(self, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The estimate and its covariance. Where the data say nothing, that is huge."""
+        block: Any = (slice(None), *np.ix_(columns, columns))
+        scale = np.einsum("jaa->ja", self.precision[block]) ** -0.5
+        values, vectors = np.linalg.eigh(self.known[block] * scale[:, :, None] * scale[:, None])
+        vectors *= scale[:, :, None]
+        inverse = (
+            vectors / np.maximum(values, LEAST_INFORMATION)[:, None] @ vectors.transpose(0, 2, 1)
+        )
+        gain = self.kept[block] @ inverse
+        estimate = self.beta[:, columns] + np.einsum("jab,jb->ja", gain, self.pull[:, columns])
+        return estimate, self.covariance[block] + gain @ self.kept[block].transpose(0, 2, 1)
+
+
+def wald_p_values(estimate: np.ndarray, covariance: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    """That all coefficients are 0: by F, which for one coefficient is the two-sided t test."""
+    count = estimate.shape[1]
+    statistic = np.einsum(
+        "ja,ja->j", estimate, np.linalg.solve(covariance, estimate[..., None])[..., 0]
+    )
+    return special.fdtrc(count, np.minimum(dof, 1e7), np.maximum(statistic, 0) / count)
+
+
+def q_value_bands(
+    p_values: Callable[[], Iterator[np.ndarray]],
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Benjamini and Hochberg's q, for more p-values than fit in memory. Each call reads them all.
+
+    It yields rising distinct p-values with their q, a band at a time from the largest.
+    """
+    histogram = sum(
+        (np.bincount(_bin(part), minlength=2**20) for part in p_values()), np.zeros(2**20, int)
+    )
+    below = np.r_[0, histogram.cumsum()]
+    total, top, least = below[-1], len(histogram), 1.0
+    while below[top]:
+        highest = int(np.searchsorted(below, below[top])) - 1
+        bottom = min(int(np.searchsorted(below, below[top] - VALUES_AT_ONCE)), highest)
+        values, counts = np.zeros(0), np.zeros(0)
+        for part in p_values():
+            inside = part[(bottom <= _bin(part)) & (_bin(part) < top)]
+            values, where = np.unique(np.r_[values, inside], return_inverse=True)
+            counts = np.bincount(where, np.r_[counts, np.ones(len(inside))]).astype(float)
+        scaled = np.minimum(values * total / (below[bottom] + counts.cumsum()), least)
+        band = np.minimum.accumulate(scaled[::-1])[::-1]
+        yield values, band
+        top, least = bottom, band[0]
+
+
+def q_values(p_values: np.ndarray) -> np.ndarray:
+    """For p-values that are in memory."""
+    found = np.ones(len(p_values))
+    for values, band in q_value_bands(lambda: iter([p_values])):
+        inside = (values[0] <= p_values) & (p_values <= values[-1])
+        found[inside] = band[values.searchsorted(p_values[inside])]
+    return found
+
+
+def _bin(p_values: np.ndarray) -> np.ndarray:
+    """The leading bits of a float64 between 0 and 1 rise with it, and are under 2²⁰."""
+    return np.ascontiguousarray(p_values).view(np.int64) >> 42

@@ -1,0 +1,1 @@
+"""The pooled prior: variational updates, relatives, random effects and fields."""

@@ -1,0 +1,1 @@
+"""The published method: its start, its column and row updates, and ρ."""

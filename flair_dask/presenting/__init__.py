@@ -1,0 +1,1 @@
+"""Summaries, exports, figures and the report. They arrange what `analyses` computes."""

@@ -1,0 +1,144 @@
+"""Handing results to other programs: tidy CSV or Parquet tables, and draws for ArviZ."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import chain
+from typing import IO, Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet
+import xarray as xr
+from dask.utils import format_bytes
+
+from flair_dask.analyses import discoveries, tables
+from flair_dask.analyses.stored import Selection, StoredFit, as_slice
+from flair_dask.analyses.taxon_responses import taxon_responses
+from flair_dask.errors import FlairError, import_extra
+from flair_dask.options import EXPORTS, ExportName, check_choice
+from flair_dask.stores.arrays import spans
+from flair_dask.stores.location import Location, PathLike
+
+SUFFIXES = (".csv", ".parquet")
+_TESTS = ("discoveries", "terms", "taxa")
+MOST_ARVIZ_BYTES = 2**31
+# A spreadsheet runs a cell that starts like this, quoted or not, unless an apostrophe comes first.
+FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
+
+
+@dataclass(frozen=True)
+class TestChoice:
+    """Which tests to write."""
+
+    term: str | None
+    fdr: float
+    compare: discoveries.Levels | None
+
+    def check(self, what: ExportName, species: Selection | None) -> None:
+        given = {
+            "--term": (self.term is not None, what in ("discoveries", "taxa")),
+            "--compare": (self.compare is not None, what == "discoveries"),
+            "--fdr": (self.fdr != discoveries.FDR, what in _TESTS),
+            "--species": (species is not None, what not in _TESTS),
+        }
+        for flag, (is_given, applies) in given.items():
+            if is_given and not applies:
+                raise FlairError(f"{flag} does not go with --what {what}. Leave it out.")
+
+
+def export(
+    fit: StoredFit,
+    path: PathLike,
+    what: ExportName,
+    species: Selection | None,
+    level: float,
+    overwrite: bool,
+    tests: TestChoice,
+) -> None:
+    check_choice("what", what, EXPORTS)
+    check_table_path(path, overwrite)
+    tests.check(what, species)
+    positions = fit.positions(species)
+    blocks = (as_slice(positions[part]) for part in spans(len(positions), fit.block))
+    frames: Iterable[pd.DataFrame]
+    if what == "factors":
+        frames = [tables.factors(fit)]
+    elif what == "discoveries":
+        frames = discoveries.in_blocks(fit, tests.term, tests.fdr, tests.compare)
+    elif what == "terms":
+        frames = [discoveries.terms(fit, tests.fdr)]
+    elif what == "taxa":
+        frames = [taxon_responses(fit, tests.term, None, tests.fdr)]
+    elif what == "traits":
+        frames = [tables.trait_effects(fit, level)]
+    elif what == "coefficients":
+        frames = (tables.coefficients(fit, block, level) for block in blocks)
+    else:
+        frames = (getattr(tables, what)(fit, block) for block in blocks)
+    write_table(frames, path, overwrite)
+
+
+def to_arviz(draws: xr.Dataset) -> Any:
+    if not draws.sizes["draw"]:
+        raise FlairError("This fit has no draws. Add some with 'flair-dask sample' or Fit.sample.")
+    if draws.nbytes > MOST_ARVIZ_BYTES:
+        raise FlairError(
+            f"ArviZ holds its draws in memory, and these would need {format_bytes(draws.nbytes)}. "
+            "Name fewer species, or use Fit.posterior, which is lazy."
+        )
+    arviz = import_extra("arviz", "arviz")
+    tree = xr.DataTree.from_dict({"posterior": draws.compute()})
+    return arviz.from_datatree(tree) if hasattr(arviz, "from_datatree") else tree
+
+
+def check_table_path(path: PathLike, overwrite: bool) -> Location:
+    target = Location.of(path)
+    if not target.url.lower().endswith(SUFFIXES):
+        raise FlairError(f"Cannot tell the format of {target}. End its name in .csv or .parquet.")
+    check_free(target, overwrite)
+    return target
+
+
+def write_table(frames: Iterable[pd.DataFrame], path: PathLike, overwrite: bool) -> None:
+    target = check_table_path(path, overwrite)
+    parts = (pa.Table.from_pandas(frame, preserve_index=False) for frame in frames)
+    writer = pyarrow.parquet.ParquetWriter
+    if target.url.lower().endswith(".csv"):
+        parts, writer = map(_as_inert_text, parts), pyarrow.csv.CSVWriter  # type: ignore[assignment]
+    first = next(parts)
+    with new_file(target, overwrite) as file, writer(file, first.schema) as stream:
+        for part in chain([first], parts):
+            stream.write_table(part)
+
+
+def _as_inert_text(table: pa.Table) -> pa.Table:
+    def inert(text: pa.Array) -> pa.Array:
+        if not (pa.types.is_string(text.type) or pa.types.is_large_string(text.type)):
+            return text
+        return pc.replace_substring_regex(text, FORMULA_START, r"'\1", max_replacements=1)
+
+    names = inert(pa.array(table.column_names)).to_pylist()
+    return pa.table([inert(column) for column in table.columns], names)
+
+
+def check_free(target: Location, overwrite: bool) -> None:
+    if target.read(target.fs.isdir):
+        raise FlairError(f"{target} is a folder. Give the name of a file.")
+    if target.exists() and not overwrite:
+        raise FlairError(
+            f"{target} exists. Choose another name, or give --overwrite (overwrite=True)."
+        )
+
+
+@contextmanager
+def new_file(target: Location, overwrite: bool) -> Iterator[IO[bytes]]:
+    """A file that takes the target's name only once it is whole."""
+    check_free(target, overwrite)
+    try:
+        with target.writing() as file:
+            yield file
+    except OSError as error:
+        raise FlairError(f"Cannot write {target}: {error}. Choose another place.") from error

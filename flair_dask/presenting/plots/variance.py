@@ -1,0 +1,60 @@
+"""Each species' variance, shared out among the formula's terms and the factors."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from flair_dask.analyses.partition import Partition
+from flair_dask.analyses.selection import chosen_or_commonest
+from flair_dask.analyses.stored import Selection, StoredFit, as_slice
+from flair_dask.presenting.plots import canvas, species_axis
+
+DEFAULT_SPECIES = 100
+
+
+def shares_of(fit: StoredFit, positions: np.ndarray) -> np.ndarray:
+    """(species, term), with the factors last."""
+    return np.nan_to_num(Partition.of(fit)[as_slice(positions)])
+
+
+def draw(fit: StoredFit, species: Selection | None) -> Figure:
+    positions, shown = chosen_or_commonest(fit, species, DEFAULT_SPECIES)
+    shares, terms = _largest_first(shares_of(fit, positions), Partition.of(fit).names)
+    order = np.argsort(shares[:, -1], kind="stable")
+    figure = canvas.new_figure(
+        "What explains each species",
+        f"{shown}, ordered by the latent factors' share. Chance variation around the linear "
+        f"predictor is not counted.{species_axis.blending_note(len(order))}",
+        species_axis.rows_height(len(order)) + 1.2,
+    )
+    axes = figure.subplots()
+    ends = species_axis.blend_rows(np.pad(shares[order].cumsum(axis=1), ((0, 0), (1, 0)))).T
+    edges = np.linspace(0, len(order), ends.shape[1] + 1)
+    colours = [*canvas.PALETTE[: len(terms) - 1], canvas.FAINT]
+    bands = [
+        axes.stairs(
+            right, edges, baseline=left, orientation="horizontal", fill=True, color=colour, lw=0
+        )
+        for left, right, colour in zip(ends[:-1], ends[1:], colours, strict=True)
+    ]
+    if len(order) <= species_axis.MOST_NAMED:
+        axes.hlines(edges[1:-1], 0, 1, color="white", lw=1.5)
+    species_axis.label_rows(axes, fit, positions[order])
+    axes.set_xlim(0, 1)
+    axes.set_xlabel("share of the linear predictor's variance")
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    means = zip(terms, shares.mean(axis=0), strict=True)
+    labels = [f"{canvas.short(term)} ({mean:.0%})" for term, mean in means]
+    canvas.add_legend(axes, bands, labels, "term (mean share)")
+    return figure
+
+
+def _largest_first(shares: np.ndarray, terms: list[str]) -> tuple[np.ndarray, list[str]]:
+    """The factors stay last. Terms for which there are no colours left are added up."""
+    order = np.argsort(-shares[:, :-1].mean(axis=0), kind="stable")
+    parts, names = [shares[:, i] for i in order], [terms[i] for i in order]
+    if len(order) > len(canvas.PALETTE):
+        kept = len(canvas.PALETTE) - 1
+        parts[kept:] = [np.sum(parts[kept:], axis=0)]
+        names[kept:] = [f"{len(order) - kept} other terms"]
+    return np.column_stack([*parts, shares[:, -1]]), [*names, terms[-1]]

@@ -1,0 +1,69 @@
+"""The report's part on tests: the terms, the taxa, and the searchable table of species."""
+
+import html
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flair_dask.analyses import discoveries, hypotheses, selection
+from flair_dask.analyses.discoveries import FDR
+from flair_dask.analyses.species_tests import RESULT, Results, run_tests
+from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.taxon_names import lowest_taxa
+from flair_dask.analyses.taxon_responses import taxon_responses
+from flair_dask.stores import survey_schema
+
+COMMONEST = 100
+MOST_TAXA = 30
+# The table's share of the page's size, and about what a row takes beside its names.
+TABLE_BYTES, ROW_BYTES = 2_200_000, 330
+
+
+def tested(fit: StoredFit) -> list[Results]:
+    """Empty if there is nothing to show."""
+    if fit.prior.why_untestable(fit.metadata):
+        return []
+    return [each for each in run_tests(fit, hypotheses.of_terms(fit)) if each.tested]
+
+
+def contents(fit: StoredFit, found: list[Results]) -> dict[str, Any]:
+    terms = discoveries.terms(fit, FDR, found)
+    taxa = taxon_responses(fit, None, None, FDR) if fit.metadata.ranks else None
+    rows = _rows(fit, found)
+    return {
+        "fdr": FDR,
+        "terms": terms.astype(object).where(terms.notna(), None).to_dict("records"),
+        "taxa": None if taxa is None else taxa.head(MOST_TAXA).to_dict("records"),
+        "taxa_found": 0 if taxa is None else len(taxa),
+        "rows": rows.to_dict("records"),
+        "commonest": min(COMMONEST, fit.p),
+        "left_out": int(terms["discovered"].sum() - (rows["q_value"] <= FDR).sum()),
+    }
+
+
+def _rows(fit: StoredFit, found: list[Results]) -> pd.DataFrame:
+    """The commonest species' tests, and as many of each term's strongest as there is room for."""
+    commonest, frames = selection.commonest(fit, COMMONEST), []
+    for results in found:
+        strongest = results.strongest(TABLE_BYTES // ROW_BYTES, FDR)
+        common = (part[np.isin(part["position"], commonest)] for part in results)
+        both = np.concatenate([np.zeros(0, RESULT), *common, strongest])
+        frame = pd.DataFrame(both).drop_duplicates("position")
+        frames.append(frame.assign(term=results.hypothesis.name, turn=np.arange(len(frame))))
+    rows = pd.concat(frames).sort_values("turn", kind="stable").head(TABLE_BYTES // ROW_BYTES)
+    positions = rows["position"].to_numpy()
+    lineages = (
+        fit[survey_schema.TAXONOMY].take(positions) if fit.metadata.ranks else [()] * len(rows)
+    )
+    rows = rows.assign(
+        species=fit[survey_schema.SPECIES].take(positions),
+        taxon=lowest_taxa(fit, positions),
+        lineage=["; ".join(filter(None, names)) for names in lineages],
+        presences=fit[survey_schema.PRESENCES].take(positions),
+    )
+    texts = (rows[name].astype(str) for name in ("species", "taxon", "lineage", "term"))
+    sizes = (
+        sum(text.map(lambda value: len(html.escape(value).encode())) for text in texts) + ROW_BYTES
+    )
+    return rows[np.cumsum(sizes) <= TABLE_BYTES].sort_values("p_value", kind="stable")

@@ -1,0 +1,204 @@
+"""A fit in a few lines that an ecologist can read, and how far an unfinished one has come."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from flair_dask.analyses import discoveries, hypotheses, tables
+from flair_dask.analyses.cautions import all_cautions
+from flair_dask.analyses.species_tests import run_tests
+from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.taxon_names import lowest_taxa
+from flair_dask.analyses.taxon_responses import taxon_responses
+from flair_dask.displays import duration
+from flair_dask.kernels.inference.status import Status
+from flair_dask.printing import facts_as_html
+from flair_dask.stores import fit_schema, groups
+from flair_dask.stores.location import Location
+from flair_dask.stores.metadata import Header, StageReport, TableFacts, parsed
+
+SURE = special.ndtri(0.95)
+MOST_COVARIATES = 15
+MOST_TAXA = 8
+
+
+@dataclass(frozen=True)
+class Response:
+    """How many species respond to a design column with 95% probability, and the clearest one."""
+
+    covariate: str
+    positive: int
+    negative: int
+    species: str
+    taxon: str
+    estimate: float
+    sd: float
+
+
+def responses(fit: StoredFit) -> list[Response]:
+    """One for each design column but the intercept, those that most species respond to first."""
+    counts, largest = np.zeros((2, fit.q), int), np.full(fit.q, -1.0)
+    leaders = np.zeros(fit.q, int)
+    for block in fit.blocks:
+        z = fit.normal_scores(block)
+        counts += [(z > SURE).sum(axis=0), (z < -SURE).sum(axis=0)]
+        size = np.abs(z) * (fit[fit_schema.STATUS][block] == Status.OK)[:, None]
+        leaders = np.where(size.max(axis=0) > largest, block.start + size.argmax(axis=0), leaders)
+        largest = np.maximum(largest, size.max(axis=0))
+    names, taxa = fit.names(leaders), lowest_taxa(fit, leaders)
+    beta, sd = (
+        fit[variable][leaders].diagonal() for variable in (fit_schema.BETA, fit_schema.BETA_SD)
+    )
+    found = [
+        Response(column, int(counts[0, i]), int(counts[1, i]), names[i], taxa[i], beta[i], sd[i])
+        for i, column in enumerate(fit.encoding.columns)
+    ]
+    return sorted(found[1:], key=lambda response: -response.positive - response.negative)
+
+
+def facts(fit: StoredFit) -> dict[str, str]:
+    metadata, settings = fit.metadata, fit.settings
+    rounds, seconds = len(metadata.history), sum(record.seconds for record in metadata.history)
+    ending = "converged" if metadata.converged else "NOT converged"
+    flagged = [
+        f"{count:,} {status.replace('_', ' ')}" for status, count in metadata.flagged.items()
+    ]
+    prior, chosen = fit.prior.describe(metadata), fit.prior.rank_choice
+    return {
+        "size": f"{fit.n:,} samples × {fit.p:,} species, {metadata.presences:,} presences",
+        "formula": fit.encoding.formula,
+        "model": f"{settings.link} link, {prior}, {settings.calibration} calibration",
+        "factors": f"k = {fit.k} ({chosen if settings.k is None else 'given'})",
+        **_relatives(fit),
+        "rounds": f"{ending} after {rounds} ({duration(seconds)})",
+        "flagged": ", ".join(flagged) or "no species",
+        "draws": f"{metadata.draws:,}",
+        "results": fit.location.url,
+    }
+
+
+def _relatives(fit: StoredFit) -> dict[str, str]:
+    if (shares := tables.tree_shares(fit)) is None:
+        return {}
+    text = f"{shares.sum():.0%} of the variation among species follows it"
+    if len(shares) > 1:
+        text += f" ({', '.join(f'{rank} {share:.0%}' for rank, share in shares.items())})"
+    return {"tree": text}
+
+
+def term_sizes(fit: StoredFit) -> dict[str, str]:
+    table, sizes = tables.dependence(fit), {}
+    for name, term in () if table is None else table.iterrows():
+        levels = f"{term.levels:,} groups"
+        if np.isfinite(term.range):
+            levels = f"{term.levels:,} points, range {term.range:.3g} {term.unit}".rstrip()
+        sizes[str(name)] = (
+            f"{levels}; sd {term.sd:.2f} of a species' random effects; {term.factor_share:.0%} of the "
+            "factors' variance"
+        )
+    return sizes
+
+
+def _test_lines(fit: StoredFit) -> list[str]:
+    if reason := fit.prior.why_untestable(fit.metadata):
+        return ["", f"No tests. {reason}"]
+    if not (found := run_tests(fit, hypotheses.of_terms(fit))):
+        return []
+    table = discoveries.terms(fit, discoveries.FDR, found)
+    tested, width = found[0].tested, int(table["term"].str.len().max()) + 2
+    lines = ["", f"Responses at a {discoveries.FDR:.0%} false discovery rate"]
+    lines[-1] += f" ({tested:,} species tested, {fit.p - tested:,} too rare)"
+    if not tested:
+        return lines
+    lines.append(f"  {'':<{width}}{'community':<18}{'species':>7}{'up':>7}{'down':>7}  strongest")
+    for row, results in zip(table.itertuples(), found, strict=True):
+        up, down = (
+            "" if results.hypothesis.is_joint else f"{count:,}" for count in (row.up, row.down)
+        )
+        best = results.strongest(1, discoveries.FDR)["position"]
+        name = _described(fit.names(best)[0], lowest_taxa(fit, best)[0]) if len(best) else ""
+        counts = f"{row.discovered:>7,}{up:>7}{down:>7}"
+        verdict = f"{'yes' if row.discovered else 'no'} (p {p_text(row.p_value)})"
+        lines.append(f"  {row.term:<{width}}{verdict:<18}{counts}  {name}".rstrip())
+    if fit.metadata.ranks and len(taxa := taxon_responses(fit, None, None, discoveries.FDR)):
+        lines += ["", f"Taxa that differ from the community (the clearest of {len(taxa):,})"]
+        lines += [
+            f"  {row.covariate}: {row.rank} {row.taxon}, {row.difference:+.3g} ± {row.sd:.2g} "
+            f"({row.species:,} species)"
+            for row in taxa.groupby("covariate", sort=False).head(2).head(MOST_TAXA).itertuples()
+        ]
+    return lines
+
+
+def p_text(p_value: float) -> str:
+    return "< 0.0001" if p_value < 1e-4 else f"= {p_value:.2g}"
+
+
+def _described(name: str, taxon: str) -> str:
+    return f"{_shortened(name)} ({_shortened(taxon)})" if taxon else _shortened(name)
+
+
+def as_text(fit: StoredFit) -> str:
+    lines = ["FLAIR fit", *(f"  {name:<9}{value}" for name, value in facts(fit).items())]
+    lines += _test_lines(fit)
+    if sizes := term_sizes(fit):
+        lines += [
+            "",
+            "Groups, space and time",
+            *(f"  {name}: {size}" for name, size in sizes.items()),
+        ]
+    if found := responses(fit):
+        width = max(len(response.covariate) for response in found[:MOST_COVARIATES]) + 2
+        lines += ["", "Signs (species with 95% posterior probability of that sign; some by chance)"]
+        lines.append(
+            f"  {'':<{width}}{'positive':>9}{'negative':>10}  clearest: log odds per unit ± sd"
+        )
+        if fit.link.is_probit:
+            lines[-1] = lines[-1].replace("log odds", "probits")
+        lines += [
+            f"  {r.covariate:<{width}}{r.positive:>9,}{r.negative:>10,}  "
+            f"{_described(r.species, r.taxon)}: {r.estimate:+.3g} ± {r.sd:.2g}"
+            for r in found[:MOST_COVARIATES]
+        ]
+        if len(found) > MOST_COVARIATES:
+            lines.append(f"  and {len(found) - MOST_COVARIATES} more columns")
+    if cautions := all_cautions(fit):
+        lines += ["", "Warnings", *(f"  - {caution}" for caution in cautions)]
+    return "\n".join(_printable(line) for line in lines)
+
+
+def as_html(fit: StoredFit) -> str:
+    rows = [
+        *facts(fit).items(),
+        *term_sizes(fit).items(),
+        *(("warning", caution) for caution in all_cautions(fit)),
+    ]
+    return facts_as_html("FLAIR fit", rows)
+
+
+def unfinished(store: Location, header: Header) -> str:
+    if header.refused:
+        return (
+            f"Refused {header.kind} {store}\nIt holds only the ingested table, which the next fit "
+            "to this place will use if its input is the same."
+        )
+    lines = [f"Unfinished {header.kind} {store}"]
+    if table := parsed(groups.read_attributes(store) or {}, TableFacts):
+        lines.append(f"  size     {table.samples:,} samples × {table.species:,} species")
+    if report := parsed((store / fit_schema.WORK / fit_schema.PROGRESS).read_json(), StageReport):
+        lines.append(f"  stage    {report.stage} {report.blocks}".rstrip())
+        if objectives := report.objectives:
+            lines.append(f"  rounds   {len(objectives)} finished, objective {objectives[-1]:,.1f}")
+        lines.append(f"  updated  {duration(max(time.time() - report.time, 0))} ago")
+    return "\n".join([*lines, "If it has stopped, run the same command again to resume it."])
+
+
+def _shortened(name: str) -> str:
+    return name if len(name) <= 36 else f"{name[:35]}…"
+
+
+def _printable(line: str) -> str:
+    """A name must not carry escape codes to the terminal."""
+    return "".join(letter if letter.isprintable() else "?" for letter in line)

@@ -1,1 +1,0 @@
-"""Answers from a finished fit: tables, associations, prediction, plots and the report."""
