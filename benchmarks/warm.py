@@ -17,6 +17,7 @@ from benchmarks.common import Row, warm_cluster
 from benchmarks.many_workers import many_workers
 from flair_dask.fitting.priors.independent import model
 from flair_dask.runtime import tasks
+from flair_dask.runtime.graph import Graph
 
 N, P, K = 1000, 10_000, 10
 WORKERS = 32
@@ -114,7 +115,7 @@ def scheduling() -> Iterator[Row]:
     options, spent = fd.Options(block_size=64, max_rounds=2), Counter[str]()
     compute = tasks.Runner.compute
 
-    def counted(runner: tasks.Runner, graph: tasks.Graph, keys: list, **placement: object) -> list:
+    def counted(runner: tasks.Runner, graph: Graph, keys: list, **placement: object) -> list:
         blocks, began = graph.blocks, time.process_time()
         results = compute(runner, graph, keys, **placement)
         if graph.name in ("columns", "rows"):
@@ -141,7 +142,7 @@ def rounds() -> Iterator[Row]:
     counts: dict[str, Counter[str]] = defaultdict(Counter)
     compute = tasks.Runner.compute
 
-    def counted(runner: tasks.Runner, graph: tasks.Graph, keys: list, **placement: object) -> list:
+    def counted(runner: tasks.Runner, graph: Graph, keys: list, **placement: object) -> list:
         began = time.perf_counter()
         with get_task_stream(runner.client) as stream:
             results = compute(runner, graph, keys, **placement)

@@ -22,7 +22,7 @@ from flair_dask.kernels.published import rows
 from flair_dask.readers.aliases import TableLike
 from flair_dask.readers.alignment import refuse_reordered
 from flair_dask.readers.files import is_path
-from flair_dask.runtime.tasks import add_each
+from flair_dask.runtime.graph import add_each
 from flair_dask.stores.arrays import StoredArray, spans
 from flair_dask.stores.fit_schema import FACTOR_COVARIANCE
 from flair_dask.stores.location import Location

@@ -4,7 +4,6 @@ Dask's scheduler takes as long to import as a small table takes to read, so it i
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future
 from contextlib import ExitStack
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
@@ -128,12 +127,6 @@ class ClusterWorkers:
     ) -> Iterator[tuple[Tag, Result]]:
         assert self._waves
         return self._waves.stream(name, function, shared, items)
-
-    def begin(
-        self, name: str, function: Callable[[Shared, Item], Result], shared: Shared, item: Item
-    ) -> Future[list[Result]]:
-        assert self._waves
-        return self._waves.begin(name, function, shared, item)
 
     def dismiss(self) -> None:
         if self._waves:

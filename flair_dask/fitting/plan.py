@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.published.start import OVERSAMPLING
+from flair_dask.runtime.graph import FAN_IN
 from flair_dask.runtime.memory import MB, WorkerSize
-from flair_dask.runtime.tasks import FAN_IN
 from flair_dask.stores.arrays import spans
 from flair_dask.stores.survey_schema import SURVEY_CHUNK_SAMPLES
 

@@ -14,7 +14,7 @@ from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.numerics.newton import Ascent
 from flair_dask.kernels.numerics.tiles import Sums
 from flair_dask.kernels.published import rows
-from flair_dask.runtime.tasks import Graph, Key, add_each
+from flair_dask.runtime.graph import Graph, Key, add_each
 from flair_dask.stores.arrays import StoredArray
 
 

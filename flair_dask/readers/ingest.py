@@ -21,18 +21,11 @@ from flair_dask.readers.annotations.covariates import (
 from flair_dask.readers.files import is_path
 from flair_dask.readers.formats.arrays import read_array
 from flair_dask.readers.formats.stored_survey import read_survey
-from flair_dask.readers.late_identity import (
-    LateIdentity,
-    is_provisional,
-    provisional_identity,
-    should_hash_later,
-)
 from flair_dask.readers.roles.profiles import as_species
 from flair_dask.readers.roles.selection import with_samples, without_ignored
 from flair_dask.readers.sources import Sources
 from flair_dask.readers.table import Reading, Table
 from flair_dask.stores.claim import Claim, claiming
-from flair_dask.stores.groups import read_header
 from flair_dask.stores.location import Location
 from flair_dask.stores.survey import StoredSurvey, Survey, open_survey
 from flair_dask.stores.survey_tally import SpeciesBlock, numbered
@@ -50,10 +43,7 @@ def write_sources(
 ) -> Survey:
     """`lend` gives the workers for a store."""
     reading = Reading(sources.options, progress)
-    is_hashed_later = should_hash_later(sources, out, overwrite, lend(out))
-    identity = provisional_identity() if is_hashed_later else sources.identity()
-    overwrite = overwrite or is_provisional(read_header(out))
-    with claiming(out, "survey", identity, overwrite) as claim, reading.resources:
+    with claiming(out, "survey", sources.identity(), overwrite) as claim, reading.resources:
         if claim.state == "reused":
             progress.say(f"Reusing {out}, which already holds this input.")
         else:
@@ -81,10 +71,7 @@ def matched_covariates(
 
 
 def _write(claim: Claim, sources: Sources, reading: Reading, is_scratch: bool) -> None:
-    table, late = open_sources(sources, reading), None
-    if reading.workers and is_provisional(claim.header):
-        late = LateIdentity(sources, claim, reading.workers)
-        table.blocks = late.watching(table.blocks)
+    table = open_sources(sources, reading)
     write_survey(
         claim,
         table.samples,
@@ -99,7 +86,6 @@ def _write(claim: Claim, sources: Sources, reading: Reading, is_scratch: bool) -
         has_sample_ids=table.has_sample_ids,
         origin=table.origin,
         workers=reading.workers,
-        before_finishing=late.record if late else None,
         is_scratch=is_scratch,
     )
 

@@ -53,19 +53,12 @@ class Sources:
     def identity(self) -> Attributes:
         return {"input": self._content, **self.options.identity()}
 
-    def identity_with(self, table_digest: bytes) -> Attributes:
-        """For a table that has been hashed elsewhere."""
-        return {"input": self._content_with(table_digest), **self.options.identity()}
-
     def fingerprint(self) -> str:
         """One hash of the content and the options, whatever the files are called."""
         return _hashed([self._content, self.options.identity()])
 
     @cached_property
     def _content(self) -> str:
-        return self._content_with(None)
-
-    def _content_with(self, table_digest: bytes | None) -> str:
         def of_table(source: Any) -> bytes:
             if isinstance(source, Survey):
                 return bytes.fromhex(StoredSurvey.open(source.path).metadata.fingerprint)
@@ -86,7 +79,7 @@ class Sources:
 
         return _hashed(
             [
-                table_digest.hex() if table_digest else digest(self.table, of_table),
+                digest(self.table, of_table),
                 digest(self.covariates, of_covariates),
                 digest(self.taxonomy, of_taxonomy),
                 *(digest(getattr(self.options, name)) for name in FILE_OPTIONS),

@@ -11,12 +11,9 @@ from distributed.system import MEMORY_LIMIT
 from flair_dask._version import __version__
 from flair_dask.errors import FlairError, listing
 from flair_dask.progress import Progress
+from flair_dask.runtime.graph import version_mismatch
 from flair_dask.runtime.memory import WorkerSize
-from flair_dask.runtime.tasks import (
-    WAITING,
-    talking_to_scheduler,
-    version_mismatch,
-)
+from flair_dask.runtime.tasks import WAITING, talking_to_scheduler
 from flair_dask.stores.location import Location
 from flair_dask.stores.permit import SHARE_THE_STORES
 from flair_dask.stores.stamps import Stamps

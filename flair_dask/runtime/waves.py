@@ -52,11 +52,6 @@ class Waves:
                 self._under_way.remove(outcome)
                 yield from zip(taken, results, strict=True)
 
-    def begin(
-        self, name: str, function: Callable[[Shared, Item], Result], shared: Shared, item: Item
-    ) -> Future[list[Result]]:
-        return self._send(name, function, shared, [item])
-
     def settle(self) -> None:
         """Wait for the waves whose results nobody has taken."""
         wait(self._under_way)

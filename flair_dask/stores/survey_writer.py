@@ -3,7 +3,7 @@
 import hashlib
 import json
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import IO, TYPE_CHECKING, Any
 
@@ -41,7 +41,6 @@ def write_survey(
     has_sample_ids: bool = True,
     origin: SurveyMetadata | None = None,
     workers: Workers | None = None,
-    before_finishing: Callable[[], None] | None = None,
     is_scratch: bool = False,
 ) -> None:
     """Write the blocks and finish the claim. A resumed claim keeps the chunks that are right.
@@ -79,8 +78,6 @@ def write_survey(
     survey_schema.SAMPLE_OBSERVED.write(claim.location, columns.sample_observed)
     write_covariates(claim.location / survey_schema.COVARIATES, covariates)
     columns.digest.update(depth.tobytes() + digest_covariates(covariates))
-    if before_finishing:
-        before_finishing()
     if workers:
         workers.dismiss()
     claim.finish(

@@ -1,7 +1,6 @@
 """What ingest asks of a cluster, in terms that need no Dask."""
 
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
@@ -46,11 +45,6 @@ class Workers(Protocol):
         items: Iterable[tuple[Tag, Item]],
     ) -> Iterator[tuple[Tag, Result]]:
         """A task for each item, a limited number at a time, and in order. The tags stay here."""
-
-    def begin(
-        self, name: str, function: Callable[[Shared, Item], Result], shared: Shared, item: Item
-    ) -> Future[list[Result]]:
-        """Start one long task beside the others. Its result is the list's one item."""
 
     def dismiss(self) -> None:
         """Let no task write any more, and remove what they have staged."""

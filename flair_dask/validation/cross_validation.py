@@ -31,8 +31,9 @@ from flair_dask.progress import Progress
 from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
 from flair_dask.readers.sources import Sources
 from flair_dask.runtime.cluster import Cluster, Resources
+from flair_dask.runtime.graph import add_each
 from flair_dask.runtime.preflight import check_workers
-from flair_dask.runtime.tasks import Runner, add_each
+from flair_dask.runtime.tasks import Runner
 from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import StoredArray, spans
 from flair_dask.stores.claim import claiming

@@ -21,11 +21,11 @@ pytestmark = pytest.mark.slow
 N, P = 300, 16_000
 # Each is the source of an expression, so that another process can make the same table.
 TABLES = {
-    "species in rows": ("'{}/rows.csv'", {"hash", "read", "write"}),
-    "samples in rows": ("'{}/columns.csv'", {"hash", "read", "tally", "write"}),
-    "parquet": ("'{}/rows.parquet'", {"hash", "read", "write"}),
+    "species in rows": ("'{}/rows.csv'", {"read", "write"}),
+    "samples in rows": ("'{}/columns.csv'", {"read", "tally", "write"}),
+    "parquet": ("'{}/rows.parquet'", {"read", "write"}),
     "zarr": ("'{}/by-sample.zarr'", {"sort", "tally", "write"}),
-    "dask": ("da.from_zarr('{}/counts.zarr')", {"hash", "tally", "write"}),
+    "dask": ("da.from_zarr('{}/counts.zarr')", {"tally", "write"}),
 }
 INGEST = """
 import dask.array as da
@@ -86,7 +86,7 @@ def test_a_worker_dies_in_each_kind_of_task(name, folder, client, start, script,
     with pytest.MonkeyPatch.context() as patch:
         seen = Watch(patch)
         fd.ingest(table, tmp_path / "unbroken", client=client, progress=False)
-    assert (seen.kinds, seen.writers) == (kinds, kinds - {"ingest-hash"})
+    assert (seen.kinds, seen.writers) == (kinds, kinds)
     assert not [file for file, contents in seen.contents.items() if len(contents) > 1]
 
     patterns = [f"ends {kind}$" for kind in kinds] + [f"stores in {kind}$" for kind in seen.writers]
@@ -125,13 +125,13 @@ def remote(start, scheduler):
 def test_a_killed_client_is_followed_by_another(
     name, moment, resumes_on_workers, folder, remote, script, tmp_path, capsys
 ):
-    """The first is killed when all is staged and hashed, and the second before anything is."""
+    """The first is killed when all is staged, and the second before anything is."""
     source, out, wires = TABLES[name][0].format(folder), tmp_path / "out", [Wire(moment)]
     run = script(INGEST, wires, table=source, out="out", address=remote.scheduler.address)
     run.ends(-signal.SIGKILL)
     table = eval(source, {"da": da})
     fd.ingest(table, out, client=remote if resumes_on_workers else None)
-    assert ("Resuming" in capsys.readouterr().err) == (name != "dask")
+    assert "Resuming" in capsys.readouterr().err
     assert_same_store(out, fd.ingest(table, tmp_path / "alone", progress=False).path)
 
 

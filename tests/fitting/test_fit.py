@@ -166,7 +166,7 @@ def test_awkward_shapes(fit, prior, n, p, q, k):
 
 
 def test_row_blocks_and_batched_tasks_do_not_change_the_result(fit, small, reference, monkeypatch):
-    monkeypatch.setattr("flair_dask.runtime.tasks.MOST_TASKS", 4)
+    monkeypatch.setattr("flair_dask.runtime.graph.MOST_TASKS", 4)
     monkeypatch.setattr("flair_dask.fitting.plan.SURVEY_CHUNK_SAMPLES", 8)
     assert_allclose(
         fit(*small, k=2, options=fd.Options(block_size=16)).factors, reference.factors, atol=1e-4

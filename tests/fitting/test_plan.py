@@ -11,6 +11,7 @@ from flair_dask.fitting.plan import check_draws_fit, make_plan
 from flair_dask.fitting.priors import PRIORS
 from flair_dask.fitting.priors.pooled.footprint import PooledFootprint
 from flair_dask.runtime import tasks
+from flair_dask.runtime.graph import _Call
 from flair_dask.runtime.memory import WorkerSize
 
 GB = 10**9
@@ -71,7 +72,7 @@ def test_measured_peaks_stay_within_the_projection(fit, monkeypatch, tmp_path, n
         about["formula"] = "~ x1 + (1 | a) + (1 | b)"
     # This imports and compiles.
     fit(survey.y[:, :50], k=2, prior=prior, draws=1, options=options, **about)
-    peaks, plans, call = defaultdict(int), [], tasks._Call.__call__
+    peaks, plans, call = defaultdict(int), [], _Call.__call__
 
     projections = []
 
@@ -85,7 +86,7 @@ def test_measured_peaks_stay_within_the_projection(fit, monkeypatch, tmp_path, n
                 peaks[stage] = max(peaks[stage], tracemalloc.get_traced_memory()[1])
                 tracemalloc.stop()
 
-        monkeypatch.setattr(tasks._Call, "__call__", measured)
+        monkeypatch.setattr(_Call, "__call__", measured)
         return list(get_sync(graph.tasks, keys))
 
     def recorded_plan(*arguments):

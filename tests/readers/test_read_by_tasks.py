@@ -72,7 +72,6 @@ def both(read, client, tasks):
         alone = read(table, *arguments, **options)
         assert not tasks
         shared = read(table, *arguments, client=client, **options)
-        kinds = {*kinds, "hash"} if "read" in kinds else kinds
         assert set(tasks) == {f"ingest-{kind}" for kind in kinds}
         assert contents(shared) == contents(alone)
         assert sorted(os.listdir(shared.path)) == sorted(os.listdir(alone.path))
@@ -208,7 +207,7 @@ def test_zarr(both, frame, tmp_path, assert_holds, monkeypatch, is_banded):
 
 def test_dask_in_xarray(both, frame, assert_holds):
     table = xr.DataArray(frame).chunk({"sample_id": 50, "otu_id": 70})
-    assert_holds(both(table, kinds=("hash", "tally", "write")), frame)
+    assert_holds(both(table, kinds=("tally", "write")), frame)
 
 
 @slow

@@ -20,7 +20,7 @@ from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.numerics.rotation import Rotation, standardise
 from flair_dask.kernels.numerics.tiles import Sums, species_major
 from flair_dask.kernels.published import columns, rows
-from flair_dask.runtime.tasks import add_each
+from flair_dask.runtime.graph import add_each
 from flair_dask.stores.arrays import Gathered, StoredArray, Variable, spans
 from flair_dask.stores.checkpoints import Checkpoints, State
 from flair_dask.stores.claim import Claim

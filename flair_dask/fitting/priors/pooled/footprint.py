@@ -8,8 +8,8 @@ from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.pooled.variational import SAMPLES_AT_ONCE
 from flair_dask.model.design import Design
+from flair_dask.runtime.graph import FAN_IN
 from flair_dask.runtime.memory import MB
-from flair_dask.runtime.tasks import FAN_IN
 
 # A task of the tree's pass holds this many species × coordinates at a time.
 TREE_CELLS = 2**18

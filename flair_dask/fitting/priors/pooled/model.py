@@ -19,7 +19,7 @@ from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.pooled import community
 from flair_dask.kernels.pooled.factor_scores import LEAST_SUPPORT, ScorePrior
 from flair_dask.kernels.pooled.thinning import Thinning
-from flair_dask.runtime.tasks import add_each
+from flair_dask.runtime.graph import add_each
 from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import spans
 from flair_dask.stores.checkpoints import Checkpoints, State

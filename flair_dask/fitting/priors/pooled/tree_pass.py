@@ -11,7 +11,7 @@ from flair_dask.fitting.priors.pooled.footprint import TREE_CELLS
 from flair_dask.fitting.priors.pooled.relatedness import Relatedness
 from flair_dask.fitting.priors.pooled.state import SpeciesArrays
 from flair_dask.kernels.pooled.relatives import Coordinate, Evidence, Members
-from flair_dask.runtime.tasks import add_each
+from flair_dask.runtime.graph import add_each
 from flair_dask.stores.arrays import StoredArray, spans
 
 
