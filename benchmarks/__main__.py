@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import ingesting, kernels, madagascar, scale, warm
+from benchmarks import analyses, ingesting, kernels, madagascar, scale, warm
 from benchmarks.common import hardware
 
 CASES = {
@@ -19,6 +19,7 @@ CASES = {
         *(warm.draws, scale.draw_memory, scale.ingest, scale.real, scale.pooled),
         *(ingesting.ingest_workers, scale.places, scale.wide, scale.tall, warm.rounds),
         *(madagascar.madagascar, madagascar.forty, madagascar.sites, madagascar.shortcuts),
+        analyses.analyses,
     )
 }
 

@@ -7,11 +7,10 @@ from flair_dask._version import __version__
 from flair_dask.errors import FlairError
 
 if TYPE_CHECKING:
-    from flair_dask.api import fit
-    from flair_dask.fitting.ingesting import ingest
+    from flair_dask.api import fit, ingest, open_fit, open_survey
     from flair_dask.options import Options
-    from flair_dask.results import Fit, open_fit
-    from flair_dask.stores.survey import Survey, open_survey
+    from flair_dask.results import Fit
+    from flair_dask.stores.survey import Survey
     from flair_dask.validation.cross_validation import cross_validate
     from flair_dask.validation.simulate import simulate
 
@@ -36,9 +35,9 @@ _HOMES = {
     "Survey": "stores.survey",
     "cross_validate": "validation.cross_validation",
     "fit": "api",
-    "ingest": "fitting.ingesting",
-    "open_fit": "results",
-    "open_survey": "stores.survey",
+    "ingest": "api",
+    "open_fit": "api",
+    "open_survey": "api",
     "simulate": "validation.simulate",
 }
 

@@ -1,25 +1,76 @@
-"""`fit`: from the user's input to a finished fit store."""
+"""The public functions. Each imports what it needs, so that reading a table or a fit is quick."""
 
+from __future__ import annotations
+
+import os
 import warnings
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-from distributed import Client
-
-from flair_dask.analyses.cautions import fitting_cautions
-from flair_dask.analyses.stored import StoredFit
-from flair_dask.fitting.inputs import Inputs
-from flair_dask.fitting.run import fit_into
 from flair_dask.options import CalibrationName, LinkName, Options, PriorName, check_whole
 from flair_dask.progress import Progress
-from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
-from flair_dask.results import Fit
-from flair_dask.runtime.cluster import Resources
+from flair_dask.read_options import ReadOptions
 from flair_dask.stores.location import Location, PathLike
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
+    from flair_dask.results import Fit
+    from flair_dask.stores.survey import Survey
+
+
+def ingest(
+    table: TableLike,
+    out: PathLike | Location,
+    covariates: CovariatesLike | None = None,
+    taxonomy: TaxonomyLike | None = None,
+    *,
+    overwrite: bool = False,
+    client: Client | str | None = None,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
+    progress: bool | Progress = True,
+    **read_options: Any,
+) -> Survey:
+    """Read a table of counts into a survey store, a block of species at a time.
+
+    Parameters
+    ----------
+    table
+        A path or URL, a survey, or a samples × species NumPy, SciPy sparse, pandas, xarray or
+        Dask array. A count above zero is a presence, and NaN is unobserved.
+    out
+        Where to write the store. A finished store of the same input is reused, and an
+        unfinished one is resumed.
+    covariates
+        A path, a frame or an array. Rows are matched by id where both sides have sample ids,
+        and otherwise by position.
+    taxonomy
+        A path, a (species, rank) frame or a series of lineages. Replaces the table's own.
+    overwrite
+        Replace a survey store at `out`, once the new one is whole.
+    client
+        A Dask client or a scheduler's address. Its workers read a large Zarr or Dask array,
+        Parquet file or plain text file. By default a very large one gets a cluster on loopback.
+    workers, memory_limit
+        The number of local worker processes, and each one's limit, such as "2GB".
+    progress
+        Report on standard error.
+    **read_options
+        The fields of `ReadOptions`, such as `species_in`, `ignore` and `min_count`.
+    """
+    from flair_dask.fitting.ingesting import ingest_into
+    from flair_dask.readers.sources import Sources
+
+    options, location = ReadOptions.from_keywords(read_options), Location.of(out)
+    sources = Sources.of(table, covariates, taxonomy, options)
+    with Progress.opened(progress) as report:
+        return ingest_into(location, sources, overwrite, report, client, workers, memory_limit)
 
 
 def fit(
     table: TableLike,
-    covariates: "CovariatesLike | None" = None,
+    covariates: CovariatesLike | None = None,
     formula: str | None = None,
     *,
     out: PathLike | None = None,
@@ -28,9 +79,9 @@ def fit(
     k_max: int = 20,
     link: LinkName = "logit",
     prior: PriorName | None = None,
-    taxonomy: "TaxonomyLike | Literal[False] | None" = None,
+    taxonomy: TaxonomyLike | Literal[False] | None = None,
     tree: PathLike | None = None,
-    traits: "CovariatesLike | None" = None,
+    traits: CovariatesLike | None = None,
     trait_formula: str | None = None,
     calibration: CalibrationName = "entrywise",
     draws: int = 100,
@@ -107,6 +158,14 @@ def fit(
     >>> fd.fit(survey, draws=0, progress=False).k
     2
     """
+    from flair_dask.analyses.cautions import fitting_cautions
+    from flair_dask.analyses.stored import StoredFit
+    from flair_dask.fitting.inputs import Inputs
+    from flair_dask.fitting.run import fit_into
+    from flair_dask.results import Fit
+    from flair_dask.runtime.cluster import Cluster
+    from flair_dask.runtime.placement import Placement
+
     inputs = Inputs.of(
         table, covariates, taxonomy, tree, traits, min_presences=min_presences, **read_options
     )
@@ -123,10 +182,28 @@ def fit(
         seed=seed,
         options=options or Options(),
     )
-    resources = Resources(client, workers, memory_limit)
     location = Location.temporary("fit.zarr") if out is None else Location.of(out)
-    with Progress.opened(progress) as report:
-        fit_into(location, inputs, settings, resources, report, overwrite)
+    with (
+        Progress.opened(progress) as report,
+        Cluster.opened(client, workers, memory_limit, report) as cluster,
+    ):
+        fit_into(location, inputs, settings, cluster, overwrite)
     for caution in fitting_cautions(StoredFit(location)):
         warnings.warn(caution, stacklevel=2)
-    return Fit(location)
+    # An address is not kept: once its scheduler has gone, each question would wait for it.
+    return Fit(location, Placement(None if isinstance(client, str | os.PathLike) else client))
+
+
+def open_fit(path: PathLike, *, client: Client | str | None = None) -> Fit:
+    """Open a finished fit store. It needs neither the survey nor a cluster."""
+    from flair_dask.results import Fit
+    from flair_dask.runtime.placement import Placement
+
+    return Fit(Location.of(path), Placement.chosen(client))
+
+
+def open_survey(path: PathLike) -> Survey:
+    """Open a survey store that `ingest` or `simulate` wrote."""
+    from flair_dask.stores.survey import Survey
+
+    return Survey(Location.of(path))

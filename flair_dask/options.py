@@ -12,20 +12,9 @@ LinkName = Literal["logit", "probit"]
 PriorName = Literal["independent", "pooled"]
 CalibrationName = Literal["entrywise", "rho", "none"]
 DesignName = Literal["main", "dense", "intercept", "repeated", "rare", "grouped", "spatial"]
-ExportName = Literal[
-    "coefficients",
-    "species",
-    "loadings",
-    "factors",
-    "variance",
-    "traits",
-    "discoveries",
-    "terms",
-    "taxa",
-]
 
-LINKS, PRIORS, CALIBRATIONS, DESIGNS, EXPORTS = map(
-    get_args, (LinkName, PriorName, CalibrationName, DesignName, ExportName)
+LINKS, PRIORS, CALIBRATIONS, DESIGNS = map(
+    get_args, (LinkName, PriorName, CalibrationName, DesignName)
 )
 
 # What format 1 recorded. Never add to these.

@@ -9,10 +9,11 @@ from flair_dask.analyses import discoveries, tables
 from flair_dask.analyses.cautions import all_cautions
 from flair_dask.analyses.stored import Selection, StoredFit, as_slice
 from flair_dask.kernels.numerics import packed
-from flair_dask.options import ExportName
 from flair_dask.presenting import summary
 from flair_dask.printing import printable
+from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
+from flair_dask.runtime.placement import Placement
 from flair_dask.stores import fit_schema, survey_schema
 from flair_dask.stores.arrays import Variable
 from flair_dask.stores.location import Location, PathLike
@@ -25,11 +26,6 @@ if TYPE_CHECKING:
     from flair_dask.readers.aliases import CovariatesLike, TableLike
 
 
-def open_fit(path: PathLike) -> "Fit":
-    """Open a finished fit store. It needs neither the survey nor a cluster."""
-    return Fit(Location.of(path))
-
-
 class Fit:
     """A fitted model, from `fit` or `open_fit`. Its arrays are lazy xarray objects.
 
@@ -38,8 +34,8 @@ class Fit:
 
     # Analyses are imported when they are first used, so that a summary is quick and light.
 
-    def __init__(self, location: Location) -> None:
-        self._opened = StoredFit(location)
+    def __init__(self, location: Location, placement: Placement | None = None) -> None:
+        self._opened = StoredFit(location, placement)
 
     @property
     def _stored(self) -> StoredFit:
@@ -177,8 +173,29 @@ class Fit:
 
         resources = Resources(client, workers, memory_limit)
         add_draws(self._stored.location, draws, resources, progress)
-        self._opened = StoredFit(self._opened.location)
+        self._opened = StoredFit(self._opened.location, self._opened.placement)
         return self.posterior
+
+    def upgrade(
+        self,
+        table: "TableLike",
+        *,
+        client: "Client | str | None" = None,
+        workers: int | None = None,
+        memory_limit: int | str | None = None,
+        progress: bool = True,
+        **read_options: Any,
+    ) -> None:
+        """Add the presences to a fit of version 0.2 or earlier. It takes no new rounds."""
+        from flair_dask.fitting.upgrading import add_presences
+        from flair_dask.runtime.cluster import Cluster
+
+        with (
+            Progress.opened(progress) as report,
+            Cluster.opened(client, workers, memory_limit, report) as cluster,
+        ):
+            add_presences(self._stored.location, table, cluster, read_options)
+        self._opened = StoredFit(self._opened.location, self._opened.placement)
 
     def coefficients(self, species: Selection | None = None, level: float = 0.95) -> pd.DataFrame:
         """By species and covariate: `estimate`, `sd`, `lower`, `upper` and `prob_positive`."""
@@ -288,19 +305,14 @@ class Fit:
 
         Covariance between terms is shared in proportion to the terms' own variances.
         """
-        import dask.array as da
         import xarray as xr
 
-        from flair_dask.analyses.partition import Partition
+        from flair_dask.analyses.blocks import lazy_species
+        from flair_dask.analyses.partition import Partition, shares_by_term
 
-        stored, partition = self._stored, Partition.of(self._stored)
-        terms, positions = partition.names, da.arange(stored.p, chunks=stored.block)
-        shares = positions.map_blocks(
-            lambda block: partition[as_slice(block)],
-            chunks=(*positions.chunks, len(terms)),
-            new_axis=1,
-            meta=np.empty((0, 0)),
-        )
+        stored = self._stored
+        terms, everyone = Partition.of(stored).names, np.arange(stored.p)
+        shares = lazy_species(stored, [shares_by_term], [(len(terms),)], everyone, stored.block).T
         return xr.DataArray(shares, {"species": stored.species, "term": terms}, name="share")
 
     def fitted(self) -> "xr.DataArray":
@@ -371,7 +383,7 @@ class Fit:
     def export(
         self,
         path: PathLike,
-        what: ExportName = "coefficients",
+        what: str = "coefficients",
         *,
         species: Selection | None = None,
         level: float = 0.95,
@@ -379,6 +391,7 @@ class Fit:
         term: str | None = None,
         fdr: float = 0.05,
         compare: tuple[object, object] | None = None,
+        top: int | None = None,
     ) -> None:
         """Write a tidy .csv or .parquet file.
 
@@ -386,9 +399,13 @@ class Fit:
         "discoveries", "terms" or "taxa". `term`, `fdr` and `compare` are as for `discoveries`.
         In a CSV file, text that a spreadsheet would run as a formula gets an apostrophe in front.
         """
-        from flair_dask.presenting.export import TestChoice, export
+        from flair_dask.presenting.export import export
 
-        export(self._stored, path, what, species, level, overwrite, TestChoice(term, fdr, compare))
+        options = {"species": species, "term": term, "compare": compare, "top": top}
+        given: dict[str, Any] = {name: each for name, each in options.items() if each is not None}
+        given |= {"level": level} if level != 0.95 else {}
+        given |= {"fdr": fdr} if fdr != discoveries.FDR else {}
+        export(self._stored, path, what, overwrite, given)
 
     def to_arviz(self, species: Selection | None = None) -> Any:
         """The stored draws of these species, up to 2 GiB, for ArviZ. It needs the `arviz` extra."""

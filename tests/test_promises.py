@@ -63,7 +63,7 @@ def _options(request, monkeypatch):
 
     monkeypatch.setattr("flair_dask.api.Options", Tuning)
     monkeypatch.setattr("flair_dask.fitting.inputs.ReadOptions", Reading)
-    monkeypatch.setattr("flair_dask.fitting.ingesting.ReadOptions", Reading)
+    monkeypatch.setattr("flair_dask.api.ReadOptions", Reading)
 
 
 def contents(store):

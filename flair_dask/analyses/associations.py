@@ -1,12 +1,15 @@
 """Which species occur together, beyond what the covariates explain."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from dask.utils import format_bytes
 
+from flair_dask.analyses.blocks import Block, reduce_species
 from flair_dask.analyses.stored import Selection, StoredFit, as_slice
 from flair_dask.errors import FlairError, listing
 from flair_dask.kernels.inference import associations
@@ -42,7 +45,7 @@ def matrix(
         same = positions[rows, None] == positions
         itself = 1.0 if scaled else within[:, rows, None]
         result[:, rows] = np.where(same, itself, between(side[rows], side, shared, level))
-    names = fit.names(as_slice(positions))
+    names = fit.names(positions)
     return xr.Dataset(
         {
             name: (("species", "other"), values)
@@ -54,7 +57,7 @@ def matrix(
 
 
 def pairs(
-    fit: StoredFit, species: Selection, level: float, term: str | None = None
+    fit: StoredFit, species: Selection, level: float = 0.95, term: str | None = None
 ) -> pd.DataFrame:
     positions = pd.unique(fit.positions(species))
     _check_size(len(positions), BYTES_PER_LISTED_PAIR)
@@ -75,17 +78,34 @@ def partners(
         raise FlairError("partners takes one species. For pairs within a set, use pairs.")
     part = _Part.of(fit, term)
     focus = part.side(position)
-    best, values = np.empty(0, int), np.empty(0)
-    for block in fit.blocks:
-        best = np.r_[best, block.start : block.stop]
-        values = np.r_[values, associations.mean_correlation(focus, part.side(block))[0]]
-        order = np.argsort(values, kind="stable")
-        order = order[best[order] != position]
-        kept = np.r_[order[values[order] < 0][:top], order[values[order] > 0][-top:]]
-        best, values = best[kept], values[kept]
+    task = partial(_closest, focus, int(position[0]), top, term)
+    best = reduce_species(fit, "partners", task, partial(_extremes, top))[0]
     found = associations.correlations(focus, part.side(best), part.shared, level)
     names = np.repeat(fit.names(position), len(best))
     return _listed(names, fit.names(best), Interval(*(each[0] for each in found)))
+
+
+def partners_of_each(
+    fit: StoredFit, species: Selection, top: int = 10, level: float = 0.95, term: str | None = None
+) -> Iterator[pd.DataFrame]:
+    return (partners(fit, int(each), top, level, term) for each in fit.positions(species))
+
+
+# Positions, and their correlations with one species.
+_Candidates = tuple[np.ndarray, np.ndarray]
+
+
+def _closest(focus: Side, position: int, top: int, term: str | None, block: Block) -> _Candidates:
+    values = associations.mean_correlation(focus, _Part.of(block.fit, term).side(block.species))[0]
+    others = block.positions != position
+    return _extremes(top, (block.positions[others], values[others]))
+
+
+def _extremes(top: int, *candidates: _Candidates) -> _Candidates:
+    positions, values = map(np.concatenate, zip(*candidates, strict=True))
+    order = np.argsort(values, kind="stable")
+    kept = np.r_[order[values[order] < 0][:top], order[values[order] > 0][-top:]]
+    return positions[kept], values[kept]
 
 
 def _listed(species: np.ndarray, other: np.ndarray, values: Interval) -> pd.DataFrame:
@@ -136,12 +156,7 @@ def _scale_correction(fit: StoredFit, species: np.ndarray) -> tuple[np.ndarray, 
     if not (community and community.scale_variance):
         return None
     parts = []
-    for batch in spans(len(species), max(PAIRS_AT_ONCE // fit.layout.d**2, 1)):
-        theta = fit.estimates.theta(species[batch])
-        covariance = fit.estimates.posterior_covariance.take(species[batch])
-        mean, precision = fit.prior.of_species(
-            fit.metadata, fit.location, species[batch], covariance
-        )
+    for _, (theta, covariance, mean, precision) in fit.against_priors(species, PAIRS_AT_ONCE):
         scale = Scale.of(theta - mean, covariance, precision, theta[:, fit.layout.latent])
         parts.append(scale.correction(community.widening, community.scale_variance))
     shift, variance = np.hstack(parts)

@@ -11,7 +11,6 @@ from flair_dask.analyses.species_tests import RESULT, Results, run_tests
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.analyses.taxon_names import lowest_taxa, with_ranks
 from flair_dask.errors import FlairError
-from flair_dask.stores.survey_schema import SPECIES
 
 FDR = 0.05
 Levels = tuple[object, object]
@@ -27,12 +26,12 @@ def discoveries(
 ) -> pd.DataFrame:
     check_fdr(fdr)
     found = run_tests(fit, hypotheses.chosen(fit, term, compare))
-    frames = [frame(fit, each.hypothesis.name, each.strongest(each.tested, fdr)) for each in found]
+    frames = [frame(fit, each.hypothesis.name, each.strongest(each.count, fdr)) for each in found]
     return pd.concat(frames or [frame(fit, "", np.zeros(0, RESULT))], ignore_index=True)
 
 
 def in_blocks(
-    fit: StoredFit, term: str | None, fdr: float, compare: Levels | None
+    fit: StoredFit, term: str | None = None, fdr: float = FDR, compare: Levels | None = None
 ) -> Iterator[pd.DataFrame]:
     """As `discoveries`, in the species' order and with every rank of their taxonomy."""
     check_fdr(fdr)
@@ -49,25 +48,29 @@ def in_blocks(
 
 def frame(fit: StoredFit, term: str, results: np.ndarray) -> pd.DataFrame:
     positions = results["position"]
-    columns = {"species": fit[SPECIES].take(positions), "term": np.full(len(results), term, object)}
+    columns = {"species": fit.names(positions), "term": np.full(len(results), term, object)}
     columns |= {name: results[name] for name in ("estimate", "sd", "p_value", "q_value")}
     if fit.metadata.ranks:
         columns["taxon"] = lowest_taxa(fit, positions)
     return pd.DataFrame(columns)
 
 
-def terms(fit: StoredFit, fdr: float, found: list[Results] | None = None) -> pd.DataFrame:
-    """The smallest q-value is Simes' test that no species responds."""
+def terms(fit: StoredFit, fdr: float = FDR) -> pd.DataFrame:
     check_fdr(fdr)
+    return count_by_term(fit, run_tests(fit, hypotheses.of_terms(fit)), fdr)
+
+
+def count_by_term(fit: StoredFit, found: list[Results], fdr: float) -> pd.DataFrame:
+    """The smallest q-value is Simes' test that no species responds."""
     rows = []
-    for results in run_tests(fit, hypotheses.of_terms(fit)) if found is None else found:
+    for results in found:
         counts, p_value = np.zeros(3, int), np.nan
         for part in results:
             chosen = part["estimate"][part["q_value"] <= fdr]
             counts += len(chosen), (chosen > 0).sum(), (chosen < 0).sum()
             p_value = np.fmin(p_value, part["q_value"].min())
         hypothesis, (discovered, *signs) = results.hypothesis, counts.tolist()
-        sizes = (len(hypothesis.columns), results.tested, fit.p - results.tested)
+        sizes = (len(hypothesis.columns), results.count, fit.p - results.count)
         rows.append(
             (
                 hypothesis.name,

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 
@@ -22,7 +21,7 @@ from flair_dask.kernels.published import rows
 from flair_dask.readers.aliases import TableLike
 from flair_dask.readers.alignment import refuse_reordered
 from flair_dask.readers.files import is_path
-from flair_dask.runtime.graph import add_each
+from flair_dask.runtime.graph import Executor, add_each
 from flair_dask.stores.arrays import StoredArray, spans
 from flair_dask.stores.fit_schema import FACTOR_COVARIANCE
 from flair_dask.stores.location import Location
@@ -62,13 +61,9 @@ def conditioned(
         blocks = spans(survey.shape[0], SAMPLES_AT_ONCE)
         predictor = Predictor.of(fit)
         again = MOST_SOLVES if fit.has(FACTOR_COVARIANCE) else 0
-        solved = dask.compute(
-            *(
-                dask.delayed(_infer)(predictor, evidence, block, points[targets[block]], again)
-                for block in blocks
-            ),
-            scheduler="threads",  # the scratch store is on this machine alone
-        )
+        # The scratch store is on this machine alone, so no cluster can help.
+        bands = [(block, points[targets[block]]) for block in blocks]
+        solved = Executor().map("given", _infer, (predictor, evidence, again), bands)
     finally:
         scratch.remove()
     design, spread = points.design.copy(), np.array(points.spread, np.float64)
@@ -125,9 +120,10 @@ class _Evidence:
 
 
 def _infer(
-    predictor: Predictor, evidence: _Evidence, samples: slice, points: SampleDesign, again: int
+    task: tuple[Predictor, _Evidence, int], band: tuple[slice, SampleDesign]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each η's mean and packed covariance. Up to `again` more solves put that in the cells."""
+    (predictor, evidence, again), (samples, points) = task, band
     layout, estimates, link = predictor.layout, predictor.estimates, predictor.link
     known = np.flatnonzero(evidence.positions >= 0)
     x, prior_mean = points.design[:, layout.fixed], points.design[:, layout.latent]

@@ -9,8 +9,9 @@ import pandas as pd
 
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.errors import FlairError, NoPresenceError
-from flair_dask.fitting.ingesting import ingest
+from flair_dask.fitting.ingesting import ingest_into
 from flair_dask.option_fields import option_text
+from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
 from flair_dask.readers.aliases import TableLike
 from flair_dask.readers.files import is_path
@@ -43,7 +44,8 @@ def read_given(
 
     def read(source: TableLike, min_count: float) -> Survey:
         keywords: dict[str, Any] = read_options | {"min_count": min_count}
-        return ingest(source, scratch, covariates, progress=False, **keywords)
+        sources = Sources.of(source, covariates, None, ReadOptions.from_keywords(keywords))
+        return ingest_into(scratch, sources, False, Progress())
 
     table = Sources.of(table, None, None, options).table
     if isinstance(table, Survey):

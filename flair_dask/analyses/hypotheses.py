@@ -9,7 +9,7 @@ from flair_dask.analyses.stored import StoredFit
 from flair_dask.errors import FlairError, listing
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Hypothesis:
     """That the `contrasts` of the standardised coefficients `columns` are all 0.
 
@@ -25,13 +25,31 @@ class Hypothesis:
         return cls(name, columns, np.diag(1 / np.array(fit.encoding.scale)[columns]))
 
     @property
+    def size(self) -> int:
+        return len(self.contrasts)
+
+    @property
     def is_joint(self) -> bool:
-        return len(self.contrasts) > 1
+        return self.size > 1
+
+    def of_all_columns(self, q: int) -> np.ndarray:
+        """The contrasts, with zeros for the design's other columns."""
+        return self.contrasts @ np.eye(q)[self.columns]
 
 
 def of_terms(fit: StoredFit) -> list[Hypothesis]:
     """The intercept is no response."""
     return [Hypothesis.of_columns(fit, *term) for term in list(fit.encoding.terms.items())[1:]]
+
+
+def by_column(fit: StoredFit, tested: list[Hypothesis]) -> list[Hypothesis]:
+    """One for each of their columns, under its name."""
+    names = fit.encoding.columns
+    return [
+        each if each.name == names[column] else Hypothesis.of_columns(fit, names[column], [column])
+        for each in tested
+        for column in each.columns
+    ]
 
 
 def chosen(

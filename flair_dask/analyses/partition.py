@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flair_dask.analyses.blocks import Block
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.model.calibration import Calibration
 from flair_dask.stores import fit_schema
@@ -20,7 +21,7 @@ class Partition:
     names: list[str]
     beta: StoredArray
     loadings: StoredArray
-    own_variances: StoredArray | None
+    effect_variances: StoredArray | None
     covariance: np.ndarray
     fixed: list[list[int]]
     calibration: Calibration
@@ -36,7 +37,7 @@ class Partition:
             fit[fit_schema.STANDARD_BETA],
             fit[fit_schema.LOADINGS],
             fit[own] if fit.has(own) else None,
-            np.atleast_2d(np.cov(fit.x.T, bias=True)),
+            fit.design_covariance,
             list(fit.encoding.terms.values()),
             fit.calibration,
         )
@@ -66,8 +67,11 @@ class Partition:
         shares = np.nan_to_num(shares / shares.sum(axis=1, keepdims=True))
         columns = np.eye(len(dependence.terms) + 1)  # the noise's number, −1, picks the last
         parts = strength * shares @ columns[[each.term for each in dependence.components]]
-        if self.own_variances:
-            parts += (
-                self.own_variances[species] @ columns[[own.term for own in dependence.own_effects]]
-            )
+        if self.effect_variances:
+            terms = [each.term for each in dependence.own_effects]
+            parts += self.effect_variances[species] @ columns[terms]
         return parts
+
+
+def shares_by_term(block: Block) -> np.ndarray:
+    return Partition.of(block.fit)[block.species].T

@@ -1,14 +1,16 @@
 """Probabilities at fitted or new samples, made lazily, a tile at a time."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from flair_dask.analyses.blocks import Block, lazy_species, reduce_species
 from flair_dask.analyses.sample_design import SampleDesign
-from flair_dask.analyses.stored import StoredFit, as_slice
+from flair_dask.analyses.stored import StoredFit
 from flair_dask.kernels.inference import prediction
 from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.numerics.links import Link
@@ -81,36 +83,36 @@ class Predictor:
         return np.array(parts, np.float64)
 
 
+def tile_shape(fit: StoredFit, species: int, level: float | None) -> tuple[int, int]:
+    """The most samples and species in a tile."""
+    if level is not None:
+        check_between("level", level, 0, 1)
+    width = min(fit.block, species, 4096 if level else fit.block)
+    return max(TILE_CELLS // max(width, fit.layout.entries), 1), width
+
+
 def probabilities(
     fit: StoredFit, points: SampleDesign, positions: np.ndarray, level: float | None = None
 ) -> da.Array:
     """Lazy (part, sample, species), as `Predictor.tile`."""
-    if level is not None:
-        check_between("level", level, 0, 1)
-    width = min(fit.block, len(positions), 4096 if level else fit.block)
-    bands = spans(len(points.names), max(TILE_CELLS // max(width, fit.layout.entries), 1))
-    pieces = np.empty(len(bands), object)
-    for number, band in enumerate(bands):
-        pieces[number] = points[band]
-    return da.blockwise(
-        _predict,
-        "cij",
-        da.from_array(pieces, 1, name=False),
-        "i",
-        da.from_array(positions, width),
-        "j",
-        predictor=Predictor.of(fit),
-        level=level,
-        new_axes={"c": 3 if level else 1},
-        adjust_chunks={"i": tuple(band.stop - band.start for band in bands)},
-        meta=np.empty((0, 0, 0)),
-    )
+    height, width = tile_shape(fit, len(positions), level)
+    bands = [points[band] for band in spans(len(points.names), height)]
+    tiles = [partial(_predict, band, level) for band in bands]
+    shapes = [(3 if level else 1, len(band.names)) for band in bands]
+    return lazy_species(fit, tiles, shapes, positions, width)
 
 
-def _predict(
-    piece: np.ndarray, positions: np.ndarray, predictor: Predictor, level: float | None
-) -> np.ndarray:
-    return predictor.tile(piece[0], as_slice(positions), level)
+def expected_richness(fit: StoredFit, points: SampleDesign) -> np.ndarray:
+    return reduce_species(fit, "richness", partial(_richness, points))
+
+
+def _predict(points: SampleDesign, level: float | None, block: Block) -> np.ndarray:
+    return Predictor.of(block.fit).tile(points, block.species, level)
+
+
+def _richness(points: SampleDesign, block: Block) -> np.ndarray:
+    bands = spans(len(points.names), tile_shape(block.fit, len(block.positions), None)[0])
+    return np.concatenate([_predict(points[band], None, block)[0].sum(axis=1) for band in bands])
 
 
 def labelled(values: da.Array, samples: pd.Index, species: pd.Index) -> xr.DataArray | xr.Dataset:

@@ -1,21 +1,21 @@
 """Streaming predictions for a large grid into a Zarr store."""
 
 import hashlib
+from functools import partial
 
-import dask
 import dask.array as da
 import numpy as np
 
-from flair_dask.analyses.prediction import probabilities
+from flair_dask.analyses.blocks import map_items
+from flair_dask.analyses.prediction import Predictor, tile_shape
 from flair_dask.analyses.sample_design import SampleDesign
 from flair_dask.analyses.stored import StoredFit, as_slice
-from flair_dask.runtime.preflight import check_default_cluster
 from flair_dask.stores import survey_schema
-from flair_dask.stores.arrays import StoredArray, Variable
+from flair_dask.stores.arrays import StoredArray, Variable, spans
 from flair_dask.stores.claim import claiming
 from flair_dask.stores.location import Location
-from flair_dask.stores.permit import Permit
 
+TILES_PER_GRAPH = 1024
 _CELLS = ("sample", "species")
 PARTS = (
     Variable("probability", _CELLS, "float32", "probability of presence"),
@@ -34,8 +34,8 @@ def write_predictions(
     overwrite: bool,
 ) -> da.Array:
     """Write (or reuse) the store, and return its content as `probabilities` would."""
-    values = probabilities(fit, points, positions, level)
-    variables, names = PARTS[: len(values)], points.names.astype(str)
+    height, width = tile_shape(fit, len(positions), level)
+    variables, names = PARTS[: 3 if level else 1], points.names.astype(str)
     digest = hashlib.sha256(repr((fit.metadata.identity, names.tolist())).encode())
     for part in (*points.arrays(), positions):
         digest.update(part.tobytes())
@@ -43,17 +43,19 @@ def write_predictions(
     with claiming(out, "prediction", identity, overwrite) as claim:
         if claim.state != "reused":
             group, shape = claim.location, (len(names), len(positions))
-            check_default_cluster(group, [fit.location])
-            chunks = [int(size) for size in values.chunksize[1:]]
+            chunks = (min(height, len(names)), width)
             targets = [variable.create(group, shape, chunks) for variable in variables]
-            tiles = values.map_blocks(
-                _write_tile,
-                targets,
-                Permit.grant(group),
-                chunks=(1, values.chunks[1], 1),
-                meta=np.empty((0, 0, 0)),
-            )
-            RICHNESS.write(group, dask.compute(tiles.sum(axis=(0, 2)))[0])
+            task, richness = partial(_write_tile, targets, level), np.zeros(len(names))
+            tiles = [
+                (band, strip, points[band], as_slice(positions[strip]))
+                for band in spans(len(names), height)
+                for strip in spans(len(positions), width)
+            ]
+            for sent in spans(len(tiles), TILES_PER_GRAPH):
+                sums = map_items(fit, "predict", task, tiles[sent], group)
+                for (band, *_), values in zip(tiles[sent], sums, strict=True):
+                    richness[band] += values
+            RICHNESS.write(group, richness)
             survey_schema.SAMPLE.write(group, names)
             survey_schema.SPECIES.write(group, fit.names(as_slice(positions)), chunks[1:])
             claim.finish({"level": level})
@@ -61,11 +63,14 @@ def write_predictions(
 
 
 def _write_tile(
-    tile: np.ndarray, targets: list[StoredArray], permit: Permit, block_info: dict
+    targets: list[StoredArray],
+    level: float | None,
+    fit: StoredFit,
+    tile: tuple[slice, slice, SampleDesign, slice | np.ndarray],
 ) -> np.ndarray:
     """Store a tile, and return its part of each sample's richness."""
-    _, samples, species = (slice(*limits) for limits in block_info[0]["array-location"])
-    with permit.held():
-        for target, part in zip(targets, tile, strict=True):
-            target[samples, species] = part
-    return tile[:1].sum(axis=2, keepdims=True)
+    band, strip, points, species = tile
+    values = Predictor.of(fit).tile(points, species, level)
+    for target, part in zip(targets, values, strict=True):
+        target[band, strip] = part
+    return values[0].sum(axis=1)

@@ -1,23 +1,26 @@
-"""Testing every species, a block at a time. The results wait on disk for their q-values."""
+"""Testing every species that is common enough, with each hypothesis's q-values."""
 
-import tempfile
-import weakref
 from collections.abc import Iterator
-from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from flair_dask.analyses.blocks import Block, blocks_within_memory, map_species
+from flair_dask.analyses.evidence import (
+    FEWEST_PRESENCES,
+    Evidence,
+    check_testable,
+    evidence,
+    rarer_counts,
+    wald_test,
+)
 from flair_dask.analyses.hypotheses import Hypothesis
+from flair_dask.analyses.spool import Spool
 from flair_dask.analyses.stored import StoredFit
-from flair_dask.errors import FlairError
-from flair_dask.kernels.inference.hypotheses import AgainstPrior, q_value_bands, wald_p_values
-from flair_dask.model.calibration import Calibration
-from flair_dask.stores import fit_schema, survey_schema
-from flair_dask.stores.arrays import spans
+from flair_dask.kernels.inference import meta_analysis
+from flair_dask.kernels.inference.hypotheses import q_value_bands, q_values
 
-FEWEST_PRESENCES = 5
-ENTRIES_AT_ONCE = 2**21
-IN_MEMORY = 2**22
 # `size` is the sd, over the samples, of what the term adds to z. It is signed unless joint.
 RESULT = np.dtype(
     [
@@ -27,121 +30,128 @@ RESULT = np.dtype(
 )
 
 
-@dataclass(frozen=True)
-class Evidence:
-    """What the data alone say of some species, for any hypothesis."""
-
-    positions: np.ndarray
-    against_prior: AgainstPrior
-    loadings: np.ndarray
-    calibration: Calibration
-
-    def own(self, hypothesis: Hypothesis) -> tuple[np.ndarray, np.ndarray]:
-        """The contrasts and their covariance, given the factors."""
-        estimate, covariance = self.against_prior.unshrunk(hypothesis.columns)
-        contrasts = hypothesis.contrasts
-        return estimate @ contrasts.T, contrasts @ covariance @ contrasts.T
-
-    def test(self, hypothesis: Hypothesis, design_covariance: np.ndarray) -> np.ndarray:
-        (estimate, covariance), calibration = self.own(hypothesis), self.calibration
-        contrasts = np.zeros((len(hypothesis.contrasts), calibration.layout.q))
-        contrasts[:, hypothesis.columns] = hypothesis.contrasts
-        shared = contrasts @ calibration.of_coefficients @ contrasts.T
-        covariance += np.einsum("jt,tab->jab", calibration.strengths(self.loadings), shared)
-        variances = np.einsum("jaa->ja", covariance)
-        dof = calibration.beta_dof(self.loadings, variances, contrasts).min(axis=1)
-        results = np.zeros(len(estimate), RESULT)
-        results["position"], results["p_value"] = (
-            self.positions,
-            wald_p_values(estimate, covariance, dof),
-        )
-        standard = estimate @ np.linalg.pinv(contrasts).T
-        results["size"] = np.sqrt(np.einsum("ja,ja->j", standard @ design_covariance, standard))
-        if hypothesis.is_joint:
-            results["estimate"] = results["sd"] = np.nan
-        else:
-            results["estimate"], results["sd"] = estimate[:, 0], np.sqrt(variances[:, 0])
-            results["size"] *= np.sign(estimate[:, 0])
-        return results
-
-
-def evidence(fit: StoredFit, fewest: int) -> Iterator[Evidence]:
-    """Of the species with at least that many presences, and as many absences."""
-    if reason := fit.prior.why_untestable(fit.metadata):
-        raise FlairError(reason)
-    # A test needs the shared term, however the intervals are calibrated.
-    stated = fit.calibration
-    calibration = Calibration("entrywise", 1, fit.x, stated.to_user, fit.k, stated.dependence)
-    for block in fit.blocks:
-        presences, observed = (
-            fit[each][block] for each in (survey_schema.PRESENCES, survey_schema.OBSERVED)
-        )
-        if not len(rows := np.flatnonzero(np.minimum(presences, observed - presences) >= fewest)):
-            continue
-        positions = block.start + rows
-        theta, covariance = (
-            fit.estimates.theta(block)[rows],
-            fit[fit_schema.COVARIANCE].take(positions),
-        )
-        for part in spans(len(rows), max(ENTRIES_AT_ONCE // fit.layout.d**2, 1)):
-            prior = fit.prior.of_species(
-                fit.metadata, fit.location, positions[part], covariance[part]
-            )
-            against = AgainstPrior.of(theta[part], covariance[part], *prior, fit.layout.fixed)
-            yield Evidence(positions[part], against, theta[part, fit.layout.latent], calibration)
-
-
-class Results:
+class Results(Spool):
     """One hypothesis's results for the tested species, in their order. Iterate for its parts."""
 
     def __init__(self, hypothesis: Hypothesis) -> None:
-        self.hypothesis, self.tested = hypothesis, 0
-        self._file = tempfile.SpooledTemporaryFile(IN_MEMORY)  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-
-    def __iter__(self) -> Iterator[np.ndarray]:
-        return map(self._read, self._parts)
-
-    def append(self, results: np.ndarray) -> None:
-        self._write(self.tested, results)
-        self.tested += len(results)
+        super().__init__(RESULT)
+        self.hypothesis = hypothesis
 
     def find_q_values(self) -> None:
-        for p_values, q_values in q_value_bands(lambda: (part["p_value"] for part in self)):
-            for span in self._parts:
-                part = self._read(span)
+        if len(self.parts) == 1:
+            (whole,) = self
+            whole["q_value"] = q_values(whole["p_value"])
+            self.write(0, whole)
+            return
+        for p_values, found in q_value_bands(lambda: (part["p_value"] for part in self)):
+            for span in self.parts:
+                part = self.read(span)
                 inside = (p_values[0] <= part["p_value"]) & (part["p_value"] <= p_values[-1])
-                part["q_value"][inside] = q_values[p_values.searchsorted(part["p_value"][inside])]
-                self._write(span.start, part)
+                part["q_value"][inside] = found[p_values.searchsorted(part["p_value"][inside])]
+                self.write(span.start, part)
 
     def strongest(self, count: int, fdr: float = 1) -> np.ndarray:
         """At most that many, by rising p-value."""
         best = np.zeros(0, RESULT)
         for part in self:
-            best = np.r_[best, part[part["q_value"] <= fdr]]
+            is_candidate = part["q_value"] <= fdr
+            if count < len(part):
+                is_candidate &= part["p_value"] <= np.partition(part["p_value"], count)[count]
+            best = np.concatenate([best, part[is_candidate]])
             best = best[np.argsort(best["p_value"], kind="stable")[:count]]
         return best
 
+
+class KeptEvidence:
+    """The tested species' evidence, so that the sums over taxa need not compute it again.
+
+    Iterate for each block's. The `moments` tell how much the true responses vary among species.
+    """
+
+    def __init__(self, hypotheses: list[Hypothesis]) -> None:
+        self.hypotheses = hypotheses
+        self.moments = [meta_analysis.Moments.empty(each.size) for each in hypotheses]
+        fields = [
+            (f"{part} {number}", "f8", (each.size,) * axes)
+            for number, each in enumerate(hypotheses)
+            for axes, part in enumerate(Evidence._fields, 1)
+        ]
+        self._spool, self._blocks = Spool(np.dtype(fields)), list[slice]()
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return map(self._spool.read, self._blocks)
+
     @property
-    def _parts(self) -> list[slice]:
-        return spans(self.tested, IN_MEMORY // RESULT.itemsize)
+    def record(self) -> np.dtype:
+        return self._spool.record
 
-    def _read(self, span: slice) -> np.ndarray:
-        self._file.seek(span.start * RESULT.itemsize)
-        return np.frombuffer(
-            self._file.read((span.stop - span.start) * RESULT.itemsize), RESULT
-        ).copy()
-
-    def _write(self, start: int, results: np.ndarray) -> None:
-        self._file.seek(start * RESULT.itemsize)
-        self._file.write(results.tobytes())
+    def append(self, records: np.ndarray, moments: list[meta_analysis.Moments]) -> None:
+        self._blocks.append(self._spool.append(records))
+        self.moments = [a.plus(b) for a, b in zip(self.moments, moments, strict=True)]
 
 
-def run_tests(fit: StoredFit, hypotheses: list[Hypothesis]) -> list[Results]:
-    found, covariance = [*map(Results, hypotheses)], np.atleast_2d(np.cov(fit.x.T, bias=True))
-    for part in evidence(fit, FEWEST_PRESENCES) if found else ():
-        for results in found:
-            results.append(part.test(results.hypothesis, covariance))
+def evidence_in(records: np.ndarray, number: int) -> Evidence:
+    """Views of one hypothesis's fields, in records of `KeptEvidence`."""
+    return Evidence(*(records[f"{part} {number}"] for part in Evidence._fields))
+
+
+def run_tests(
+    fit: StoredFit, hypotheses: list[Hypothesis], kept: KeptEvidence | None = None
+) -> list[Results]:
+    """One pass over the species, which also fills `kept`."""
+    found = [*map(Results, hypotheses)]
+    if not (found or kept):
+        return found
+    check_testable(fit)
+    keeping = (kept.hypotheses, kept.record) if kept else ([], np.dtype([]))
+    at_once = blocks_within_memory(fit, len(found) * RESULT.itemsize + keeping[1].itemsize)
+    task = partial(_test_block, hypotheses, *keeping)
+    for block in map_species(fit, "tests", task, at_once=at_once):
+        for results, part in zip(found, block.results, strict=True):
+            results.append(part)
+        if kept:
+            kept.append(block.kept, block.moments)
     for results in found:
         results.find_q_values()
     return found
+
+
+class _Tested(NamedTuple):
+    results: np.ndarray
+    kept: np.ndarray
+    moments: list[meta_analysis.Moments]
+
+
+def _test_block(
+    hypotheses: list[Hypothesis], to_keep: list[Hypothesis], record: np.dtype, block: Block
+) -> _Tested:
+    fit, rows = block.fit, np.flatnonzero(rarer_counts(block) >= FEWEST_PRESENCES)
+    distinct = list(dict.fromkeys([*hypotheses, *to_keep]))
+    found = dict(zip(distinct, evidence(block, rows, distinct), strict=True))
+    loadings = fit.estimates.loadings[block.species][rows]
+    results = np.zeros((len(hypotheses), len(rows)), RESULT)
+    results["position"] = block.positions[rows]
+    for part, hypothesis in zip(results, hypotheses, strict=True):
+        _fill(part, fit, hypothesis, found[hypothesis], loadings)
+    kept = np.empty(len(rows), record)
+    for number, hypothesis in enumerate(to_keep):
+        for field, values in zip(evidence_in(kept, number), found[hypothesis], strict=True):
+            field[...] = values
+    return _Tested(results, kept, [meta_analysis.Moments.of(*found[each]) for each in to_keep])
+
+
+def _fill(
+    results: np.ndarray,
+    fit: StoredFit,
+    hypothesis: Hypothesis,
+    found: Evidence,
+    loadings: np.ndarray,
+) -> None:
+    covariance, results["p_value"] = wald_test(fit, hypothesis, found, loadings)
+    standard = found.estimate @ np.linalg.pinv(hypothesis.of_all_columns(fit.q)).T
+    results["size"] = np.sqrt(np.einsum("ja,ja->j", standard @ fit.design_covariance, standard))
+    if hypothesis.is_joint:
+        results["estimate"] = results["sd"] = np.nan
+    else:
+        results["estimate"], results["sd"] = found.estimate[:, 0], np.sqrt(covariance[:, 0, 0])
+        results["size"] *= np.sign(found.estimate[:, 0])

@@ -1,8 +1,8 @@
 """A finished fit store, as the analyses read it: by block, or by species name."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.numerics.links import Link
 from flair_dask.model.calibration import Calibration, distribution
-from flair_dask.model.design import Design
+from flair_dask.runtime.placement import Placement
 from flair_dask.stores import fit_schema, survey_schema
 from flair_dask.stores.arrays import StoredArray, Variable, spans
 from flair_dask.stores.groups import read_finished
@@ -22,21 +22,64 @@ from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import FitMetadata
 from flair_dask.stores.survey_covariates import read_covariates
 
+if TYPE_CHECKING:
+    from flair_dask.model.design import Design
+
 # One species or several, by name or by position.
 Selection = str | int | slice | Iterable[str] | Iterable[int]
 BLOCK_SPECIES = 16384
 
 
+class SpeciesAndPriors(NamedTuple):
+    """θ_j and the prior's mean, with their packed V_j and prior precision."""
+
+    theta: np.ndarray
+    covariance: np.ndarray
+    prior_mean: np.ndarray
+    prior_precision: np.ndarray
+
+
+class Labels(NamedTuple):
+    """Some species' names and (species, rank) lineages, by rising position."""
+
+    positions: np.ndarray
+    names: np.ndarray
+    lineages: np.ndarray
+
+    def rows_of(self, positions: np.ndarray) -> np.ndarray | None:
+        """None unless all are here."""
+        is_here = len(positions) and np.isin(positions, self.positions).all()
+        return self.positions.searchsorted(positions) if is_here else None
+
+
 class StoredFit:
-    def __init__(self, location: Location) -> None:
-        self.location = location
-        self.metadata = read_finished(location, "fit", FitMetadata)
+    """A view that is light enough to travel with tasks. Its `placement` stays behind."""
+
+    def __init__(
+        self,
+        location: Location,
+        placement: Placement | None = None,
+        metadata: FitMetadata | None = None,
+    ) -> None:
+        self.location, self.placement = location, placement or Placement()
+        self.metadata = metadata or read_finished(location, "fit", FitMetadata)
         self.settings, self.encoding = self.metadata.settings, self.metadata.design
         self.n, self.p = self.metadata.samples, self.metadata.species
         self.q, self.k = len(self.encoding.columns), self.metadata.k
         self.link = Link(self.settings.link)
         self.layout, self.prior = Layout(self.q, self.k), PRIORS[self.settings.prior]
         self._arrays: dict[Variable, StoredArray] = {}
+        # As many of the commonest species as have been sought. Most figures show them.
+        self.commonest = np.zeros(0, int)
+        # A few scattered species' labels take as long to read as all, so a report keeps them.
+        self.labels = Labels(np.zeros(0, int), np.zeros(0, object), np.zeros((0, 0), object))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return (
+            StoredFit,
+            (self.location, None, self.metadata),
+            {"commonest": self.commonest, "labels": self.labels},
+        )
 
     def __getitem__(self, variable: Variable) -> StoredArray:
         if variable not in self._arrays:
@@ -53,8 +96,19 @@ class StoredFit:
         return min(chunk * max(BLOCK_SPECIES // chunk, 1), self.p)
 
     @property
-    def blocks(self) -> list[slice]:
-        return spans(self.p, self.block)
+    def y(self) -> StoredArray:
+        """The (species, sample) presences."""
+        if not self.has(fit_schema.Y):
+            raise FlairError(f"This analysis needs the presences. {self.how_to_get_presences}")
+        return self[fit_schema.Y]
+
+    @property
+    def how_to_get_presences(self) -> str:
+        return (
+            f"flair-dask {self.metadata.package_version} did not keep them in a fit. Add them from "
+            "the table that was fitted, with 'flair-dask upgrade FIT TABLE' (Fit.upgrade). That "
+            "takes no new rounds."
+        )
 
     @property
     def min_count(self) -> float | None:
@@ -82,12 +136,24 @@ class StoredFit:
         return Calibration.of(self.metadata, self.metadata, self.x)
 
     @cached_property
+    def entrywise(self) -> Calibration:
+        """A test needs the shared terms, however the intervals are calibrated."""
+        stated = self.calibration
+        return Calibration("entrywise", 1, self.x, stated.to_user, self.k, stated.dependence)
+
+    @cached_property
+    def design_covariance(self) -> np.ndarray:
+        return np.atleast_2d(np.cov(self.x.T, bias=True))
+
+    @cached_property
     def covariates(self) -> pd.DataFrame:
         return read_covariates(self.location / fit_schema.COVARIATES)
 
     @cached_property
-    def design(self) -> Design:
+    def design(self) -> "Design":
         """Built again from the stored covariates, which checks the stored formula too."""
+        from flair_dask.model.design import Design  # slow to import, and few tasks need it
+
         design = Design.build(self.covariates, self.encoding.formula)
         if design.x.shape != self.x.shape or not np.allclose(design.x, self.x, atol=1e-6):
             raise FlairError(
@@ -104,6 +170,23 @@ class StoredFit:
     def species(self) -> pd.Index:
         return pd.Index(self[survey_schema.SPECIES][...], dtype=object, name="species")
 
+    def against_priors(
+        self, positions: np.ndarray, entries: int
+    ) -> Iterator[tuple[slice, SpeciesAndPriors]]:
+        """These species, in batches whose full matrices have about so many `entries`."""
+        estimates = self.estimates
+        for block in spans(len(positions), self.block):
+            species = positions[block]
+            theta = np.hstack(
+                [each.take(species) for each in (estimates.standard_beta, estimates.loadings)]
+            )
+            covariance = estimates.posterior_covariance.take(species)
+            priors = self.prior.of_species(self.metadata, self.location, species)
+            for rows in spans(len(species), max(entries // self.layout.d**2, 1)):
+                batch = slice(block.start + rows.start, block.start + rows.stop)
+                prior = priors(rows, covariance[rows])
+                yield batch, SpeciesAndPriors(theta[rows], covariance[rows], *prior)
+
     def beta_dof(self, species: slice | np.ndarray) -> np.ndarray | float:
         return self[fit_schema.BETA_DOF][species] if self.has(fit_schema.BETA_DOF) else np.inf
 
@@ -117,7 +200,19 @@ class StoredFit:
         )
 
     def names(self, positions: slice | np.ndarray) -> np.ndarray:
-        return self[survey_schema.SPECIES][positions]
+        names = self[survey_schema.SPECIES]
+        if isinstance(positions, slice):
+            return names[positions]
+        rows = self.labels.rows_of(positions)
+        return names.take(positions) if rows is None else self.labels.names[rows]
+
+    def lineages(self, positions: np.ndarray) -> np.ndarray:
+        """(species, rank) names, with no columns if there is no taxonomy."""
+        if not self.metadata.ranks:
+            return np.zeros((len(positions), 0), object)
+        if (rows := self.labels.rows_of(positions)) is not None:
+            return self.labels.lineages[rows]
+        return self[survey_schema.TAXONOMY].take(positions)
 
     def find(self, names: Iterable[str]) -> np.ndarray:
         """Each name's position, or −1. The names are searched a chunk at a time."""

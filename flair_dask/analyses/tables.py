@@ -1,12 +1,16 @@
 """Tidy tables of a fit, each made for a block of species."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from flair_dask.analyses.blocks import Block, map_species
 from flair_dask.analyses.partition import Partition
-from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.stored import Selection, StoredFit
 from flair_dask.analyses.taxon_names import with_ranks
 from flair_dask.errors import FlairError
 from flair_dask.kernels.numerics import packed
@@ -14,10 +18,15 @@ from flair_dask.model.calibration import distribution, quantile
 from flair_dask.options import check_between
 from flair_dask.stores import fit_schema, survey_schema
 
-Block = slice | np.ndarray
+if TYPE_CHECKING:
+    import pyarrow
+
+Species = slice | np.ndarray
+# A block of a long table takes some tens of megabytes.
+BLOCKS_AT_ONCE = 8
 
 
-def coefficients(fit: StoredFit, block: Block, level: float = 0.95) -> pd.DataFrame:
+def coefficients(fit: StoredFit, block: Species, level: float = 0.95) -> pd.DataFrame:
     dof = fit.beta_dof(block)
     z = quantile(check_between("level", level, 0, 1), dof)
     estimate, sd = fit[fit_schema.BETA][block], fit[fit_schema.BETA_SD][block]
@@ -32,7 +41,7 @@ def coefficients(fit: StoredFit, block: Block, level: float = 0.95) -> pd.DataFr
     )
 
 
-def species(fit: StoredFit, block: Block) -> pd.DataFrame:
+def _species(fit: StoredFit, block: Species) -> pd.DataFrame:
     """Each species' counts, status and taxonomy."""
     columns = {
         "species": fit.names(block),
@@ -43,7 +52,7 @@ def species(fit: StoredFit, block: Block) -> pd.DataFrame:
     return with_ranks(fit, pd.DataFrame(columns), np.r_[block])
 
 
-def loadings(fit: StoredFit, block: Block) -> pd.DataFrame:
+def _loadings(fit: StoredFit, block: Species) -> pd.DataFrame:
     factors = ("factor", np.arange(1, fit.k + 1))
     return _long(("species", fit.names(block)), factors, loading=fit[fit_schema.LOADINGS][block])
 
@@ -53,9 +62,36 @@ def factors(fit: StoredFit) -> pd.DataFrame:
     return _long(("sample", fit.samples.to_numpy()), numbers, score=fit[fit_schema.FACTORS][...])
 
 
-def variance(fit: StoredFit, block: Block) -> pd.DataFrame:
+def _variance_shares(fit: StoredFit, block: Species) -> pd.DataFrame:
     partition = Partition.of(fit)
     return _long(("species", fit.names(block)), ("term", partition.names), share=partition[block])
+
+
+def _in_blocks(
+    table: Callable[[StoredFit, Species], pd.DataFrame],
+    fit: StoredFit,
+    species: Selection | None = None,
+) -> Iterator["pyarrow.Table"]:
+    positions = None if species is None else fit.positions(species)
+    return map_species(fit, "export", partial(_as_arrow, table), positions, BLOCKS_AT_ONCE)
+
+
+def _as_arrow(table: Callable[[StoredFit, Species], pd.DataFrame], block: Block) -> "pyarrow.Table":
+    """Arrow's text travels as one buffer, and pandas' as an object for each cell."""
+    import pyarrow
+
+    return pyarrow.Table.from_pandas(table(block.fit, block.species), preserve_index=False)
+
+
+def all_coefficients(
+    fit: StoredFit, species: Selection | None = None, level: float = 0.95
+) -> Iterator["pyarrow.Table"]:
+    return _in_blocks(partial(coefficients, level=level), fit, species)
+
+
+all_species = partial(_in_blocks, _species)
+all_loadings = partial(_in_blocks, _loadings)
+all_variance_shares = partial(_in_blocks, _variance_shares)
 
 
 def _long(

@@ -3,14 +3,28 @@
 import numpy as np
 import pandas as pd
 
-from flair_dask.analyses.stored import StoredFit
-from flair_dask.stores.survey_schema import TAXONOMY
+from flair_dask.analyses.blocks import map_items
+from flair_dask.analyses.stored import Labels, StoredFit
+
+SPECIES_PER_TASK = 2**17
+
+
+def keep_labels(fit: StoredFit, positions: np.ndarray) -> None:
+    """Have tasks read these species' labels, for all later use of this view of the fit."""
+    positions = np.unique(positions)
+    parts = np.split(positions, np.flatnonzero(np.diff(positions // SPECIES_PER_TASK)) + 1)
+    found = map_items(fit, "names", _read_labels, parts)
+    fit.labels = Labels(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _read_labels(fit: StoredFit, positions: np.ndarray) -> Labels:
+    return Labels(positions, fit.names(positions), fit.lineages(positions))
 
 
 def lowest_taxa(fit: StoredFit, positions: np.ndarray) -> np.ndarray:
     """Each species' lowest named taxon. An epithet says nothing alone, so it follows its genus."""
     ranks, lowest = fit.metadata.ranks, pd.Series("", range(len(positions)), dtype=object)
-    for rank, names in zip(ranks, fit[TAXONOMY].take(positions).T if ranks else (), strict=True):
+    for rank, names in zip(ranks, fit.lineages(positions).T, strict=True):
         names = pd.Series(names, dtype=object)
         if rank == "species":
             is_epithet = names.str[:1].str.islower().astype(bool)
@@ -24,4 +38,4 @@ def with_ranks(fit: StoredFit, table: pd.DataFrame, positions: np.ndarray) -> pd
     if not (ranks := fit.metadata.ranks):
         return table
     names = [f"{rank}_name" if rank in table else rank for rank in ranks]
-    return table.assign(**dict(zip(names, fit[TAXONOMY].take(positions).T, strict=True)))
+    return table.assign(**dict(zip(names, fit.lineages(positions).T, strict=True)))

@@ -5,94 +5,51 @@ taxon's weighted mean is compared with that of all other species. Its members sh
 errors, so their mean loadings add the shared term, which does not shrink with their number.
 """
 
-from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from flair_dask.analyses import hypotheses
-from flair_dask.analyses.discoveries import check_fdr
+from flair_dask.analyses.blocks import Block, blocks_within_memory, reduce_species
+from flair_dask.analyses.discoveries import FDR, check_fdr
+from flair_dask.analyses.evidence import (
+    FEWEST_PRESENCES,
+    Evidence,
+    evidence,
+    rarer_counts,
+    wald_test,
+)
 from flair_dask.analyses.hypotheses import Hypothesis
-from flair_dask.analyses.species_tests import FEWEST_PRESENCES, Evidence, evidence
+from flair_dask.analyses.species_tests import KeptEvidence, evidence_in, run_tests
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.errors import FlairError, listing
+from flair_dask.kernels.inference import meta_analysis
 from flair_dask.kernels.inference.hypotheses import q_values
-from flair_dask.model.calibration import Calibration, distribution
 from flair_dask.stores import survey_schema
-from flair_dask.stores.arrays import spans
 
 USUAL_RANKS = ("family", "genus")
 FEWEST_SPECIES = 2
 COLUMNS = [
-    "rank",
-    "taxon",
-    "covariate",
-    "species",
-    "presences",
-    "estimate",
-    "difference",
-    "sd",
-    "p_value",
-    "q_value",
+    *("rank", "taxon", "covariate", "species", "presences"),
+    *("estimate", "difference", "sd", "p_value", "q_value"),
 ]
 
 
-def taxon_responses(fit: StoredFit, term: str | None, rank: str | None, fdr: float) -> pd.DataFrame:
+def taxon_responses(
+    fit: StoredFit, term: str | None = None, rank: str | None = None, fdr: float = FDR
+) -> pd.DataFrame:
     check_fdr(fdr)
-    ranks, names = _ranks(fit, rank), fit.encoding.columns
-    columns = [column for each in hypotheses.chosen(fit, term, None) for column in each.columns]
-    singles = [Hypothesis.of_columns(fit, names[column], [column]) for column in columns]
-    if not singles:
-        return pd.DataFrame(columns=COLUMNS)
-    among, calibration = _variances_among_species(fit, singles), None
-    sums = [_TaxonSums.empty(fit, name, len(singles)) for name in ranks]
-    for part in evidence(fit, 1):
-        presences = fit[survey_schema.PRESENCES].take(part.positions)
-        taxa = fit[survey_schema.TAXONOMY].take(part.positions)
-        weighted = np.stack(_weighted(part, singles, among), axis=1)
-        for each in sums:
-            each.add(taxa[:, fit.metadata.ranks.index(each.rank)], presences, weighted)
-        calibration = part.calibration
-    frames = [
-        _compare(calibration, single, each, number)
-        for each in sums
-        for number, single in enumerate(singles)
-        if calibration
-    ]
-    table = (
-        pd.concat(frames, ignore_index=True)[COLUMNS] if frames else pd.DataFrame(columns=COLUMNS)
-    )
-    return table[table["q_value"] <= fdr].sort_values("p_value", kind="stable", ignore_index=True)
+    ranks = chosen_ranks(fit, rank)
+    kept = KeptEvidence(hypotheses.by_column(fit, hypotheses.chosen(fit, term, None)))
+    if kept.hypotheses:
+        run_tests(fit, [], kept)
+    return from_evidence(fit, kept, ranks, fdr)
 
 
-@dataclass(frozen=True)
-class _TaxonSums:
-    """For each taxon of a rank: its species, their presences, and their `weighted` terms."""
-
-    rank: str
-    names: pd.Index
-    species: np.ndarray
-    presences: np.ndarray
-    weighted: np.ndarray
-
-    @classmethod
-    def empty(cls, fit: StoredFit, rank: str, columns: int) -> "_TaxonSums":
-        taxonomy, level = fit[survey_schema.TAXONOMY], fit.metadata.ranks.index(rank)
-        found: set[str] = set()
-        for chunk in spans(fit.p, taxonomy.chunks[0]):
-            found.update(taxonomy[chunk][:, level])
-        names = pd.Index(sorted(found), dtype=object)
-        species, presences = np.zeros((2, len(names)), int)
-        return cls(rank, names, species, presences, np.zeros((len(names), columns, 2 + fit.k)))
-
-    def add(self, taxa: np.ndarray, presences: np.ndarray, weighted: np.ndarray) -> None:
-        rows = self.names.get_indexer(pd.Index(taxa, dtype=object))
-        np.add.at(self.species, rows, 1)
-        np.add.at(self.presences, rows, presences)
-        np.add.at(self.weighted, rows, weighted)
-
-
-def _ranks(fit: StoredFit, rank: str | None) -> list[str]:
+def chosen_ranks(fit: StoredFit, rank: str | None) -> list[str]:
     if not (known := fit.metadata.ranks):
         raise FlairError("This fit has no taxonomy. Fit again with --taxonomy (taxonomy=).")
     if rank is None:
@@ -102,64 +59,88 @@ def _ranks(fit: StoredFit, rank: str | None) -> list[str]:
     return [rank]
 
 
-def _variances_among_species(fit: StoredFit, singles: list[Hypothesis]) -> np.ndarray:
-    """By DerSimonian and Laird's moments, from the species that can be tested."""
-    sums = np.zeros((len(singles), 5))
-    for part in evidence(fit, FEWEST_PRESENCES):
-        for totals, single in zip(sums, singles, strict=True):
-            estimate, weight = _estimates(part, single, 0)
-            totals += (
-                len(weight),
-                weight.sum(),
-                weight @ weight,
-                weight @ estimate,
-                weight @ estimate**2,
-            )
-    count, weights, squares, first, second = sums.T
-    with np.errstate(invalid="ignore", divide="ignore"):
-        found = (second - first**2 / weights - (count - 1)) / (weights - squares / weights)
-    return np.where(np.isfinite(found) & (found > 0), found, 0)
-
-
-def _estimates(part: Evidence, single: Hypothesis, among: float) -> tuple[np.ndarray, np.ndarray]:
-    estimate, covariance = part.own(single)
-    return estimate[:, 0], 1 / (covariance[:, 0, 0] + among)
-
-
-def _weighted(part: Evidence, singles: list[Hypothesis], among: np.ndarray) -> list[np.ndarray]:
-    """For each column, the weight times 1, times the estimate, and times the loadings."""
-    found = [_estimates(part, single, each) for single, each in zip(singles, among, strict=True)]
-    ones = np.ones(len(part.positions))
-    return [
-        weight[:, None] * np.column_stack([ones, estimate, part.loadings])
-        for estimate, weight in found
+def from_evidence(fit: StoredFit, kept: KeptEvidence, ranks: list[str], fdr: float) -> pd.DataFrame:
+    """`kept` has the common species' evidence. That of the rare ones is found here."""
+    if not kept.hypotheses:
+        return pd.DataFrame(columns=COLUMNS)
+    among = [moments.variance_among_species() for moments in kept.moments]
+    task = partial(_sum_block, kept.hypotheses, among, ranks)
+    at_once = blocks_within_memory(fit, 2 * kept.record.itemsize)  # a graph is copied as it is sent
+    by_rank = reduce_species(fit, "taxa", task, _add, carried=kept, at_once=at_once)
+    frames = [
+        _compare(fit, hypothesis, taxa, columns, fdr).assign(rank=rank)
+        for rank, taxa in zip(ranks, by_rank, strict=True)
+        for hypothesis, columns in zip(kept.hypotheses, _columns(fit, kept.hypotheses), strict=True)
     ]
+    table = pd.concat(frames, ignore_index=True)[COLUMNS]
+    return table.sort_values("p_value", kind="stable", ignore_index=True)
+
+
+class _TaxonSums(NamedTuple):
+    """A row of `sums` for each name of a rank: its species, their presences, and then
+    their weighted terms for each hypothesis."""
+
+    names: np.ndarray
+    sums: np.ndarray
+
+    @classmethod
+    def of(cls, names: np.ndarray, values: np.ndarray) -> "_TaxonSums":
+        codes, distinct = pd.factorize(names)
+        members = (np.ones(len(codes)), codes, np.arange(len(codes) + 1))
+        return cls(distinct, sparse.csc_array(members, (len(distinct), len(codes))) @ values)
+
+    def plus(self, other: "_TaxonSums") -> "_TaxonSums":
+        codes, names = pd.factorize(np.r_[self.names, other.names])
+        sums = np.pad(self.sums, ((0, len(names) - len(self.names)), (0, 0)))
+        sums[codes[len(self.names) :]] += other.sums
+        return _TaxonSums(names, sums)
+
+
+def _columns(fit: StoredFit, tested: list[Hypothesis]) -> list[slice]:
+    """Where each hypothesis has its sums."""
+    ends = np.cumsum([2, *(each.size**2 + each.size + fit.k for each in tested)])
+    return [*map(slice, ends[:-1], ends[1:])]
+
+
+def _add(first: list[_TaxonSums], second: list[_TaxonSums]) -> list[_TaxonSums]:
+    return [*map(_TaxonSums.plus, first, second)]
+
+
+def _sum_block(
+    tested: list[Hypothesis], among: list[float], ranks: list[str], block: Block
+) -> list[_TaxonSums]:
+    fit, rarer = block.fit, rarer_counts(block)
+    rare = np.flatnonzero((rarer > 0) & (rarer < FEWEST_PRESENCES))
+    rows = np.r_[np.flatnonzero(rarer >= FEWEST_PRESENCES), rare]
+    loadings = fit.estimates.loadings[block.species][rows]
+    parts = [np.ones(len(rows)), fit[survey_schema.PRESENCES][block.species][rows]]
+    for number, found in enumerate(evidence(block, rare, tested)):
+        both = zip(evidence_in(block.carried, number), found, strict=True)
+        estimate, covariance = map(np.concatenate, both)
+        parts.append(meta_analysis.weighted_terms(estimate, covariance, among[number], loadings))
+    values, taxa = np.column_stack(parts), fit[survey_schema.TAXONOMY][block.species][rows]
+    return [_TaxonSums.of(taxa[:, fit.metadata.ranks.index(rank)], values) for rank in ranks]
 
 
 def _compare(
-    calibration: Calibration, single: Hypothesis, taxa: _TaxonSums, number: int
+    fit: StoredFit, hypothesis: Hypothesis, taxa: _TaxonSums, columns: slice, fdr: float
 ) -> pd.DataFrame:
-    sums, species = taxa.weighted[:, number], taxa.species
+    (species, presences), sums = taxa.sums[:, :2].astype(int).T, taxa.sums[:, columns]
     is_tested = (taxa.names != "") & (species >= FEWEST_SPECIES) & (species < species.sum())
-    inside, outside = sums[is_tested], sums.sum(axis=0) - sums[is_tested]
-    gaps = inside[:, 1:] / inside[:, :1] - outside[:, 1:] / outside[:, :1]
-    difference, loadings = gaps[:, 0], gaps[:, 1:]
-    contrast = np.eye(calibration.layout.q)[single.columns] * single.contrasts
-    variance = 1 / inside[:, :1] + 1 / outside[:, :1]
-    variance += calibration.strengths(loadings) @ calibration.leverages(contrast)
-    sd, dof = np.sqrt(variance[:, 0]), calibration.beta_dof(loadings, variance, contrast)[:, 0]
-    p_values = 2 * distribution(-np.abs(difference) / sd, dof)
-    return pd.DataFrame(
-        {
-            "rank": taxa.rank,
-            "taxon": taxa.names[is_tested].to_numpy(object),
-            "covariate": single.name,
-            "species": species[is_tested],
-            "presences": taxa.presences[is_tested],
-            "estimate": inside[:, 1] / inside[:, 0],
-            "difference": difference,
-            "sd": sd,
-            "p_value": p_values,
-            "q_value": q_values(p_values),
-        }
-    )
+    inside = meta_analysis.Mean.of(sums[is_tested], hypothesis.size)
+    outside = meta_analysis.Mean.of(sums.sum(axis=0) - sums[is_tested], hypothesis.size)
+    gap = Evidence(inside.estimate - outside.estimate, inside.covariance + outside.covariance)
+    covariance, p_values = wald_test(fit, hypothesis, gap, inside.loadings - outside.loadings)
+    table = {
+        "taxon": taxa.names[is_tested],
+        "species": species[is_tested],
+        "presences": presences[is_tested],
+        "estimate": inside.estimate[:, 0],
+        "difference": gap.estimate[:, 0],
+        "sd": np.sqrt(covariance[:, 0, 0]),
+        "p_value": p_values,
+        "q_value": q_values(p_values),
+    }
+    is_found = table["q_value"] <= fdr
+    found = pd.DataFrame({name: values[is_found] for name, values in table.items()})
+    return found.assign(covariate=hypothesis.name)

@@ -2,22 +2,28 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import fields
 from importlib import resources
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import flair_dask as fd
-from flair_dask.cli.parser import ASSOCIATIONS
 from flair_dask.errors import FlairError
+from flair_dask.progress import Progress
 from flair_dask.stores import groups
 from flair_dask.stores.location import Location
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+    from distributed import Client
+
+    from flair_dask.runtime.cluster import Cluster
 
 DEMO_FORMULA = "~ month + delivery + diet + log_reads + (1 | subject)"
+CLUSTER_FLAGS = ("client", "workers", "memory_limit")
+TILES_AT_ONCE = 4
 
 
 def demo(out: str = "flair-demo", overwrite: bool = False, progress: bool = True) -> None:
@@ -26,7 +32,8 @@ def demo(out: str = "flair-demo", overwrite: bool = False, progress: bool = True
     if earlier and earlier.identity.get("formula") != DEMO_FORMULA and not overwrite:
         folder /= "ecam_full"  # an earlier release's demo, of another survey, stays as it is
     with resources.as_file(resources.files("flair_dask") / "data" / "ecam_full") as data:
-        result = _fit_and_summarise(
+        _fit_and_summarise(
+            page := folder / "report.html",
             table=data / "counts.tsv.gz",
             covariates=data / "samples.csv",
             taxonomy=data / "taxonomy.tsv.gz",
@@ -36,9 +43,6 @@ def demo(out: str = "flair-demo", overwrite: bool = False, progress: bool = True
             overwrite=overwrite,
             progress=progress,
         )
-    page = folder / "report.html"
-    if overwrite or not page.exists():
-        result.report(page.url, overwrite=overwrite)
     print("\nData: the ECAM infant gut survey (Qiita study 10249), from biocore/gemelli.")
     print(f"Open the report: {page}")
 
@@ -47,7 +51,7 @@ def ingest(dry_run: bool = False, **arguments: Any) -> None:
     if dry_run:
         from flair_dask.readers.preview import preview
 
-        writing = ("out", "overwrite", "progress", "client", "workers", "memory_limit")
+        writing = ("out", "overwrite", "progress", *CLUSTER_FLAGS)
         print(preview(**{name: value for name, value in arguments.items() if name not in writing}))
         return
     survey = fd.ingest(**arguments)
@@ -73,7 +77,12 @@ def sample(store: str, **arguments: Any) -> None:
     print(f"{location} holds {count:,} draws.")
 
 
-def summary(store: str) -> None:
+def upgrade(store: str, **arguments: Any) -> None:
+    fd.open_fit(store).upgrade(**arguments)
+    print(f"{Location.of(store)} holds its presences.")
+
+
+def summary(store: str, **flags: Any) -> None:
     from flair_dask.presenting.summary import unfinished
 
     location = Location.of(store)
@@ -83,7 +92,8 @@ def summary(store: str) -> None:
     elif header and header.kind == "survey":
         print(fd.open_survey(store).summary())
     else:
-        print(fd.open_fit(store).summary())
+        with _opened(store, flags) as (result, _):
+            print(result.summary())
     if pending := groups.read_header(groups.replacement(location)):
         print(f"\nIts replacement:\n{unfinished(groups.replacement(location), pending)}")
 
@@ -93,17 +103,17 @@ def predict(
 ) -> None:
     from flair_dask.presenting.export import SUFFIXES, check_table_path, write_table
 
-    result = fd.open_fit(store)
     if richness and "level" in arguments:
         raise FlairError("Richness has no intervals. Leave out --level or --richness.")
-    if richness or out.lower().endswith(SUFFIXES):
-        check_table_path(out, overwrite)
-        values = result.predict(**arguments)
-        if richness:
-            values = values.sum("species").rename("richness")  # type: ignore[arg-type]
-        write_table(_tidy_tiles(values), out, overwrite)
-    else:
-        result.predict(**arguments, out=out, overwrite=overwrite)
+    with _opened(store, arguments) as (result, cluster):
+        if richness or out.lower().endswith(SUFFIXES):
+            check_table_path(out, overwrite)
+            values = result.predict(**arguments)
+            if richness:
+                values = values.sum("species").rename("richness")  # type: ignore[arg-type]
+            write_table(_tidy_tiles(values, cluster.client(0) if cluster else None), out, overwrite)
+        else:
+            result.predict(**arguments, out=out, overwrite=overwrite)
     print(f"Wrote {Location.of(out)}")
 
 
@@ -118,30 +128,32 @@ def cv(out: str | None = None, overwrite: bool = False, **arguments: Any) -> Non
         write_table([scores], out, overwrite)
 
 
-def export(
-    store: str, out: str, what: Any = "coefficients", overwrite: bool = False, **arguments: Any
-) -> None:
-    from flair_dask.presenting.export import write_table
-
-    result = fd.open_fit(store)
-    if "top" in arguments and what != "partners":
-        raise FlairError("--top goes with --what partners. Leave it out, or add that.")
-    if what in ASSOCIATIONS and (extra := sorted({"fdr", "compare"} & arguments.keys())):
-        raise FlairError(f"--{extra[0]} does not go with --what {what}. Leave it out.")
-    if what not in ASSOCIATIONS:
-        result.export(out, what, overwrite=overwrite, **arguments)
-    elif not (species := arguments.pop("species", None)):
-        raise FlairError(f"--what {what} needs the species to look at. Name them with --species.")
-    elif what == "pairs":
-        write_table([result.pairs(species, **arguments)], out, overwrite)
-    else:
-        write_table((result.partners(name, **arguments) for name in species), out, overwrite)
+def export(store: str, out: str, **arguments: Any) -> None:
+    with _opened(store, arguments) as (result, _):
+        result.export(out, **arguments)
     print(f"Wrote {Location.of(out)}")
 
 
-def report(store: str, out: str = "report.html", overwrite: bool = False) -> None:
-    fd.open_fit(store).report(out, overwrite=overwrite)
+def report(store: str, out: str = "report.html", overwrite: bool = False, **flags: Any) -> None:
+    with _opened(store, flags) as (result, _):
+        result.report(out, overwrite=overwrite)
     print(f"Wrote {Location.of(out)}")
+
+
+@contextmanager
+def _opened(store: str, arguments: dict[str, Any]) -> Iterator[tuple["fd.Fit", "Cluster | None"]]:
+    """The fit, on the cluster that the flags ask for, if any. Those leave the arguments."""
+    if not arguments.keys() & CLUSTER_FLAGS:
+        yield fd.open_fit(store), None
+        return
+    with _cluster(arguments, Progress()) as cluster:
+        yield fd.open_fit(store, client=cast("Any", cluster)), cluster
+
+
+def _cluster(arguments: dict[str, Any], progress: Progress) -> "Cluster":
+    from flair_dask.runtime.cluster import Cluster, Resources
+
+    return Cluster(Resources(*(arguments.pop(name, None) for name in CLUSTER_FLAGS)), progress)
 
 
 def _with_options(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -150,18 +162,33 @@ def _with_options(arguments: dict[str, Any]) -> dict[str, Any]:
     return arguments | {"options": options}
 
 
-def _fit_and_summarise(**arguments: Any) -> "fd.Fit":
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=__name__)  # the summary ends with them
-        result = fd.fit(**arguments)
-    print(result.summary())
-    return result
+def _fit_and_summarise(page: Location | None = None, **arguments: Any) -> None:
+    """The summary, and any report, are made while the fit's cluster is up."""
+    with (
+        Progress.opened(arguments.pop("progress", True)) as progress,
+        _cluster(arguments, progress) as cluster,
+    ):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=__name__)  # the summary ends with them
+            result = fd.fit(
+                **arguments, client=cast("Any", cluster), progress=cast("Any", progress)
+            )
+        progress.stage("Summarising")
+        text = result.summary()
+        if page and (arguments["overwrite"] or not page.exists()):
+            result.report(page.url, overwrite=arguments["overwrite"])
+    print(text)
 
 
-def _tidy_tiles(values: "xr.DataArray | xr.Dataset") -> Iterator["pd.DataFrame"]:
+def _tidy_tiles(
+    values: "xr.DataArray | xr.Dataset", client: "Client | None"
+) -> Iterator["pd.DataFrame"]:
+    import dask
+
     from flair_dask.stores.arrays import spans
 
     cuts = {dim: spans(values.sizes[dim], sizes[0]) for dim, sizes in values.chunksizes.items()}
-    for tile in product(*cuts.values()):
-        frame = values.isel(dict(zip(cuts, tile, strict=True))).compute().to_dataframe()
-        yield frame.reset_index().rename(columns={"mean": "probability"})
+    tiles = [dict(zip(cuts, tile, strict=True)) for tile in product(*cuts.values())]
+    for part in spans(len(tiles), TILES_AT_ONCE):
+        for tile in dask.compute(*map(values.isel, tiles[part]), scheduler=client):
+            yield tile.to_dataframe().reset_index().rename(columns={"mean": "probability"})

@@ -6,11 +6,11 @@ from dataclasses import fields
 from typing import Any
 
 from flair_dask._version import __version__
-from flair_dask.options import CALIBRATIONS, DESIGNS, EXPORTS, LINKS, PRIORS, Options
+from flair_dask.options import CALIBRATIONS, DESIGNS, LINKS, PRIORS, Options
+from flair_dask.presenting.table_registry import TABLES
 from flair_dask.read_options import NOT_FOR_PREDICTION, ReadOptions
 
 Parser = argparse.ArgumentParser
-ASSOCIATIONS = ("partners", "pairs")
 
 
 def build_parser() -> Parser:
@@ -46,11 +46,28 @@ def build_parser() -> Parser:
             _tuning,
         ),
         ("sample", "grow a fit's posterior draws", _fitted, _sample, _quiet, _cluster),
-        ("summary", "describe a store, or show how far it has come", _summary),
-        ("predict", "predict at new samples", _fitted, _predict, _species, _overwrite),
+        (
+            "upgrade",
+            "add the presences to a fit of an earlier version",
+            _fitted,
+            _upgrade,
+            _quiet,
+            _cluster,
+            _reading,
+        ),
+        ("summary", "describe a store, or show how far it has come", _summary, _cluster),
+        ("predict", "predict at new samples", _fitted, _predict, _species, _overwrite, _cluster),
         ("cv", "cross-validate", _table, _cv, _writing, _model, _cluster, _reading, _tuning),
-        ("export", "write a tidy CSV or Parquet table", _fitted, _export, _species, _overwrite),
-        ("report", "write one HTML page about a fit", _fitted, _report, _overwrite),
+        (
+            "export",
+            "write a tidy CSV or Parquet table",
+            _fitted,
+            _export,
+            _species,
+            _overwrite,
+            _cluster,
+        ),
+        ("report", "write one HTML page about a fit", _fitted, _report, _overwrite, _cluster),
     ):
         command = commands.add_parser(
             name,
@@ -174,6 +191,10 @@ def _sample(parser: Parser) -> None:
     parser.add_argument("--draws", type=int, required=True, help="how many the fit should hold")
 
 
+def _upgrade(parser: Parser) -> None:
+    parser.add_argument("table", help="the table of counts, or the survey store, that was fitted")
+
+
 def _summary(parser: Parser) -> None:
     parser.add_argument("store", help="a fit or survey store, finished or not")
 
@@ -202,7 +223,7 @@ def _predict(parser: Parser) -> None:
 def _export(parser: Parser) -> None:
     add = parser.add_argument
     add("--out", required=True, metavar="FILE", help="a .csv or .parquet file")
-    add("--what", choices=EXPORTS + ASSOCIATIONS, help="the table (coefficients)")
+    add("--what", choices=tuple(TABLES), help="the table (coefficients)")
     add("--level", type=float, help="of intervals (0.95)")
     add("--term", help="the term to test (all); for associations, a group term or within")
     add("--fdr", type=float, help="the false discovery rate; 1 writes every tested species (0.05)")

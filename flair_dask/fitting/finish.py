@@ -23,6 +23,7 @@ from flair_dask.stores.metadata import FitOutcome, FitSetup
 BY_SPECIES = (
     *(fit_schema.STANDARD_BETA, fit_schema.LOADINGS, fit_schema.COVARIANCE),
     *(fit_schema.MEAN_WEIGHT, fit_schema.STATUS, survey_schema.PRESENCES, survey_schema.OBSERVED),
+    fit_schema.Y,
 )
 Outputs = dict[Variable, StoredArray]
 
@@ -30,7 +31,7 @@ Outputs = dict[Variable, StoredArray]
 def finish(job: Job, setup: FitSetup, state: State[Any, Any], solution: Solution) -> FitOutcome:
     """Write the estimates of all species."""
     problem, plan, layout = job.problem, job.plan, job.problem.layout(solution.factors)
-    widths = {"covariate": layout.q, "factor": layout.k, "entry": layout.entries}
+    widths = {"covariate": layout.q, "factor": layout.k, "entry": layout.entries, "sample": plan.n}
     outputs = {
         variable: variable.create_rows(
             job.store, plan.p, plan.block, *(widths[dim] for dim in variable.dims[1:])
@@ -41,7 +42,7 @@ def finish(job: Job, setup: FitSetup, state: State[Any, Any], solution: Solution
     fit_schema.DESIGN.write(job.store, problem.x)
     for variable, source in solution.extras.items():
         outputs[variable] = variable.create_rows(job.store, plan.p, plan.block, *source.shape[1:])
-    extras = [variable.name for variable in solution.extras]
+    extras = [variable.name for variable in (fit_schema.Y, *solution.extras)]
     if solution.factor_covariance is not None:
         fit_schema.FACTOR_COVARIANCE.write(job.store, solution.factor_covariance)
         extras.append(fit_schema.FACTOR_COVARIANCE.name)
@@ -84,7 +85,7 @@ def are_estimates_intact(job: Job, outcome: FitOutcome) -> bool:
         names = [fit_schema.FACTORS.name, fit_schema.DESIGN.name, *outcome.extras]
         if outcome.dependence:
             names += [fit_schema.SCORE_EFFECTS.name, fit_schema.SCORE_ERRORS.name]
-        for name in names:
+        for name in set(names) - {fit_schema.Y.name}:
             array = StoredArray.open(job.store / name)
             if array.shape[0] == job.plan.p:
                 by_species.append(array)
@@ -125,6 +126,7 @@ def _finish_block(
         fit_schema.COVARIANCE: covariance,
         fit_schema.MEAN_WEIGHT: mean_weight,
         fit_schema.STATUS: status,
+        fit_schema.Y: y,
         survey_schema.PRESENCES: presences,
         survey_schema.OBSERVED: observed,
         **{variable: source[block] for variable, source in solution.extras.items()},

@@ -1,4 +1,4 @@
-"""`ingest`, and the cluster that it lends to the readers.
+"""Ingest, and the cluster that it lends to the readers.
 
 Dask's scheduler takes as long to import as a small table takes to read, so it is imported late.
 """
@@ -6,15 +6,13 @@ Dask's scheduler takes as long to import as a small table takes to read, so it i
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from flair_dask.progress import Progress
-from flair_dask.read_options import ReadOptions
-from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
 from flair_dask.readers.ingest import write_sources
 from flair_dask.readers.sources import Sources
 from flair_dask.stores import survey_staging
-from flair_dask.stores.location import Location, PathLike
+from flair_dask.stores.location import Location
 from flair_dask.stores.permit import revoke_permits
 from flair_dask.stores.stamps import Stamps
 from flair_dask.stores.survey import Survey
@@ -31,63 +29,29 @@ if TYPE_CHECKING:
 LEAST_SECONDS = {"running": 0.25, "asked": 4.0, "unasked": 12.0}
 
 
-def ingest(
-    table: TableLike,
-    out: PathLike | Location,
-    covariates: "CovariatesLike | None" = None,
-    taxonomy: "TaxonomyLike | None" = None,
-    *,
-    overwrite: bool = False,
+def ingest_into(
+    out: Location,
+    sources: Sources,
+    overwrite: bool,
+    progress: Progress,
     client: "Client | str | None" = None,
     workers: int | None = None,
     memory_limit: int | str | None = None,
-    progress: bool | Progress = True,
-    **read_options: Any,
 ) -> Survey:
-    """Read a table of counts into a survey store, a block of species at a time.
-
-    Parameters
-    ----------
-    table
-        A path or URL, a survey, or a samples × species NumPy, SciPy sparse, pandas, xarray or
-        Dask array. A count above zero is a presence, and NaN is unobserved.
-    out
-        Where to write the store. A finished store of the same input is reused, and an
-        unfinished one is resumed.
-    covariates
-        A path, a frame or an array. Rows are matched by id where both sides have sample ids,
-        and otherwise by position.
-    taxonomy
-        A path, a (species, rank) frame or a series of lineages. Replaces the table's own.
-    overwrite
-        Replace a survey store at `out`, once the new one is whole.
-    client
-        A Dask client or a scheduler's address. Its workers read a large Zarr or Dask array,
-        Parquet file or plain text file. By default a very large one gets a cluster on loopback.
-    workers, memory_limit
-        The number of local worker processes, and each one's limit, such as "2GB".
-    progress
-        Report on standard error.
-    **read_options
-        The fields of `ReadOptions`, such as `species_in`, `ignore` and `min_count`.
-    """
-    options = ReadOptions.from_keywords(read_options)
-    location = Location.of(out)
-    with Progress.opened(progress) as report, ExitStack() as stack:
+    with ExitStack() as stack:
 
         @cache
         def cluster() -> "Cluster":
             from flair_dask.runtime.cluster import Cluster, Resources
 
-            return stack.enter_context(Cluster(Resources(client, workers, memory_limit), report))
+            return stack.enter_context(Cluster(Resources(client, workers, memory_limit), progress))
 
         occasion = "unasked"
         if (client, workers, memory_limit) != (None, None, None):
             cluster()  # which refuses bad arguments, whatever the size of the table
             occasion = "asked" if client is None else "running"
-        sources = Sources.of(table, covariates, taxonomy, options)
         lend = partial(ClusterWorkers, cluster, occasion)
-        return write_sources(sources, location, overwrite, report, lend)
+        return write_sources(sources, out, overwrite, progress, lend)
 
 
 class ClusterWorkers:

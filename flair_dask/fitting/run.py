@@ -19,8 +19,7 @@ from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.numerics.links import Link
 from flair_dask.model.design import Design
 from flair_dask.options import Settings
-from flair_dask.progress import Progress
-from flair_dask.runtime.cluster import Cluster, Resources
+from flair_dask.runtime.cluster import Cluster
 from flair_dask.runtime.preflight import check_workers
 from flair_dask.runtime.process import tuned_process
 from flair_dask.runtime.tasks import Runner
@@ -46,10 +45,10 @@ def fit_into(
     out: Location,
     inputs: Inputs,
     settings: Settings,
-    resources: Resources,
-    progress: Progress,
+    cluster: Cluster,
     overwrite: bool = False,
 ) -> None:
+    progress = cluster.progress
     inputs.check_formula(settings.formula)
     identity = inputs.identity() | settings.identity()
     with claiming(out, "fit", identity, overwrite, fit_schema.INGESTED, ADJUSTABLE) as claim:
@@ -64,10 +63,7 @@ def fit_into(
                     f"Another version left the fit in {claim.location} unfinished, so its rounds "
                     "start again."
                 )
-            with (
-                progress.watched_by(_StoredProgress(work / fit_schema.PROGRESS)),
-                Cluster(resources, progress) as cluster,
-            ):
+            with progress.watched_by(_StoredProgress(work / fit_schema.PROGRESS)), cluster.in_use():
                 # A recorded setup means that the old store has already been found damaged.
                 can_adjust = claim.can_adjust and not claim.recall(FitSetup)
                 if not (can_adjust and recalibrate(out, claim, settings, cluster)):

@@ -14,7 +14,7 @@ from flair_dask.readers.annotations.trees import Phylogeny, read_tree
 from flair_dask.readers.table import Reading
 from flair_dask.stores.location import PathLike
 from flair_dask.stores.metadata import Attributes
-from flair_dask.stores.survey import StoredSurvey, open_survey
+from flair_dask.stores.survey import StoredSurvey, Survey
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class SpeciesInputs:
     def match(self, survey: StoredSurvey, trait_formula: str | None) -> AboutSpecies:
         if not (self.tree or self.traits):
             return AboutSpecies()
-        species, notes, phylogeny, design = open_survey(survey.location).species, [], None, None
+        species, notes, phylogeny, design = Survey(survey.location).species, [], None, None
         if self.tree:
             tips = self.tree.find(species)
             phylogeny, notes = (

@@ -6,7 +6,6 @@ from scipy import special
 from flair_dask.kernels.inference import draws
 from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.numerics.layout import Layout
-from flair_dask.model.design import user_units
 from flair_dask.options import CalibrationName
 from flair_dask.stores.metadata import DependenceFacts, FitOutcome, FitSetup
 
@@ -124,6 +123,12 @@ class Calibration:
         return (draws.root_of(self.of_coefficients) @ noise @ draws.root_of(self.of_factors)).sum(
             axis=0
         )
+
+
+def user_units(centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    transform = np.diag(1 / scale)
+    transform[:, 0] -= centre / scale
+    return transform
 
 
 def quantile(level: float, dof: np.ndarray | float) -> np.ndarray:

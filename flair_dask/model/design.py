@@ -11,6 +11,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.model import formula as formulas
+from flair_dask.model.calibration import user_units
 from flair_dask.model.evaluation import Evaluator, Learned
 from flair_dask.model.functions import as_days, is_categorical
 from flair_dask.model.random_terms import RandomTerms
@@ -123,12 +124,6 @@ class Design:
     def _levels(self) -> dict[str, list[Any]]:
         states = self._spec.encoder_state.items()
         return {name: state["categories"] for name, (_, state) in states if "categories" in state}
-
-
-def user_units(centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    transform = np.diag(1 / scale)
-    transform[:, 0] -= centre / scale
-    return transform
 
 
 def _refuse_fixed_group(term: Term, parsed: formulas.Formula, covariates: pd.DataFrame) -> None:

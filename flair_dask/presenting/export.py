@@ -1,8 +1,9 @@
 """Handing results to other programs: tidy CSV or Parquet tables, and draws for ArviZ."""
 
+import inspect
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from importlib import import_module
 from itertools import chain
 from typing import IO, Any
 
@@ -14,71 +15,34 @@ import pyarrow.parquet
 import xarray as xr
 from dask.utils import format_bytes
 
-from flair_dask.analyses import discoveries, tables
-from flair_dask.analyses.stored import Selection, StoredFit, as_slice
-from flair_dask.analyses.taxon_responses import taxon_responses
+from flair_dask.analyses.stored import StoredFit
 from flair_dask.errors import FlairError, import_extra
-from flair_dask.options import EXPORTS, ExportName, check_choice
-from flair_dask.stores.arrays import spans
+from flair_dask.options import check_choice
+from flair_dask.presenting.table_registry import TABLES
 from flair_dask.stores.location import Location, PathLike
 
 SUFFIXES = (".csv", ".parquet")
-_TESTS = ("discoveries", "terms", "taxa")
 MOST_ARVIZ_BYTES = 2**31
 # A spreadsheet runs a cell that starts like this, quoted or not, unless an apostrophe comes first.
 FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
 
 
-@dataclass(frozen=True)
-class TestChoice:
-    """Which tests to write."""
-
-    term: str | None
-    fdr: float
-    compare: discoveries.Levels | None
-
-    def check(self, what: ExportName, species: Selection | None) -> None:
-        given = {
-            "--term": (self.term is not None, what in ("discoveries", "taxa")),
-            "--compare": (self.compare is not None, what == "discoveries"),
-            "--fdr": (self.fdr != discoveries.FDR, what in _TESTS),
-            "--species": (species is not None, what not in _TESTS),
-        }
-        for flag, (is_given, applies) in given.items():
-            if is_given and not applies:
-                raise FlairError(f"{flag} does not go with --what {what}. Leave it out.")
-
-
 def export(
-    fit: StoredFit,
-    path: PathLike,
-    what: ExportName,
-    species: Selection | None,
-    level: float,
-    overwrite: bool,
-    tests: TestChoice,
+    fit: StoredFit, path: PathLike, what: str, overwrite: bool, options: dict[str, Any]
 ) -> None:
-    check_choice("what", what, EXPORTS)
+    """`options` are those that the user did not leave at their defaults."""
+    check_choice("what", what, tuple(TABLES))
     check_table_path(path, overwrite)
-    tests.check(what, species)
-    positions = fit.positions(species)
-    blocks = (as_slice(positions[part]) for part in spans(len(positions), fit.block))
-    frames: Iterable[pd.DataFrame]
-    if what == "factors":
-        frames = [tables.factors(fit)]
-    elif what == "discoveries":
-        frames = discoveries.in_blocks(fit, tests.term, tests.fdr, tests.compare)
-    elif what == "terms":
-        frames = [discoveries.terms(fit, tests.fdr)]
-    elif what == "taxa":
-        frames = [taxon_responses(fit, tests.term, None, tests.fdr)]
-    elif what == "traits":
-        frames = [tables.trait_effects(fit, level)]
-    elif what == "coefficients":
-        frames = (tables.coefficients(fit, block, level) for block in blocks)
-    else:
-        frames = (getattr(tables, what)(fit, block) for block in blocks)
-    write_table(frames, path, overwrite)
+    module, name = TABLES[what].function.split(".")
+    table = getattr(import_module(f"flair_dask.analyses.{module}"), name)
+    takes = inspect.signature(table).parameters
+    for option in options.keys() - {*takes, *TABLES[what].ignores}:
+        raise FlairError(f"--{option} does not go with --what {what}. Leave it out.")
+    for option, parameter in list(takes.items())[1:]:
+        if parameter.default is parameter.empty and option not in options:
+            raise FlairError(f"--what {what} needs the {option} to look at. Give --{option}.")
+    found = table(fit, **{option: value for option, value in options.items() if option in takes})
+    write_table([found] if isinstance(found, pd.DataFrame) else found, path, overwrite)
 
 
 def to_arviz(draws: xr.Dataset) -> Any:
@@ -102,9 +66,12 @@ def check_table_path(path: PathLike, overwrite: bool) -> Location:
     return target
 
 
-def write_table(frames: Iterable[pd.DataFrame], path: PathLike, overwrite: bool) -> None:
+def write_table(frames: Iterable[pd.DataFrame | pa.Table], path: PathLike, overwrite: bool) -> None:
     target = check_table_path(path, overwrite)
-    parts = (pa.Table.from_pandas(frame, preserve_index=False) for frame in frames)
+    parts = (
+        pa.Table.from_pandas(each, preserve_index=False) if isinstance(each, pd.DataFrame) else each
+        for each in frames
+    )
     writer = pyarrow.parquet.ParquetWriter
     if target.url.lower().endswith(".csv"):
         parts, writer = map(_as_inert_text, parts), pyarrow.csv.CSVWriter  # type: ignore[assignment]

@@ -2,41 +2,40 @@
 
 import base64
 import hashlib
+from collections.abc import Callable
+from functools import partial
 from importlib import resources
+from itertools import chain, islice
 from typing import Any
 
 import jinja2
-import matplotlib.style
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from flair_dask._version import __version__
 from flair_dask.analyses import selection, tables
 from flair_dask.analyses.associations import pairs
+from flair_dask.analyses.blocks import map_items
 from flair_dask.analyses.cautions import all_cautions
-from flair_dask.analyses.discoveries import FDR
+from flair_dask.analyses.covariates import most_telling
+from flair_dask.analyses.findings import Findings
+from flair_dask.analyses.partition import Partition
+from flair_dask.analyses.signs import Response, Signs
 from flair_dask.analyses.stored import StoredFit
-from flair_dask.analyses.taxon_names import lowest_taxa
-from flair_dask.presenting import report_tests, summary
+from flair_dask.analyses.taxon_names import keep_labels, lowest_taxa
+from flair_dask.presenting import report_figures, report_tests, summary
 from flair_dask.presenting.export import check_free, new_file
 from flair_dask.presenting.plots import (
-    Plots,
     associations,
-    canvas,
-    evidence,
     species_axis,
     variance,
 )
+from flair_dask.presenting.plots import responses as plotted_responses
 from flair_dask.presenting.plots.community import effect_unit
-from flair_dask.presenting.plots.curves import moved_columns
-from flair_dask.presenting.plots.ordination import most_telling
 from flair_dask.stores import survey_schema
 from flair_dask.stores.location import Location, PathLike
 
-MOST_CURVES = 3
 MOST_COLUMNS_LISTED = 6
-SPECIES_PER_COLUMN = 3
 PAIRS_PER_SIGN = 6
 MOST_TRAIT_EFFECTS = 20
 
@@ -63,12 +62,23 @@ def _template() -> jinja2.Template:
 
 
 def _contents(fit: StoredFit) -> dict[str, Any]:
-    responses, color = summary.responses(fit), most_telling(fit)
-    found = report_tests.tested(fit)
-    # A page looks the same whoever writes it, whatever their own matplotlib style.
-    with matplotlib.style.context("default"):
-        figures = _figures(fit, responses, color)
-        figures["evidence"] = [_embedded(evidence.draw(fit, found, FDR))] if found else []
+    commonest = selection.commonest(fit, plotted_responses.DEFAULT_SPECIES)
+    signs, color, findings = Signs.of(fit), most_telling(fit), Findings.of(fit)
+    findings = findings if findings and findings.tested else None
+    rows = report_tests.rows_to_list(fit, findings.results) if findings else {"position": []}
+    keep_labels(
+        fit, np.r_[commonest, signs.leaders.positions.ravel(), rows["position"]].astype(int)
+    )
+    responses = signs.responses(fit)
+    tables_of: list[Callable[[StoredFit], Any]] = [
+        _strongest_pairs,
+        _mean_shares,
+        partial(_clearest_responses, signs, responses),
+    ]
+    tasks = report_figures.picture_tasks(fit, signs, findings, color)
+    made = iter(map_items(fit, "report", _make, [*tables_of, *chain(*tasks.values())]))
+    strongest_pairs, mean_shares, clearest = islice(made, len(tables_of))
+    figures = {section: [*islice(made, len(some))] for section, some in tasks.items()}
     script = (resources.files(__package__) / "report.js").read_text("utf-8")
     filters = {
         "min_count": fit.min_count or 0.0,
@@ -76,7 +86,7 @@ def _contents(fit: StoredFit) -> dict[str, Any]:
     }
     return {
         "fit": fit,
-        "tests": report_tests.contents(fit, found) if found else None,
+        "tests": report_tests.contents(fit, findings, rows) if findings else None,
         "untestable": fit.prior.why_untestable(fit.metadata),
         "script": script,
         # The page's policy lets this one script run, and no other.
@@ -90,60 +100,29 @@ def _contents(fit: StoredFit) -> dict[str, Any]:
         "figures": figures,
         "color": color,
         "responses": responses,
-        "clearest": _clearest_responses(fit, responses),
+        "clearest": clearest,
         "community": tables.community(fit),
         "dependence": tables.dependence(fit),
         "tree_shares": tables.tree_shares(fit),
         "traits": _clearest_traits(fit) if figures["traits"] else None,
-        "pairs": _strongest_pairs(fit),
-        "variance": _mean_shares(fit),
+        "pairs": strongest_pairs,
+        "variance": mean_shares,
         "flagged": fit.metadata.flagged,
     }
 
 
-def _figures(
-    fit: StoredFit, responses: list[summary.Response], color: str | None
-) -> dict[str, Any]:
-    plot, community = Plots(fit), fit.metadata.community
-    orders = associations.ORDERS if fit.metadata.ranks else ("cluster",)
-    has_terms = fit.q > 1
-    figures = {
-        "responses": [plot.responses()] if has_terms else [],
-        "curves": _leading_curves(fit, responses),
-        "community": [plot.community()] if community else [],
-        "traits": [plot.trait_effects()] if community and community.traits else [],
-        "variance": [plot.variance()] if has_terms else [],
-        "associations": [plot.associations(order=order) for order in orders],
-        "ordination": [plot.ordination(color)],
-        "jic": [] if fit.metadata.jic is None else [plot.jic()],
-        "convergence": [plot.convergence()],
-    }
-    return {section: [*map(_embedded, drawn)] for section, drawn in figures.items()}
+def _make(fit: StoredFit, part: Callable[[StoredFit], Any]) -> Any:
+    return part(fit)
 
 
-def _embedded(figure: Figure) -> dict[str, str]:
-    described = f"{figure.get_suptitle()}. {figure.get_supxlabel()}".replace("\n", " ")
-    return {"png": base64.b64encode(canvas.png(figure)).decode(), "alt": described}
-
-
-def _leading_curves(fit: StoredFit, responses: list[summary.Response]) -> list[Figure]:
-    """For the covariates behind the design columns that most species respond to."""
-    if not responses:
-        return []
-    counts = {r.covariate: r.positive + r.negative for r in responses}
-    by_column = np.array([counts.get(column, 0) for column in fit.encoding.columns])
-    moved = {name: moved_columns(fit, name) for name in fit.encoding.variables}
-    names = sorted(moved, key=lambda name: -by_column[moved[name]].max(initial=0))[:MOST_CURVES]
-    leaders = selection.clearest(fit, [moved[name] for name in names], SPECIES_PER_COLUMN)
-    return [*map(Plots(fit).response_curves, names, leaders)]
-
-
-def _clearest_responses(fit: StoredFit, responses: list[summary.Response]) -> list[dict[str, Any]]:
+def _clearest_responses(
+    signs: Signs, responses: list[Response], fit: StoredFit
+) -> list[dict[str, Any]]:
     """For the leading design columns, the clearest few species whose interval leaves out zero."""
     columns = [fit.encoding.columns.index(r.covariate) for r in responses[:MOST_COLUMNS_LISTED]]
     if not columns:
         return []
-    leaders = selection.clearest(fit, [np.array([c]) for c in columns], SPECIES_PER_COLUMN)
+    leaders = signs.leaders.positions[:, columns].T
     positions = leaders.ravel()
     rows = np.arange(leaders.size) * fit.q + np.repeat(columns, leaders.shape[1])
     found = tables.coefficients(fit, positions).iloc[rows]
@@ -177,7 +156,7 @@ def _strongest_pairs(fit: StoredFit) -> dict[str, Any]:
 def _mean_shares(fit: StoredFit) -> dict[str, Any]:
     """Among the species of the variance figure."""
     positions = selection.commonest(fit, variance.DEFAULT_SPECIES)
-    *terms, latent = variance.shares_of(fit, positions).mean(axis=0)
+    *terms, latent = np.nan_to_num(Partition.of(fit)[positions]).mean(axis=0)
     random = len(fit.metadata.dependence.terms) if fit.metadata.dependence else 0
     fixed = sum(terms[: len(terms) - random])
     return {

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flair_dask.analyses import discoveries, hypotheses, selection
+from flair_dask.analyses import selection
 from flair_dask.analyses.discoveries import FDR
-from flair_dask.analyses.species_tests import RESULT, Results, run_tests
+from flair_dask.analyses.findings import Findings
+from flair_dask.analyses.species_tests import RESULT, Results
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.analyses.taxon_names import lowest_taxa
-from flair_dask.analyses.taxon_responses import taxon_responses
 from flair_dask.stores import survey_schema
 
 COMMONEST = 100
@@ -20,17 +20,8 @@ MOST_TAXA = 30
 TABLE_BYTES, ROW_BYTES = 2_200_000, 330
 
 
-def tested(fit: StoredFit) -> list[Results]:
-    """Empty if there is nothing to show."""
-    if fit.prior.why_untestable(fit.metadata):
-        return []
-    return [each for each in run_tests(fit, hypotheses.of_terms(fit)) if each.tested]
-
-
-def contents(fit: StoredFit, found: list[Results]) -> dict[str, Any]:
-    terms = discoveries.terms(fit, FDR, found)
-    taxa = taxon_responses(fit, None, None, FDR) if fit.metadata.ranks else None
-    rows = _rows(fit, found)
+def contents(fit: StoredFit, findings: Findings, rows: pd.DataFrame) -> dict[str, Any]:
+    terms, taxa, rows = findings.terms, findings.taxa, _labelled(fit, rows)
     return {
         "fdr": FDR,
         "terms": terms.astype(object).where(terms.notna(), None).to_dict("records"),
@@ -42,7 +33,7 @@ def contents(fit: StoredFit, found: list[Results]) -> dict[str, Any]:
     }
 
 
-def _rows(fit: StoredFit, found: list[Results]) -> pd.DataFrame:
+def rows_to_list(fit: StoredFit, found: list[Results]) -> pd.DataFrame:
     """The commonest species' tests, and as many of each term's strongest as there is room for."""
     commonest, frames = selection.commonest(fit, COMMONEST), []
     for results in found:
@@ -51,15 +42,15 @@ def _rows(fit: StoredFit, found: list[Results]) -> pd.DataFrame:
         both = np.concatenate([np.zeros(0, RESULT), *common, strongest])
         frame = pd.DataFrame(both).drop_duplicates("position")
         frames.append(frame.assign(term=results.hypothesis.name, turn=np.arange(len(frame))))
-    rows = pd.concat(frames).sort_values("turn", kind="stable").head(TABLE_BYTES // ROW_BYTES)
+    return pd.concat(frames).sort_values("turn", kind="stable").head(TABLE_BYTES // ROW_BYTES)
+
+
+def _labelled(fit: StoredFit, rows: pd.DataFrame) -> pd.DataFrame:
     positions = rows["position"].to_numpy()
-    lineages = (
-        fit[survey_schema.TAXONOMY].take(positions) if fit.metadata.ranks else [()] * len(rows)
-    )
     rows = rows.assign(
-        species=fit[survey_schema.SPECIES].take(positions),
+        species=fit.names(positions),
         taxon=lowest_taxa(fit, positions),
-        lineage=["; ".join(filter(None, names)) for names in lineages],
+        lineage=["; ".join(filter(None, names)) for names in fit.lineages(positions)],
         presences=fit[survey_schema.PRESENCES].take(positions),
     )
     texts = (rows[name].astype(str) for name in ("species", "taxon", "lineage", "term"))

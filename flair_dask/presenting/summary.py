@@ -1,61 +1,23 @@
 """A fit in a few lines that an ecologist can read, and how far an unfinished one has come."""
 
 import time
-from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
-from flair_dask.analyses import discoveries, hypotheses, tables
+from flair_dask.analyses import discoveries, tables
 from flair_dask.analyses.cautions import all_cautions
-from flair_dask.analyses.species_tests import run_tests
+from flair_dask.analyses.findings import Findings
+from flair_dask.analyses.signs import Signs
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.analyses.taxon_names import lowest_taxa
-from flair_dask.analyses.taxon_responses import taxon_responses
 from flair_dask.displays import duration
-from flair_dask.kernels.inference.status import Status
 from flair_dask.printing import facts_as_html
 from flair_dask.stores import fit_schema, groups
 from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import Header, StageReport, TableFacts, parsed
 
-SURE = special.ndtri(0.95)
 MOST_COVARIATES = 15
 MOST_TAXA = 8
-
-
-@dataclass(frozen=True)
-class Response:
-    """How many species respond to a design column with 95% probability, and the clearest one."""
-
-    covariate: str
-    positive: int
-    negative: int
-    species: str
-    taxon: str
-    estimate: float
-    sd: float
-
-
-def responses(fit: StoredFit) -> list[Response]:
-    """One for each design column but the intercept, those that most species respond to first."""
-    counts, largest = np.zeros((2, fit.q), int), np.full(fit.q, -1.0)
-    leaders = np.zeros(fit.q, int)
-    for block in fit.blocks:
-        z = fit.normal_scores(block)
-        counts += [(z > SURE).sum(axis=0), (z < -SURE).sum(axis=0)]
-        size = np.abs(z) * (fit[fit_schema.STATUS][block] == Status.OK)[:, None]
-        leaders = np.where(size.max(axis=0) > largest, block.start + size.argmax(axis=0), leaders)
-        largest = np.maximum(largest, size.max(axis=0))
-    names, taxa = fit.names(leaders), lowest_taxa(fit, leaders)
-    beta, sd = (
-        fit[variable][leaders].diagonal() for variable in (fit_schema.BETA, fit_schema.BETA_SD)
-    )
-    found = [
-        Response(column, int(counts[0, i]), int(counts[1, i]), names[i], taxa[i], beta[i], sd[i])
-        for i, column in enumerate(fit.encoding.columns)
-    ]
-    return sorted(found[1:], key=lambda response: -response.positive - response.negative)
 
 
 def facts(fit: StoredFit) -> dict[str, str]:
@@ -95,8 +57,8 @@ def term_sizes(fit: StoredFit) -> dict[str, str]:
         if np.isfinite(term.range):
             levels = f"{term.levels:,} points, range {term.range:.3g} {term.unit}".rstrip()
         sizes[str(name)] = (
-            f"{levels}; sd {term.sd:.2f} of a species' random effects; {term.factor_share:.0%} of the "
-            "factors' variance"
+            f"{levels}; the species' random effects have sd {term.sd:.2f}; "
+            f"{term.factor_share:.0%} of the factors' variance"
         )
     return sizes
 
@@ -104,16 +66,16 @@ def term_sizes(fit: StoredFit) -> dict[str, str]:
 def _test_lines(fit: StoredFit) -> list[str]:
     if reason := fit.prior.why_untestable(fit.metadata):
         return ["", f"No tests. {reason}"]
-    if not (found := run_tests(fit, hypotheses.of_terms(fit))):
+    if not (findings := Findings.of(fit)):
         return []
-    table = discoveries.terms(fit, discoveries.FDR, found)
-    tested, width = found[0].tested, int(table["term"].str.len().max()) + 2
+    table, taxa = findings.terms, findings.taxa
+    tested, width = findings.tested, int(table["term"].str.len().max()) + 2
     lines = ["", f"Responses at a {discoveries.FDR:.0%} false discovery rate"]
     lines[-1] += f" ({tested:,} species tested, {fit.p - tested:,} too rare)"
     if not tested:
         return lines
     lines.append(f"  {'':<{width}}{'community':<18}{'species':>7}{'up':>7}{'down':>7}  strongest")
-    for row, results in zip(table.itertuples(), found, strict=True):
+    for row, results in zip(table.itertuples(), findings.results, strict=True):
         up, down = (
             "" if results.hypothesis.is_joint else f"{count:,}" for count in (row.up, row.down)
         )
@@ -122,7 +84,7 @@ def _test_lines(fit: StoredFit) -> list[str]:
         counts = f"{row.discovered:>7,}{up:>7}{down:>7}"
         verdict = f"{'yes' if row.discovered else 'no'} (p {p_text(row.p_value)})"
         lines.append(f"  {row.term:<{width}}{verdict:<18}{counts}  {name}".rstrip())
-    if fit.metadata.ranks and len(taxa := taxon_responses(fit, None, None, discoveries.FDR)):
+    if taxa is not None and len(taxa):
         lines += ["", f"Taxa that differ from the community (the clearest of {len(taxa):,})"]
         lines += [
             f"  {row.covariate}: {row.rank} {row.taxon}, {row.difference:+.3g} ± {row.sd:.2g} "
@@ -149,7 +111,7 @@ def as_text(fit: StoredFit) -> str:
             "Groups, space and time",
             *(f"  {name}: {size}" for name, size in sizes.items()),
         ]
-    if found := responses(fit):
+    if found := Signs.of(fit).responses(fit):
         width = max(len(response.covariate) for response in found[:MOST_COVARIATES]) + 2
         lines += ["", "Signs (species with 95% posterior probability of that sign; some by chance)"]
         lines.append(

@@ -27,7 +27,7 @@ from flair_dask.readers.sources import Sources
 from flair_dask.readers.table import Reading, Table
 from flair_dask.stores.claim import Claim, claiming
 from flair_dask.stores.location import Location
-from flair_dask.stores.survey import StoredSurvey, Survey, open_survey
+from flair_dask.stores.survey import StoredSurvey, Survey
 from flair_dask.stores.survey_tally import SpeciesBlock, numbered
 from flair_dask.stores.survey_writer import write_survey
 from flair_dask.stores.workers import Workers
@@ -57,7 +57,7 @@ def write_sources(
                 reading.workers.dismiss()  # before the refused store is removed under them
                 raise
     progress.say(StoredSurvey.open(out).summary(without=reading.notes))
-    return open_survey(out)
+    return Survey(out)
 
 
 def matched_covariates(

@@ -16,7 +16,7 @@ from flair_dask.readers.table import Reading
 from flair_dask.stores.groups import read_header
 from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import Attributes
-from flair_dask.stores.survey import StoredSurvey, Survey, open_survey
+from flair_dask.stores.survey import StoredSurvey, Survey
 from flair_dask.stores.survey_covariates import digest_covariates
 
 
@@ -42,7 +42,7 @@ class Sources:
             location = Location.of(table)
             with explaining(location.url):
                 if is_zarr(location) and read_header(location):
-                    table = open_survey(location)
+                    table = Survey(location)
         return cls(table, covariates, taxonomy, options)
 
     @property

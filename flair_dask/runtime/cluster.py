@@ -135,6 +135,35 @@ class Cluster(ExitStack):
         self.resources, self.progress = resources, progress
         self._client: Client | None = None
 
+    @classmethod
+    @contextmanager
+    def opened(
+        cls,
+        client: "Client | Cluster | str | None",
+        workers: int | None,
+        memory_limit: int | str | None,
+        progress: Progress,
+    ) -> Iterator["Cluster"]:
+        """A command's own cluster as it is, or a new one that is closed at the end."""
+        if isinstance(client, Cluster):
+            yield client
+        else:
+            with cls(Resources(client, workers, memory_limit), progress) as cluster:
+                yield cluster
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """A failure closes the cluster at once, before the store is tidied up or unlocked."""
+        try:
+            yield
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def is_started(self) -> bool:
+        return self._client is not None
+
     def client(self, cells: int) -> Client:
         """The first call's `cells` decide the layout of a local cluster."""
         if self._client is None:

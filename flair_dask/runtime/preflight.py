@@ -4,7 +4,6 @@ import time
 import uuid
 from collections.abc import Sequence
 
-from dask.base import get_scheduler
 from distributed import Client
 from distributed.system import MEMORY_LIMIT
 
@@ -32,22 +31,25 @@ class UnsharedError(FlairError):
 
 
 def check_workers(
-    client: Client, folder: Location, inputs: Sequence[Location], progress: Progress
+    client: Client, folder: Location | None, inputs: Sequence[Location], progress: Progress
 ) -> WorkerSize:
-    """Wait for a worker, check that all can write `folder` and read `inputs`, and size them."""
+    """Wait for a worker, check that all can write any `folder` and read `inputs`, and size them."""
     with talking_to_scheduler():
         _check_scheduler(client)
         is_empty = not client.nthreads()
     if is_empty:
         progress.stage("Waiting for workers")
         progress.say(WAITING)
-    marker = folder / f"probe-{uuid.uuid4().hex}"
-    marker.write_json({})
+    visible = [(store / "zarr.json").url for store in inputs]
+    if marker := folder and folder / f"probe-{uuid.uuid4().hex}":
+        marker.write_json({})
+        visible.insert(0, marker.url)
     try:
-        visible = [marker.url, *((store / "zarr.json").url for store in inputs)]
-        reports = _ask(client, marker.url, visible) or _ask_newcomer(client, marker.url, visible)
+        probe = (marker.url if marker else "", visible)
+        reports = _ask(client, *probe) or _ask_newcomer(client, *probe)
     finally:
-        marker.remove()
+        if marker:
+            marker.remove()
     for address, (version, fault, _, _) in reports.items():
         if version != __version__:
             raise FlairError(version_mismatch(f"Worker {address}", version, __version__))
@@ -67,12 +69,6 @@ def check_inputs(client: Client, stamps: Stamps) -> None:
         if answer is False:
             inputs = listing(location for location, _ in stamps.found)
             raise UnsharedError(f"Worker {address} does not see {inputs} as the client does")
-
-
-def check_default_cluster(folder: Location, inputs: Sequence[Location]) -> None:
-    """`check_workers` for lazy arrays, if a client is what computes them."""
-    if isinstance(client := getattr(get_scheduler(), "__self__", None), Client):
-        check_workers(client, folder, inputs, Progress())
 
 
 def _ask_newcomer(client: Client, marker: str, visible: list[str]) -> Reports:
@@ -119,9 +115,10 @@ def _ask(client: Client, marker: str, visible: list[str]) -> Reports:
             for url in visible:
                 fault = f"see {url}"
                 file_system(url).cat_file(url)
-            fault, url = f"write beside {marker}", f"{marker}-{dask_worker.id}"
-            file_system(url).pipe_file(url, b"")
-            file_system(url).rm_file(url)
+            if marker:
+                fault, url = f"write beside {marker}", f"{marker}-{dask_worker.id}"
+                file_system(url).pipe_file(url, b"")
+                file_system(url).rm_file(url)
             fault = ""
         except Exception as error:  # each file system has its own; its text may hold secrets
             fault += f" ({type(error).__name__})"

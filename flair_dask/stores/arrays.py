@@ -14,7 +14,7 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath
 
 from flair_dask.errors import DamageError
 from flair_dask.stores.checked_store import CheckedStore
-from flair_dask.stores.chunks import BLOSC, ZSTD_LEVEL, LocalChunks
+from flair_dask.stores.chunks import BY_BYTES, ZSTD_LEVEL, Compression, LocalChunks
 from flair_dask.stores.location import Location, write_guard
 from flair_dask.stores.retries import retrying
 
@@ -67,6 +67,8 @@ class StoredArray:
         """Read; an integer array selects along its own axis. Text comes back as objects."""
         if (direct := self._direct) and (box := direct.box(selection)):
             return direct.read(box)
+        if direct and _are_positions(selection):
+            return self.take(selection)
         values = np.asarray(_open(self.location, self.metadata, False).oindex[selection])
         return values.astype(object) if values.dtype.kind == "T" else values
 
@@ -151,7 +153,7 @@ class Variable:
     dims: tuple[str, ...]
     dtype: str
     description: str
-    is_compressed: bool = True
+    compression: Compression | None = BY_BYTES
 
     def create(
         self, group: Location, shape: Sequence[int], chunks: Sequence[int] | None = None
@@ -178,6 +180,11 @@ class Variable:
         return self.open(group)[...]
 
 
+def _are_positions(selection: Any) -> bool:
+    is_array = isinstance(selection, np.ndarray) and selection.ndim == 1
+    return is_array and selection.dtype.kind == "i" and not (selection < 0).any()
+
+
 def _fill_value(dtype: np.dtype) -> float | str:
     """Among numbers it is never valid data, so that other readers too can tell a lost chunk."""
     if dtype.kind == "O":
@@ -190,8 +197,8 @@ def _metadata(variable: Variable, chunks: tuple[int, ...]) -> str:
     compressors: list[Any] = []  # estimates and draws do not compress
     if variable.dtype == "str":
         compressors = [ZstdCodec(level=ZSTD_LEVEL)]
-    elif variable.is_compressed and np.dtype(variable.dtype).kind != "f":
-        compressors = [BloscCodec(**BLOSC, shuffle="shuffle")]
+    elif variable.compression and np.dtype(variable.dtype).kind != "f":
+        compressors = [BloscCodec(**variable.compression._asdict())]
     template = zarr.create_array(
         MemoryStore(),
         shape=chunks,

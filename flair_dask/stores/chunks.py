@@ -8,7 +8,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import google_crc32c
 import numpy as np
@@ -18,8 +18,6 @@ from flair_dask.errors import DamageError
 from flair_dask.stores.location import Location
 
 CHECKSUM_BYTES = 4
-# Shuffling bits would make a dense table smaller, but a sparse one ten times slower to read.
-BLOSC: dict[str, Any] = {"cname": "lz4", "clevel": 5}
 ZSTD_LEVEL = 1
 _NUMBERS, _PACKED, _TEXT = (
     ("bytes", "crc32c"),
@@ -28,6 +26,19 @@ _NUMBERS, _PACKED, _TEXT = (
 )
 
 Box = tuple[slice, ...]
+
+
+class Compression(NamedTuple):
+    """Blosc's settings, under the names that Zarr gives them."""
+
+    cname: Any
+    clevel: int
+    shuffle: Any
+
+
+# The first is several times as quick to read where a table is sparse, so it suits the rounds. The
+# second keeps any table of presences in about a bit for each cell, or less.
+BY_BYTES, BY_BITS = Compression("lz4", 5, "shuffle"), Compression("zstd", 1, "bitshuffle")
 
 
 def verified(content: np.ndarray | None, chunk: Location) -> np.ndarray:
@@ -63,6 +74,7 @@ class LocalChunks:
     chunks: tuple[int, ...]
     dtype: np.dtype
     codecs: tuple[str, ...]
+    blosc: dict[str, Any]
 
     @classmethod
     def of(cls, folder: Location, metadata: dict[str, Any]) -> "LocalChunks | None":
@@ -78,7 +90,8 @@ class LocalChunks:
             return None
         chunks = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
         dtype = np.dtype(object if codecs == _TEXT else metadata["data_type"]).newbyteorder("<")
-        return cls(folder, tuple(metadata["shape"]), chunks, dtype, codecs)
+        blosc = metadata["codecs"][1]["configuration"] if codecs == _PACKED else {}
+        return cls(folder, tuple(metadata["shape"]), chunks, dtype, codecs, blosc)
 
     def box(self, selection: Any) -> Box | None:
         """The selection with explicit limits, if it is made of plain slices."""
@@ -124,7 +137,8 @@ class LocalChunks:
         if self.codecs == _TEXT:
             return Zstd(ZSTD_LEVEL).encode(VLenUTF8().encode(chunk.reshape(-1)))
         if self.codecs == _PACKED:
-            return Blosc(**BLOSC, shuffle=Blosc.SHUFFLE).encode(chunk)
+            shuffle = Blosc.BITSHUFFLE if self.blosc["shuffle"] == "bitshuffle" else Blosc.SHUFFLE
+            return Blosc(self.blosc["cname"], self.blosc["clevel"], shuffle).encode(chunk)
         return chunk.reshape(-1).view(np.uint8)
 
     def _decode(self, file: Location) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flair_dask.stores.arrays import StoredArray, Variable
+from flair_dask.stores.chunks import BY_BITS
 from flair_dask.stores.location import Location
 
 POSTERIOR = "posterior"
@@ -37,6 +38,9 @@ PRIOR_MEAN = Variable("prior_mean", _BY_COORDINATE, "float64", "mean of the spec
 PRIOR_SCALE = Variable("prior_scale", _BY_COORDINATE, "float32", "its variances, in `basis`")
 MEAN_WEIGHT = Variable("mean_weight", ("species",), "float64", "mean Newton weight of the cells")
 STATUS = Variable("status", ("species",), "int8", "index into the store's `statuses` attribute")
+Y = Variable(
+    "y", ("species", "sample"), "int8", "1 present, 0 absent, -1 unobserved", compression=BY_BITS
+)
 FACTORS = Variable("factors", ("sample", "factor"), "float64", "factor scores")
 FACTOR_COVARIANCE = Variable(
     "factor_covariance",

@@ -9,7 +9,7 @@ import msgspec
 from flair_dask._version import __version__
 from flair_dask.options import Settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PHYLOGENY = "phylogeny"
 # In place of a term's number, for the part of the scores that no term explains.
 NOISE = -1
@@ -189,7 +189,7 @@ class DependenceFacts:
 
     terms: list[TermFacts]
     components: list[ComponentFacts]
-    own_effects: list[RandomEffectFacts]
+    own_effects: list[RandomEffectFacts]  # the species' random effects; format 2 named the key
     strength: list[float]
     uncertainty: list[list[float]]
     dof: float

@@ -30,11 +30,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def open_survey(path: PathLike | Location) -> "Survey":
-    """Open a survey store that `ingest` or `simulate` wrote."""
-    return Survey(Location.of(path))
-
-
 @dataclass(frozen=True)
 class StoredSurvey:
     """A finished survey as the rest of the package sees it. `Survey` is its public face."""

@@ -12,6 +12,7 @@ import numpy as np
 from flair_dask.progress import Progress
 from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import StoredArray, Variable
+from flair_dask.stores.chunks import BY_BYTES
 from flair_dask.stores.claim import Claim
 from flair_dask.stores.metadata import SurveyMetadata
 from flair_dask.stores.survey_columns import MOST_SPECIES, Column, Written, put, written
@@ -130,7 +131,7 @@ class _Columns:
     def __init__(self, claim: Claim, samples: int, scratch: IO[str], is_plain: bool) -> None:
         self._claim, self._scratch = claim, scratch
         height, self.width = survey_schema.chunk_shape(samples)
-        y = replace(survey_schema.Y, is_compressed=not is_plain)
+        y = replace(survey_schema.Y, compression=None if is_plain else BY_BYTES)
         self.y = y.create(claim.location, (samples, 0), (height, self.width))
         self._arrays = {survey_schema.Y: self.y}
         for variable in _VECTORS:

@@ -209,7 +209,7 @@ class _Study:
                 f"Split {number + 1} of {count}, k = {'open' if model.k is None else model.k}"
             )
             store = folder / f"fit-{model.k}.zarr"
-            fit_into(store, training, model, Resources(self.runner.client), Progress())
+            fit_into(store, training, model, Cluster(Resources(self.runner.client), Progress()))
             fit = StoredFit(store)
             points = (
                 SampleDesign.fitted(fit)

@@ -17,7 +17,7 @@ from flair_dask.stores.arrays import spans
 from flair_dask.stores.claim import claiming
 from flair_dask.stores.groups import write_group
 from flair_dask.stores.location import Location, PathLike
-from flair_dask.stores.survey import Survey, open_survey
+from flair_dask.stores.survey import Survey
 from flair_dask.stores.survey_tally import SpeciesBlock, numbered
 from flair_dask.stores.survey_writer import write_survey
 from flair_dask.validation.sampling_schemes import SamplingScheme, draw_scheme
@@ -89,7 +89,7 @@ def simulate(
             covariates = covariates.assign(**layout.columns)
             blocks = world.blocks(p, claim.location / survey_schema.TRUTH)
             write_survey(claim, samples, blocks, covariates=covariates, progress=report)
-    return open_survey(location)
+    return Survey(location)
 
 
 @dataclass(frozen=True)

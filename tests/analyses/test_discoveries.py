@@ -30,7 +30,7 @@ def test_dividing_out_the_prior_gives_the_posterior_under_a_flat_one(seed, width
     v = np.linalg.inv(curvature + precision)
     theta = v @ (curvature @ data + precision @ mean)
     rows = (theta[None], oracle.pack(v[None]), mean[None], oracle.pack(precision[None]))
-    estimate, covariance = hypotheses.AgainstPrior.of(*rows, slice(0, 4)).unshrunk(columns)
+    estimate, covariance = hypotheses.PosteriorAndPrior.of(*rows, slice(0, 4)).unshrunk(columns)
     others, flat = np.ix_(*[np.setdiff1d(range(6), columns)] * 2), np.zeros((6, 6))
     flat[others] = np.linalg.inv(np.linalg.inv(precision)[others])
     want = np.linalg.inv(curvature + flat)
@@ -150,8 +150,8 @@ def test_a_family_of_rare_species_is_found(result, world):
 
 def test_results_do_not_depend_on_how_much_is_held(result, monkeypatch):
     want, taxa = result.discoveries(fdr=1), result.taxon_responses(fdr=1)
-    monkeypatch.setattr("flair_dask.analyses.species_tests.IN_MEMORY", 48 * 50)
-    monkeypatch.setattr("flair_dask.analyses.species_tests.ENTRIES_AT_ONCE", 1000)
+    monkeypatch.setattr("flair_dask.analyses.spool.IN_MEMORY", 48 * 50)
+    monkeypatch.setattr("flair_dask.analyses.evidence.ENTRIES_AT_ONCE", 1000)
     monkeypatch.setattr(hypotheses, "VALUES_AT_ONCE", 70)
     pd.testing.assert_frame_equal(result.discoveries(fdr=1), want)
     pd.testing.assert_frame_equal(result.taxon_responses(fdr=1), taxa)

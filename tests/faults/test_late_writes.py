@@ -67,8 +67,9 @@ def test_predictions_are_refused_where_the_workers_do_not_share_the_path(
     start("worker", scheduler.address).says("Serving")
     (own := tmp_path / "own").mkdir()
     monkeypatch.chdir(own)
-    fit = fd.open_fit(unbroken())
-    with Client(scheduler.address):
+    monkeypatch.setattr("flair_dask.analyses.stored.BLOCK_SPECIES", 1)
+    with Client(scheduler.address) as client:
+        fit = fd.open_fit(unbroken(), client=client)
         with pytest.raises(fd.FlairError, match=r"Worker \S+ cannot see .*shared file system"):
             # Like a node's own disk, this path is a different folder in each process.
             fit.predict(NEW, out=Location("/proc/self/cwd/grid.zarr"))

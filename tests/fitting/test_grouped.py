@@ -54,7 +54,7 @@ def test_intervals_cover_and_ignoring_the_groups_is_pointed_out(fit, survey, gro
     size = grouped.dependence.loc["group"]
     assert (size.levels, size.sd) == (20, pytest.approx(0.7, abs=0.08))
     assert size.factor_share == pytest.approx(0.5, abs=0.2)
-    assert "group: 20 groups; sd 0." in grouped.summary()
+    assert "group: 20 groups; the species' random effects have sd 0." in grouped.summary()
     assert not [text for text in grouped.warnings if "alike" in text]
     with pytest.warns(UserWarning, match=r"Add \+ \(1 \| group\)"):
         ignoring = fit(survey, formula="~ x1 + x2", k=2)

@@ -109,7 +109,7 @@ def rounds(monkeypatch):
 
 
 def is_exact(task):
-    return task.care.last_step == 1e-3 if hasattr(task, "care") else task.thinning is None
+    return task.thinning is None if hasattr(task, "thinning") else task.tolerances.last_step == 1e-3
 
 
 def test_rough_rounds_rise_and_end_as_high_as_exact_ones(fit, survey, rounds):

@@ -10,9 +10,9 @@ from matplotlib.text import Text
 from scipy import special
 
 import flair_dask as fd
-from flair_dask.analyses import selection, stored
+from flair_dask.analyses import covariates, selection, stored
 from flair_dask.analyses.stored import StoredFit
-from flair_dask.presenting.plots import ordination, species_axis
+from flair_dask.presenting.plots import species_axis
 from flair_dask.stores.location import Location
 
 N, P = 120, 160
@@ -154,7 +154,7 @@ def test_clustering_puts_associated_species_side_by_side(pooled):
 
 def test_defaults_are_found_across_blocks(plain, survey, monkeypatch):
     monkeypatch.setattr(stored, "BLOCK_SPECIES", 1)
-    assert len(StoredFit(Location.of(plain.path)).blocks) == 3
+    assert StoredFit(Location.of(plain.path)).block < P / 2
     commonest = np.argsort(-survey[0].sum().to_numpy(), kind="stable")[:150]
     np.testing.assert_array_equal(
         selection.commonest(StoredFit(Location.of(plain.path)), 150), commonest
@@ -194,7 +194,7 @@ def test_ordination_keeps_every_sample_when_levels_are_many(plain):
 
 
 def test_the_most_telling_covariate_is_the_hidden_gradient(plain):
-    assert ordination.most_telling(StoredFit(Location.of(plain.path))) == "hidden"
+    assert covariates.most_telling(StoredFit(Location.of(plain.path))) == "hidden"
 
 
 def predicted(result, covariates, level, **varied):

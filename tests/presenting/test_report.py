@@ -65,7 +65,7 @@ def numbers(cell):
 def coarse_pictures():
     """No test here reads their pixels."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(report.canvas, "DPI", 30)
+        patch.setattr("flair_dask.presenting.plots.canvas.DPI", 30)
         yield
 
 

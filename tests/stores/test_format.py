@@ -33,7 +33,7 @@ def test_a_survey_opens_and_can_be_fitted(stores, fit):
 
 @pytest.mark.parametrize(
     ("stores", "model"),
-    [*product(VERSIONS, ["independent", "pooled"]), (2, "grouped")],
+    [*product(VERSIONS, ["independent", "pooled"]), (2, "grouped"), (3, "grouped")],
     indirect=["stores"],
 )
 def test_a_fit_gives_the_answers_that_it_gave(stores, client, model):

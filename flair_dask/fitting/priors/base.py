@@ -1,6 +1,7 @@
 """What the rest of the package may ask of a prior."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -18,6 +19,9 @@ if TYPE_CHECKING:
     from flair_dask.model.design import Design
     from flair_dask.runtime.tasks import Runner
     from flair_dask.stores.claim import Claim
+
+# From some rows of the species and their packed V_j, to their prior mean and packed precision.
+SpeciesPriors = Callable[[slice, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Footprint(Protocol):
@@ -50,10 +54,8 @@ class Prior(ABC):
         """`ranks` is how many ranks of a taxonomy it may use."""
 
     @abstractmethod
-    def of_species(
-        self, fit: FitMetadata, store: Location, species: np.ndarray, covariance: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The prior mean and packed precision under which these species got their `covariance`."""
+    def of_species(self, fit: FitMetadata, store: Location, species: np.ndarray) -> SpeciesPriors:
+        """The priors under which these species were fitted."""
 
     def recalibrated(
         self,

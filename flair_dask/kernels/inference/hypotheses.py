@@ -23,15 +23,15 @@ VALUES_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
-class AgainstPrior:
-    """Some species' β, and the β blocks of V, V P, P and P − P V P, and of P (m − μ)."""
+class PosteriorAndPrior:
+    """Some species' β, with the β blocks of what it takes to divide their prior out."""
 
     beta: np.ndarray
-    covariance: np.ndarray
-    kept: np.ndarray
-    precision: np.ndarray
-    known: np.ndarray
-    pull: np.ndarray
+    covariance: np.ndarray  # V
+    shrinkage: np.ndarray  # V P
+    prior_precision: np.ndarray  # P
+    information: np.ndarray  # P − P V P: what the data add, as far as the prior lets it show
+    score: np.ndarray  # P (m − μ), which at the optimum is the likelihood's gradient
 
     @classmethod
     def of(
@@ -41,37 +41,45 @@ class AgainstPrior:
         mean: np.ndarray,
         precision: np.ndarray,
         fixed: slice,
-    ) -> "AgainstPrior":
+    ) -> "PosteriorAndPrior":
         """V and P are packed."""
         positions = packed.positions(theta.shape[1])
-        v, rows = packed.unpack(covariance.astype(np.float64)), precision[:, positions[fixed]]
-        pulled = v @ rows.transpose(0, 2, 1)
-        pull = np.einsum("jab,jb->ja", rows, theta - mean)
-        own = rows[:, :, fixed]
+        v, rows = packed.unpack(covariance.astype(np.float64)), precision.take(positions[fixed], 1)
+        shrinkage = v @ np.ascontiguousarray(rows.transpose(0, 2, 1))
+        score, own = np.einsum("jab,jb->ja", rows, theta - mean), rows[:, :, fixed]
+        information = own - rows @ shrinkage
         return cls(
-            theta[:, fixed], v[:, fixed, fixed], pulled[:, fixed], own, own - rows @ pulled, pull
+            theta[:, fixed], v[:, fixed, fixed], shrinkage[:, fixed], own, information, score
         )
 
     def unshrunk(self, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """The estimate and its covariance. Where the data say nothing, that is huge."""
         block: Any = (slice(None), *np.ix_(columns, columns))
-        scale = np.einsum("jaa->ja", self.precision[block]) ** -0.5
-        values, vectors = np.linalg.eigh(self.known[block] * scale[:, :, None] * scale[:, None])
-        vectors *= scale[:, :, None]
-        inverse = (
-            vectors / np.maximum(values, LEAST_INFORMATION)[:, None] @ vectors.transpose(0, 2, 1)
-        )
-        gain = self.kept[block] @ inverse
-        estimate = self.beta[:, columns] + np.einsum("jab,jb->ja", gain, self.pull[:, columns])
-        return estimate, self.covariance[block] + gain @ self.kept[block].transpose(0, 2, 1)
+        shrinkage = self.shrinkage[block]
+        gain = shrinkage @ _bounded_inverse(self.information[block], self.prior_precision[block])
+        estimate = self.beta[:, columns] + np.einsum("jab,jb->ja", gain, self.score[:, columns])
+        return estimate, self.covariance[block] + gain @ shrinkage.transpose(0, 2, 1)
+
+
+def _bounded_inverse(information: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    if information.shape[-1] == 1:
+        return 1 / np.maximum(information, LEAST_INFORMATION * precision)
+    scale = np.einsum("jaa->ja", precision) ** -0.5
+    values, vectors = np.linalg.eigh(information * scale[:, :, None] * scale[:, None])
+    vectors *= scale[:, :, None]
+    return vectors / np.maximum(values, LEAST_INFORMATION)[:, None] @ vectors.transpose(0, 2, 1)
 
 
 def wald_p_values(estimate: np.ndarray, covariance: np.ndarray, dof: np.ndarray) -> np.ndarray:
     """That all coefficients are 0: by F, which for one coefficient is the two-sided t test."""
     count = estimate.shape[1]
-    statistic = np.einsum(
-        "ja,ja->j", estimate, np.linalg.solve(covariance, estimate[..., None])[..., 0]
-    )
+    if count == 1:
+        statistic = estimate[:, 0] ** 2 / covariance[:, 0, 0]
+        if np.isinf(dof).all():
+            return special.erfc(np.sqrt(statistic / 2))
+    else:
+        solved = np.linalg.solve(covariance, estimate[..., None])[..., 0]
+        statistic = np.einsum("ja,ja->j", estimate, solved)
     return special.fdtrc(count, np.minimum(dof, 1e7), np.maximum(statistic, 0) / count)
 
 
@@ -103,10 +111,9 @@ def q_value_bands(
 
 def q_values(p_values: np.ndarray) -> np.ndarray:
     """For p-values that are in memory."""
-    found = np.ones(len(p_values))
-    for values, band in q_value_bands(lambda: iter([p_values])):
-        inside = (values[0] <= p_values) & (p_values <= values[-1])
-        found[inside] = band[values.searchsorted(p_values[inside])]
+    order, found = np.argsort(p_values)[::-1], np.empty(len(p_values))
+    scaled = p_values[order] * len(order) / np.arange(len(order), 0, -1)
+    found[order] = np.minimum.accumulate(np.minimum(scaled, 1))
     return found
 
 

@@ -44,7 +44,8 @@ class Plots:
         """Each tested species' effect against its evidence, for one `term` or for each."""
         check_fdr(fdr)
         fit = self._fit
-        return evidence.draw(fit, run_tests(fit, hypotheses.chosen(fit, term, None)), fdr)
+        found = run_tests(fit, hypotheses.chosen(fit, term, None))
+        return evidence.draw(fit, evidence.Panels.of(found), fdr)
 
     def responses(self, species: Selection | None = None, *, probability: float = 0.95) -> Figure:
         """The sign of each response that has at least this posterior `probability`.

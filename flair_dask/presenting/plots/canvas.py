@@ -5,6 +5,8 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from matplotlib import dates
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -120,3 +122,16 @@ def short(name: object, longest: int = LONGEST_LABEL) -> str:
 
 def percent(share: float) -> str:
     return f"{100 * share:g}%"
+
+
+def on_axis(column: pd.Series) -> np.ndarray:
+    """Dates become matplotlib's day numbers, and what is missing NaN."""
+    if column.dtype.kind == "M":
+        return dates.date2num(column.dt.tz_localize(None).to_numpy())
+    return column.to_numpy(np.float64, na_value=np.nan)
+
+
+def value_label(value: object) -> str:
+    if isinstance(value, pd.Timestamp):
+        return value.date().isoformat()
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -7,19 +7,16 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from flair_dask.analyses import selection
-from flair_dask.analyses.prediction import probabilities
+from flair_dask.analyses import covariates, gradients, selection
+from flair_dask.analyses.prediction import Predictor
 from flair_dask.analyses.sample_design import SampleDesign
 from flair_dask.analyses.stored import Selection, StoredFit
-from flair_dask.errors import FlairError, listing
 from flair_dask.options import check_between
-from flair_dask.presenting.plots import canvas, covariates, species_axis
+from flair_dask.presenting.plots import canvas, species_axis
 
 DEFAULT_SPECIES = 6
 MOST_SPECIES = 30
 PANELS_ACROSS = 3
-POINTS = 61
-MOST_LEVELS = 20
 MOST_FIXED_LISTED = 8
 # Room under zero for the ticks that mark the sampled values.
 FLOOR = -0.06
@@ -28,13 +25,15 @@ COLOUR = canvas.PALETTE[0]
 
 def draw(fit: StoredFit, covariate: str, species: Selection | None, level: float) -> Figure:
     check_between("level", level, 0, 1)
-    grid = _grid(fit, covariate)
+    grid = gradients.along(fit, covariate)
     if species is None:
-        positions = selection.clearest(fit, [moved_columns(fit, covariate)], DEFAULT_SPECIES)[0]
+        positions = selection.clearest(
+            fit, gradients.moved_columns(fit, covariate), DEFAULT_SPECIES
+        )
         shown = f"The {len(positions)} of {fit.p:,} species with the clearest response. "
     else:
         positions, shown = selection.chosen(fit, species, MOST_SPECIES), ""
-    limits = probabilities(fit, SampleDesign.new(fit, grid), positions, level).compute()
+    limits = Predictor.of(fit).tile(SampleDesign.new(fit, grid), positions, level)
 
     column, name = fit.covariates[covariate], canvas.short(covariate)
     has_levels = covariates.has_levels(fit, column)
@@ -64,42 +63,11 @@ def draw(fit: StoredFit, covariate: str, species: Selection | None, level: float
     return figure
 
 
-def moved_columns(fit: StoredFit, covariate: str) -> np.ndarray:
-    """The design columns that change along the covariate, whatever the formula does to it."""
-    return np.flatnonzero(np.ptp(fit.design.encode(_grid(fit, covariate)), axis=0))
-
-
-def _grid(fit: StoredFit, covariate: str) -> pd.DataFrame:
-    """The covariate over its range, and the formula's other covariates at typical values."""
-    column, variables = covariates.covariate(fit, covariate), fit.encoding.variables
-    if covariate not in variables:
-        others = f"Name one of {listing(variables, 20)}, or fit" if variables else "Fit"
-        raise FlairError(
-            f"The covariate {covariate!r} is not in the formula, so no response to it was fitted. "
-            f"{others} again with it."
-        )
-    if covariates.has_levels(fit, column):
-        values = covariates.commonest_levels(column, MOST_LEVELS)
-    elif covariates.is_dates(column):
-        values = pd.date_range(column.min(), column.max(), POINTS)
-    else:
-        values = pd.Index(np.linspace(column.min(), column.max(), POINTS))
-    fixed = {name: _typical(fit, fit.covariates[name]) for name in variables}
-    # Rows have names, so that no column is taken for the samples' ids.
-    return pd.DataFrame(fixed | {covariate: values}, [f"row {i}" for i in range(len(values))])
-
-
-def _typical(fit: StoredFit, column: pd.Series) -> object:
-    if covariates.has_levels(fit, column):
-        return covariates.commonest_levels(column, 1)[0]
-    return column.median()
-
-
 def _fixed_note(others: pd.DataFrame) -> str:
     if others.shape[1] > MOST_FIXED_LISTED:
         return " Other covariates are at their median or commonest level."
     values = [
-        f"{canvas.short(name)} = {canvas.short(covariates.value_label(column.iloc[0]))}"
+        f"{canvas.short(name)} = {canvas.short(canvas.value_label(column.iloc[0]))}"
         for name, column in others.items()
     ]
     return f" Held fixed: {', '.join(values)}." if values else ""
@@ -110,14 +78,14 @@ def _points(axes: Axes, levels: pd.Series, limits: np.ndarray, room: int) -> flo
     axes.plot(places, limits[0], "o", color=COLOUR, markersize=5)
     axes.vlines(places, limits[1], limits[2], color=COLOUR, lw=4, alpha=0.3)
     axes.set_xlim(-0.5, len(levels) - 0.5)
-    return canvas.label_columns(axes, places, [*map(covariates.value_label, levels)], room)
+    return canvas.label_columns(axes, places, [*map(canvas.value_label, levels)], room)
 
 
 def _band(axes: Axes, values: pd.Series, limits: np.ndarray, sampled: pd.Series) -> None:
-    x = covariates.as_numbers(values)
+    x = canvas.on_axis(values)
     axes.plot(x, limits[0], color=COLOUR)
     axes.fill_between(x, limits[1], limits[2], color=COLOUR, alpha=0.2, lw=0)
-    rug = np.unique(covariates.as_numbers(sampled))
+    rug = np.unique(canvas.on_axis(sampled))
     axes.plot(rug, np.full(len(rug), FLOOR), ls="", marker=2, color=canvas.INK, ms=4, mew=0.6)
     if covariates.is_dates(values):
         canvas.show_dates(axes.xaxis)

@@ -9,7 +9,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from flair_dask.analyses import selection
-from flair_dask.analyses.prediction import probabilities
+from flair_dask.analyses.prediction import Predictor, expected_richness
 from flair_dask.analyses.sample_design import SampleDesign
 from flair_dask.analyses.stored import Selection, StoredFit
 from flair_dask.errors import FlairError, listing
@@ -41,7 +41,7 @@ def draw(
         )
     points = SampleDesign.new(fit, frame)
     if species is None:
-        values = probabilities(fit, points, np.arange(fit.p))[0].sum(axis=1).compute()[:, None]
+        values = expected_richness(fit, points)[:, None]
         title, label, titles = (
             "Expected richness",
             f"expected number of the {fit.p:,} species",
@@ -49,7 +49,7 @@ def draw(
         )
     else:
         positions = selection.chosen(fit, species, MOST_SPECIES)
-        values = probabilities(fit, points, positions)[0].compute()
+        values = Predictor.of(fit).tile(points, positions)[0]
         title, label = "Probability of presence", "probability"
         titles = species_axis.labels_with_taxa(fit, positions, "\n")
 

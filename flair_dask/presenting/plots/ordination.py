@@ -8,15 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.figure import Figure
 
+from flair_dask.analyses import covariates
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.errors import FlairError
 from flair_dask.kernels.numerics import packed
-from flair_dask.presenting.plots import canvas, covariates
+from flair_dask.presenting.plots import canvas
 from flair_dask.stores import fit_schema
 
 # Shape changes along with colour, so that no two of these levels share both.
 MARKERS = "os^Dv"
-MOST_LEVELS = 14
 MOST_OUTLINES = 100
 
 
@@ -57,28 +57,6 @@ def draw(fit: StoredFit, color: str | None, factors: tuple[int, int] | None) -> 
     return figure
 
 
-def most_telling(fit: StoredFit) -> str | None:
-    """The covariate outside the formula with the best adjusted R² for the first two factors."""
-    scores = fit[fit_schema.FACTORS][...][:, :2]
-    explained = {}
-    of_random_terms = fit.design.random_terms.variables if fit.metadata.dependence else []
-    for name, column in fit.covariates.drop(
-        columns=[*fit.encoding.variables, *of_random_terms]
-    ).items():
-        if covariates.has_levels(fit, column):
-            levels = covariates.commonest_levels(column, MOST_LEVELS)
-            x = levels.get_indexer(column)[:, None] == np.arange(len(levels))
-        else:
-            values = covariates.as_numbers(column)
-            known = np.isfinite(values)
-            x = np.where(known, values - values[known].mean(), 0)[:, None]
-        x = np.column_stack([np.ones(fit.n), x])
-        weights, _, rank, _ = np.linalg.lstsq(x, scores)
-        if 1 < rank < fit.n:
-            explained[str(name)] = -((scores - x @ weights) ** 2).sum() / (fit.n - rank)
-    return max(explained, key=explained.__getitem__, default=None)
-
-
 def _checked(factors: object, k: int) -> np.ndarray:
     pair = np.asarray(factors)
     if pair.shape != (2,) or pair.dtype.kind not in "iu" or pair.min() < 1 or pair.max() > k:
@@ -100,9 +78,9 @@ def _scatter(axes: Axes, points: np.ndarray, n: int, **style: object) -> PathCol
 
 
 def _by_level(axes: Axes, points: np.ndarray, column: pd.Series) -> None:
-    levels = covariates.commonest_levels(column, MOST_LEVELS)
+    levels = covariates.commonest_levels(column, covariates.MOST_LEVELS)
     codes, n = levels.get_indexer(column), len(points)
-    labels = [canvas.short(covariates.value_label(level)) for level in levels]
+    labels = [canvas.short(canvas.value_label(level)) for level in levels]
     handles = [
         _scatter(axes, points[codes == code], n, color=colour, marker=marker)
         for code, colour, marker in zip(range(len(levels)), cycle(canvas.PALETTE), cycle(MARKERS))
@@ -114,7 +92,7 @@ def _by_level(axes: Axes, points: np.ndarray, column: pd.Series) -> None:
 
 
 def _by_value(figure: Figure, axes: Axes, points: np.ndarray, column: pd.Series) -> None:
-    values, label = covariates.as_numbers(column), canvas.short(column.name)
+    values, label = canvas.on_axis(column), canvas.short(column.name)
     known = np.isfinite(values)
     coloured = _scatter(axes, points[known], len(points), c=values[known], cmap="viridis")
     if not known.all():

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from flair_dask.analyses.stored import StoredFit, as_slice
+from flair_dask.analyses.stored import StoredFit
 from flair_dask.presenting.plots.canvas import FAINT, LITERAL, MUTED, SMALL, short
-from flair_dask.stores import survey_schema
 
 # The share of the axis that a line of text needs.
 THINNEST_LABELLED = 0.022
@@ -25,7 +24,7 @@ class Taxa:
 
     @classmethod
     def of(cls, fit: StoredFit, positions: np.ndarray) -> "Taxa":
-        lineages = fit[survey_schema.TAXONOMY][as_slice(positions)]
+        lineages = fit.lineages(positions)
         codes = np.column_stack([_alphabetical(names) for names in lineages.T])
         order = np.lexsort(codes.T[::-1])
         # A band is a name with everything above it: one genus under two families is two bands.

@@ -12,14 +12,10 @@ from flair_dask.presenting.plots import canvas, species_axis
 DEFAULT_SPECIES = 100
 
 
-def shares_of(fit: StoredFit, positions: np.ndarray) -> np.ndarray:
-    """(species, term), with the factors last."""
-    return np.nan_to_num(Partition.of(fit)[as_slice(positions)])
-
-
 def draw(fit: StoredFit, species: Selection | None) -> Figure:
     positions, shown = chosen_or_commonest(fit, species, DEFAULT_SPECIES)
-    shares, terms = _largest_first(shares_of(fit, positions), Partition.of(fit).names)
+    partition = Partition.of(fit)
+    shares, terms = _largest_first(np.nan_to_num(partition[as_slice(positions)]), partition.names)
     order = np.argsort(shares[:, -1], kind="stable")
     figure = canvas.new_figure(
         "What explains each species",

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from flair_dask.fitting.priors.base import Footprint, Prior, mostly_rare
+from flair_dask.fitting.priors.base import Footprint, Prior, SpeciesPriors, mostly_rare
 from flair_dask.kernels.numerics import cholesky, packed
 from flair_dask.stores import fit_schema, survey_schema
 from flair_dask.stores.location import Location
@@ -44,9 +44,7 @@ class Independent(Prior):
     def checkpoint_bytes(self, layout: "Layout") -> int:
         return 8 * layout.d + 1
 
-    def of_species(
-        self, fit: FitMetadata, store: Location, species: np.ndarray, covariance: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def of_species(self, fit: FitMetadata, store: Location, species: np.ndarray) -> SpeciesPriors:
         """V⁻¹ = AᵀWA + P, so β's prior precision is what the intercept's entry has beyond Σ W.
 
         The loadings' prior does not enter a test of β, and is left at 1.
@@ -55,11 +53,17 @@ class Independent(Prior):
         weight = np.prod([variable.open(store).take(species) for variable in stored], axis=0)
         options, q = fit.settings.options, len(fit.design.columns)
         limits = (1 / options.max_prior_variance, 1 / options.min_prior_variance)
-        diagonal = np.ones((len(species), q + fit.k))
-        diagonal[:, :q] = np.clip(cholesky.invert(covariance)[:, 0] - weight, *limits)[:, None]
-        precision = np.zeros(covariance.shape)
-        precision[:, packed.diagonal(q + fit.k)] = diagonal
-        return np.zeros(diagonal.shape), precision
+
+        def priors(rows: slice, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            diagonal = np.ones((len(covariance), q + fit.k))
+            first_axis = diagonal * (np.arange(q + fit.k) == 0)
+            beyond = cholesky.solve(covariance, first_axis)[:, 0] - weight[rows]
+            diagonal[:, :q] = np.clip(beyond, *limits)[:, None]
+            precision = np.zeros(covariance.shape)
+            precision[:, packed.diagonal(q + fit.k)] = diagonal
+            return np.zeros(diagonal.shape), precision
+
+        return priors
 
     def describe(self, fit: FitMetadata) -> str:
         return "independent prior"

@@ -4,9 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from flair_dask.fitting.priors.base import Footprint, Prior, mostly_rare
+from flair_dask.fitting.priors.base import Footprint, Prior, SpeciesPriors, mostly_rare
 from flair_dask.kernels.pooled.community import precisions
-from flair_dask.kernels.pooled.factor_scores import LEAST_SUPPORT
 from flair_dask.options import CalibrationName
 from flair_dask.stores import fit_schema
 from flair_dask.stores.location import Location
@@ -38,9 +37,7 @@ class Pooled(Prior):
 
         return PooledFootprint.of(design, species, ranks)
 
-    def of_species(
-        self, fit: FitMetadata, store: Location, species: np.ndarray, covariance: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def of_species(self, fit: FitMetadata, store: Location, species: np.ndarray) -> SpeciesPriors:
         prior = fit.community
         assert prior is not None
         mean = np.tile(prior.mean, (len(species), 1))
@@ -49,7 +46,7 @@ class Pooled(Prior):
             stored = (fit_schema.PRIOR_MEAN, fit_schema.PRIOR_SCALE)
             mean, scale = (variable.open(store).take(species) for variable in stored)
         basis = np.array(prior.basis) if prior.basis else np.linalg.cholesky(prior.covariance).T
-        return mean, precisions(basis, scale.astype(np.float64))
+        return lambda rows, _: (mean[rows], precisions(basis, scale[rows].astype(np.float64)))
 
     def recalibrated(
         self,
@@ -80,6 +77,8 @@ class Pooled(Prior):
     def cautions(self, fit: FitMetadata) -> list[str]:
         community = fit.community
         assert community is not None
+        from flair_dask.kernels.pooled.factor_scores import LEAST_SUPPORT
+
         cautions = []
         if rare := mostly_rare(fit):
             cautions.append(

@@ -1,13 +1,16 @@
-"""A stored covariate, as figures treat it: levels, numbers or dates."""
+"""A stored covariate, as analyses and figures treat it: levels, numbers or dates."""
 
 import numpy as np
 import pandas as pd
-from matplotlib import dates
 
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.errors import FlairError, listing
 from flair_dask.model import formula
-from flair_dask.model.functions import is_categorical
+from flair_dask.model.functions import as_days, is_categorical
+from flair_dask.stores import fit_schema
+
+# Of a factor's levels, this many can be told apart in a figure.
+MOST_LEVELS = 14
 
 
 def covariate(fit: StoredFit, name: str) -> pd.Series:
@@ -46,13 +49,27 @@ def is_dates(column: pd.Series) -> bool:
 
 
 def as_numbers(column: pd.Series) -> np.ndarray:
-    """Dates become matplotlib's day numbers, and what is missing NaN."""
-    if is_dates(column):
-        return dates.date2num(column.dt.tz_localize(None).to_numpy())
-    return column.to_numpy(np.float64, na_value=np.nan)
+    """Dates become days, and what is missing NaN."""
+    return (as_days(column) if is_dates(column) else column).to_numpy(np.float64, na_value=np.nan)
 
 
-def value_label(value: object) -> str:
-    if isinstance(value, pd.Timestamp):
-        return value.date().isoformat()
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+def most_telling(fit: StoredFit) -> str | None:
+    """The covariate outside the formula with the best adjusted R² for the first two factors."""
+    scores = fit[fit_schema.FACTORS][...][:, :2]
+    explained = {}
+    of_random_terms = fit.design.random_terms.variables if fit.metadata.dependence else []
+    for name, column in fit.covariates.drop(
+        columns=[*fit.encoding.variables, *of_random_terms]
+    ).items():
+        if has_levels(fit, column):
+            levels = commonest_levels(column, MOST_LEVELS)
+            x = levels.get_indexer(column)[:, None] == np.arange(len(levels))
+        else:
+            values = as_numbers(column)
+            known = np.isfinite(values)
+            x = np.where(known, values - values[known].mean(), 0)[:, None]
+        x = np.column_stack([np.ones(fit.n), x])
+        weights, _, rank, _ = np.linalg.lstsq(x, scores)
+        if 1 < rank < fit.n:
+            explained[str(name)] = -((scores - x @ weights) ** 2).sum() / (fit.n - rank)
+    return max(explained, key=explained.__getitem__, default=None)

@@ -1,0 +1,35 @@
+"""What a summary or a report says of the tests, with each species' evidence computed once."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from flair_dask.analyses import discoveries, hypotheses, taxon_responses
+from flair_dask.analyses.discoveries import FDR
+from flair_dask.analyses.species_tests import KeptEvidence, Results, run_tests
+from flair_dask.analyses.stored import StoredFit
+
+
+@dataclass(frozen=True)
+class Findings:
+    """For each term: its species' `results`, and a row of `terms`. `taxa` needs a taxonomy."""
+
+    results: list[Results]
+    terms: pd.DataFrame
+    taxa: pd.DataFrame | None
+
+    @classmethod
+    def of(cls, fit: StoredFit) -> "Findings | None":
+        """None if the fit has nothing that can be tested."""
+        if fit.prior.why_untestable(fit.metadata) or not (terms := hypotheses.of_terms(fit)):
+            return None
+        kept = KeptEvidence(hypotheses.by_column(fit, terms)) if fit.metadata.ranks else None
+        results, taxa = run_tests(fit, terms, kept), None
+        if kept and results[0].count:
+            ranks = taxon_responses.chosen_ranks(fit, None)
+            taxa = taxon_responses.from_evidence(fit, kept, ranks, FDR)
+        return cls(results, discoveries.count_by_term(fit, results, FDR), taxa)
+
+    @property
+    def tested(self) -> int:
+        return self.results[0].count

@@ -1,0 +1,30 @@
+"""The tables that `export` writes. To add one, write its function and name it here.
+
+The function takes the fit, and whichever of `export`'s options it uses. It returns a frame, or
+yields frames or Arrow tables. Modules are named and not imported, so that `--help` is quick.
+"""
+
+from typing import NamedTuple
+
+
+class Registered(NamedTuple):
+    """`function` is "module.name" in `analyses`. Any option that it neither takes nor `ignores` is
+    refused."""
+
+    function: str
+    ignores: tuple[str, ...] = ("level",)
+
+
+TABLES = {
+    "coefficients": Registered("tables.all_coefficients"),
+    "species": Registered("tables.all_species"),
+    "loadings": Registered("tables.all_loadings"),
+    "factors": Registered("tables.factors", ("level", "species")),
+    "variance": Registered("tables.all_variance_shares"),
+    "traits": Registered("tables.trait_effects", ("species",)),
+    "discoveries": Registered("discoveries.in_blocks"),
+    "terms": Registered("discoveries.terms"),
+    "taxa": Registered("taxon_responses.taxon_responses"),
+    "partners": Registered("associations.partners_of_each"),
+    "pairs": Registered("associations.pairs"),
+}

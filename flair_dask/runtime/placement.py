@@ -1,0 +1,88 @@
+"""Where the questions asked of a finished store are computed: on a cluster, or on local threads."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING
+
+import dask
+from dask.base import get_scheduler
+
+from flair_dask.errors import FlairError
+from flair_dask.progress import Progress
+from flair_dask.runtime.graph import Executor, is_in_task
+from flair_dask.stores.location import Location
+from flair_dask.stores.stamps import Stamps
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from flair_dask.runtime.cluster import Cluster
+
+
+class Placement:
+    """A `client` that the user chose for these questions must serve, or the user is told why not.
+
+    One that is merely at hand, such as Dask's default, serves only while its workers can.
+    `distributed` is slow to import, so that waits until there is a client.
+    """
+
+    def __init__(
+        self, client: "Client | Cluster | str | None" = None, *, is_chosen: bool = False
+    ) -> None:
+        self.client, self.is_chosen = client, is_chosen
+
+    @classmethod
+    def chosen(cls, client: "Client | Cluster | str | None") -> "Placement":
+        if client is not None:
+            from flair_dask.runtime.cluster import Cluster
+
+            with Cluster.opened(client, None, None, Progress()):
+                pass  # which refuses what is no client, and connects to nothing yet
+        return cls(client, is_chosen=client is not None)
+
+    @contextmanager
+    def executor(
+        self, source: Location, cells: int, out: Location | None = None
+    ) -> Iterator[Executor]:
+        """For tasks that read `source`, which has so many cells, and may write to `out`."""
+        with ExitStack() as stack:
+            client = None if is_in_task.get() else self._serving(stack, source, cells, out)
+            if client is None:
+                yield Executor(out)
+            else:
+                from flair_dask.runtime.tasks import Runner
+
+                # Each pass bounds what it sends, so Dask's warning would only puzzle a user.
+                threshold = {"distributed.admin.large-graph-warning-threshold": "2GB"}
+                stack.enter_context(dask.config.set(threshold))
+                yield Runner(client, Progress(), out)
+
+    def _serving(
+        self, stack: ExitStack, source: Location, cells: int, out: Location | None
+    ) -> "Client | None":
+        default = getattr(get_scheduler(), "__self__", None)
+        if self.client is None and default is None:
+            return None
+        from distributed import Client
+
+        from flair_dask.runtime.cluster import Cluster
+        from flair_dask.runtime.preflight import check_inputs, check_workers
+        from flair_dask.runtime.tasks import talking_to_scheduler
+
+        for wanted in filter(None, (self.client, default if isinstance(default, Client) else None)):
+            try:
+                cluster = stack.enter_context(Cluster.opened(wanted, None, None, Progress()))
+                if not (cluster.is_started or cluster.resources.is_chosen):
+                    continue  # local threads do as well as a cluster that nobody asked for
+                client = cluster.client(cells)
+                with talking_to_scheduler():
+                    if not (self.is_chosen or client.nthreads()):
+                        continue
+                check_workers(client, out, [source], Progress())
+                check_inputs(client, Stamps.take([source / "zarr.json"]))
+            except FlairError:
+                if self.is_chosen:
+                    raise
+            else:
+                return client
+        return None
