@@ -13,7 +13,7 @@ from flair_dask.stores import survey_schema
 
 # A species is tested if it has this many presences, and as many absences.
 FEWEST_PRESENCES = 5
-ENTRIES_AT_ONCE = 2**19
+ENTRIES_AT_ONCE = 2**18
 
 
 class Evidence(NamedTuple):
@@ -26,6 +26,8 @@ class Evidence(NamedTuple):
     def of(cls, posterior: PosteriorAndPrior, hypothesis: Hypothesis) -> "Evidence":
         estimate, covariance = posterior.unshrunk(hypothesis.columns)
         contrasts = hypothesis.contrasts
+        if contrasts.size == 1:
+            return cls(estimate * contrasts, covariance * contrasts**2)
         return cls(estimate @ contrasts.T, contrasts @ covariance @ contrasts.T)
 
 

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from flair_dask.kernels.jit import compiled
 from flair_dask.kernels.numerics import packed
 
 # With less than this share of the prior's precision left, the data say nothing.
@@ -43,27 +44,65 @@ class PosteriorAndPrior:
         fixed: slice,
     ) -> "PosteriorAndPrior":
         """V and P are packed."""
+        count, q = len(theta), fixed.stop
+        blocks, score = np.empty((4, count, q, q)), np.empty((count, q))
         positions = packed.positions(theta.shape[1])
-        v, rows = packed.unpack(covariance.astype(np.float64)), precision.take(positions[fixed], 1)
-        shrinkage = v @ np.ascontiguousarray(rows.transpose(0, 2, 1))
-        score, own = np.einsum("jab,jb->ja", rows, theta - mean), rows[:, :, fixed]
-        information = own - rows @ shrinkage
-        return cls(
-            theta[:, fixed], v[:, fixed, fixed], shrinkage[:, fixed], own, information, score
-        )
+        _fill_blocks(covariance, precision, theta - mean, positions, blocks, score)
+        return cls(theta[:, fixed], blocks[0], blocks[1], blocks[2], blocks[3], score)
 
     def unshrunk(self, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """The estimate and its covariance. Where the data say nothing, that is huge."""
-        block: Any = (slice(None), *np.ix_(columns, columns))
-        shrinkage = self.shrinkage[block]
-        gain = shrinkage @ _bounded_inverse(self.information[block], self.prior_precision[block])
+        blocks = (self.covariance, self.shrinkage, self.prior_precision, self.information)
+        if len(columns) == 1:  # stacks of 1 × 1 matrices are many times slower than numbers
+            (c,) = columns
+            variance, shrinkage, precision, information = (each[:, c, c] for each in blocks)
+            gain = shrinkage / np.maximum(information, LEAST_INFORMATION * precision)
+            estimate = self.beta[:, c] + gain * self.score[:, c]
+            return estimate[:, None], (variance + gain * shrinkage)[:, None, None]
+        chosen: Any = (slice(None), *np.ix_(columns, columns))
+        covariance, shrinkage, precision, information = (each[chosen] for each in blocks)
+        gain = shrinkage @ _bounded_inverse(information, precision)
         estimate = self.beta[:, columns] + np.einsum("jab,jb->ja", gain, self.score[:, columns])
-        return estimate, self.covariance[block] + gain @ shrinkage.transpose(0, 2, 1)
+        return estimate, covariance + gain @ shrinkage.transpose(0, 2, 1)
+
+
+@compiled
+def _fill_blocks(
+    covariance: np.ndarray,
+    precision: np.ndarray,
+    offset: np.ndarray,
+    positions: np.ndarray,
+    blocks: np.ndarray,
+    score: np.ndarray,
+) -> None:
+    """The β blocks of V, V P, P and P − P V P. Zeros of P, which may be diagonal, are skipped."""
+    d, q = len(positions), score.shape[1]
+    v, rows, pulled = np.empty((d, d)), np.empty((q, d)), np.empty((q, d))
+    for j in range(len(score)):
+        for a in range(d):
+            for b in range(d):
+                v[a, b] = covariance[j, positions[a, b]]
+        for a in range(q):
+            total = 0.0
+            for c in range(d):
+                pulled[a, c] = 0.0
+            for b in range(d):
+                rows[a, b] = entry = precision[j, positions[a, b]]
+                if entry != 0:
+                    total += entry * offset[j, b]
+                    for c in range(d):
+                        pulled[a, c] += entry * v[b, c]
+            score[j, a] = total
+        for a in range(q):
+            for b in range(q):
+                total = rows[a, b]
+                for c in range(d):
+                    total -= rows[a, c] * pulled[b, c]
+                blocks[0, j, a, b], blocks[1, j, a, b] = v[a, b], pulled[b, a]
+                blocks[2, j, a, b], blocks[3, j, a, b] = rows[a, b], total
 
 
 def _bounded_inverse(information: np.ndarray, precision: np.ndarray) -> np.ndarray:
-    if information.shape[-1] == 1:
-        return 1 / np.maximum(information, LEAST_INFORMATION * precision)
     scale = np.einsum("jaa->ja", precision) ** -0.5
     values, vectors = np.linalg.eigh(information * scale[:, :, None] * scale[:, None])
     vectors *= scale[:, :, None]
