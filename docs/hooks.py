@@ -1,12 +1,16 @@
-"""MkDocs hooks: the README is the home page, and files linked from outside docs/ join the site."""
+"""MkDocs hooks: the home page, files linked from outside docs/, and the table of read options."""
 
 import re
+from dataclasses import fields
 from pathlib import Path
 
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
+from flair_dask.read_options import ReadOptions
+
 ROOT = Path(__file__).parent.parent
+KINDS = {bool: "`True` or `False`", int: "a whole number", float: "a number", str: "text"}
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
@@ -20,5 +24,20 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     return files
 
 
+def read_options_table() -> str:
+    rows = ["| Option | Takes | Default | Meaning |", "|---|---|---|---|"]
+    for each in fields(ReadOptions):
+        rules = each.metadata
+        takes = ", ".join(f'`"{choice}"`' for choice in rules["choices"]) or KINDS[rules["kind"]]
+        takes += ", or a list" * rules["many"]
+        default = "" if each.default in (None, ()) else f"`{each.default!r}`"
+        meaning = re.sub(r"([*|])", r"\\\1", rules["help"])
+        rows.append(f"| `{each.name}` | {takes} | {default} | {meaning} |")
+    return "\n".join(rows)
+
+
 def on_page_markdown(markdown: str, **_: object) -> str:
+    markdown = re.sub(
+        "<!-- The table of read options.*-->", lambda _: read_options_table(), markdown
+    )
     return re.sub(r"\]\((docs|\.\.)/", "](", markdown)

@@ -51,13 +51,26 @@ def ingest(
         Replace a survey store at `out`, once the new one is whole.
     client
         A Dask client or a scheduler's address. Its workers read a large Zarr or Dask array,
-        Parquet file or plain text file. By default a very large one gets a cluster on loopback.
+        Parquet file or plain text file. By default a very large one gets a local cluster.
     workers, memory_limit
         The number of local worker processes, and each one's limit, such as "2GB".
     progress
         Report on standard error.
     **read_options
-        The fields of `ReadOptions`, such as `species_in`, `ignore` and `min_count`.
+        Options such as `species_in`, `ignore` and `min_count`. The reference has a table of them,
+        and `flair-dask ingest --help` a list.
+
+    Returns
+    -------
+    Survey
+        The presences, with their ids, covariates and taxonomy.
+
+    Examples
+    --------
+    >>> counts = pd.DataFrame({"otu_1": [12, 0, 3], "otu_2": [1, 7, 0]}, index=["a", "b", "c"])
+    >>> ponds = fd.ingest(counts, "ponds.zarr", min_count=2)
+    >>> ponds.y.values.tolist()
+    [[1, 0], [0, 1], [1, 0]]
     """
     from flair_dask.fitting.ingesting import ingest_into
     from flair_dask.readers.sources import Sources
@@ -110,7 +123,8 @@ def fit(
         The fit store to write; by default a temporary one that lasts until Python exits. With
         the same input and options, a finished store is reused and an unfinished one resumed.
     client
-        A Dask client or a scheduler's address. By default a cluster is started on loopback.
+        A Dask client or a scheduler's address. By default a local cluster is started.
+        The fit's analyses also run on a `Client`, for as long as its workers can serve them.
     k, k_max
         The number of factors, or the most to consider if `k` is left open. It must be below the
         number of species, and below that of samples less the design's columns less 1.
@@ -135,16 +149,21 @@ def fit(
     seed
         The same seed gives identical results on any number of workers.
     options
-        Tolerances, boxes and the block size.
+        Tolerances, bounds and the block size.
     overwrite
-        Replace a fit at `out`, once the new one is whole. If only `calibration` or `draws` differs,
-        its estimates are kept and no round is run.
+        Replace a fit at `out`, once the new one is whole. If this version made it, and only
+        `calibration` or `draws` differs, its estimates are kept and no round is run.
     workers, memory_limit
         The number of local worker processes, and each one's limit, such as "2GB".
     progress
         Report on standard error, or in a panel in Jupyter.
     **read_options
         How to read the table, as for `ingest`.
+
+    Returns
+    -------
+    Fit
+        The fitted model, which reads its results from `out`.
 
     Warns
     -----
@@ -153,10 +172,9 @@ def fit(
 
     Examples
     --------
-    >>> import flair_dask as fd
-    >>> survey = fd.simulate(200, 300, k=2, q=3, progress=False)
-    >>> fd.fit(survey, draws=0, progress=False).k
-    2
+    >>> published = fd.fit(survey, formula="~ x2 + group", k=2, draws=0)
+    >>> published.converged
+    True
     """
     from flair_dask.analyses.cautions import fitting_cautions
     from flair_dask.analyses.stored import StoredFit
@@ -195,7 +213,28 @@ def fit(
 
 
 def open_fit(path: PathLike, *, client: Client | str | None = None) -> Fit:
-    """Open a finished fit store. It needs neither the survey nor a cluster."""
+    """Open a finished fit store. It needs neither the survey nor a cluster.
+
+    Parameters
+    ----------
+    path
+        The store's path or URL.
+    client
+        A Dask client or a scheduler's address, whose workers then compute the tests, summaries,
+        exports and reports. By default they run on Dask's default client if there is one, and
+        otherwise on local threads. The results are the same. Lazy arrays, such as that of
+        `Fit.predict`, are always computed by Dask's default scheduler.
+
+    Returns
+    -------
+    Fit
+        The fitted model.
+
+    Examples
+    --------
+    >>> fd.open_fit("fit.zarr").k
+    2
+    """
     from flair_dask.results import Fit
     from flair_dask.runtime.placement import Placement
 
@@ -203,7 +242,23 @@ def open_fit(path: PathLike, *, client: Client | str | None = None) -> Fit:
 
 
 def open_survey(path: PathLike) -> Survey:
-    """Open a survey store that `ingest` or `simulate` wrote."""
+    """Open a survey store that `ingest` or `simulate` wrote.
+
+    Parameters
+    ----------
+    path
+        The store's path or URL.
+
+    Returns
+    -------
+    Survey
+        The presences, with their ids, covariates and taxonomy.
+
+    Examples
+    --------
+    >>> fd.open_survey("survey.zarr").shape
+    (120, 40)
+    """
     from flair_dask.stores.survey import Survey
 
     return Survey(Location.of(path))

@@ -6,7 +6,16 @@ from types import ModuleType
 
 
 class FlairError(Exception):
-    """A problem that the user can put right. The message names the cause and the remedy."""
+    """A problem that the user can put right. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> try:
+    ...     fit.coefficients("unicorn")
+    ... except fd.FlairError as error:
+    ...     print(error)
+    The fit has no species 'unicorn'. Its names look like 'species_0', ...
+    """
 
 
 class NoPresenceError(FlairError):

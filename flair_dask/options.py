@@ -51,11 +51,41 @@ def _positive(default: float | None, kind: type, help: str) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """Tolerances, boxes and block size. Their defaults are the published method's.
+    """Tolerances, bounds and block size. Their defaults are the published method's.
 
-    Bounds and variances apply to standardised covariates. `flair-dask fit --help` describes each
-    field. A large table's early rounds take shortcuts, unless `exact_rounds` is set. `block_size`
-    changes results only by rounding, and by which absences those rounds sample.
+    Bounds and variances apply to standardised covariates. A round updates every species'
+    parameters, and then every sample's factor scores.
+
+    Parameters
+    ----------
+    tolerance
+        Stop when a round raises the objective by less than this fraction. By default 0.001, or
+        0.0001 under the pooled prior.
+    step_tolerance
+        The update of one species or sample ends at a Newton step this short.
+    max_rounds
+        The most rounds. A fit that needs more warns that it has not converged.
+    max_steps
+        The most Newton steps in one update of a species or sample.
+    clip
+        The starting values come from probabilities clipped to [clip, 1 - clip].
+    min_prior_variance, max_prior_variance
+        Limits on the prior variances that the published method takes from the data.
+    coefficient_bound
+        The largest absolute value of a coefficient or loading.
+    factor_bound
+        The largest absolute value of a factor score. By default 2 sqrt(log(kn)), for n samples.
+    block_size
+        The number of species in a task; by default chosen from the memory limit. It changes
+        results only by rounding, and by which absences the early rounds of a large table sample.
+    exact_rounds
+        Take no shortcuts in a large table's early rounds.
+
+    Examples
+    --------
+    >>> strict = fd.Options(tolerance=1e-5, max_rounds=500)
+    >>> fd.fit(survey, formula="~ x2 + (1 | group)", k=2, draws=0, options=strict).converged
+    True
     """
 
     tolerance: float | None = _positive(
@@ -81,7 +111,7 @@ class Options:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Everything but the input that decides a fit. k = 0 is cross-validation's baseline."""
+    """All that decides a fit, apart from its input. k = 0 is cross-validation's baseline."""
 
     formula: str | None = None
     k: int | None = None

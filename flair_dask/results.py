@@ -1,4 +1,4 @@
-"""`Fit`: the public face of a finished fit store."""
+"""`Fit`: the public interface to a finished fit store."""
 
 from typing import TYPE_CHECKING, Any, cast
 
@@ -27,9 +27,20 @@ if TYPE_CHECKING:
 
 
 class Fit:
-    """A fitted model, from `fit` or `open_fit`. Its arrays are lazy xarray objects.
+    """A fitted model, from `fit` or `open_fit`.
 
-    `species` is a name, a position, a list of either, a slice of positions, or a boolean mask.
+    Its arrays are lazy xarray objects: their values are read when you use them, but their labels,
+    such as every species' name, are held in memory. Wherever a method takes `species`, give a
+    name, a position, a list of either, a slice of positions, or a boolean mask.
+
+    A `Fit` can be pickled and copied. The copy reads the same store, and has no Dask client.
+
+    Examples
+    --------
+    >>> fit.beta.sel(covariate="x2").shape
+    (40,)
+    >>> list(fit.dependence.index)
+    ['group']
     """
 
     # Analyses are imported when they are first used, so that a summary is quick and light.
@@ -59,7 +70,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """Whether the objective levelled off within `max_rounds`."""
+        """Whether the fit converged within `max_rounds`."""
         return self._stored.metadata.converged
 
     @property
@@ -167,7 +178,29 @@ class Fit:
         memory_limit: int | str | None = None,
         progress: bool = True,
     ) -> "xr.Dataset":
-        """Grow the stored draws to `draws`, and return `posterior`. Earlier draws do not change."""
+        """Add posterior draws to the store. Earlier draws do not change.
+
+        Parameters
+        ----------
+        draws
+            How many draws the store should hold in all.
+        client
+            A Dask client or a scheduler's address. By default a local cluster is started.
+        workers, memory_limit
+            The number of local worker processes, and each one's limit, such as "2GB".
+        progress
+            Report on standard error.
+
+        Returns
+        -------
+        xarray.Dataset
+            The new `posterior`.
+
+        Examples
+        --------
+        >>> fit.sample(150).sizes["draw"]
+        150
+        """
         from flair_dask.fitting.more_draws import add_draws
         from flair_dask.runtime.cluster import Resources
 
@@ -186,7 +219,33 @@ class Fit:
         progress: bool = True,
         **read_options: Any,
     ) -> None:
-        """Add the presences to a fit of version 0.2 or earlier. It takes no new rounds."""
+        """Add the presences to a fit made by version 0.2 or earlier, without fitting it again.
+
+        The estimates do not change, and a fit that already holds its presences is left as it is.
+        Whoever is then given the store is also given the presences.
+
+        Parameters
+        ----------
+        table
+            The table or survey that was fitted. It is checked against the fit.
+        client
+            A Dask client or a scheduler's address. By default a local cluster is started.
+        workers, memory_limit
+            The number of local worker processes, and each one's limit, such as "2GB".
+        progress
+            Report on standard error.
+        **read_options
+            The options that the table was read with, as for `ingest`.
+
+        Returns
+        -------
+        None
+            The store is changed in place.
+
+        Examples
+        --------
+        >>> fd.open_fit("fit.zarr").upgrade(survey)
+        """
         from flair_dask.fitting.upgrading import add_presences
         from flair_dask.runtime.cluster import Cluster
 
@@ -198,7 +257,32 @@ class Fit:
         self._opened = StoredFit(self._opened.location, self._opened.placement)
 
     def coefficients(self, species: Selection | None = None, level: float = 0.95) -> pd.DataFrame:
-        """By species and covariate: `estimate`, `sd`, `lower`, `upper` and `prob_positive`."""
+        """Each species' response to each covariate, with intervals.
+
+        An estimate is the change in log odds (or probit units) for one unit of the covariate. To
+        list the species that respond, use `discoveries`, which allows for the number of tests.
+
+        Parameters
+        ----------
+        species
+            Names, positions, a slice or a mask; by default every species.
+        level
+            The level of the intervals, between 0 and 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `species` and `covariate`, with `estimate`, `sd`, `lower`, `upper` and
+            `prob_positive`, the posterior probability that the coefficient is above zero.
+
+        Examples
+        --------
+        >>> fit.coefficients("species_22")[["covariate", "estimate", "lower", "upper"]].round(1)
+           covariate  estimate  lower  upper
+        0  Intercept       ...
+        1         x1       ...
+        2         x2       0.9    ...
+        """
         return tables.coefficients(self._stored, as_slice(self._stored.positions(species)), level)
 
     def discoveries(
@@ -210,8 +294,8 @@ class Fit:
     ) -> pd.DataFrame:
         """The species that respond, at this false discovery rate within each term.
 
-        A species is tested if it has five presences and five absences. The test divides its prior
-        out, so `estimate` is not drawn towards the community's as that of `coefficients` is.
+        A species is tested if it has five presences and five absences. The test removes the
+        influence of the prior, so `estimate` is not shrunk as that of `coefficients` is.
 
         Parameters
         ----------
@@ -219,58 +303,129 @@ class Fit:
             A term of the formula, or one of its columns; by default every term. A term of several
             columns gets one joint test, and has no `estimate`.
         fdr
-            1 gives every tested species.
+            The share of each term's list that may be false. 1 gives every tested species.
         compare
-            Two levels of the factor `term`. The estimate is the first less the second.
+            Two levels of the factor `term`. The estimate is the first minus the second.
 
         Returns
         -------
         pandas.DataFrame
             `species`, `term`, `estimate`, `sd`, `p_value` and `q_value`, the strongest of each term
             first. With a taxonomy, `taxon` is the lowest named one.
+
+        Examples
+        --------
+        >>> found = fit.discoveries("x2")
+        >>> found.loc[0, "species"]
+        'species_22'
+        >>> len(fit.discoveries("x2", fdr=1))
+        40
         """
         return discoveries.discoveries(self._stored, term, fdr, compare)
 
     def terms(self, fdr: float = 0.05) -> pd.DataFrame:
-        """A row for each `term`, with its `width` in columns and the community's `p_value`.
+        """Test whether the community responds to each term of the formula.
 
-        The counts of species are `tested`, `too_rare` to test, and `discovered`. For a term of one
-        column the last are split into `up` and `down`.
+        Parameters
+        ----------
+        fdr
+            The false discovery rate at which species are counted as `discovered`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `term`, with its `width` in columns and the community's `p_value`. The
+            counts of species are `tested`, `too_rare` to test, and `discovered`. For a term of one
+            column the last are split into `up` and `down`.
+
+        Examples
+        --------
+        >>> fit.terms()[["term", "tested", "too_rare"]]
+          term  tested  too_rare
+        0   x1      40         0
+        1   x2      40         0
         """
         return discoveries.terms(self._stored, fdr)
 
     def taxon_responses(
         self, term: str | None = None, *, rank: str | None = None, fdr: float = 0.05
     ) -> pd.DataFrame:
-        """The taxa whose mean response differs from the other species', rare ones included.
+        """The taxa whose mean response differs from that of the other species.
 
-        By default families and genera. The false discovery rate is that of each rank and column.
+        Rare species count too. The fit needs a taxonomy.
+
+        Parameters
+        ----------
+        term
+            A term of the formula, or one of its columns; by default every term.
+        rank
+            A rank of the taxonomy; by default family and genus.
+        fdr
+            The false discovery rate within each rank and column. 1 gives every tested taxon.
 
         Returns
         -------
         pandas.DataFrame
             `rank`, `taxon`, `covariate`, its `species`, `presences` and mean `estimate`, and
             its `difference` from the rest with that difference's `sd`, `p_value` and `q_value`.
+
+        Examples
+        --------
+        >>> genera = fit.taxon_responses("x2", rank="genus", fdr=1)
+        >>> sorted(genera["taxon"])
+        ['Amanita', 'Lactarius', 'Limacella', 'Russula']
         """
         from flair_dask.analyses.taxon_responses import taxon_responses
 
         return taxon_responses(self._stored, term, rank, fdr)
 
     def trait_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """By trait and covariate, how one unit of the trait shifts a species' response.
+        """How one unit of each trait shifts a species' response to each covariate.
 
-        The columns are `trait`, `covariate`, `estimate`, `sd`, `lower` and `upper`.
+        Parameters
+        ----------
+        level
+            The level of the intervals, between 0 and 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `trait` and `covariate`, with `estimate`, `sd`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> fit.trait_effects()[["trait", "covariate"]]
+                trait  covariate
+        0  spore_size  Intercept
+        1  spore_size         x1
+        2  spore_size         x2
         """
         return tables.trait_effects(self._stored, level)
 
     def covariance(
         self, species: Selection, level: float = 0.95, *, term: str | None = None
     ) -> "xr.Dataset":
-        """`mean`, `lower` and `upper` of ΛΛᵀ, the residual covariance, as (species, other).
+        """The residual covariance ΛΛᵀ between species, on the scale of the linear predictor.
 
-        With group, space or time terms, `term` picks one part of it: a term's name, such as "site"
-        for the associations among sites, or "within" for those that no term explains. It takes up
-        to 6,688 species.
+        Parameters
+        ----------
+        species
+            Names, positions, a slice or a mask, of up to 6,688 species.
+        level
+            The level of the intervals, between 0 and 1.
+        term
+            With group, space or time terms, one part of the covariance: a term's name, such as
+            "site" for the associations among sites, or "within" for those that no term explains.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean`, `lower` and `upper`, each as (species, other).
+
+        Examples
+        --------
+        >>> fit.covariance([0, 1, 2], term="within")["mean"].shape
+        (3, 3)
         """
         from flair_dask.analyses.associations import matrix
 
@@ -279,7 +434,28 @@ class Fit:
     def correlation(
         self, species: Selection, level: float = 0.95, *, term: str | None = None
     ) -> "xr.Dataset":
-        """As `covariance`, scaled to a unit diagonal."""
+        """The residual correlation between species: `covariance`, scaled to a unit diagonal.
+
+        Parameters
+        ----------
+        species
+            Names, positions, a slice or a mask, of up to 6,688 species.
+        level
+            The level of the intervals, between 0 and 1.
+        term
+            With group, space or time terms, one part of the associations, as for `covariance`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean`, `lower` and `upper`, each as (species, other).
+
+        Examples
+        --------
+        >>> fit.correlation(["species_0", "species_6"])["mean"].values.round(1)
+        array([[1. , 0.9],
+               [0.9, 1. ]])
+        """
         from flair_dask.analyses.associations import matrix
 
         return matrix(self._stored, species, level, scaled=True, term=term)
@@ -287,7 +463,32 @@ class Fit:
     def partners(
         self, species: str | int, top: int = 10, level: float = 0.95, *, term: str | None = None
     ) -> pd.DataFrame:
-        """One species' `top` most positive and `top` most negative correlations, among all."""
+        """Search all species for those that one species occurs with, and those that it avoids.
+
+        Parameters
+        ----------
+        species
+            One name or position.
+        top
+            How many positive correlations to list, and how many negative ones.
+        level
+            The level of the intervals, between 0 and 1.
+        term
+            With group, space or time terms, one part of the associations, as for `covariance`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `species`, `other`, the residual `correlation`, `lower` and `upper`, from the most
+            positive correlation down.
+
+        Examples
+        --------
+        >>> fit.partners("species_0", top=1)[["other", "correlation"]].round(1)
+                other  correlation
+        0   species_6          0.9
+        1  species_29         -0.9
+        """
         from flair_dask.analyses.associations import partners
 
         return partners(self._stored, species, top, level, term)
@@ -295,15 +496,50 @@ class Fit:
     def pairs(
         self, species: Selection, level: float = 0.95, *, term: str | None = None
     ) -> pd.DataFrame:
-        """Every pair among up to 4,096 species, from the most positive correlation down."""
+        """The residual correlation of every pair among some species, as a table.
+
+        Parameters
+        ----------
+        species
+            Names, positions, a slice or a mask, of up to 4,096 species.
+        level
+            The level of the intervals, between 0 and 1.
+        term
+            With group, space or time terms, one part of the associations, as for `covariance`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `species`, `other`, `correlation`, `lower` and `upper`, from the most positive
+            correlation down.
+
+        Examples
+        --------
+        >>> fit.pairs([0, 1, 2])[["species", "other"]]
+             species      other
+        0  species_0  species_1
+        1  species_1  species_2
+        2  species_0  species_2
+        """
         from flair_dask.analyses.associations import pairs
 
         return pairs(self._stored, species, level, term)
 
     def variance_partition(self) -> "xr.DataArray":
-        """(species, term) shares of the linear predictor's variance: each term's, and "latent".
+        """Split the variance of each species' linear predictor among the terms and the factors.
 
         Covariance between terms is shared in proportion to the terms' own variances.
+
+        Returns
+        -------
+        xarray.DataArray
+            Lazy (species, term) shares, which add up to 1. The factors' share is named "latent".
+
+        Examples
+        --------
+        >>> shares = fit.variance_partition().mean("species").to_pandas()
+        >>> list(shares.index)
+        ['x1', 'x2', 'group', 'latent']
         """
         import xarray as xr
 
@@ -316,7 +552,18 @@ class Fit:
         return xr.DataArray(shares, {"species": stored.species, "term": terms}, name="share")
 
     def fitted(self) -> "xr.DataArray":
-        """(sample, species) probabilities at the estimated factors, unobserved cells included."""
+        """The probability of presence in the fitted samples, at their estimated factor scores.
+
+        Returns
+        -------
+        xarray.DataArray
+            Lazy (sample, species) probabilities, unobserved cells included.
+
+        Examples
+        --------
+        >>> fit.fitted().sel(species="species_0").shape
+        (120,)
+        """
         from flair_dask.analyses.prediction import labelled, probabilities
         from flair_dask.analyses.sample_design import SampleDesign
 
@@ -335,25 +582,44 @@ class Fit:
         overwrite: bool = False,
         **read_options: Any,
     ) -> "xr.DataArray | xr.Dataset":
-        """(sample, species) probabilities at new samples, with their factors integrated out.
+        """The probability of presence at new samples, averaged over their unknown factor scores.
 
         Parameters
         ----------
         covariates
-            A path, a frame, a dict or an array, with the columns that the formula uses. A known
-            group brings its effects, and a place those around it. A new group, or a term whose
-            columns are left out, is averaged over.
+            A path, a frame, a dict or an array, with the columns that the formula uses. A group of
+            the survey gets its estimated random effects, and a place those of the places near it.
+            A new group, or a term whose columns are left out, is averaged over.
         given
             A table of what was observed at those samples, for some or all species, with NaN for
             unobserved. The factors are then inferred from it, not drawn from their prior.
             Counts become presences by the fit's `min_count`; booleans are taken as they are.
+        species
+            Names, positions, a slice or a mask; by default every species.
         level
-            Return a `Dataset` of `mean`, `lower` and `upper`, for the uncertainty in each
-            species' parameters.
-        out, overwrite
+            Add intervals of this level, for the uncertainty in each species' parameters.
+        out
             Stream the result, and each sample's `richness`, to this Zarr store.
+        overwrite
+            Replace a prediction store at `out`, once the new one is whole.
         **read_options
-            How to read `given` and a file of covariates, as for `ingest`, but for `min_presences`.
+            How to read `given` and a file of covariates, as for `ingest`, except `min_presences`.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            Lazy (sample, species) probabilities. With `level`, a `Dataset` of `mean`, `lower` and
+            `upper`.
+
+        Examples
+        --------
+        >>> new = pd.DataFrame({"x1": [0.0, 0.0], "x2": [-1.0, 1.0]})
+        >>> low, high = fit.predict(new, species="species_22").values.ravel()
+        >>> print(low < high)
+        True
+        >>> seen = pd.DataFrame({"species_0": [1, 0]})
+        >>> fit.predict(new, given=seen).shape
+        (2, 40)
         """
         from flair_dask.analyses.given import conditioned
         from flair_dask.analyses.prediction import labelled, probabilities
@@ -375,7 +641,28 @@ class Fit:
     def richness(
         self, covariates: "CovariatesLike", given: "TableLike | None" = None, **read_options: Any
     ) -> "xr.DataArray":
-        """(sample) the expected number of the fit's species: the sum of `predict`."""
+        """The expected number of the fit's species at new samples: the sum of `predict`.
+
+        Parameters
+        ----------
+        covariates
+            The new samples, as for `predict`.
+        given
+            What was observed at those samples, as for `predict`.
+        **read_options
+            How to read `given` and a file of covariates, as for `predict`.
+
+        Returns
+        -------
+        xarray.DataArray
+            A lazy value for each sample.
+
+        Examples
+        --------
+        >>> new = pd.DataFrame({"x1": [0.0, 0.0], "x2": [-1.0, 1.0]})
+        >>> fit.richness(new).values.round()
+        array([20., 20.])
+        """
         ReadOptions.for_prediction(read_options)  # so that `level` or `out` cannot slip through
         probability = cast("xr.DataArray", self.predict(covariates, given, **read_options))
         return probability.sum("species").rename("richness")
@@ -393,11 +680,45 @@ class Fit:
         compare: tuple[object, object] | None = None,
         top: int | None = None,
     ) -> None:
-        """Write a tidy .csv or .parquet file.
+        """Write a table of results to a file, without holding all of it in memory.
 
-        `what` is "coefficients", "species", "loadings", "factors", "variance", "traits",
-        "discoveries", "terms" or "taxa". `term`, `fdr` and `compare` are as for `discoveries`.
         In a CSV file, text that a spreadsheet would run as a formula gets an apostrophe in front.
+
+        Parameters
+        ----------
+        path
+            The file to write. Its name ends in .csv or .parquet.
+        what
+            "coefficients", "species" (counts, status and taxonomy), "loadings", "factors",
+            "variance", "traits", "discoveries", "terms", "taxa", "partners" or "pairs".
+        species
+            Names, positions, a slice or a mask; by default every species. "partners" and "pairs"
+            need it, and "discoveries", "terms" and "taxa" do not take it.
+        level
+            The level of the intervals, between 0 and 1.
+        overwrite
+            Replace a file at `path`.
+        term
+            For "discoveries" and "taxa", the term to test. For "partners" and "pairs", one part
+            of the associations, as for `covariance`.
+        fdr
+            The false discovery rate, for "discoveries", "terms" and "taxa".
+        compare
+            For "discoveries", two levels of the factor `term`.
+        top
+            For "partners", how many of each sign to list for each species; by default 10.
+
+        Returns
+        -------
+        None
+            The file appears once it is whole.
+
+        Examples
+        --------
+        >>> fit.export("coefficients.parquet")
+        >>> fit.export("partners.csv", "partners", species="species_0", top=3)
+        >>> len(pd.read_csv("partners.csv"))
+        6
         """
         from flair_dask.presenting.export import export
 
@@ -408,7 +729,24 @@ class Fit:
         export(self._stored, path, what, overwrite, given)
 
     def to_arviz(self, species: Selection | None = None) -> Any:
-        """The stored draws of these species, up to 2 GiB, for ArviZ. It needs the `arviz` extra."""
+        """Load the stored posterior draws for ArviZ. It needs the `arviz` extra.
+
+        Parameters
+        ----------
+        species
+            Names, positions, a slice or a mask; by default all. Their draws may take up to 2 GiB.
+
+        Returns
+        -------
+        arviz.InferenceData
+            Its `posterior` has `beta` and `loadings`. With a version of ArviZ that uses
+            `xarray.DataTree` in place of `InferenceData`, it is a `DataTree`.
+
+        Examples
+        --------
+        >>> fit.to_arviz([0, 1]).posterior["beta"].dims
+        ('chain', 'draw', 'species', 'covariate')
+        """
         from flair_dask.presenting.export import to_arviz
 
         return to_arviz(self.posterior.isel(species=as_slice(self._stored.positions(species))))
@@ -421,13 +759,44 @@ class Fit:
         return Plots(self._stored)
 
     def report(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write one self-contained HTML page: summary, warnings, figures and options."""
+        """Write one self-contained HTML page: summary, warnings, figures and options.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        overwrite
+            Replace a file at `path`.
+
+        Returns
+        -------
+        None
+            The file appears once it is whole.
+
+        Examples
+        --------
+        >>> fit.report("report.html")
+        """
         from flair_dask.presenting.report import write_report
 
         write_report(self._stored, path, overwrite)
 
     def summary(self) -> str:
-        """Size, k, convergence, flagged species, the discoveries for each term, and warnings."""
+        """Describe the fit: size, k, convergence, flagged species, discoveries and warnings.
+
+        Returns
+        -------
+        str
+            Text to print.
+
+        Examples
+        --------
+        >>> print(fit.summary())
+        FLAIR fit
+          size     120 samples × 40 species, ...
+          formula  ~ x1 + x2 + (1 | group)
+          ...
+        """
         return printable(summary.as_text(self._stored))
 
     def __repr__(self) -> str:

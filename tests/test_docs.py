@@ -25,8 +25,9 @@ AFTER_THE_TUTORIAL = ["discoveries.md", "figures.md", "prediction.md", "stores.m
 
 
 def test_every_page_with_snippets_is_run():
-    in_the_fault_tests = "object-stores.md"
-    tested = {*SELF_CONTAINED, "tutorial.md", *AFTER_THE_TUTORIAL, in_the_fault_tests}
+    in_the_fault_tests, with_the_docstrings = "object-stores.md", "api.md"
+    tested = {*SELF_CONTAINED, "tutorial.md", *AFTER_THE_TUTORIAL}
+    tested |= {in_the_fault_tests, with_the_docstrings}
     assert set(filter(snippets.runnable, PAGES)) == tested
 
 

@@ -1,5 +1,4 @@
 import ast
-import doctest
 import graphlib
 import subprocess
 import sys
@@ -8,7 +7,6 @@ from pathlib import Path
 import pytest
 
 import flair_dask as fd
-from flair_dask import api
 
 SOURCE = Path(fd.__file__).parent
 # Each layer may import those before it. "" is the loose modules at the top, such as the options.
@@ -96,7 +94,3 @@ def test_help_and_import_load_no_scientific_library():
 
 def test_every_public_name_resolves():
     assert all(getattr(fd, name) for name in fd.__all__)
-
-
-def test_docstring_example():
-    assert doctest.testmod(api) == (0, 3)

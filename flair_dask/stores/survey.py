@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class StoredSurvey:
-    """A finished survey as the rest of the package sees it. `Survey` is its public face."""
+    """A finished survey as the rest of the package sees it. Users get a `Survey`."""
 
     location: Location
     metadata: SurveyMetadata
@@ -61,7 +61,17 @@ class StoredSurvey:
 
 
 class Survey:
-    """A samples × species table of presences in a Zarr store. Members are read on first use."""
+    """A samples × species table of presences in a Zarr store. Members are read on first use.
+
+    `ingest`, `simulate` and `open_survey` return one.
+
+    Examples
+    --------
+    >>> survey.shape
+    (120, 40)
+    >>> list(survey.covariates)
+    ['x1', 'x2', 'group']
+    """
 
     def __init__(self, location: Location) -> None:
         self._location = location
@@ -144,7 +154,20 @@ class Survey:
         return xr.Dataset(arrays, labels)
 
     def summary(self) -> str:
-        """What was read, what was set aside, and what the filters dropped."""
+        """Describe what was read, what was set aside, and what the filters dropped.
+
+        Returns
+        -------
+        str
+            A few lines to print.
+
+        Examples
+        --------
+        >>> print(survey.summary())
+        Survey ...survey.zarr
+          size        120 samples × 40 species
+          ...
+        """
         return printable(StoredSurvey(self._location, self._metadata).summary())
 
     def __repr__(self) -> str:

@@ -77,26 +77,46 @@ def cross_validate(
 ) -> pd.DataFrame:
     """Score held-out predictions, beside a baseline that has the covariates but no factors.
 
-    Each fit gets a table with the held-out part removed, so its start, its priors and its choice
-    of k never see it. Other arguments are as for `fit`.
+    Each fit gets a table with the held-out part removed, so its starting values, its priors and
+    its choice of k never see that part.
 
     Parameters
     ----------
+    table, covariates, formula
+        The survey and the model, as for `fit`.
     k
-        One value, several to compare, or None to let each fit choose.
+        One number of factors, several to compare, or None to let each fit choose.
     holdout
         The share of presences, and of absences, to hide.
     folds, group
         Hold out whole samples instead, and predict them from their covariates alone. Samples
-        with one value in the column `group` share a fold.
+        with one value in the column `group` share a fold. With `group` alone there are five
+        folds, or one for each group if there are fewer.
+    k_max, link, prior, taxonomy, tree, traits, trait_formula, min_presences, options
+        As for `fit`.
+    seed
+        Decides what is held out, and seeds each fit.
     scratch
         A folder for the temporary stores, where the workers of a remote cluster can see them.
+    client, workers, memory_limit, progress
+        As for `fit`.
+    **read_options
+        How to read the table, as for `ingest`.
 
     Returns
     -------
-    A row for each `model`, `k` and `prevalence` class, with `cells`, `presences`, `auc`,
-    `log_loss` and `tjur_r2`. Where folds choose different values of k, their median is given.
-    With group, space or time terms, `groups` says whether the scored samples' are known or new.
+    pandas.DataFrame
+        A row for each `model`, `k` and `prevalence` class, with `cells`, `presences`, `auc`,
+        `log_loss` and `tjur_r2`. Where folds choose different values of k, their median is given.
+        With group, space or time terms, `groups` says whether the scored samples come from known
+        groups or new ones.
+
+    Examples
+    --------
+    >>> scores = fd.cross_validate(survey, formula="~ x1 + x2", k=2)
+    >>> auc = scores.query("prevalence == 'all'").set_index("model")["auc"]
+    >>> print(auc["flair"] > auc["baseline"])
+    True
     """
     asked = list(k) if isinstance(k, Iterable) and not isinstance(k, str) else [k]
     if not asked:

@@ -41,10 +41,10 @@ def simulate(
     overwrite: bool = False,
     progress: bool = True,
 ) -> Survey:
-    """Simulate `n` samples of `p` species, with `k` factors and `q` design columns.
+    """Simulate a survey from the model, and keep the true parameters with it.
 
-    X is an intercept and standard normals named x1, x2, …; `q` is 10 unless the design says
-    otherwise. `survey.truth` gives `beta`, `loadings` and `factors`. The designs are:
+    The design matrix X is an intercept and standard normal covariates named x1, x2, …. With B the
+    coefficients and Λ the loadings, the designs are:
 
     - "main": each entry of B and Λ is 0 or, as often, N(0, 0.5) cut at ±5.
     - "dense": each entry is N(0, 1) cut at ±5.
@@ -52,12 +52,47 @@ def simulate(
     - "repeated": as "main", with each of n/2 sites surveyed twice.
     - "rare": slopes N(0, 0.3²) and loadings N(0, 0.5²). Most species are seen at most twice, and
       a few percent at least 15 times.
-    - "grouped": as "main", in `groups` of equal size (by default n/10), named in `group`.
+    - "grouped": as "main", in groups of equal size, named in the covariate `group`.
     - "spatial": as "main", at random places `east` and `north` in a square of side 100.
 
     In the last two, x1, half of the factors' variance and each species' random effects, of sd 0.7,
-    follow the groups, or fields of range 20. The truth then has `effects`, and `basis @ effects`
-    is their part of z. In "repeated" and "grouped" it has each sample's `site`.
+    follow the groups, or spatial fields of range 20. The truth then has `effects`, and
+    `basis @ effects` is their part of the linear predictor. In "repeated" and "grouped" it has
+    each sample's `site`.
+
+    Parameters
+    ----------
+    n, p
+        The numbers of samples and of species.
+    k
+        The number of factors.
+    q
+        The number of columns of X, the intercept included: 10 unless the design says otherwise.
+    design
+        One of the designs above.
+    groups
+        The number of groups in the "grouped" design; by default n/10.
+    link
+        "logit" or "probit".
+    seed
+        The same seed gives the same survey.
+    out
+        The survey store to write; by default a temporary one that lasts until Python exits.
+    overwrite
+        Replace a survey store at `out`, once the new one is whole.
+    progress
+        Report on standard error.
+
+    Returns
+    -------
+    Survey
+        Its `truth` has `beta`, `loadings` and `factors`.
+
+    Examples
+    --------
+    >>> simulated = fd.simulate(50, 200, k=3, q=2)
+    >>> simulated.truth["loadings"].shape
+    (200, 3)
     """
     check_choice("design", design, DESIGNS)
     check_choice("link", link, LINKS)

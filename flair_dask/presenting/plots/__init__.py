@@ -30,6 +30,12 @@ class Plots:
 
     The figures do not belong to pyplot, so they need no closing. Save one with `savefig`.
     `species` takes names or positions; a note under each figure says which it shows.
+
+    Examples
+    --------
+    >>> figure = fit.plot.responses()
+    >>> title = figure.suptitle("Soil fungi")
+    >>> figure.savefig("fungi.pdf")
     """
 
     def __init__(self, fit: StoredFit) -> None:
@@ -41,16 +47,47 @@ class Plots:
         return self._opened
 
     def discoveries(self, term: str | None = None, *, fdr: float = 0.05) -> Figure:
-        """Each tested species' effect against its evidence, for one `term` or for each."""
+        """Draw each tested species' effect against the evidence for it.
+
+        Parameters
+        ----------
+        term
+            A term of the formula, or one of its columns; by default every term.
+        fdr
+            The false discovery rate within each term.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each term, with the discoveries in colour.
+
+        Examples
+        --------
+        >>> fit.plot.discoveries("x2").savefig("discoveries.png")
+        """
         check_fdr(fdr)
         fit = self._fit
         found = run_tests(fit, hypotheses.chosen(fit, term, None))
         return evidence.draw(fit, evidence.Panels.of(found), fdr)
 
     def responses(self, species: Selection | None = None, *, probability: float = 0.95) -> Figure:
-        """The sign of each response that has at least this posterior `probability`.
+        """Draw the sign of each species' response to each covariate.
 
-        By default of the 500 commonest species, in taxonomic order where there is a taxonomy.
+        Parameters
+        ----------
+        species
+            The species to show; by default the 500 commonest.
+        probability
+            A sign is shown if it has at least this posterior probability.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A row for each species, in taxonomic order where there is a taxonomy.
+
+        Examples
+        --------
+        >>> fit.plot.responses(probability=0.9).savefig("responses.png")
         """
         return responses.draw(self._fit, species, probability)
 
@@ -62,28 +99,77 @@ class Plots:
         level: float = 0.95,
         term: str | None = None,
     ) -> Figure:
-        """Residual correlations, blank where the interval of this `level` holds zero.
+        """Draw the residual correlations between species.
 
-        By default of the 150 commonest species. `order` is "taxonomy", the default where there
-        is one, or "cluster". `term` is as for `Fit.covariance`.
+        Parameters
+        ----------
+        species
+            Up to 1,000 species; by default the 150 commonest.
+        order
+            "taxonomy", the default where there is one, or "cluster".
+        level
+            A cell is blank where its interval of this level includes zero.
+        term
+            One part of the associations, as for `Fit.covariance`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A heat map of species against species.
+
+        Examples
+        --------
+        >>> fit.plot.associations(order="cluster").savefig("associations.png")
         """
         return associations.draw(self._fit, species, order, level, term)
 
     def ordination(
         self, color: str | None = None, *, factors: tuple[int, int] | None = None
     ) -> Figure:
-        """The samples on two `factors`, by default (1, 2), coloured by the covariate `color`.
+        """Draw the samples' scores on two factors.
 
         The factors are uncorrelated with the formula's terms, so look at the other covariates.
+
+        Parameters
+        ----------
+        color
+            The covariate to colour the samples by. It need not be in the formula.
+        factors
+            The two factors to show, counted from 1; by default (1, 2).
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A point for each sample.
+
+        Examples
+        --------
+        >>> fit.plot.ordination("group").savefig("ordination.png")
         """
         return ordination.draw(self._fit, color, factors)
 
     def response_curves(
         self, covariate: str, species: Selection | None = None, *, level: float = 0.95
     ) -> Figure:
-        """The probability of presence along a covariate, with the others at typical values.
+        """Draw the probability of presence along a covariate, with the others at typical values.
 
-        By default of the 6 species whose response to it is clearest.
+        Parameters
+        ----------
+        covariate
+            A covariate that the formula uses.
+        species
+            Up to 30 species; by default the 6 whose response to it is clearest.
+        level
+            The level of the intervals, between 0 and 1.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Each species' curve, with its interval.
+
+        Examples
+        --------
+        >>> fit.plot.response_curves("x2", ["species_6", "species_22"]).savefig("curves.png")
         """
         return curves.draw(self._fit, covariate, species, level)
 
@@ -94,28 +180,110 @@ class Plots:
         *,
         coordinates: tuple[str, str] | None = None,
     ) -> Figure:
-        """Up to 12 species' probabilities over a `grid` of covariates; by default the richness.
+        """Map the expected richness, or some species' probabilities of presence.
 
-        The axes are the columns of the formula's `space`, or the two `coordinates`.
+        Parameters
+        ----------
+        grid
+            A path or a frame with a row for each place: its coordinates and its covariates.
+        species
+            Up to 12 species; by default the richness of all is shown.
+        coordinates
+            The grid's two columns to use as axes; by default those of the formula's `space`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A map of the richness, or one for each species.
+
+        Examples
+        --------
+        >>> places = [(east, north) for east in range(10) for north in range(10)]
+        >>> grid = pd.DataFrame(places, columns=["east", "north"])
+        >>> grid = grid.assign(x1=grid["east"] / 10, x2=grid["north"] / 10)
+        >>> fit.plot.map(grid, coordinates=("east", "north")).savefig("map.png")
         """
         return maps.draw(self._fit, grid, species, coordinates)
 
     def variance(self, species: Selection | None = None) -> Figure:
-        """The shares of `Fit.variance_partition`, by default of the 100 commonest species."""
+        """Draw the shares of `Fit.variance_partition`.
+
+        Parameters
+        ----------
+        species
+            The species to show; by default the 100 commonest.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A stacked bar for each species.
+
+        Examples
+        --------
+        >>> fit.plot.variance().savefig("variance.png")
+        """
         return variance.draw(self._fit, species)
 
     def community(self) -> Figure:
-        """The community's mean response and the spread of species. It needs the pooled prior."""
+        """Draw the community's mean response to each covariate. It needs the pooled prior.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A dot for each mean, and a bar for the spread among species.
+
+        Examples
+        --------
+        >>> fit.plot.community().savefig("community.png")
+        """
         return community.draw(self._fit)
 
     def trait_effects(self, *, level: float = 0.95) -> Figure:
-        """How each trait shifts each response, with intervals of this `level`."""
+        """Draw how each trait shifts the response to each covariate. The fit needs traits.
+
+        Parameters
+        ----------
+        level
+            The level of the intervals, between 0 and 1.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The estimates of `Fit.trait_effects`, with their intervals.
+
+        Examples
+        --------
+        >>> fit.plot.trait_effects(level=0.9).savefig("traits.png")
+        """
         return traits.draw(self._fit, level)
 
     def jic(self) -> Figure:
-        """The criterion that chose k, against k."""
+        """Draw the joint information criterion, which chose the number of factors.
+
+        It needs a fit under the published prior, with k left open.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The criterion against k.
+
+        Examples
+        --------
+        >>> published = fd.fit(survey, formula="~ x2 + group", k_max=5, draws=0)
+        >>> published.plot.jic().savefig("jic.png")
+        """
         return diagnostics.draw_jic(self._fit)
 
     def convergence(self) -> Figure:
-        """The objective and its gain by round, and k where the pooled prior chose it."""
+        """Draw how the fit converged.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The objective and its gain by round, and k where the pooled prior chose it.
+
+        Examples
+        --------
+        >>> fit.plot.convergence().savefig("convergence.png")
+        """
         return diagnostics.draw_convergence(self._fit)
