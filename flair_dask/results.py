@@ -26,12 +26,21 @@ if TYPE_CHECKING:
     from flair_dask.readers.aliases import CovariatesLike, TableLike
 
 
+class _Unasked(float):
+    """A default that can be told from the same number, given on purpose."""
+
+
+_USUAL_FDR = _Unasked(discoveries.FDR)
+
+
 class Fit:
     """A fitted model, from `fit` or `open_fit`.
 
     Its arrays are lazy xarray objects: their values are read when you use them, but their labels,
     such as every species' name, are held in memory. Wherever a method takes `species`, give a
-    name, a position, a list of either, a slice of positions, or a boolean mask.
+    name, a position, a list of either, a slice of positions, or a boolean mask. The name of a taxon
+    that has only one species will do too. A `term` may be named by its covariate or its function,
+    such as "days" for `log(days)`, as long as only one term could be meant.
 
     A `Fit` can be pickled and copied. The copy reads the same store, and has no Dask client.
 
@@ -295,7 +304,8 @@ class Fit:
         """The species that respond, at this false discovery rate within each term.
 
         A species is tested if it has five presences and five absences. The test removes the
-        influence of the prior, so `estimate` is not shrunk as that of `coefficients` is.
+        influence of the prior, so `estimate` is not shrunk as that of `coefficients` is. A term
+        that is part of an interaction is tested by its mean effect over the samples.
 
         Parameters
         ----------
@@ -329,14 +339,18 @@ class Fit:
         Parameters
         ----------
         fdr
-            The false discovery rate at which species are counted as `discovered`.
+            The false discovery rate at which species are counted as `discovered`, and the level
+            at which the community has `changed`.
 
         Returns
         -------
         pandas.DataFrame
             A row for each `term`, with its `width` in columns and the community's `p_value`. The
             counts of species are `tested`, `too_rare` to test, and `discovered`. For a term of one
-            column the last are split into `up` and `down`.
+            column the last are split into `up` and `down`. `changed` says in words what responds,
+            and `explained` is the term's share of the variation in composition. `p_richness`,
+            `p_composition` and `p_species` are the parts of the test. A fit that does not hold
+            its presences has only the last: see `upgrade`.
 
         Examples
         --------
@@ -348,7 +362,13 @@ class Fit:
         return discoveries.terms(self._stored, fdr)
 
     def taxon_responses(
-        self, term: str | None = None, *, rank: str | None = None, fdr: float = 0.05
+        self,
+        term: str | None = None,
+        *,
+        rank: str | None = None,
+        fdr: float = 0.05,
+        compare: tuple[object, object] | None = None,
+        joint: bool = False,
     ) -> pd.DataFrame:
         """The taxa whose mean response differs from that of the other species.
 
@@ -362,12 +382,20 @@ class Fit:
             A rank of the taxonomy; by default family and genus.
         fdr
             The false discovery rate within each rank and column. 1 gives every tested taxon.
+        compare
+            Two levels of the factor `term`. The response is the first minus the second.
+        joint
+            Give a term of several columns one test, with no estimate, in place of a test for each
+            column. The term "season" always gets that.
 
         Returns
         -------
         pandas.DataFrame
             `rank`, `taxon`, `covariate`, its `species`, `presences` and mean `estimate`, and
             its `difference` from the rest with that difference's `sd`, `p_value` and `q_value`.
+            A joint test of a `season` term adds the taxon's `peak_date`, the same as a `peak_day`
+            of the year, and the `season_days` on which its odds are at least half of the peak's.
+            Their 95% limits are `peak_lower`, `peak_upper`, `season_lower` and `season_upper`.
 
         Examples
         --------
@@ -377,7 +405,7 @@ class Fit:
         """
         from flair_dask.analyses.taxon_responses import taxon_responses
 
-        return taxon_responses(self._stored, term, rank, fdr)
+        return taxon_responses(self._stored, term, rank, fdr, compare, joint)
 
     def trait_effects(self, level: float = 0.95) -> pd.DataFrame:
         """How one unit of each trait shifts a species' response to each covariate.
@@ -494,7 +522,12 @@ class Fit:
         return partners(self._stored, species, top, level, term)
 
     def pairs(
-        self, species: Selection, level: float = 0.95, *, term: str | None = None
+        self,
+        species: Selection,
+        level: float = 0.95,
+        *,
+        term: str | None = None,
+        fdr: float | None = None,
     ) -> pd.DataFrame:
         """The residual correlation of every pair among some species, as a table.
 
@@ -506,12 +539,14 @@ class Fit:
             The level of the intervals, between 0 and 1.
         term
             With group, space or time terms, one part of the associations, as for `covariance`.
+        fdr
+            Keep only the pairs that pass at this false discovery rate. 1 keeps all.
 
         Returns
         -------
         pandas.DataFrame
             `species`, `other`, `correlation`, `lower` and `upper`, from the most positive
-            correlation down.
+            correlation down. With `fdr`, also `p_value` and `q_value`.
 
         Examples
         --------
@@ -523,7 +558,7 @@ class Fit:
         """
         from flair_dask.analyses.associations import pairs
 
-        return pairs(self._stored, species, level, term)
+        return pairs(self._stored, species, level, term, fdr)
 
     def variance_partition(self) -> "xr.DataArray":
         """Split the variance of each species' linear predictor among the terms and the factors.
@@ -676,9 +711,11 @@ class Fit:
         level: float = 0.95,
         overwrite: bool = False,
         term: str | None = None,
-        fdr: float = 0.05,
+        fdr: float = _USUAL_FDR,
         compare: tuple[object, object] | None = None,
         top: int | None = None,
+        rank: str | None = None,
+        joint: bool = False,
     ) -> None:
         """Write a table of results to a file, without holding all of it in memory.
 
@@ -690,7 +727,8 @@ class Fit:
             The file to write. Its name ends in .csv or .parquet.
         what
             "coefficients", "species" (counts, status and taxonomy), "loadings", "factors",
-            "variance", "traits", "discoveries", "terms", "taxa", "partners" or "pairs".
+            "variance", "traits", "discoveries", "terms", "taxa", "partners", "pairs" or "edges".
+            The last is a network for Cytoscape or igraph, by default of the 150 commonest species.
         species
             Names, positions, a slice or a mask; by default every species. "partners" and "pairs"
             need it, and "discoveries", "terms" and "taxa" do not take it.
@@ -699,14 +737,17 @@ class Fit:
         overwrite
             Replace a file at `path`.
         term
-            For "discoveries" and "taxa", the term to test. For "partners" and "pairs", one part
-            of the associations, as for `covariance`.
+            For "discoveries" and "taxa", the term to test. For "partners", "pairs" and "edges",
+            one part of the associations, as for `covariance`.
         fdr
-            The false discovery rate, for "discoveries", "terms" and "taxa".
+            The false discovery rate, for "discoveries", "terms", "taxa" and "edges". Only if it is
+            given does it apply to "pairs".
         compare
-            For "discoveries", two levels of the factor `term`.
+            For "discoveries" and "taxa", two levels of the factor `term`.
         top
             For "partners", how many of each sign to list for each species; by default 10.
+        rank, joint
+            For "taxa", as for `taxon_responses`.
 
         Returns
         -------
@@ -722,10 +763,11 @@ class Fit:
         """
         from flair_dask.presenting.export import export
 
-        options = {"species": species, "term": term, "compare": compare, "top": top}
+        options = {"species": species, "term": term, "compare": compare, "top": top, "rank": rank}
         given: dict[str, Any] = {name: each for name, each in options.items() if each is not None}
         given |= {"level": level} if level != 0.95 else {}
-        given |= {"fdr": fdr} if fdr != discoveries.FDR else {}
+        given |= {} if fdr is _USUAL_FDR else {"fdr": fdr}
+        given |= {"joint": True} if joint else {}
         export(self._stored, path, what, overwrite, given)
 
     def to_arviz(self, species: Selection | None = None) -> Any:

@@ -1,5 +1,6 @@
 """Which species occur together, beyond what the covariates explain."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -10,11 +11,15 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from flair_dask.analyses.blocks import Block, reduce_species
+from flair_dask.analyses.discoveries import FDR, check_fdr
+from flair_dask.analyses.selection import commonest
 from flair_dask.analyses.stored import Selection, StoredFit, as_slice
+from flair_dask.analyses.taxon_names import lowest_taxa
 from flair_dask.errors import FlairError, listing
 from flair_dask.kernels.inference import associations
 from flair_dask.kernels.inference.associations import Interval, Side
 from flair_dask.kernels.inference.draws import root_of
+from flair_dask.kernels.inference.hypotheses import q_values
 from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.pooled.latent_scale import Scale
 from flair_dask.options import check_between, check_whole
@@ -26,6 +31,7 @@ PAIRS_AT_ONCE = 2**19
 # Two names, a correlation and its limits, and the matrix that they are taken from.
 BYTES_PER_LISTED_PAIR = 64
 WITHIN = "within"
+NETWORK_SPECIES = 150
 
 
 def matrix(
@@ -57,15 +63,60 @@ def matrix(
 
 
 def pairs(
-    fit: StoredFit, species: Selection, level: float = 0.95, term: str | None = None
+    fit: StoredFit,
+    species: Selection,
+    level: float = 0.95,
+    term: str | None = None,
+    fdr: float | None = None,
 ) -> pd.DataFrame:
+    if fdr is not None:
+        check_fdr(fdr)
     positions = pd.unique(fit.positions(species))
     _check_size(len(positions), BYTES_PER_LISTED_PAIR)
     dense = matrix(fit, positions, level, scaled=True, term=term)
     first, second = np.triu_indices(len(positions), 1)
     names = dense["species"].to_numpy()
     values = Interval(*(dense[name].to_numpy()[first, second] for name in Interval._fields))
-    return _listed(names[first], names[second], values)
+    if fdr is None:
+        return _listed(names[first], names[second], values)
+    p_values, q = pair_tests(fit, positions, term)
+    kept = q <= fdr
+    values, tests = Interval(*(each[kept] for each in values)), (p_values[kept], q[kept])
+    return _listed(names[first[kept]], names[second[kept]], values, *tests)
+
+
+def pair_tests(
+    fit: StoredFit, positions: np.ndarray, term: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The p-value and the q-value of every pair, in the order of `numpy.triu_indices`."""
+    part, count = _Part.of(fit, term), len(positions)
+    side, parts = part.side(as_slice(positions)), []
+    for rows in spans(count, max(PAIRS_AT_ONCE // count, 1)):
+        is_later = np.arange(count) > np.r_[rows][:, None]
+        parts.append(associations.p_values(side[rows], side, part.shared)[is_later])
+    p_values = np.concatenate(parts)
+    return p_values, q_values(p_values)
+
+
+def edges(
+    fit: StoredFit,
+    species: Selection | None = None,
+    level: float = 0.95,
+    term: str | None = None,
+    fdr: float = FDR,
+) -> pd.DataFrame:
+    """`pairs`, under the names that Cytoscape and igraph look for. A weight must be positive."""
+    positions = commonest(fit, NETWORK_SPECIES) if species is None else fit.positions(species)
+    table = pairs(fit, positions, level, term, fdr)
+    table = table.rename(columns={"species": "source", "other": "target"})
+    table.insert(2, "interaction", np.where(table["correlation"] > 0, "positive", "negative"))
+    table.insert(3, "weight", table["correlation"].abs())
+    if fit.metadata.ranks:
+        taxa = dict(zip(fit.names(positions), lowest_taxa(fit, positions), strict=True))
+        table = table.assign(
+            **{f"{end}_taxon": table[end].map(taxa) for end in ("source", "target")}
+        )
+    return table
 
 
 def partners(
@@ -108,8 +159,11 @@ def _extremes(top: int, *candidates: _Candidates) -> _Candidates:
     return positions[kept], values[kept]
 
 
-def _listed(species: np.ndarray, other: np.ndarray, values: Interval) -> pd.DataFrame:
+def _listed(
+    species: np.ndarray, other: np.ndarray, values: Interval, *tests: np.ndarray
+) -> pd.DataFrame:
     columns = {"correlation": values.mean, "lower": values.lower, "upper": values.upper}
+    columns |= dict(zip(("p_value", "q_value"), tests, strict=False))
     frame = pd.DataFrame({"species": species, "other": other, **columns})
     return frame.sort_values("correlation", ascending=False, ignore_index=True)
 
@@ -135,6 +189,10 @@ class _Part:
         if not facts:
             raise FlairError("This fit has no group, space or time terms. Leave out term.")
         numbers = {WITHIN: NOISE} | {each.name: number for number, each in enumerate(facts.terms)}
+        # "trap" for "site:trap", and "space" or "east" for "space(east, north)".
+        meant = [name for name in numbers if term in re.split(r"[(), ]+", name.split(":")[-1])]
+        if term not in numbers and len(meant) == 1:
+            term = meant[0]
         if term not in numbers:
             raise FlairError(f"term must be one of {listing(numbers, 10)}, not {term!r}.")
         mine = np.array([each.term == numbers[term] for each in facts.components])

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from flair_dask.analyses.stored import StoredFit, as_slice
-from flair_dask.runtime.graph import Executor, Item, Result
+from flair_dask.runtime.graph import FAN_IN, Executor, Item, Result
 from flair_dask.stores.arrays import spans
 from flair_dask.stores.location import Location
 
@@ -78,17 +78,22 @@ def reduce_species(
     positions: np.ndarray | None = None,
     carried: Iterable[Any] | None = None,
     at_once: int = BLOCKS_PER_GRAPH,
+    fan_in: int = FAN_IN,
 ) -> Result:
     """The blocks' results, with neighbours combined. `carried` has an item for each block.
 
-    `at_once` decides the order of the sums, so it may depend on the fit and on nothing else.
+    `at_once` and `fan_in` bound the results that are held. They decide the order of the sums, so
+    they may depend on the fit and on nothing else.
     """
     pieces, task = _pieces(fit, positions, carried), partial(_combined, combine=combine)
     with _executor(fit, pieces.count) as executor:
         graphs = pieces.graphs(at_once)
         return reduce(
             combine,
-            (executor.reduce(name, task, (fit, function), runs, combine) for runs in graphs),
+            (
+                executor.reduce(name, task, (fit, function), runs, combine, fan_in)
+                for runs in graphs
+            ),
         )
 
 

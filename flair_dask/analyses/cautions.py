@@ -1,6 +1,7 @@
 """Warnings about a fit. Each says what to do."""
 
 from flair_dask.analyses.stored import StoredFit
+from flair_dask.stores import fit_schema
 
 FEW_SPECIES = 200
 FEW_SAMPLES_PER_PARAMETER = 10
@@ -25,6 +26,12 @@ def fitting_cautions(fit: StoredFit) -> list[str]:
 def all_cautions(fit: StoredFit) -> list[str]:
     cautions = fitting_cautions(fit) + fit.metadata.cautions
     cautions += fit.prior.cautions(fit.metadata)
+    if fit.q > 1 and not fit.has(fit_schema.Y):
+        cautions.append(
+            "The community's p-values are Simes' test, which sees one strong species but misses "
+            "many weak responses and a change in richness. The full test needs the presences. "
+            + fit.how_to_get_presences
+        )
     if fit.p <= FEW_SPECIES and fit.settings.calibration == "entrywise":
         cautions.append(
             f"With {fit.p} species the factors are themselves uncertain, and intervals for "

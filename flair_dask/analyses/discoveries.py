@@ -7,13 +7,18 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.analyses import hypotheses
+from flair_dask.analyses.community import community_responses
+from flair_dask.analyses.hypotheses import Levels
 from flair_dask.analyses.species_tests import RESULT, Results, run_tests
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.analyses.taxon_names import lowest_taxa, with_ranks
 from flair_dask.errors import FlairError
 
 FDR = 0.05
-Levels = tuple[object, object]
+TERM_COLUMNS = [
+    *("term", "width", "tested", "too_rare", "discovered", "up", "down", "p_value"),
+    *("changed", "explained", "p_richness", "p_composition", "p_species"),
+]
 
 
 def check_fdr(fdr: float) -> None:
@@ -62,23 +67,20 @@ def terms(fit: StoredFit, fdr: float = FDR) -> pd.DataFrame:
 
 def count_by_term(fit: StoredFit, found: list[Results], fdr: float) -> pd.DataFrame:
     """The smallest q-value is Simes' test that no species responds."""
-    rows = []
-    for results in found:
-        counts, p_value = np.zeros(3, int), np.nan
+    names, rows = [results.hypothesis.name for results in found], []
+    for results, community in zip(found, community_responses(fit, names), strict=True):
+        counts, simes = np.zeros(3, int), np.nan
         for part in results:
             chosen = part["estimate"][part["q_value"] <= fdr]
             counts += len(chosen), (chosen > 0).sum(), (chosen < 0).sum()
-            p_value = np.fmin(p_value, part["q_value"].min())
+            simes = np.fmin(simes, part["q_value"].min())
         hypothesis, (discovered, *signs) = results.hypothesis, counts.tolist()
-        sizes = (len(hypothesis.columns), results.count, fit.p - results.count)
         rows.append(
             (
-                hypothesis.name,
-                *sizes,
-                discovered,
-                *([None] * 2 if hypothesis.is_joint else signs),
-                p_value,
+                *(hypothesis.name, hypothesis.size, results.count, fit.p - results.count),
+                *(discovered, *([None] * 2 if hypothesis.is_joint else signs)),
+                *(community.p_value(simes), community.changed(simes, fdr), community.explained),
+                *(community.richness, community.composition, simes),
             )
         )
-    names = ["term", "width", "tested", "too_rare", "discovered", "up", "down", "p_value"]
-    return pd.DataFrame(rows, columns=names).astype({"up": "Int64", "down": "Int64"})
+    return pd.DataFrame(rows, columns=TERM_COLUMNS).astype({"up": "Int64", "down": "Int64"})

@@ -9,7 +9,8 @@ from flair_dask.analyses.hypotheses import Hypothesis
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.errors import FlairError
 from flair_dask.kernels.inference.hypotheses import PosteriorAndPrior, wald_p_values
-from flair_dask.stores import survey_schema
+from flair_dask.kernels.inference.status import Status
+from flair_dask.stores import fit_schema, survey_schema
 
 # A species is tested if it has this many presences, and as many absences.
 FEWEST_PRESENCES = 5
@@ -37,10 +38,13 @@ def check_testable(fit: StoredFit) -> None:
 
 
 def rarer_counts(block: Block) -> np.ndarray:
-    """The fewer of each species' presences and absences."""
+    """The fewer of each species' presences and absences, or 0 if it must not be tested."""
     tallies = (survey_schema.PRESENCES, survey_schema.OBSERVED)
     presences, observed = (block.fit[each][block.species] for each in tallies)
-    return np.minimum(presences, observed - presences)
+    rarer = np.minimum(presences, observed - presences)
+    if block.fit.prior.averages_over_species:
+        rarer[block.fit[fit_schema.STATUS][block.species] == Status.NOT_CONVERGED] = 0
+    return rarer
 
 
 def evidence(block: Block, rows: np.ndarray, hypotheses: list[Hypothesis]) -> list[Evidence]:
@@ -49,8 +53,12 @@ def evidence(block: Block, rows: np.ndarray, hypotheses: list[Hypothesis]) -> li
         Evidence(np.empty((len(rows), each.size)), np.empty((len(rows), each.size, each.size)))
         for each in hypotheses
     ]
+    # Before format 3, a pooled fit could end with a V_j that belonged to an earlier prior.
+    may_be_stale = block.fit.prior.averages_over_species and block.fit.metadata.format_version < 3
     for batch, species in block.fit.against_priors(block.positions[rows], ENTRIES_AT_ONCE):
         posterior = PosteriorAndPrior.of(*species, block.fit.layout.fixed)
+        if may_be_stale:
+            posterior = posterior.without_stale()
         for whole, hypothesis in zip(found, hypotheses, strict=True):
             whole.estimate[batch], whole.covariance[batch] = Evidence.of(posterior, hypothesis)
     return found

@@ -23,7 +23,7 @@ class Findings:
         """None if the fit has nothing that can be tested."""
         if fit.prior.why_untestable(fit.metadata) or not (terms := hypotheses.of_terms(fit)):
             return None
-        kept = KeptEvidence(hypotheses.by_column(fit, terms)) if fit.metadata.ranks else None
+        kept = KeptEvidence(terms) if fit.metadata.ranks else None
         results, taxa = run_tests(fit, terms, kept), None
         if kept and results[0].count:
             ranks = taxon_responses.chosen_ranks(fit, None)

@@ -1,28 +1,33 @@
-"""What can be tested in a fit: a term, one of its columns, or two levels of a factor."""
+"""What can be tested in a fit: a term, one of its columns, or two levels of a factor.
+
+Where terms interact, all that they are made of lose their prior in a test. Otherwise the result
+would depend on which level is the reference, and on where a covariate has its zero.
+"""
 
 from collections.abc import Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
+from flair_dask.analyses import formula_terms
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.errors import FlairError, listing
+
+Levels = tuple[object, object]
 
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
     """That the `contrasts` of the standardised coefficients `columns` are all 0.
 
-    A single contrast is in the user's units.
+    The contrasts are in the user's units. Estimates e of them add eᵀ `spread` e to z's variance.
     """
 
     name: str
     columns: list[int]
     contrasts: np.ndarray
-
-    @classmethod
-    def of_columns(cls, fit: StoredFit, name: str, columns: list[int]) -> "Hypothesis":
-        return cls(name, columns, np.diag(1 / np.array(fit.encoding.scale)[columns]))
+    spread: np.ndarray
 
     @property
     def size(self) -> int:
@@ -39,36 +44,89 @@ class Hypothesis:
 
 def of_terms(fit: StoredFit) -> list[Hypothesis]:
     """The intercept is no response."""
-    return [Hypothesis.of_columns(fit, *term) for term in list(fit.encoding.terms.items())[1:]]
+    return [_of_term(fit, term) for term in list(fit.encoding.terms)[1:]]
 
 
 def by_column(fit: StoredFit, tested: list[Hypothesis]) -> list[Hypothesis]:
-    """One for each of their columns, under its name."""
-    names = fit.encoding.columns
+    """A hypothesis for each column of these terms, under the column's name."""
+    terms, names = fit.encoding.terms, fit.encoding.columns
     return [
-        each if each.name == names[column] else Hypothesis.of_columns(fit, names[column], [column])
+        single
         for each in tested
-        for column in each.columns
+        for single in (
+            [_of_column(fit, each.name, names[column]) for column in terms[each.name]]
+            if each.name in terms
+            else [each]
+        )
     ]
 
 
-def chosen(
-    fit: StoredFit, term: str | None, compare: tuple[object, object] | None
-) -> list[Hypothesis]:
-    terms, columns = of_terms(fit), fit.encoding.columns
+def chosen(fit: StoredFit, term: str | None, compare: Levels | None) -> list[Hypothesis]:
     if compare is not None:
         return [_comparison(fit, term, compare)]
     if term is None:
-        return terms
-    if found := [each for each in terms if term in (each.name, each.name.strip("`"))]:
-        return found
+        return of_terms(fit)
+    terms, columns = list(fit.encoding.terms)[1:], fit.encoding.columns
+    if found := [name for name in terms if term in (name, name.strip("`"))]:
+        return [_of_term(fit, name) for name in found]
     if term in columns[1:]:
-        return [Hypothesis.of_columns(fit, term, [columns.index(term)])]
-    remedy = f"Name one of {listing((each.name for each in terms), 20)}" if terms else "Fit again"
+        (owner,) = (name for name in terms if columns.index(term) in fit.encoding.terms[name])
+        return [_of_column(fit, owner, term)]
+    if len(found := formula_terms.called(fit, str(term))) == 1:
+        return [_of_term(fit, found[0])]
+    if found:
+        raise FlairError(f"{term!r} could mean {listing(found, 20)}. Name one of those.")
+    remedy = f"Name one of {listing(terms, 20)}" if terms else "Fit again"
     raise FlairError(f"The formula has no fixed term {term!r} to test. {remedy}.")
 
 
-def _comparison(fit: StoredFit, term: str | None, levels: tuple[object, object]) -> Hypothesis:
+def _columns_of(fit: StoredFit, terms: list[str]) -> list[int]:
+    return [column for term in terms for column in fit.encoding.terms[term]]
+
+
+def _of_term(fit: StoredFit, term: str) -> Hypothesis:
+    """A term that is part of interactions is tested by its mean effect over the samples."""
+    own, interactions = fit.encoding.terms[term], formula_terms.containing(fit, term)
+    contrasts, scale = np.eye(fit.q)[own], np.array(fit.encoding.scale)[own]
+    if interactions:
+        shared = _columns_of(fit, interactions)
+        contrasts[:, shared] = _mean_slopes(fit, term)[:, shared]
+    columns = _columns_of(fit, formula_terms.within(fit, [term, *interactions]))
+    spread = fit.design_covariance[np.ix_(own, own)] * np.outer(scale, scale)
+    return Hypothesis(term, columns, contrasts[:, columns] / scale[:, None], spread)
+
+
+def _of_column(fit: StoredFit, term: str, name: str) -> Hypothesis:
+    whole, column = _of_term(fit, term), fit.encoding.columns.index(name)
+    row = [fit.encoding.terms[term].index(column)]
+    single = Hypothesis(name, whole.columns, whole.contrasts[row], whole.spread[np.ix_(row, row)])
+    if whole.columns == fit.encoding.terms[term]:  # no interaction: the other columns keep theirs
+        return replace(single, columns=[column], contrasts=single.contrasts[:, row])
+    return single
+
+
+def _mean_slopes(fit: StoredFit, term: str) -> np.ndarray:
+    """How the mean of each design column moves with each of the term's own.
+
+    All samples get one sample's values of the term's covariates, for as many as tell them apart.
+    """
+    design, variables = fit.design, formula_terms.variables_of(fit, term)
+    parts = [0, *_columns_of(fit, formula_terms.within(fit, [term]))]
+    samples = linalg.qr(fit.x[:, parts].T, mode="r", pivoting=True)[1][: len(parts)]
+    settings = (design.covariates[variables].iloc[[i] * fit.n] for i in samples)
+    means = np.array(
+        [
+            design.encode(
+                design.covariates.assign(**{name: each[name].array for name in each})
+            ).mean(0)
+            for each in settings
+        ]
+    )
+    slopes = np.linalg.solve(means[:, parts], means)
+    return slopes[[parts.index(column) for column in fit.encoding.terms[term]]]
+
+
+def _comparison(fit: StoredFit, term: str | None, levels: Levels) -> Hypothesis:
     """Where the factor interacts with others, this is the mean difference over the samples."""
     design = fit.design
     names = [name for name in design.variables if term in (name, f"C({name})", f"factor({name})")]
@@ -86,7 +144,8 @@ def _comparison(fit: StoredFit, term: str | None, levels: tuple[object, object])
         raise FlairError(
             f"{levels[0]!r} and {levels[1]!r} do not differ in the design. Name two levels."
         )
-    # Whole terms lose their prior, so that the result does not depend on the reference level.
-    moved = [each for each in design.terms.values() if (np.abs(difference[each]) > 1e-9).any()]
-    columns = [column for each in moved for column in each]
-    return Hypothesis(f"{names[0]}: {levels[0]} vs {levels[1]}", columns, difference[None, columns])
+    moved = [name for name, each in design.terms.items() if np.abs(first - second)[:, each].any()]
+    columns = _columns_of(fit, formula_terms.within(fit, moved))
+    spread = difference @ fit.design_covariance @ difference / (difference @ difference) ** 2
+    name = f"{names[0]}: {levels[0]} vs {levels[1]}"
+    return Hypothesis(name, columns, difference[None, columns], np.array([[spread]]))

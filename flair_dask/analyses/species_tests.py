@@ -137,7 +137,9 @@ def _test_block(
     for number, hypothesis in enumerate(to_keep):
         for field, values in zip(evidence_in(kept, number), found[hypothesis], strict=True):
             field[...] = values
-    return _Tested(results, kept, [meta_analysis.Moments.of(*found[each]) for each in to_keep])
+    return _Tested(
+        results, kept, [meta_analysis.Moments.of(*found[each], each.spread) for each in to_keep]
+    )
 
 
 def _fill(
@@ -148,8 +150,8 @@ def _fill(
     loadings: np.ndarray,
 ) -> None:
     covariance, results["p_value"] = wald_test(fit, hypothesis, found, loadings)
-    standard = found.estimate @ np.linalg.pinv(hypothesis.of_all_columns(fit.q)).T
-    results["size"] = np.sqrt(np.einsum("ja,ja->j", standard @ fit.design_covariance, standard))
+    variance = np.einsum("ja,ja->j", found.estimate @ hypothesis.spread, found.estimate)
+    results["size"] = np.sqrt(variance.clip(0))
     if hypothesis.is_joint:
         results["estimate"] = results["sd"] = np.nan
     else:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from flair_dask.analyses.lineages import members
 from flair_dask.errors import FlairError, listing
 from flair_dask.fitting.priors import PRIORS
 from flair_dask.kernels.numerics import packed
@@ -223,12 +224,29 @@ class StoredFit:
             found[hits[hits >= 0]] = chunk.start + np.flatnonzero(hits >= 0)
         return found[codes]
 
+    def _find_by_taxon(self, names: np.ndarray) -> np.ndarray:
+        """The position of each taxon's one species, or −1."""
+        (codes, taxa), taxonomy = pd.factorize(pd.Index(names)), self[survey_schema.TAXONOMY]
+        found = np.full(len(taxa), -1)
+        for chunk in spans(self.p, taxonomy.chunks[0]):
+            for taxon, row in members(self.metadata.ranks, taxonomy[chunk], taxa):
+                if found[taxon] >= 0:
+                    some = self.names(np.array([found[taxon], chunk.start + row]))
+                    raise FlairError(
+                        f"The taxon {taxa[taxon]!r} has several species, such as {listing(some)}. "
+                        "Name the one that you mean; 'export --what species' lists them all."
+                    )
+                found[taxon] = chunk.start + row
+        return found[codes]
+
     def positions(self, species: Selection | None) -> np.ndarray:
         index = self._listed(slice(None) if species is None else species)
         if not len(index):
             raise FlairError("No species were chosen. Give at least one name or position.")
         if index.dtype == object and all(isinstance(name, str) for name in index):
             found = self.find(index)
+            if (found < 0).any() and self.metadata.ranks:
+                found[found < 0] = self._find_by_taxon(index[found < 0])
             if (found < 0).any():
                 raise FlairError(
                     f"The fit has no species {listing(index[found < 0])}. Its names look like "

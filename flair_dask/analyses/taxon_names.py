@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.analyses.blocks import map_items
+from flair_dask.analyses.lineages import lowest_named
 from flair_dask.analyses.stored import Labels, StoredFit
 
 SPECIES_PER_TASK = 2**17
@@ -22,15 +23,7 @@ def _read_labels(fit: StoredFit, positions: np.ndarray) -> Labels:
 
 
 def lowest_taxa(fit: StoredFit, positions: np.ndarray) -> np.ndarray:
-    """Each species' lowest named taxon. An epithet says nothing alone, so it follows its genus."""
-    ranks, lowest = fit.metadata.ranks, pd.Series("", range(len(positions)), dtype=object)
-    for rank, names in zip(ranks, fit.lineages(positions).T, strict=True):
-        names = pd.Series(names, dtype=object)
-        if rank == "species":
-            is_epithet = names.str[:1].str.islower().astype(bool)
-            names = names.mask(is_epithet, (lowest + " " + names).str.lstrip())
-        lowest = lowest.mask(names != "", names)
-    return lowest.to_numpy(object)
+    return lowest_named(fit.metadata.ranks, fit.lineages(positions))
 
 
 def with_ranks(fit: StoredFit, table: pd.DataFrame, positions: np.ndarray) -> pd.DataFrame:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from flair_dask.analyses import hypotheses
+from flair_dask.analyses import hypotheses, seasons
 from flair_dask.analyses.blocks import Block, blocks_within_memory, reduce_species
 from flair_dask.analyses.discoveries import FDR, check_fdr
 from flair_dask.analyses.evidence import (
@@ -22,7 +22,7 @@ from flair_dask.analyses.evidence import (
     rarer_counts,
     wald_test,
 )
-from flair_dask.analyses.hypotheses import Hypothesis
+from flair_dask.analyses.hypotheses import Hypothesis, Levels
 from flair_dask.analyses.species_tests import KeptEvidence, evidence_in, run_tests
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.errors import FlairError, listing
@@ -39,11 +39,17 @@ COLUMNS = [
 
 
 def taxon_responses(
-    fit: StoredFit, term: str | None = None, rank: str | None = None, fdr: float = FDR
+    fit: StoredFit,
+    term: str | None = None,
+    rank: str | None = None,
+    fdr: float = FDR,
+    compare: Levels | None = None,
+    joint: bool = False,
 ) -> pd.DataFrame:
     check_fdr(fdr)
-    ranks = chosen_ranks(fit, rank)
-    kept = KeptEvidence(hypotheses.by_column(fit, hypotheses.chosen(fit, term, None)))
+    ranks, tested = chosen_ranks(fit, rank), hypotheses.chosen(fit, term, compare)
+    # A harmonic says nothing by itself, so whoever asks for "season" gets the curve's test.
+    kept = KeptEvidence(tested if joint or term == "season" else hypotheses.by_column(fit, tested))
     if kept.hypotheses:
         run_tests(fit, [], kept)
     return from_evidence(fit, kept, ranks, fdr)
@@ -63,7 +69,10 @@ def from_evidence(fit: StoredFit, kept: KeptEvidence, ranks: list[str], fdr: flo
     """`kept` has the common species' evidence. That of the rare ones is found here."""
     if not kept.hypotheses:
         return pd.DataFrame(columns=COLUMNS)
-    among = [moments.variance_among_species() for moments in kept.moments]
+    among = [
+        moments.variance_among_species() * np.linalg.inv(each.spread)
+        for moments, each in zip(kept.moments, kept.hypotheses, strict=True)
+    ]
     task = partial(_sum_block, kept.hypotheses, among, ranks)
     at_once = blocks_within_memory(fit, 2 * kept.record.itemsize)  # a graph is copied as it is sent
     by_rank = reduce_species(fit, "taxa", task, _add, carried=kept, at_once=at_once)
@@ -72,7 +81,8 @@ def from_evidence(fit: StoredFit, kept: KeptEvidence, ranks: list[str], fdr: flo
         for rank, taxa in zip(ranks, by_rank, strict=True)
         for hypothesis, columns in zip(kept.hypotheses, _columns(fit, kept.hypotheses), strict=True)
     ]
-    table = pd.concat(frames, ignore_index=True)[COLUMNS]
+    table = pd.concat(frames, ignore_index=True)
+    table = table[COLUMNS + [name for name in seasons.COLUMNS if name in table]]
     return table.sort_values("p_value", kind="stable", ignore_index=True)
 
 
@@ -107,7 +117,7 @@ def _add(first: list[_TaxonSums], second: list[_TaxonSums]) -> list[_TaxonSums]:
 
 
 def _sum_block(
-    tested: list[Hypothesis], among: list[float], ranks: list[str], block: Block
+    tested: list[Hypothesis], among: list[np.ndarray], ranks: list[str], block: Block
 ) -> list[_TaxonSums]:
     fit, rarer = block.fit, rarer_counts(block)
     rare = np.flatnonzero((rarer > 0) & (rarer < FEWEST_PRESENCES))
@@ -143,4 +153,10 @@ def _compare(
     }
     is_found = table["q_value"] <= fdr
     found = pd.DataFrame({name: values[is_found] for name, values in table.items()})
+    if hypothesis.is_joint:
+        found[["estimate", "difference", "sd"]] = np.nan
+    if season := seasons.Season.of(fit, hypothesis.name):
+        mean = Evidence(inside.estimate[is_found], inside.covariance[is_found])
+        covariance = wald_test(fit, hypothesis, mean, inside.loadings[is_found])[0]
+        found = found.join(season.describe(mean.estimate, covariance))
     return found.assign(covariate=hypothesis.name)

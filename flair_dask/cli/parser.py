@@ -233,6 +233,8 @@ def _export(parser: Parser) -> None:
         metavar="LEVEL",
         help="test the first level of --term against the second",
     )
+    add("--rank", help="for taxa, the rank (family and genus)")
+    add("--joint", action="store_true", help="for taxa, one test for all of a term's columns")
     add("--top", type=int, help="partners of each sign, for each of --species (10)")
 
 

@@ -1,5 +1,7 @@
 """Noticing a column by which the samples' scores cluster, although the formula ignores it."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -12,6 +14,12 @@ from flair_dask.model.tokens import quoted
 LEAST_SHARE = 0.05
 LARGEST_P_VALUE = 1e-5
 FEWEST_GROUPS = 5
+_LABEL_NAME = re.compile(
+    r"(^|[\W_])(site|plot|trap|subject|host|house|batch|plate|run|block|group|id|code)$|ID$|Id$"
+)
+_QUANTITY_NAME = re.compile(
+    r"reads|count|depth|size|total|mass|elev|temp|(^|[\W_])(age|days|n)($|[\W_])", re.IGNORECASE
+)
 
 
 def ignored_groups(design: Design, scores: np.ndarray) -> list[str]:
@@ -19,9 +27,8 @@ def ignored_groups(design: Design, scores: np.ndarray) -> list[str]:
     found = {}
     for name, column in design.covariates.drop(columns=design.all_variables).items():
         codes = pd.factorize(column)[0]
-        is_label = column.dtype.kind != "f" or (column.dropna() % 1 == 0).all()
         if (
-            is_label
+            _can_group(column)
             and name != DEPTH
             and scores.any()
             and 2 <= codes.max() + 1 <= 0.7 * (codes >= 0).sum()
@@ -36,19 +43,39 @@ def ignored_groups(design: Design, scores: np.ndarray) -> list[str]:
                 x = np.column_stack([x, np.polynomial.legendre.legvander(2 * ranks - 1, degree)])
             share, p_value = _clustering(codes[known], x, scores[known])
             if share > LEAST_SHARE and p_value < LARGEST_P_VALUE:
-                # A number that repeats is as often a measurement of the group as its label.
-                found[str(name)] = (column.dtype.kind not in "iuf", share, codes.max() + 1)
+                is_text = column.dtype.kind not in "iuf"
+                found[str(name)] = (is_text, is_text or _is_code(column), share, codes.max() + 1)
     if not found:
         return []
     best, *others = sorted(found, key=found.__getitem__, reverse=True)
-    _, share, count = found[best]
+    _, is_label, share, count = found[best]
     term = f"(1 | {quoted(best)})" if count >= FEWEST_GROUPS else quoted(best)
+    remedy = f"Add + {term} to the formula."
+    if not is_label:
+        remedy = (
+            "It looks like a measurement. If it was made once for each site or subject, add "
+            "(1 | site), with the column that names those."
+        )
     return [
         f"Samples with the same {best!r} are alike ({share:.0%} of the scores' variance), but the "
-        f"formula ignores it, so intervals can be far too short. Add + {term} to the formula."
+        f"formula ignores it, so intervals can be far too short. {remedy}"
         + f" They also cluster by {listing(others, 3)}."
         * bool(others)
     ]
+
+
+def _can_group(column: pd.Series) -> bool:
+    """Numbers of which many occur once, as read counts do, repeat only by chance or by rounding."""
+    if column.dtype.kind not in "iuf" or _LABEL_NAME.search(str(column.name)):
+        return True
+    return bool((column.dropna() % 1 == 0).all() and (column.value_counts() == 1).mean() <= 1 / 3)
+
+
+def _is_code(column: pd.Series) -> bool:
+    """Whether whole numbers are named as labels are, or run on with few gaps as codes do."""
+    if _LABEL_NAME.search(name := str(column.name)):
+        return True
+    return not _QUANTITY_NAME.search(name) and np.ptp(column.dropna()) < 4 * column.nunique()
 
 
 def _clustering(codes: np.ndarray, x: np.ndarray, scores: np.ndarray) -> tuple[float, float]:

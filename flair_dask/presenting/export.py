@@ -15,6 +15,7 @@ import pyarrow.parquet
 import xarray as xr
 from dask.utils import format_bytes
 
+from flair_dask.analyses.discoveries import FDR
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.errors import FlairError, import_extra
 from flair_dask.options import check_choice
@@ -36,7 +37,8 @@ def export(
     module, name = TABLES[what].function.split(".")
     table = getattr(import_module(f"flair_dask.analyses.{module}"), name)
     takes = inspect.signature(table).parameters
-    for option in options.keys() - {*takes, *TABLES[what].ignores}:
+    harmless = {"fdr"} if options.get("fdr") == FDR else set()
+    for option in options.keys() - {*takes, *TABLES[what].ignores, *harmless}:
         raise FlairError(f"--{option} does not go with --what {what}. Leave it out.")
     for option, parameter in list(takes.items())[1:]:
         if parameter.default is parameter.empty and option not in options:

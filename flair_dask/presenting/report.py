@@ -20,6 +20,7 @@ from flair_dask.analyses.cautions import all_cautions
 from flair_dask.analyses.covariates import most_telling
 from flair_dask.analyses.findings import Findings
 from flair_dask.analyses.partition import Partition
+from flair_dask.analyses.seasons import date_text
 from flair_dask.analyses.signs import Response, Signs
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.analyses.taxon_names import keep_labels, lowest_taxa
@@ -57,7 +58,7 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters |= {"commas": "{:,}".format, "share": _share, "number": _number}
-    environment.filters["p_text"] = summary.p_text
+    environment.filters |= {"p_text": summary.p_text, "date": date_text}
     return environment.get_template("report.html.jinja")
 
 

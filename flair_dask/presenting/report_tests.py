@@ -25,12 +25,18 @@ def contents(fit: StoredFit, findings: Findings, rows: pd.DataFrame) -> dict[str
     return {
         "fdr": FDR,
         "terms": terms.astype(object).where(terms.notna(), None).to_dict("records"),
-        "taxa": None if taxa is None else taxa.head(MOST_TAXA).to_dict("records"),
+        "taxa": None if taxa is None else _clearest_of_each_term(taxa).to_dict("records"),
         "taxa_found": 0 if taxa is None else len(taxa),
         "rows": rows.to_dict("records"),
         "commonest": min(COMMONEST, fit.p),
         "left_out": int(terms["discovered"].sum() - (rows["q_value"] <= FDR).sum()),
     }
+
+
+def _clearest_of_each_term(taxa: pd.DataFrame) -> pd.DataFrame:
+    """The terms take turns, or the strongest would fill the table."""
+    turns = taxa.groupby("covariate").cumcount().sort_values(kind="stable")
+    return taxa.loc[turns.index[:MOST_TAXA].sort_values()]
 
 
 def rows_to_list(fit: StoredFit, found: list[Results]) -> pd.DataFrame:

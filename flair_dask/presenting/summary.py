@@ -1,6 +1,7 @@
 """A fit in a few lines that an ecologist can read, and how far an unfinished one has come."""
 
 import time
+from typing import Any
 
 import numpy as np
 
@@ -70,11 +71,13 @@ def _test_lines(fit: StoredFit) -> list[str]:
         return []
     table, taxa = findings.terms, findings.taxa
     tested, width = findings.tested, int(table["term"].str.len().max()) + 2
-    lines = ["", f"Responses at a {discoveries.FDR:.0%} false discovery rate"]
+    lines = ["", "Does the community respond?"]
+    lines += [f"  {row.term:<{width}}{verdict(row)}" for row in table.itertuples()]
+    lines += ["", f"Species that respond, at a {discoveries.FDR:.0%} false discovery rate"]
     lines[-1] += f" ({tested:,} species tested, {fit.p - tested:,} too rare)"
     if not tested:
         return lines
-    lines.append(f"  {'':<{width}}{'community':<18}{'species':>7}{'up':>7}{'down':>7}  strongest")
+    lines.append(f"  {'':<{width}}{'species':>7}{'up':>7}{'down':>7}  strongest")
     for row, results in zip(table.itertuples(), findings.results, strict=True):
         up, down = (
             "" if results.hypothesis.is_joint else f"{count:,}" for count in (row.up, row.down)
@@ -82,16 +85,34 @@ def _test_lines(fit: StoredFit) -> list[str]:
         best = results.strongest(1, discoveries.FDR)["position"]
         name = _described(fit.names(best)[0], lowest_taxa(fit, best)[0]) if len(best) else ""
         counts = f"{row.discovered:>7,}{up:>7}{down:>7}"
-        verdict = f"{'yes' if row.discovered else 'no'} (p {p_text(row.p_value)})"
-        lines.append(f"  {row.term:<{width}}{verdict:<18}{counts}  {name}".rstrip())
+        lines.append(f"  {row.term:<{width}}{counts}  {name}".rstrip())
     if taxa is not None and len(taxa):
         lines += ["", f"Taxa that differ from the community (the clearest of {len(taxa):,})"]
         lines += [
-            f"  {row.covariate}: {row.rank} {row.taxon}, {row.difference:+.3g} ± {row.sd:.2g} "
+            f"  {row.covariate}: {row.rank} {row.taxon}, {_taxon_effect(row)} "
             f"({row.species:,} species)"
             for row in taxa.groupby("covariate", sort=False).head(2).head(MOST_TAXA).itertuples()
         ]
     return lines
+
+
+def verdict(term: Any) -> str:
+    """Of a row of `Fit.terms`."""
+    if np.isnan(term.p_value):
+        return "not tested"
+    text = f"{'yes' if term.changed else 'no evidence'} (p {p_text(term.p_value)})"
+    text += f", in {term.changed}" * bool(term.changed)
+    if np.isnan(term.explained):
+        return text
+    return f"{text}; it explains {term.explained:.1%} of the variation"
+
+
+def _taxon_effect(row: Any) -> str:
+    if isinstance(peak := getattr(row, "peak_date", None), str):
+        return f"peak on {peak}, season of {row.season_days:.0f} days"
+    if np.isnan(row.sd):
+        return f"q {p_text(row.q_value)}"
+    return f"{row.difference:+.3g} ± {row.sd:.2g}"
 
 
 def p_text(p_value: float) -> str:

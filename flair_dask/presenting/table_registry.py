@@ -27,4 +27,5 @@ TABLES = {
     "taxa": Registered("taxon_responses.taxon_responses"),
     "partners": Registered("associations.partners_of_each"),
     "pairs": Registered("associations.pairs"),
+    "edges": Registered("associations.edges"),
 }

@@ -71,20 +71,35 @@ def covariances(left: Side, right: Side, shared: float, level: float) -> Interva
 
 
 def correlations(left: Side, right: Side, shared: float, level: float) -> Interval:
-    """The covariances over both species' sds, with delta-method intervals."""
+    """The covariances c over the products s of both species' sds, with Fieller's intervals.
+
+    Those hold each r for which c − r s could be 0, so they hold 0 just when the covariance's do.
+    The delta method takes the variance at the estimate, which is far too small if s is uncertain.
+    """
     product = left.loadings @ right.loadings.T
     scale = np.sqrt(np.outer(left.variance, right.variance))
-    a, b = left.strength[:, None], right.strength
-    u, v = product / left.variance[:, None], product / right.variance
+    u, v = scale / left.variance[:, None], scale / right.variance
+    ua, vb = u * left.strength[:, None], v * right.strength
+    joint = u * (left.pulled @ right.loadings.T) + v * (left.loadings @ right.pulled.T)
+    joint += shared * product * (ua + vb)
+    of_scale = u**2 * left.own[:, None] + v**2 * right.own
+    of_scale += shared * ((ua**2 + vb**2) / 2 + u * v * product**2)
+    # r is inside where a r² − 2 b r + c ≤ 0.
+    z2 = _quantile(level) ** 2
+    a, b = scale**2 - z2 * of_scale, product * scale - z2 * joint
+    c = product**2 - z2 * _product_variance(left, right, product, shared)
+    mean, root = product / scale, np.sqrt(np.maximum(b**2 - a * c, 0))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        lower = np.where(a + 2 * b + c <= 0, -1, (b - root) / a)
+        upper = np.where(a - 2 * b + c <= 0, 1, (b + root) / a)
+    return Interval(mean, np.fmin(lower, mean).clip(-1), np.fmax(upper, mean).clip(None, 1))
+
+
+def p_values(left: Side, right: Side, shared: float) -> np.ndarray:
+    """That the covariance of two different species is 0."""
+    product = left.loadings @ right.loadings.T
     variance = _product_variance(left, right, product, shared)
-    variance += u * (u * left.own[:, None] - 2 * left.pulled @ right.loadings.T)
-    variance += v * (v * right.own - 2 * left.loadings @ right.pulled.T)
-    scaling = u * a + v * b
-    variance += shared * (
-        ((u * a) ** 2 + (v * b) ** 2) / 2 + u * v * product**2 - 2 * product * scaling
-    )
-    mean, half = product / scale, _quantile(level) * np.sqrt(np.maximum(variance, 0)) / scale
-    return Interval(mean, np.maximum(mean - half, -1), np.minimum(mean + half, 1))
+    return special.erfc(np.abs(product) / np.sqrt(2 * variance))
 
 
 def variances(

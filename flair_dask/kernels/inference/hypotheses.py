@@ -9,7 +9,7 @@ The other coordinates keep their prior.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,14 @@ class PosteriorAndPrior:
         positions = packed.positions(theta.shape[1])
         _fill_blocks(covariance, precision, theta - mean, positions, blocks, score)
         return cls(theta[:, fixed], blocks[0], blocks[1], blocks[2], blocks[3], score)
+
+    def without_stale(self) -> "PosteriorAndPrior":
+        """Data cannot widen a prior. A species whose V says that they did is left no evidence."""
+        scale = np.einsum("jaa->ja", self.prior_precision) ** -0.5
+        least = np.linalg.eigvalsh(self.information * scale[:, :, None] * scale[:, None])[:, 0]
+        is_sound = (least > -10 * LEAST_INFORMATION)[:, None]
+        information = self.information * is_sound[:, None]
+        return replace(self, score=self.score * is_sound, information=information)
 
     def unshrunk(self, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """The estimate and its covariance. Where the data say nothing, that is huge."""

@@ -37,6 +37,7 @@ def classify(
         Status.ALWAYS_ABSENT: presences == 0,
         Status.ALWAYS_PRESENT: presences == observed,
         Status.SEEN_ONCE: presences == 1,
+        Status.NOT_CONVERGED: solver == Status.NOT_CONVERGED,
         Status.SEPARATED: separated,
     }
     return np.select(list(cases.values()), list(cases), solver).astype(np.int8)

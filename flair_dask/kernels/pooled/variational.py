@@ -17,7 +17,7 @@ from flair_dask.kernels.jit import compiled
 from flair_dask.kernels.numerics import cholesky, packed
 from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.numerics.links import Link, expect_cells
-from flair_dask.kernels.numerics.newton import shortened
+from flair_dask.kernels.numerics.newton import LONGEST_STEP, shortened
 from flair_dask.kernels.numerics.tiles import Sums
 from flair_dask.kernels.pooled.random_effects import Conditional, Grouping
 
@@ -26,6 +26,8 @@ DAMPING = (1.0, 0.4, 0.1, 0.0)
 # A species' bound is good to about this share, so a smaller loss is no loss.
 ROUNDING = 2e-6
 SAMPLES_AT_ONCE = 512
+# A species whose full update would lose more of its bound than this has not converged.
+LARGEST_LOSS = 0.5
 
 
 @dataclass(frozen=True)
@@ -151,12 +153,23 @@ class Update(NamedTuple):
     weight: np.ndarray
     gradient: np.ndarray
     effect_variance: np.ndarray
+    is_converged: np.ndarray
 
 
 def update(
-    y: np.ndarray, samples: Samples, now: Posteriors, priors: Priors, multiplicity: np.ndarray
+    y: np.ndarray,
+    samples: Samples,
+    now: Posteriors,
+    priors: Priors,
+    multiplicity: np.ndarray,
+    may_be_last: bool = False,
 ) -> Update:
-    """One safeguarded step towards V = (H + P)⁻¹ and the Newton step in m, with u eliminated."""
+    """One safeguarded step towards V = (H + P)⁻¹ and the Newton step in m, with u eliminated.
+
+    A part of the step mixes in a q that was fitted to an earlier prior, and a test, which divides
+    the present prior out, would take the difference for data. So a round that `may_be_last` returns
+    the whole step wherever that costs little, with the bound of the safeguarded one.
+    """
     predictor = _predictor(samples, now)
     guess = _first_weights(y, samples, now, predictor)
     cells = _expect(y, samples, now, priors, _condition(samples, guess, priors), predictor)
@@ -167,6 +180,10 @@ def update(
     after, cells = target, _expect(y, samples, target, priors, conditional)
     pending = np.flatnonzero(~(cells.bound >= least))
     start, end = now[pending], target[pending]
+    is_converged = cells.bound >= least - LARGEST_LOSS
+    is_converged &= np.linalg.norm(target.mean - now.mean, axis=1) < 0.99 * LONGEST_STEP
+    nearly_there = pending[is_converged[pending] & may_be_last]
+    whole_step = target[nearly_there]
     for share in DAMPING[1:]:
         if not pending.size:
             break
@@ -180,16 +197,16 @@ def update(
         lower = ~(found.bound >= least[pending])
         pending, start, end = pending[lower], start[lower], end[lower]
 
-    latent = samples.layout.latent
+    after[nearly_there], latent = whole_step, samples.layout.latent
     gradient = cells.working @ (multiplicity[:, None] * after.mean[:, latent]).astype(np.float32)
     if samples.grouping is None:
-        return Update(after, cells.bound, cells.weight, gradient, after.effects)
+        return Update(after, cells.bound, cells.weight, gradient, after.effects, is_converged)
     assert cells.pulled is not None
     assert cells.effect_variance is not None
     assert cells.effect_spread is not None
     gradient += samples.grouping.row_pull(cells.weight * multiplicity, cells.pulled, latent)
     after = replace(after, effect_spread=cells.effect_spread)
-    return Update(after, cells.bound, cells.weight, gradient, cells.effect_variance)
+    return Update(after, cells.bound, cells.weight, gradient, cells.effect_variance, is_converged)
 
 
 def row_sums(

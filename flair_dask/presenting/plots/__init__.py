@@ -15,6 +15,7 @@ from flair_dask.presenting.plots import (
     diagnostics,
     evidence,
     maps,
+    network,
     ordination,
     responses,
     traits,
@@ -98,6 +99,7 @@ class Plots:
         order: Literal["taxonomy", "cluster"] | None = None,
         level: float = 0.95,
         term: str | None = None,
+        fdr: float | None = None,
     ) -> Figure:
         """Draw the residual correlations between species.
 
@@ -111,6 +113,8 @@ class Plots:
             A cell is blank where its interval of this level includes zero.
         term
             One part of the associations, as for `Fit.covariance`.
+        fdr
+            In place of `level`, show only the pairs that pass at this false discovery rate.
 
         Returns
         -------
@@ -121,7 +125,32 @@ class Plots:
         --------
         >>> fit.plot.associations(order="cluster").savefig("associations.png")
         """
-        return associations.draw(self._fit, species, order, level, term)
+        return associations.draw(self._fit, species, order, level, term, fdr)
+
+    def network(
+        self, species: Selection | None = None, *, fdr: float = 0.05, term: str | None = None
+    ) -> Figure:
+        """Draw the species as points, joined where they occur together or avoid each other.
+
+        Parameters
+        ----------
+        species
+            Up to 500 species; by default the 40 commonest. Up to 60 are named.
+        fdr
+            The false discovery rate at which pairs are joined.
+        term
+            One part of the associations, as for `Fit.covariance`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The strongest of those associations, at most four times as many as there are species.
+
+        Examples
+        --------
+        >>> fit.plot.network(fdr=0.01).savefig("network.png")
+        """
+        return network.draw(self._fit, species, fdr, term)
 
     def ordination(
         self, color: str | None = None, *, factors: tuple[int, int] | None = None

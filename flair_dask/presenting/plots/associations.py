@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
-from flair_dask.analyses.associations import matrix
+from flair_dask.analyses.associations import matrix, pair_tests
+from flair_dask.analyses.discoveries import check_fdr
 from flair_dask.analyses.selection import chosen_or_commonest
 from flair_dask.analyses.stored import Selection, StoredFit
 from flair_dask.errors import FlairError
@@ -22,7 +23,12 @@ ORDERS: tuple[Order, ...] = ("taxonomy", "cluster")
 
 
 def draw(
-    fit: StoredFit, species: Selection | None, order: Order | None, level: float, term: str | None
+    fit: StoredFit,
+    species: Selection | None,
+    order: Order | None,
+    level: float,
+    term: str | None,
+    fdr: float | None,
 ) -> Figure:
     by_taxonomy = _is_taxonomic(fit, order)
     positions, shown = chosen_or_commonest(fit, species, DEFAULT_SPECIES, species_axis.MOST_ROWS)
@@ -30,14 +36,21 @@ def draw(
     mean, lower, upper = (found[name].to_numpy() for name in ("mean", "lower", "upper"))
     taxa = Taxa.of(fit, positions) if by_taxonomy else None
     rows = taxa.order if taxa else _clustered(mean)
-    drawn = np.ma.masked_where((lower <= 0) & (upper >= 0), mean)[np.ix_(rows, rows)]
+    is_blank, rule = (
+        (lower <= 0) & (upper >= 0),
+        f"if its {canvas.percent(level)} interval holds zero",
+    )
+    if fdr is not None:
+        check_fdr(fdr)
+        is_blank = squareform(pair_tests(fit, positions, term)[1] > fdr)
+        rule = f"unless it passes at a false discovery rate of {canvas.percent(fdr)}"
+    drawn = np.ma.masked_where(is_blank, mean)[np.ix_(rows, rows)]
 
     arranged = f"taxonomy and banded by {taxa.rank}" if taxa else "clustering of the correlations"
     part = f" ({canvas.short(term)})" if term else ""
     figure = canvas.new_figure(
         f"Associations between species{part}, {'by taxonomy' if taxa else 'clustered'}",
-        f"{shown}, ordered by {arranged}. A pair is blank if its {canvas.percent(level)} "
-        "interval holds zero.",
+        f"{shown}, ordered by {arranged}. A pair is blank {rule}.",
         6.7 if taxa else 7.6,
     )
     axes, count = figure.subplots(), len(rows)

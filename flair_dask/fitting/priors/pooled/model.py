@@ -143,6 +143,8 @@ class PooledModel:
             carry,
             thinning,
             (job.settings.seed, 3, state.round),
+            learned.converged_rounds == CONVERGED_ROUNDS - 1
+            or state.round + 1 == job.problem.options.max_rounds,
         )
         fan_in = self.footprint.fan_in(job.plan)
         totals = job.runner.reduce("columns", update_block, task, job.plan.blocks, add_each, fan_in)

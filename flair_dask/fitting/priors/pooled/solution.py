@@ -63,6 +63,7 @@ def solve(merged: Merged, relatedness: Relatedness | None, state: PooledState) -
         extras.pop(fit_schema.THETA),
         extras.pop(fit_schema.COVARIANCE),
         expand(state.species.weight),
+        expand(state.species.ending),
     )
     traits = None
     if design := job.species.traits:
@@ -120,8 +121,9 @@ def _estimates(
     theta: StoredArray | Gathered,
     covariance: StoredArray | Gathered,
     weight: StoredArray | Gathered,
+    ending: StoredArray | Gathered,
     problem: Problem,
     block: slice,
     y: np.ndarray,
 ) -> BlockEstimates:
-    return BlockEstimates(theta[block], covariance[block], weight[block], np.zeros(len(y), np.int8))
+    return BlockEstimates(theta[block], covariance[block], weight[block], ending[block])

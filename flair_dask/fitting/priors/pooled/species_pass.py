@@ -8,6 +8,7 @@ import numpy as np
 
 from flair_dask.fitting.job import Problem
 from flair_dask.fitting.priors.pooled.state import Shared, SpeciesArrays
+from flair_dask.kernels.inference.status import Status
 from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.pooled import community, variational
 from flair_dask.kernels.pooled.random_effects import Grouping
@@ -36,6 +37,7 @@ class SpeciesPass:
     carry: np.ndarray | None
     thinning: Thinning | None
     stream: tuple[int, ...]
+    may_be_last: bool
 
 
 class Totals(NamedTuple):
@@ -60,6 +62,7 @@ def update_block(task: SpeciesPass, block: slice) -> Totals:
     posteriors, (earlier_mean, prior_mean, scale) = _read(task, block), _prior_now(task, block)
     effect_variances = _effect_variances(task, block)
     bound, weight, force = np.empty(y.shape[1]), np.empty(y.shape[1]), np.empty_like(prior_mean)
+    ending = np.empty(y.shape[1], np.int8)
     layout, forms = samples.layout, community.axis_forms(shared.basis)
     volume = 2 * np.linalg.slogdet(shared.basis)[1] + np.log(scale).sum(axis=1)
     row_sums = np.zeros((len(y), layout.k + packed.size(layout.k)), np.float32)
@@ -73,7 +76,8 @@ def update_block(task: SpeciesPass, block: slice) -> Totals:
         now = posteriors[batch].precise()
         # A species that lagged behind a narrow prior's move would lower the bound by much.
         now.mean[:] -= packed.times(now.covariance, priors.force(earlier_mean[batch]))
-        update = variational.update(cells, used, now, priors, multiplicity[batch])
+        update = variational.update(cells, used, now, priors, multiplicity[batch], task.may_be_last)
+        ending[batch] = np.where(update.is_converged, Status.OK, Status.NOT_CONVERGED)
         posteriors[batch], force[batch] = update.posteriors, priors.force(update.posteriors.mean)
         bound[batch], weight[batch] = update.bound, update.weight.sum(axis=0, dtype=np.float64)
         row_sums[slice(None) if rows is None else rows] += variational.row_sums(
@@ -88,7 +92,7 @@ def update_block(task: SpeciesPass, block: slice) -> Totals:
 
     after, mean = task.after, posteriors.mean
     after.theta[block], after.covariance[block] = mean, posteriors.covariance
-    after.weight[block] = weight
+    after.weight[block], after.ending[block] = weight, ending
     if after.effects and after.effect_sizes:
         after.effects[block] = np.stack([posteriors.effects, posteriors.effect_spread], axis=-1)
         after.effect_sizes[block] = sizes

@@ -62,6 +62,7 @@ def _fill(shared: tuple[SpeciesArrays, np.ndarray, np.ndarray], run: list[slice]
     rows = (
         (species.covariance, packed.pack(SPECIES_VARIANCE * np.diag(ones))),
         (species.weight, 0),
+        (species.ending, 0),
         (species.prior, np.column_stack([mean, ones])),
         (species.messages, 0),
         (species.answers, np.column_stack([mean @ np.linalg.inv(basis), ones])),

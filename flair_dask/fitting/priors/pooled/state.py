@@ -14,6 +14,7 @@ from flair_dask.stores.location import Location
 _BY_COORDINATE, _BY_GROUP = ("species", "coordinate"), ("species", "group")
 COVARIANCE = Variable("covariance", ("species", "entry"), "float32", "packed covariance of theta")
 WEIGHT = Variable("weight", ("species",), "float64", "sum of the cells' weights")
+ENDING = Variable("ending", ("species",), "int8", "the status after the last update")
 PRIOR = Variable("prior", (*_BY_COORDINATE, "part"), "float64", "mean and scale that were used")
 MESSAGES = Variable(
     "messages", (*_BY_COORDINATE, "part"), "float64", "each species' likelihood slope and curvature"
@@ -32,6 +33,7 @@ class SpeciesArrays:
     theta: StoredArray
     covariance: StoredArray
     weight: StoredArray
+    ending: StoredArray
 
     prior: StoredArray | None = None
     messages: StoredArray | None = None
@@ -46,6 +48,7 @@ class SpeciesArrays:
             THETA.create_rows(place, p, block, layout.d),
             COVARIANCE.create_rows(place, p, block, layout.entries),
             WEIGHT.create_rows(place, p, block),
+            ENDING.create_rows(place, p, block),
         )
 
     def with_relatives(self, place: Location, coordinates: int) -> "SpeciesArrays":

@@ -1,0 +1,149 @@
+"""Whether the community responds to each term: in richness, in composition, or in any species."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from flair_dask.analyses.blocks import Block, map_items, reduce_species
+from flair_dask.analyses.formula_terms import containing
+from flair_dask.analyses.stored import StoredFit
+from flair_dask.kernels.inference import community_test
+from flair_dask.kernels.inference.whitening import Relation, whitened
+from flair_dask.stores import fit_schema
+
+# Of the test's level, this share goes to the strongest species, and the rest to the sign flips.
+SPECIES_SHARE = 0.2
+# A sketch is large, so the client takes few at a time.
+SKETCHES_AT_ONCE = 3
+
+
+class CommunityResponse(NamedTuple):
+    """The sign flips' p-values, and the share of the table's variation that the term explains."""
+
+    either: float = np.nan
+    richness: float = np.nan
+    composition: float = np.nan
+    explained: float = np.nan
+
+    def p_value(self, of_species: float) -> float:
+        """With Simes' p-value of the species' tests, so that one strong species is enough."""
+        if np.isnan(self.either) or np.isnan(of_species):
+            return float(np.fmin(self.either, of_species))
+        return min(self.either / (1 - SPECIES_SHARE), of_species / SPECIES_SHARE, 1)
+
+    def changed(self, of_species: float, level: float) -> str:
+        """What responds, if the community does."""
+        if not self.p_value(of_species) <= level:
+            return ""
+        parts = {"richness": self.richness, "composition": self.composition}
+        return " and ".join(name for name, p in parts.items() if p <= level) or "single species"
+
+
+def community_responses(fit: StoredFit, terms: list[str]) -> list[CommunityResponse]:
+    """All NaN for a fit that does not hold its presences."""
+    if not (fit.has(fit_schema.Y) and terms):
+        return [CommunityResponse()] * len(terms)
+    table, richness = _sketched(fit)
+    together = np.column_stack([fit.x, np.log1p(richness), table]).astype(np.float32)
+    rows = _Whitened(*np.hsplit(whitened(_relations(fit), together), [fit.q, fit.q + 1]))
+    del together
+    tasks = [_columns(fit, term) for term in terms]
+    found = map_items(fit, "community", partial(_flip_signs, rows), tasks)
+    return [
+        CommunityResponse(
+            *p, community_test.share_explained(table, fit.x[:, others], fit.x[:, own])
+        )
+        for p, (others, own) in zip(found, tasks, strict=True)
+    ]
+
+
+def _columns(fit: StoredFit, term: str) -> tuple[list[int], list[int]]:
+    """The design columns to allow for, which leave out the term's interactions, and its own."""
+    terms = fit.encoding.terms
+    left_out = {term, *containing(fit, term)}
+    return [c for name in terms if name not in left_out for c in terms[name]], terms[term]
+
+
+class _Whitened(NamedTuple):
+    design: np.ndarray
+    richness: np.ndarray
+    table: np.ndarray
+
+
+def _flip_signs(
+    rows: _Whitened, fit: StoredFit, columns: tuple[list[int], list[int]]
+) -> community_test.PValues:
+    others, own = (rows.design[:, each].astype(np.float64) for each in columns)
+    rng = np.random.default_rng([fit.metadata.seed, 5])
+    return community_test.p_values(rows.table, rows.richness[:, 0], others, own, rng)
+
+
+def _relations(fit: StoredFit) -> list[Relation]:
+    if not (facts := fit.metadata.dependence):
+        return []
+    places = fit.design.random_terms.places
+    return [
+        Relation(places[each.term].codes, places[each.term].points, each.range)
+        if each.range
+        else Relation(places[each.term].codes)
+        for each in facts.components
+        if each.term >= 0
+    ]
+
+
+def _sketched(fit: StoredFit) -> tuple[np.ndarray, np.ndarray]:
+    """A (sample, column) sketch of y / √richness, and each sample's richness."""
+    width, scale = community_test.sketch_width(fit.n, fit.p), None
+    if fit.metadata.unobserved:
+        found, looked_for, expected = reduce_species(fit, "community-richness", _richness_parts)
+        scale = _row_scale(richness := found * expected / np.maximum(looked_for, 1e-9))
+    task = partial(_sketch_block, width, scale)
+    sums = reduce_species(fit, "community-sketch", task, fan_in=SKETCHES_AT_ONCE)
+    if scale is None:
+        richness = sums.richness
+    table = sums.sketch.T * _row_scale(richness)[:, None] if scale is None else sums.sketch.T
+    return community_test.narrowed(table), richness
+
+
+def _row_scale(richness: np.ndarray) -> np.ndarray:
+    return (np.maximum(richness, 1) ** -0.5).astype(np.float32)
+
+
+def _richness_parts(block: Block) -> np.ndarray:
+    """For each sample: its presences, the prevalences of the species that were looked for in it,
+    and those of all. Their ratio scales its richness up to the whole table."""
+    sums = np.zeros((3, block.fit.n))
+    for _, y in block.cells():
+        is_present, is_observed = y > 0, y >= 0
+        prevalence = is_present.sum(axis=1) / is_observed.sum(axis=1).clip(1)
+        sums[0] += is_present.sum(axis=0)
+        sums[1] += np.einsum("j,ji->i", prevalence, is_observed)
+        sums[2] += prevalence.sum()
+    return sums
+
+
+@dataclass(frozen=True)
+class _Sums:
+    sketch: np.ndarray
+    richness: np.ndarray
+
+    def __add__(self, other: "_Sums") -> "_Sums":
+        return _Sums(self.sketch + other.sketch, self.richness + other.richness)
+
+
+def _sketch_block(width: int, scale: np.ndarray | None, block: Block) -> _Sums:
+    """With a `scale` for each sample, an unobserved cell gets its species' mean scaled value."""
+    fit = block.fit
+    sums = _Sums(np.zeros((width, fit.n), np.float32), np.zeros(fit.n))
+    for positions, y in block.cells():
+        values = (y > 0).astype(np.float32)
+        np.add(sums.richness, values.sum(axis=0), out=sums.richness)
+        if scale is not None:
+            values *= scale
+            means = values.sum(axis=1) / (y >= 0).sum(axis=1).clip(1).astype(np.float32)
+            np.copyto(values, means[:, None], where=y < 0)
+        part = community_test.sketch(values, positions, width, fit.metadata.seed)
+        np.add(sums.sketch, part, out=sums.sketch)
+    return sums

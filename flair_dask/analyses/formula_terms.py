@@ -1,0 +1,57 @@
+"""The fixed terms of a stored formula: which contain which, and what a user may call them."""
+
+import re
+
+from flair_dask.analyses.stored import StoredFit
+from flair_dask.model import tokens
+
+
+def factors_of(term: str) -> frozenset[str]:
+    """The parts of an interaction's name. A colon in brackets or backticks joins nothing."""
+    parts, start, position = [], 0, 0
+    while position < len(term):
+        if quoted := re.compile(tokens.BACKTICKED).match(term, position):
+            position = quoted.end()
+        elif term[position] in "([{" and ":" in term:
+            try:
+                position = tokens.end_of_brackets(term, position)
+            except ValueError:  # a column's name, which need not close its brackets
+                position += 1
+        else:
+            if term[position] == ":":
+                parts.append(term[start:position])
+                start = position + 1
+            position += 1
+    return frozenset([*parts, term[start:]])
+
+
+def containing(fit: StoredFit, term: str) -> list[str]:
+    """The interactions that the term is part of."""
+    return [name for name in fit.encoding.terms if factors_of(term) < factors_of(name)]
+
+
+def within(fit: StoredFit, terms: list[str]) -> list[str]:
+    """These terms, and those that they are made of, in the design's order."""
+    wholes = [*map(factors_of, terms)]
+    return [name for name in fit.encoding.terms if any(factors_of(name) <= each for each in wholes)]
+
+
+def variables_of(fit: StoredFit, term: str) -> list[str]:
+    from flair_dask.model import formula  # slow to import
+
+    known = fit.encoding.variables
+    found = (
+        [part] if part in known else formula.parse(f"~ {part}", known).variables
+        for part in sorted(factors_of(term))
+    )
+    return [*dict.fromkeys(name for names in found for name in names)]
+
+
+def called(fit: StoredFit, name: str) -> list[str]:
+    """The main effects that are a function of this covariate, or that call this function."""
+    return [
+        term
+        for term in list(fit.encoding.terms)[1:]
+        if len(factors_of(term)) == 1
+        and (term.startswith(f"{name}(") or name in variables_of(fit, term))
+    ]
