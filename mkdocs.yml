@@ -22,9 +22,10 @@ nav:
       - discoveries.md
       - prediction.md
       - figures.md
+      - other-tools.md
   - Evidence: [method.md, accuracy.md, performance.md]
-  - Clusters: [clusters.md, slurm.md, kubernetes.md, object-stores.md]
-  - Reference: [api.md, commands.md, stores.md, development.md]
+  - Clusters: [clusters.md, sizing.md, slurm.md, kubernetes.md, object-stores.md]
+  - Reference: [api.md, commands.md, stores.md, glossary.md, upgrading.md, citing.md, development.md]
 plugins:
   - search
   - mkdocstrings:

@@ -1,6 +1,8 @@
 import json
+import math
 import os
 import re
+import shutil
 from pathlib import Path
 
 import nbclient
@@ -8,10 +10,19 @@ import nbformat
 import numpy as np
 import pytest
 import snippets
+import xarray as xr
 from snippets import PAGES, ROOT
 
 import flair_dask as fd
+from flair_dask.analyses.stored import StoredFit
+from flair_dask.fitting.draws import ESTIMATE_BYTES, draw_bytes
+from flair_dask.fitting.plan import Plan, default_block
+from flair_dask.fitting.priors import PRIORS
+from flair_dask.fitting.priors.pooled.footprint import PooledFootprint
+from flair_dask.fitting.run import ROUNDS_KEPT
 from flair_dask.presenting.plots import Plots
+from flair_dask.runtime.memory import USABLE_SHARE, WORKER_BASELINE
+from flair_dask.stores.location import Location
 
 # A page that starts from its own data, and a file that its snippets leave.
 SELF_CONTAINED = {
@@ -26,7 +37,7 @@ AFTER_THE_TUTORIAL = ["discoveries.md", "figures.md", "prediction.md", "stores.m
 
 def test_every_page_with_snippets_is_run():
     in_the_fault_tests, with_the_docstrings = "object-stores.md", "api.md"
-    tested = {*SELF_CONTAINED, "tutorial.md", *AFTER_THE_TUTORIAL}
+    tested = {*SELF_CONTAINED, "tutorial.md", "upgrading.md", "development.md", *AFTER_THE_TUTORIAL}
     tested |= {in_the_fault_tests, with_the_docstrings}
     assert set(filter(snippets.runnable, PAGES)) == tested
 
@@ -54,11 +65,20 @@ def test_snippets_run(page, made, tmp_path, monkeypatch):
     assert Path(made).exists()
 
 
+def without_numbers(text):
+    """Times and last digits differ between machines, and the widths of columns with them."""
+    lines = re.sub(r"\d[\d.,]*(e-\d+)?", "0", text).splitlines()
+    return [" ".join(line.split()) for line in lines]
+
+
 @pytest.mark.slow
 def test_the_tutorial_and_the_pages_that_use_its_fit(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     with pytest.warns(UserWarning, match=r"\(1 \| subject\)"):
-        names = snippets.run("tutorial.md")
+        fresh, names = snippets.with_fresh_output("tutorial.md")
+    shown = PAGES["tutorial.md"].read_text("utf-8")
+    assert without_numbers(shown) == without_numbers(fresh), "Run python tests/snippets.py"
+    assert [Path(name).exists() for name in snippets.pictures("tutorial.md")] == [True, True]
     right, naive = (len(names[name].discoveries("delivery")) for name in ("fit", "published"))
     assert naive > 5 * (right + 1)
     Path("report.html").unlink()
@@ -66,6 +86,43 @@ def test_the_tutorial_and_the_pages_that_use_its_fit(tmp_path, monkeypatch, caps
         capsys.readouterr()
         snippets.run(page, fit=names["fit"])
         assert Path("responses.pdf").exists() if page == "figures.md" else capsys.readouterr().out
+
+
+def projected_sizes(n, p, q, k, prior):
+    """The memory of a worker with one thread, and the disk without and with 100 draws, in GB."""
+    footprint = PooledFootprint() if prior == "pooled" else PRIORS["independent"]
+    plan = Plan(n, p, q, k, default_block(n, p, q + k))
+    task, layout = max(plan.task_bytes(footprint.round_bytes).values()), plan.layout
+    disk = ESTIMATE_BYTES * layout.d + 4 * layout.entries + n / 8
+    disk = p * (disk + ROUNDS_KEPT * footprint.checkpoint_bytes(layout))
+    sizes = ((WORKER_BASELINE + task) / USABLE_SHARE, disk, disk + draw_bytes(p, layout.d, 100))
+    return [f"{math.ceil(size / 1e8) / 10} GB" for size in sizes]
+
+
+def test_the_table_of_sizes_follows_the_memory_plan():
+    rows = re.findall(r"^\| (\d.*) \|$", PAGES["sizing.md"].read_text("utf-8"), re.MULTILINE)
+    assert rows
+    for row in rows:
+        cells = row.replace(",", "").split(" | ")
+        assert cells[5:] == projected_sizes(*map(int, cells[:4]), cells[4])
+
+
+def test_the_commands_for_upgrading_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.unpack_archive(ROOT / "tests" / "data" / "format-2.zip")
+    Path("pooled.zarr").rename("fit.zarr")
+    snippets.run("upgrading.md")
+    stored = xr.open_zarr("fit.zarr").y.transpose("sample", "species")
+    np.testing.assert_array_equal(stored, fd.open_survey("survey.zarr").y)
+
+
+def test_the_example_of_an_analysis_counts_the_species(tmp_path):
+    shutil.unpack_archive(ROOT / "tests" / "data" / "format-3.zip", tmp_path)
+    analysis = snippets.run("development.md")["observed_richness"]
+    found = analysis(StoredFit(Location.of(tmp_path / "pooled.zarr")))
+    np.testing.assert_array_equal(
+        found, (fd.open_survey(tmp_path / "survey.zarr").y > 0).sum("species")
+    )
 
 
 def test_the_reference_has_every_public_name_and_each_has_a_docstring():
