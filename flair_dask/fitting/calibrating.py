@@ -16,7 +16,7 @@ CALIBRATED = (fit_schema.BETA, fit_schema.BETA_SD)
 
 @dataclass(frozen=True)
 class Calibrator:
-    """Writes them for a block of species whose estimates a task holds."""
+    """Writes the coefficients and their sds, for a block of species that a task has in memory."""
 
     calibration: Calibration
     outputs: dict[Variable, StoredArray]
@@ -42,7 +42,7 @@ class Calibrator:
 def write_calibrated(
     runner: Runner, store: Location, setup: FitSetup, outcome: FitOutcome, runs: list[list[slice]]
 ) -> None:
-    """From the estimates in the store."""
+    """Calibrate and write every species' coefficients, from the estimates in the store."""
     task = (
         Calibrator.create(store, setup, outcome),
         fit_schema.Estimates.open(store, outcome.extras),

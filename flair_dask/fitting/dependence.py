@@ -1,4 +1,4 @@
-"""After the rounds: how the scores follow the formula's groups, space and time, or ignored ones."""
+"""After the rounds: how the scores depend on groups, space and time, in the formula or not."""
 
 import numpy as np
 

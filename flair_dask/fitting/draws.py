@@ -27,7 +27,7 @@ ESTIMATE_BYTES = 24
 
 
 def draw_bytes(p: int, d: int, count: int) -> int:
-    """Chunks are stored whole, so the count is rounded up."""
+    """The disk that the draws take. Chunks are stored whole, so the count is rounded up."""
     return 4 * p * d * DRAWS_PER_CHUNK * -(-count // DRAWS_PER_CHUNK)
 
 
@@ -61,7 +61,8 @@ def write_draws(
             (fit_schema.LOADING_DRAWS, layout.k),
         )
     )
-    # A last chunk that was written in part, and arrived late, would undo the draws added since.
+    # Always write whole chunks. Otherwise a late task's half-filled last chunk could overwrite
+    # draws that have been added since.
     padded = -(-want // DRAWS_PER_CHUNK) * DRAWS_PER_CHUNK
     whole = tuple(output.resized((1, padded, *output.shape[2:])) for output in outputs)
     if want > have:
@@ -100,7 +101,7 @@ class _Draws:
 
 
 def _draw_chunks(task: _Draws, item: tuple[slice, range]) -> int:
-    """Write some chunks of one strip of species; return how many were there already."""
+    """Write some chunks of draws for some species; return how many were there already."""
     species, starts = item
     new = {
         start: slice(max(start, task.have), min(start + DRAWS_PER_CHUNK, task.want))

@@ -1,7 +1,8 @@
 """The exact ρ over all pairs of species, without visiting them all.
 
-A pair can beat the best term so far only if one of its species has a ratio above that term. So
-take the species in batches of leaders, by falling ratio, and stop at one that starts below it.
+A pair can beat the best term so far only if one of its species has a `ratio` above that term. So
+the species are taken in batches by falling ratio, and the search stops at a batch that starts below
+it. The current batch is called the leaders.
 """
 
 from dataclasses import dataclass
@@ -58,7 +59,7 @@ def _merge(
 
 
 def _search(search: _Search, run: list[slice]) -> tuple[float, Candidates]:
-    """The best term between the leaders and the species after it, and the next leaders."""
+    """The largest term between a leader and a species of lower ratio, and the next leaders."""
 
     def search_block(block: slice) -> tuple[float, Candidates]:
         stored = (search.loadings[block], search.mean_weight[block], search.noise_variance)

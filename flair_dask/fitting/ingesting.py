@@ -1,4 +1,4 @@
-"""Ingest, and the cluster that it lends to the readers.
+"""Ingest, and the cluster that the readers may use for it.
 
 Dask's scheduler takes as long to import as a small table takes to read, so it is imported late.
 """
@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     from flair_dask.runtime.cluster import Cluster
     from flair_dask.runtime.waves import Waves
 
-# The least work, in seconds of one process, that goes to a cluster: to one that runs anyway, to
-# one that the user has asked to be started, and to one that nobody has asked for.
+# A table is read on a cluster only if one process would need at least this many seconds. That
+# depends on whether the cluster is running, has been asked for, or would have to start unasked.
 LEAST_SECONDS = {"running": 0.25, "asked": 4.0, "unasked": 12.0}
 
 
@@ -48,7 +48,7 @@ def ingest_into(
 
         occasion = "unasked"
         if (client, workers, memory_limit) != (None, None, None):
-            cluster()  # which refuses bad arguments, whatever the size of the table
+            cluster()  # refuses bad arguments, whatever the size of the table
             occasion = "asked" if client is None else "running"
         lend = partial(ClusterWorkers, cluster, occasion)
         return write_sources(sources, out, overwrite, progress, lend)
@@ -95,6 +95,6 @@ class ClusterWorkers:
     def dismiss(self) -> None:
         if self._waves:
             self._waves.settle()
-        if self._waves or self.staging.children():  # an earlier run's too
+        if self._waves or self.staging.children():  # an earlier run may have left files
             revoke_permits(self._store)
         self.staging.remove()

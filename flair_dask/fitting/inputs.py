@@ -48,7 +48,7 @@ class Inputs:
         return cls(sources, SpeciesInputs.read(tree, traits, options))
 
     def settings(self, prior: PriorName | None, **others: Any) -> Settings:
-        """With the prior that the input calls for, unless the user chose one."""
+        """The fit's settings, with the prior that the input needs unless the user chose one."""
         if others["trait_formula"] is not None and not self.species.traits:
             raise FlairError("trait_formula needs the traits. Give them with --traits (traits=).")
         formula = others["formula"]
@@ -63,7 +63,7 @@ class Inputs:
         return Settings(prior=default if prior is None else prior, **others)
 
     def identity(self) -> Attributes:
-        """Content, not paths: a run resumes after its input has moved, and not after it changed."""
+        """Identify the input by its content, so that a run can resume after the files move."""
         options = self.sources.options
         return {
             "input": self.sources.fingerprint(),
@@ -73,7 +73,7 @@ class Inputs:
         }
 
     def check_formula(self, formula: str | None) -> None:
-        """Catch a slip in the formula before a large table is read."""
+        """Catch a mistake in the formula before a large table is read."""
         if formula and self.sources.covariates is not None:
             frame = read_covariate_table(self.sources.covariates, self.sources.options)
             (fixed, random), columns = split(formula), [*dict.fromkeys([*frame.columns, DEPTH])]

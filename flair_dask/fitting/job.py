@@ -17,7 +17,7 @@ from flair_dask.stores.arrays import Gathered, StoredArray
 from flair_dask.stores.location import Location
 from flair_dask.stores.survey import StoredSurvey
 
-# From an array with a row for each kind of species to one with a row for each species.
+# Turns an array with a row for each distinct species (see `twins`) into one for all species.
 Expand = Callable[[StoredArray], StoredArray | Gathered]
 
 

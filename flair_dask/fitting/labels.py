@@ -1,4 +1,4 @@
-"""Copying names and taxonomy from the survey, so that the fit can stand without it."""
+"""Copying names and taxonomy from the survey, so that the fit can be used without it."""
 
 import numpy as np
 

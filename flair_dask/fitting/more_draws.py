@@ -18,9 +18,9 @@ from flair_dask.stores.permit import revoke_permits
 
 
 def add_draws(store: Location, draws: int, resources: Resources, show: bool) -> int:
-    """Return how many the fit now holds. That count changes only when all are written."""
+    """Return how many draws the fit now holds. The store counts them once all are written."""
     draws = check_whole("draws", draws, 0)
-    read_finished(store, "fit", FitMetadata)  # before the lock, which makes folders
+    read_finished(store, "fit", FitMetadata)  # first, as locking would make folders
     with explaining_os_errors(store), locked(store), Progress.opened(show) as progress:
         fit, work = read_finished(store, "fit", FitMetadata), store / fit_schema.WORK
         have, p, d = fit.draws, fit.species, len(fit.design.columns) + fit.k

@@ -14,7 +14,7 @@ CENSUS_SPECIES = 2**18
 
 @dataclass(frozen=True)
 class Panel:
-    """`y` is (sample, species). `balance` is the rarer of each species' presences and absences."""
+    """`y` is (sample, species). `balance` is each species' presences or absences, if fewer."""
 
     y: np.ndarray
     balance: np.ndarray

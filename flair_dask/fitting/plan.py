@@ -33,7 +33,7 @@ class Plan:
 
     @property
     def blocks(self) -> list[slice]:
-        """Species blocks: what a column task owns."""
+        """The blocks of species. One task updates each."""
         return spans(self.p, self.block)
 
     @property
@@ -45,7 +45,7 @@ class Plan:
 
     @property
     def row_blocks(self) -> list[slice]:
-        """Sample blocks: what a row solve owns. Their partial sums stay near 8 MB or less."""
+        """The blocks of samples. One task updates each, from partial sums of up to about 8 MB."""
         chunks = MB // (SURVEY_CHUNK_SAMPLES * self._row_width)
         return spans(self.n, SURVEY_CHUNK_SAMPLES * min(max(chunks, 1), 4))
 
@@ -130,7 +130,7 @@ Projection = Callable[[Plan], dict[str, int]]
 
 
 def draw_chunk(p: int, d: int) -> int:
-    """Species in a chunk of draws. It fixes the random streams, so nothing else may enter."""
+    """The species in a chunk of draws. It sets the random streams, so only p and d decide it."""
     return min(4096 if d <= 24 else 1024, p)
 
 
@@ -140,12 +140,12 @@ def draw_task_bytes(p: int, d: int, block: int) -> int:
 
 
 def default_block(n: int, p: int, d: int) -> int:
-    """About four million cells, in a power of two of species so that blocks meet chunks."""
+    """About four million cells. A power of two of species makes blocks align with chunks."""
     target = min(max(BLOCK_CELLS // n, 1024), 16384, max(BLOCK_CELLS // packed.size(d), 256))
     block = 2 ** (target.bit_length() - 1)
     if p >= 16 * block:
         return block
-    # With few blocks, an even number of equal ones keeps pairs of workers level.
+    # With few blocks, an even number of equal ones gives two workers the same amount of work.
     count = 1 if n * p < 100_000 else 2 * -(-p // (2 * block))
     return -(-p // count)
 

@@ -1,4 +1,4 @@
-"""A finished fit under another calibration, or with other draws: no table and no rounds."""
+"""Changing a finished fit's calibration or draws, without reading the table or running rounds."""
 
 from dataclasses import replace
 

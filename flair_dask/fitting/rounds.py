@@ -40,7 +40,7 @@ class Solution:
 
 
 class Model(Protocol[Species, Learned]):
-    """A prior at work on one table. `job` may have identical species merged."""
+    """The rounds of one prior on one table. `job` may have identical species merged."""
 
     job: Job
     title: str
@@ -58,7 +58,7 @@ class Model(Protocol[Species, Learned]):
 
 
 def run_rounds(model: Model[Species, Learned]) -> State[Species, Learned]:
-    """Run to the end, from the last sound checkpoint if there is one.
+    """Run to the end, from the last intact checkpoint if there is one.
 
     Every round is recorded as it came out, so the history shows an objective that fell.
     """

@@ -20,7 +20,7 @@ from flair_dask.stores.arrays import StoredArray
 
 @dataclass(frozen=True)
 class _Trial:
-    """The samples of one row block that are still moving, and where they are to be evaluated."""
+    """The samples of a row block that have not converged, and the scores to try for them next."""
 
     problem: Problem
     theta: StoredArray

@@ -1,4 +1,4 @@
-"""A fit from its claim on `out` to its last stage."""
+"""Running a fit: claiming `out`, planning the tasks, and each stage in turn."""
 
 import time
 from dataclasses import fields

@@ -19,7 +19,7 @@ from flair_dask.stores.survey import StoredSurvey, Survey
 
 @dataclass(frozen=True)
 class AboutSpecies:
-    """The tree with each species' node, the traits' design, and what the user should know."""
+    """The tree with each species' node, the traits' design, and notes for the user."""
 
     phylogeny: tuple[Tree, np.ndarray] | None = None
     traits: TraitDesign | None = None
@@ -42,7 +42,7 @@ class SpeciesInputs:
         )
 
     def identity(self) -> Attributes:
-        """Empty without them, as in the stores from before there were any."""
+        """Hashes of the tree and traits. With neither it is empty, as in the earliest stores."""
         digests = {
             "tree": self.tree and self.tree.digest,
             "traits": self.traits and self.traits.digest.hex(),

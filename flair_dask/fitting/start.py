@@ -1,4 +1,4 @@
-"""The start: the panel's SVD, refined by one pass over Y and one over Ẑ."""
+"""Starting values: the panel's SVD, refined by one pass over Y and one over Ẑ."""
 
 from dataclasses import replace
 

@@ -1,8 +1,9 @@
 """Fitting species with identical columns once.
 
-Such *twins* have the same start, prior and estimate. In a DNA survey they are most of the table:
-n samples allow only n kinds of species seen once. The rounds run on one of each, with its count
-as a weight, which is exact.
+Here such species are called *twins*, and a set of them a *kind*. Twins have the same starting
+values, prior and estimates. In a DNA survey they are most of the table: n samples allow only n
+kinds of species seen once. The rounds run on one species of each kind, with the kind's size as a
+weight, which is exact.
 """
 
 from dataclasses import dataclass, replace
@@ -20,7 +21,7 @@ from flair_dask.stores.survey_schema import SURVEY_CHUNK_SAMPLES
 # Twins are sought within windows of this many species, whatever the block size.
 WINDOW = 2**18
 RARE_PRESENCES = 2
-# Merging pays if at least this share of the species is rare, and then if as many have a twin.
+# Species are merged if at least this share of them is rare, and merging removes this share.
 WORTHWHILE = 0.2
 
 TWIN = Variable("twin", ("species",), "int32", "position of the species' kind")
@@ -30,8 +31,11 @@ MULTIPLICITY = Variable("multiplicity", ("kind",), "float32", "number of species
 
 @dataclass(frozen=True)
 class Merged:
-    """The job for one species of each kind. `expand` leads back to all species, and `select`
-    from an array of all species to one of the kinds."""
+    """The job for one species of each kind.
+
+    `expand` turns an array with a row for each kind into one for all species, and `select` does the
+    reverse.
+    """
 
     job: Job
     expand: Expand = unchanged
@@ -39,7 +43,7 @@ class Merged:
 
 
 def merge_twins(job: Job, key: StoredArray | None = None) -> Merged:
-    """Twins must also share their `key`, an integer that stands for their prior."""
+    """Merge species that have the same column and `key`, an integer that stands for their prior."""
     plan, runner, folder = job.plan, job.runner, job.work / "twins"
     windows, presences = spans(plan.p, WINDOW), survey_schema.PRESENCES.open(job.survey.location)
     if (

@@ -30,8 +30,8 @@ _GIVE_THE_SAME = "Give the table that was fitted, with the read options that it 
 def add_presences(
     store: Location, table: TableLike, cluster: Cluster, read_options: dict[str, Any]
 ) -> None:
-    """The fit lists them only once all are written and checked, so a stop is harmless."""
-    read_finished(store, "fit", FitMetadata)  # before the lock, which makes folders
+    """The fit lists its presences only once all are written and checked, so stopping is safe."""
+    read_finished(store, "fit", FitMetadata)  # first, as locking would make folders
     with explaining_os_errors(store), locked(store):
         fit = read_finished(store, "fit", FitMetadata)
         if fit_schema.Y.name in fit.extras:
@@ -46,7 +46,7 @@ def add_presences(
             (store / fit_schema.Y.name).remove()
             raise
         finally:
-            # The rest of the work folder would be that of unfinished draws.
+            # Anything else in the work folder belongs to unfinished draws, and must stay.
             is_alone = (store / fit_schema.WORK).children() == ["upgrade"]
             (store / fit_schema.WORK if is_alone else scratch).remove()
         revoke_permits(store)
@@ -122,7 +122,11 @@ def _positions(names: pd.Index, wanted: np.ndarray, kind: str) -> np.ndarray:
 
 
 def _copy_block(task: _Copy, item: tuple[slice, np.ndarray]) -> np.ndarray:
-    """Return how far the presences lean towards high z, and how far the fit expects them to."""
+    """Copy a block's presences, and check that they are those that were fitted.
+
+    Return the sum of the centred linear predictor over the presences, and its expected value under
+    the fit. If the samples are mixed up, the first is far below the second.
+    """
     block, columns = item
     y = task.source.take(columns, axis=1)[task.rows].T
     for tally, cells in ((survey_schema.PRESENCES, y > 0), (survey_schema.OBSERVED, y >= 0)):

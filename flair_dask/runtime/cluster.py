@@ -25,7 +25,8 @@ from flair_dask.progress import Progress
 from flair_dask.runtime.connection import check_address, connected, is_scheduler_file
 from flair_dask.runtime.process import KEPT_BYTES, LARGEST_KEPT_ARRAY
 
-# Threads start at once, which wins on small tables. Processes share no lock, which wins on large.
+# Threads start at once, which is faster on small tables. Processes do not share Python's global
+# lock, which is faster on large ones.
 CELLS_FOR_PROCESSES = 200_000_000
 SMALLEST_SHARE = 2**30
 # Below this even an idle worker is killed for its memory, and restarted without end.
@@ -101,7 +102,7 @@ class Resources:
             layout = {"n_workers": count, "threads_per_worker": 1, "memory_limit": limit}
             layout["worker_class"] = _GuardlessNanny
         else:
-            # The worker shares this process with the user's data, which it must not police.
+            # This process also holds the user's data, so its memory must not be limited.
             layout = {"n_workers": 1, "threads_per_worker": CPU_COUNT, "memory_limit": 0}
             layout["processes"] = False
         settings = {
@@ -144,7 +145,7 @@ class Cluster(ExitStack):
         memory_limit: int | str | None,
         progress: Progress,
     ) -> Iterator["Cluster"]:
-        """A command's own cluster as it is, or a new one that is closed at the end."""
+        """Use a command's `Cluster` and leave it open, or make one and close it afterwards."""
         if isinstance(client, Cluster):
             yield client
         else:
@@ -197,7 +198,7 @@ def _dashboard_link(client: Client) -> str:
 
 
 def _shield_children_from_ctrl_c() -> None:
-    """Ctrl-C reaches the whole process group, but it is for the client to close its workers.
+    """Ctrl-C reaches the whole process group, but only the client should act on it.
 
     A process inherits the signal mask of the thread that starts it, here the cluster's own.
     """

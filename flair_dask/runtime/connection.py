@@ -35,7 +35,7 @@ def is_scheduler_file(scheduler: str) -> bool:
 
 
 def check_address(address: str) -> None:
-    """Dask's own errors for these leave a client half started, which hangs at exit."""
+    """Refuse a bad address. Dask's own errors leave a half-started client that hangs at exit."""
     try:
         get_address_host_port(address)
     except NotImplementedError:  # inproc:// has no port
@@ -73,7 +73,7 @@ def _check_certificates(address: str) -> None:
 
 
 def _address_in(file: str) -> str:
-    """A batch script may start the scheduler and the fit together. Dask would wait for ever."""
+    """Wait a while for the file, which a batch script may still be writing. Dask never gives up."""
     path = Path(file).expanduser()
     deadline = time.monotonic() + parse_timedelta(
         dask.config.get("distributed.comm.timeouts.connect")

@@ -33,7 +33,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 Key = tuple[str, int]
 
-# A pass that a task starts runs in that task: waiting for other workers could wait for ever.
+# A pass started inside a task runs in that task, since waiting for other workers could deadlock.
 is_in_task = ContextVar("is_in_task", default=False)
 
 
@@ -49,7 +49,7 @@ class _Call:
         self.permit: Permit | None = None
 
     def __dask_tokenize__(self) -> str:
-        """Or Dask would name the graph by pickling every argument, several times over."""
+        """A random name. Otherwise Dask would make one by pickling every argument several times."""
         return uuid.uuid4().hex
 
     def __call__(self, *results: Any) -> Any:
@@ -120,7 +120,7 @@ class Graph:
         return keys
 
     def hold(self, permit: Permit | None) -> None:
-        """Let the tasks write only while this permit stands."""
+        """Let the tasks write only until this permit is revoked."""
         for call, *_ in self.tasks.values():
             call.permit = permit
 
@@ -189,7 +189,7 @@ class Executor:
         items: Sequence[Item],
         combine: Callable[[Result, Result], Result] = operator.add,
     ) -> Result:
-        """`reduce`, for items so light that a lone one is done here sooner than it is sent."""
+        """As `reduce`, but a single item is computed here, which is quicker than sending it."""
         if len(items) == 1:
             return function(shared, items[0])
         return self.reduce(name, function, shared, items, combine)

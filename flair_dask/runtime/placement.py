@@ -20,10 +20,11 @@ if TYPE_CHECKING:
 
 
 class Placement:
-    """A `client` that the user chose for these questions must serve, or the user is told why not.
+    """Decides where an analysis runs.
 
-    One that is merely at hand, such as Dask's default, serves only while its workers can.
-    `distributed` is slow to import, so that waits until there is a client.
+    If the user chose the `client`, it is used, or an error says why it cannot be. Any other, such
+    as Dask's default client, is used only while its workers can do the work. `distributed` is slow
+    to import, so it is imported only once there is a client.
     """
 
     def __init__(
@@ -37,7 +38,7 @@ class Placement:
             from flair_dask.runtime.cluster import Cluster
 
             with Cluster.opened(client, None, None, Progress()):
-                pass  # which refuses what is no client, and connects to nothing yet
+                pass  # this refuses anything that is not a client, and does not connect yet
         return cls(client, is_chosen=client is not None)
 
     @contextmanager
@@ -73,7 +74,7 @@ class Placement:
             try:
                 cluster = stack.enter_context(Cluster.opened(wanted, None, None, Progress()))
                 if not (cluster.is_started or cluster.resources.is_chosen):
-                    continue  # local threads do as well as a cluster that nobody asked for
+                    continue  # do not start a cluster that nobody asked for
                 client = cluster.client(cells)
                 with talking_to_scheduler():
                     if not (self.is_chosen or client.nthreads()):

@@ -33,7 +33,10 @@ class UnsharedError(FlairError):
 def check_workers(
     client: Client, folder: Location | None, inputs: Sequence[Location], progress: Progress
 ) -> WorkerSize:
-    """Wait for a worker, check that all can write any `folder` and read `inputs`, and size them."""
+    """Wait for a worker, and check that all can write any `folder` and read `inputs`.
+
+    Return the memory and threads to plan for.
+    """
     with talking_to_scheduler():
         _check_scheduler(client)
         is_empty = not client.nthreads()
@@ -72,7 +75,10 @@ def check_inputs(client: Client, stamps: Stamps) -> None:
 
 
 def _ask_newcomer(client: Client, marker: str, visible: list[str]) -> Reports:
-    """An adaptive cluster starts a worker only for a task, and keeps one that holds a result."""
+    """Make an adaptive cluster start a worker, by sending it a task, and ask that worker.
+
+    The task's result is held meanwhile, so that the worker is not released.
+    """
     with talking_to_scheduler():
         demand = client.submit(int, key=f"first-worker-{uuid.uuid4().hex}")
     try:
@@ -120,11 +126,11 @@ def _ask(client: Client, marker: str, visible: list[str]) -> Reports:
                 file_system(url).pipe_file(url, b"")
                 file_system(url).rm_file(url)
             fault = ""
-        except Exception as error:  # each file system has its own; its text may hold secrets
+        except Exception as error:  # the type varies by file system; the text may hold secrets
             fault += f" ({type(error).__name__})"
         return (flair_dask.__version__, fault, *size)
 
-    # A worker that leaves while it is being asked is no fault.
+    # It is not an error if a worker leaves while it is being asked.
     with talking_to_scheduler():
         answers = client.run(probe, on_error="return")
     for answer in answers.values():

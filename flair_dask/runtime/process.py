@@ -22,7 +22,7 @@ _undo = ExitStack()
 
 @contextmanager
 def tuned_process() -> Iterator[None]:
-    """The first thread in makes the settings, and the last one out undoes them."""
+    """The first thread to enter applies the settings, and the last one to leave undoes them."""
     with _lock:
         if not _users:
             # Dask supplies the parallelism, and results must not depend on the number of cores.
@@ -47,7 +47,7 @@ def _blas() -> ThreadpoolController:
 
 @contextmanager
 def _reusing_memory() -> Iterator[None]:
-    """A Dask nanny tells glibc to return every freed array to the system.
+    """Keep freed memory for reuse. A Dask nanny tells glibc to return it all to the system.
 
     Faulting those pages in again can take as long as the Newton steps themselves.
     """

@@ -23,7 +23,7 @@ LINGER_SECONDS = 0.02
 
 
 class _StrandedError(Exception):
-    """A task that prefers one worker found none. Dask would give it to no other that joins."""
+    """A task that prefers one worker has none to run on, and Dask will not give it to a new one."""
 
 
 @contextmanager
@@ -119,7 +119,7 @@ class Runner(Executor):
                 future.result()
 
     def _gather_placed(self, graph: Graph, futures: list[Future]) -> list[Any]:
-        """A result that dies with the last worker leaves its task stranded too."""
+        """Gather the results. One that was lost with the last worker raises `_StrandedError`."""
         seconds = POLL_SECONDS
         while True:
             try:

@@ -1,4 +1,4 @@
-"""A cluster as ingest sees it: started if it pays, checked, and fed a wave of tasks at a time."""
+"""A cluster as ingest uses it. Tasks are sent in batches, called waves, to bound the memory."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -35,7 +35,7 @@ class Waves:
         shared: Shared,
         items: Iterable[tuple[Tag, Item]],
     ) -> Iterator[tuple[Tag, Result]]:
-        """The workers have the next waves while the caller takes the results of this one."""
+        """Yield results in order. Workers run the next waves while the caller takes this one."""
         waiting, sent = iter(items), deque[tuple[Sequence[Tag], Future[list[Result]]]]()
         while True:
             size = min(max(self._threads(), 1), LARGEST_WAVE)
@@ -84,7 +84,7 @@ class Waves:
 def checked_waves(
     cluster: Cluster, workload: Workload, stamps: Stamps, store: Location
 ) -> Waves | None:
-    """None, with a note, if the workers cannot do this work."""
+    """Check the workers. If they cannot do this work, tell the user and return None."""
     progress, stage = cluster.progress, cluster.progress.activity.stage
     if workload.cluster and cluster.resources.client is None:
         return None
@@ -113,7 +113,7 @@ def _is_at(client: Client, address: str) -> bool:
 
 
 class _WithoutBar(Progress):
-    """The bar follows the table, and not each wave."""
+    """Passes on messages only, since the progress bar follows the whole table and not each wave."""
 
     def __init__(self, progress: Progress) -> None:
         super().__init__()

@@ -186,7 +186,7 @@ def _are_positions(selection: Any) -> bool:
 
 
 def _fill_value(dtype: np.dtype) -> float | str:
-    """Among numbers it is never valid data, so that other readers too can tell a lost chunk."""
+    """A value that is never valid data, so that other Zarr readers can tell a lost chunk too."""
     if dtype.kind == "O":
         return ""
     return np.nan if dtype.kind == "f" else np.iinfo(dtype).min

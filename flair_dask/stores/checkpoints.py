@@ -59,7 +59,7 @@ class Checkpoints(Generic[Species, Learned]):
         return self.folder / str(round)
 
     def save(self, state: State[Species, Learned]) -> None:
-        """Commit a round. The one before stays too, in case this one never reaches the disk."""
+        """Commit a round. The one before is kept too, in case this one never reaches the disk."""
         place, numbers = self.place(state.round), count()
 
         def stored(value: Any) -> Any:

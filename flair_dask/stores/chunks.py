@@ -36,8 +36,8 @@ class Compression(NamedTuple):
     shuffle: Any
 
 
-# The first is several times as quick to read where a table is sparse, so it suits the rounds. The
-# second keeps any table of presences in about a bit for each cell, or less.
+# BY_BYTES is several times as quick to read where a table is sparse, so it suits the rounds.
+# BY_BITS keeps any table of presences in about a bit for each cell, or less.
 BY_BYTES, BY_BITS = Compression("lz4", 5, "shuffle"), Compression("zstd", 1, "bitshuffle")
 
 
@@ -123,7 +123,7 @@ class LocalChunks:
 
     def write(self, box: Box, values: Any, fill: float | str) -> None:
         if self.codecs == _TEXT and not _are_strings(values):
-            values = np.asarray(values, np.dtypes.StringDType())  # as Zarr reads what is no text
+            values = np.asarray(values, np.dtypes.StringDType())  # convert it as Zarr does
         values = np.broadcast_to(values, _shape(box))
         for file, in_chunk, in_box in self._pieces(box):
             chunk = np.ascontiguousarray(values[in_box], self.dtype)

@@ -82,7 +82,7 @@ def claiming(
             yield claim
         except DamageError as error:
             if error.url.startswith(f"{claim.location}/") and not claim.header.complete:
-                # The message advises --overwrite, which must not resume into the same damage.
+                # Mark it, so that the --overwrite that the message advises starts afresh.
                 claim.header = replace(claim.header, damaged=True)
                 with suppress(OSError):
                     claim.record()
@@ -97,7 +97,7 @@ def claiming(
 
 
 def _withdraw(claim: Claim, ingested: str) -> None:
-    """A refused store holds no result, so the next run may take it over with any options."""
+    """Clean up after a refusal. Keep a finished ingest for the next run, whatever its options."""
     if ingested and (survey := groups.read_header(claim.location / ingested)) and survey.complete:
         groups.write_group(claim.location, as_attributes(replace(claim.header, refused=True)))
     else:
@@ -165,7 +165,10 @@ def _decide(
 
 
 def _is_adjustable(found: Header, wanted: Header, adjustable: Collection[str]) -> bool:
-    """Another version might have read or fitted the same input differently."""
+    """Whether only adjustable options differ, in an undamaged store of this version.
+
+    Another version might have read or fitted the same input differently.
+    """
     changed = _changed(found.identity, wanted.identity)
     is_sound = found.package_version == __version__ and not found.damaged
     return is_sound and bool(changed) and all(name in adjustable for name in changed)
@@ -177,7 +180,7 @@ def _recorded(store: Location, found: Header) -> Attributes:
 
 
 def _clear_late_writes(replacement: Location) -> None:
-    """An upload that was under way at the last swap may have landed since, with no store around."""
+    """Remove chunks whose upload began before the last swap and finished after it."""
     if not (replacement / "zarr.json").exists():
         names = replacement.files()
         if names and all(re.search(r"/c(/\d+)+$", name) for name in names):

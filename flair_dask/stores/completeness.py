@@ -1,4 +1,4 @@
-"""The client's own look at a store, before it calls the store complete."""
+"""The client's check that every chunk is there, before it marks a store complete."""
 
 from collections.abc import Iterator
 from itertools import product
@@ -10,7 +10,7 @@ from flair_dask.stores.permit import SHARE_THE_STORES
 
 
 def check_chunks(group: Location) -> None:
-    """A task that succeeded may have written to a disk that only its worker sees."""
+    """Look for every chunk: a task may have written to a disk that only its worker can see."""
     for name in group.children():
         member = group / name
         if (metadata := (member / "zarr.json").read_json()) is None:

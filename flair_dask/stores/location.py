@@ -29,7 +29,7 @@ write_guard: ContextVar[Callable[[], None]] = ContextVar("write_guard", default=
 
 
 class UnreachableError(ClusterError):
-    """A store that may well be sound cannot be reached, so nothing in it is given up as damaged."""
+    """A store cannot be reached. It may well be intact, so nothing in it is treated as damaged."""
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class Location:
                 raise UnreachableError(f"Cannot read {self}: {error.strerror}. {remedy}") from error
 
     def exists(self) -> bool:
-        # fsspec's own `exists` takes every error of a disk for a no.
+        # fsspec's own `exists` returns False on any disk error.
         return bool(self.read(os.stat if self.is_local else self.fs.exists))
 
     def children(self) -> list[str]:
@@ -200,7 +200,7 @@ class Location:
 
     def remove(self) -> None:
         if self.is_local:
-            # A worker that was given up for lost may be writing here still.
+            # A worker that was presumed lost may still be writing here.
             retrying(lambda: _remove(self.url), (*PASSING, errno.ENOTEMPTY))
             return
         with self.reaching(), suppress(FileNotFoundError):
@@ -211,7 +211,7 @@ class Location:
                 self.fs.rm_file(path)
 
     def remove_drafts(self) -> None:
-        """A writer that was killed leaves the file that it was about to rename."""
+        """Remove the temporary files of writers that were killed before they could rename them."""
         if self.is_local:
             for name in self.files():
                 if name.endswith(".partial"):

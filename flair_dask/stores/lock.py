@@ -37,7 +37,10 @@ def locked(store: Location) -> Iterator[None]:
 
 
 def _check_url(store: Location) -> None:
-    """Beside a bucket lies someone else's bucket, and fsspec would remove a pattern's matches."""
+    """Refuse a whole bucket, as its lock would be another bucket, and a name with wildcards.
+
+    fsspec would take such a name for a pattern, and remove everything that matches it.
+    """
     if not re.fullmatch(r"\w+://[^/]*/[^*?\[]+", store.url):
         raise FlairError(
             f"Cannot write to {store}. Give a folder inside a bucket, with no *, ? or [ in its "
@@ -78,7 +81,7 @@ def _file_lock(lock: Location, store: Location) -> Iterator[bool]:
 
 @contextmanager
 def _lease(folder: Location, store: Location) -> Iterator[None]:
-    """Announce, then look for rivals: of two runs that start together, one sees the other."""
+    """Write a lease, then look for other runs'. Of two that start together, one sees the other."""
     mine = folder / f"{uuid.uuid4().hex}.json"
     holder = {"host": socket.gethostname(), "processes": _process_table(), "pid": os.getpid()}
     holder["born"] = psutil.Process().create_time() if holder["processes"] else 0
@@ -107,7 +110,7 @@ def _lease(folder: Location, store: Location) -> Iterator[None]:
     finally:
         released.set()
         heartbeat.join()
-        with suppress(OSError, UnreachableError):  # a lease that stays runs out by itself
+        with suppress(OSError, UnreachableError):  # a lease that is not removed expires by itself
             mine.remove()
             if folder.is_local:
                 os.rmdir(folder.url)

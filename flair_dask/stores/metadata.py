@@ -145,7 +145,7 @@ class CommunityFacts:
 
     @property
     def relatives(self) -> str:
-        """What told the prior which species are related, if anything did."""
+        """What the prior took the species' relationships from, if anything."""
         if PHYLOGENY in self.tree_shares:
             return PHYLOGENY
         return "taxonomy" if self.tree_shares or self.shrinkage else ""
@@ -185,7 +185,7 @@ class RandomEffectFacts:
 
 @dataclass(frozen=True, kw_only=True)
 class DependenceFacts:
-    """`uncertainty` and `dof` are as in `kernels.mixed.Covariances`."""
+    """`uncertainty` and `dof` are as in `kernels.pooled.mixed.Covariances`."""
 
     terms: list[TermFacts]
     components: list[ComponentFacts]

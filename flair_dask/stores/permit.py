@@ -1,6 +1,7 @@
 """A token that lets one run's tasks write to the store, until the store is finished or removed.
 
-A worker that was cut off goes on with its task, long after another has done it.
+It is needed because a worker that was cut off from the scheduler goes on with its task, and may
+write long after another worker has done that task.
 """
 
 import uuid
@@ -33,7 +34,7 @@ class Permit:
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        """Within this, the thread writes only while the permit stands."""
+        """Within this block, the thread's writes fail once the permit is revoked."""
         _check_once(self)
         before = write_guard.set(self.check)
         try:
@@ -53,11 +54,18 @@ class Permit:
 
 @lru_cache(maxsize=64)
 def _check_once(permit: Permit) -> None:
-    """To a worker without the store, sound checkpoints would look lost, and be discarded."""
+    """Fail before reading. A worker that cannot see the store would report lost checkpoints.
+
+    The client would then discard them, although they are intact.
+    """
     permit.check()
 
 
 def revoke_permits(store: Location) -> None:
-    """A task checks its permit after it has written a draft. So on a disk none gets past this."""
+    """Stop all tasks from writing.
+
+    A task writes a temporary file, checks its permit and then renames the file. Both the permits
+    and those files are removed here, so on a disk no write can follow.
+    """
     (store / FOLDER).remove()
     store.remove_drafts()

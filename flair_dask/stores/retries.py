@@ -1,4 +1,4 @@
-"""Sitting out the passing faults of a network file system."""
+"""Retrying after the temporary faults of a network file system."""
 
 import errno
 import time

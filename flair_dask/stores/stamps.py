@@ -33,7 +33,7 @@ def _hold_here(stamps: Stamps) -> bool:
 
 
 def _stamp(location: Location) -> str | None:
-    """Of the name, size and version of each file. None if there is none to be found."""
+    """A hash of each file's name, size and version. None if no file is found."""
     try:
         files = _on_disk(location) if location.is_local else location.read(_in_object_store)
     except (OSError, FlairError):

@@ -25,17 +25,17 @@ class Workload:
 
 
 class Workers(Protocol):
-    staging: Location  # for what one kind of task leaves to the next
+    staging: Location  # holds what one kind of task writes for the next
     stamps: Stamps  # of the inputs, once the workers are enlisted
 
     @property
     def are_enlisted(self) -> bool: ...
 
     def are_worth(self, seconds: float) -> bool:
-        """Whether tasks would save time on so much work."""
+        """Whether tasks would save time on work that takes one process this long."""
 
     def enlist(self, workload: Workload) -> bool:
-        """Get ready for tasks. False leaves the work to this process."""
+        """Get ready to run tasks. False means that this process must do the work itself."""
 
     def stream(
         self,
@@ -44,14 +44,17 @@ class Workers(Protocol):
         shared: Shared,
         items: Iterable[tuple[Tag, Item]],
     ) -> Iterator[tuple[Tag, Result]]:
-        """A task for each item, a limited number at a time, and in order. The tags stay here."""
+        """Run a task for each item, a few at a time, and yield each result in order with its tag.
+
+        The tags are not sent to the workers.
+        """
 
     def dismiss(self) -> None:
         """Let no task write any more, and remove what they have staged."""
 
 
 def portions(items: Iterable[Item], seconds_each: float) -> Iterator[list[Item]]:
-    """Neighbours together, as many as make a task."""
+    """Group neighbouring items into lists that each make about one task's work."""
     portion: list[Item] = []
     for item in items:
         portion.append(item)

@@ -1,4 +1,4 @@
-"""The priors. Each owns its state, its memory projection, its merge key and its cautions."""
+"""The priors. Each has its own state, memory projection, rule for merging species and warnings."""
 
 from flair_dask.fitting.priors.base import Prior
 from flair_dask.fitting.priors.independent.prior import Independent

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from flair_dask.runtime.tasks import Runner
     from flair_dask.stores.claim import Claim
 
-# From some rows of the species and their packed V_j, to their prior mean and packed precision.
+# Takes some species' rows and their packed V_j, and returns their prior mean and packed precision.
 SpeciesPriors = Callable[[slice, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
@@ -38,11 +38,11 @@ class Prior(ABC):
     """Reading a finished fit needs no cluster, so a prior imports its model only to run it."""
 
     objective_name: str
-    # How k comes about when it is left open, to follow "k = 3 was".
+    # How k is chosen when it is left open, in words that complete "k = 3 was …".
     rank_choice: str
     # Whether probabilities average over each species' uncertainty, as its rounds did.
     averages_over_species: bool
-    # Whether ‖λ̃‖² holds the noise of the estimate, which a learned prior takes out.
+    # Whether ‖λ̃‖² is inflated by estimation error. A prior learned from the data removes that.
     has_noisy_loadings: bool
 
     @abstractmethod
@@ -65,7 +65,7 @@ class Prior(ABC):
         calibration: CalibrationName,
         outcome: FitOutcome,
     ) -> FitOutcome:
-        """Add to the estimates in `store` whatever this prior keeps for one calibration alone."""
+        """Add to `store` any estimates that this prior keeps only under some calibrations."""
         return outcome
 
     def why_untestable(self, fit: FitMetadata) -> str | None:

@@ -29,7 +29,7 @@ from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import RankChoice, Round
 
 TOLERANCE = 1e-3
-# On a smaller table the passes cost too little for rough rounds to be worth a departure.
+# A smaller table's rounds are so cheap that it always takes the published, exact ones.
 ROUGH_FROM_CELLS = 2**22
 SOLVER = Variable("solver", ("species",), "int8", "how the last solve ended")
 
@@ -43,7 +43,7 @@ class SolveTolerances(NamedTuple):
     momentum: float = 0.0
 
 
-# While the other side is still far off, most solves need only one Newton step.
+# While the factors and θ are far from converged, one Newton step for each is mostly enough.
 ROUGH = SolveTolerances(last_step=0.3, fresh_hessian_step=1.0, momentum=0.8)
 
 
@@ -71,7 +71,7 @@ ModeState = State[Modes, Scores]
 
 
 def published_model(job: Job, claim: Claim) -> "ModeFinder":
-    """Species with the same column have the same prior, so nothing else keeps twins apart."""
+    """Identical species have the same prior here, so all of them can be merged."""
     panel, merged, k = cache(partial(gather_panel, job)), merge_twins(job), job.plan.k
     if job.settings.k is None:
         choice = claim.recall(RankChoice)
@@ -96,7 +96,7 @@ class ModeRounds:
         self.checkpoints = Checkpoints(folder, Modes, Scores)
 
     def advance(self, state: ModeState) -> ModeState:
-        """A rough round that lowers the objective is made again, more carefully."""
+        """Run one round. If a rough round lowers the objective, repeat it with fewer shortcuts."""
         is_last = state.round + 1 == self.job.problem.options.max_rounds
         if state.learned.is_near or is_last or not self.takes_shortcuts:
             return self._round(state, self.exact, 0)
@@ -111,7 +111,7 @@ class ModeRounds:
         default_bound = 2 * np.sqrt(np.log(max(self.layout.k, 1) * plan.n))
         bound = job.problem.options.factor_bound or default_bound
         factors = np.clip(learned.factors + tolerances.momentum * learned.drift, -bound, bound)
-        # Each attempt has its own folder, so that one's late task cannot write into the next.
+        # Each attempt has its own folder, so that a late task cannot write into the next.
         place = self.checkpoints.place(state.round + 1)
         place = place / f"attempt-{attempt}" if attempt else place
         theta, solver = self._allocate(THETA, place, self.layout.d), self._allocate(SOLVER, place)
@@ -124,16 +124,16 @@ class ModeRounds:
         factors, value = solve_rows(job, theta, factors, bound, tolerances.last_step, totals.rows)
         objective, drift = value + totals.log_prior, factors - learned.factors
         if tolerances is self.exact:
-            # Every step is safeguarded, so a fall is rounding, and nothing is left to gain.
+            # No step can lower the objective, so a fall is rounding and means convergence.
             is_near = objective < before or has_converged(before, objective, self.tolerance)
         elif state.round:
-            # Momentum multiplies the gains, and would go on far past where exact rounds end.
+            # Momentum multiplies each round's gain, so the tolerance is multiplied too.
             is_near = has_converged(
                 state.objective, objective, self.tolerance / (1 - tolerances.momentum)
             )
         else:
             is_near = bool(np.median(np.linalg.norm(drift, axis=1)) < tolerances.last_step)
-        # The first move corrects the start, and says nothing of the way on.
+        # The first move only corrects the starting values, so it gives no momentum.
         scores = Scores(factors, totals.loadings_gram, drift * bool(state.round), is_near)
         converged = is_near and tolerances is self.exact
         return State(Modes(theta, solver), scores, objective, converged=converged)
@@ -157,7 +157,7 @@ class ModeFinder(ModeRounds):
         return self._piloted(state) if self.takes_shortcuts and pilot_size(self.job.plan) else state
 
     def _piloted(self, start: ModeState) -> ModeState:
-        """Begin at the factors where the pilot's rough rounds end."""
+        """Start from the factors that rough rounds on the pilot converge to."""
         self.job.runner.progress.stage("Fitting a sample of the species")
         folder, problem = self.checkpoints.place(0) / "pilot", self.job.problem
         pilot = draw_pilot(self.merged, start.species.theta, self.variances, folder)
@@ -169,7 +169,7 @@ class ModeFinder(ModeRounds):
                 after, history=(*state.history, Round(after.objective, 0, self.layout.k))
             )
             rounds.checkpoints.discard(state.round - 1)
-        # The factors have grown and turned, and each starting θ must follow them.
+        # The factors have been rescaled and rotated, so each starting θ must be too.
         carry = pilot.carry(state.species.theta)
         return _first_state(start.species.theta, state.learned.factors, carry)
 
@@ -195,7 +195,7 @@ def _first_state(
 
 @dataclass(frozen=True)
 class _ColumnStep:
-    """Where the samples' sums are small, the block that is at hand `sums_rows` too."""
+    """A column task's input. With `sums_rows` it also returns its sums for the row update."""
 
     problem: Problem
     tolerances: SolveTolerances

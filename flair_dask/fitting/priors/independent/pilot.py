@@ -1,6 +1,7 @@
 """The pilot: a weighted sample of a very wide table's species, to fit the factors on first.
 
-There are only n × k scores, which some hundred times n species tell nearly as well as millions do.
+There are only n × k scores. A few hundred times n species determine them nearly as well as millions
+do.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +18,7 @@ from flair_dask.stores.fit_schema import PRIOR_VARIANCE, THETA
 from flair_dask.stores.location import Location
 
 SPECIES_PER_SAMPLE, FEWEST_SPECIES = 256, 2**16
-# A pilot with more of the table's kinds of species than this saves too little.
+# A pilot of more than this share of the distinct species saves too little time.
 LARGEST_SHARE = 0.25
 
 
@@ -40,7 +41,7 @@ class Pilot:
 
 
 def pilot_size(plan: Plan) -> int:
-    """About how many species a pilot takes; 0 where none would pay."""
+    """About how many species a pilot takes, or 0 if a pilot would not save time."""
     size = max(SPECIES_PER_SAMPLE * plan.n, FEWEST_SPECIES)
     return size if size <= LARGEST_SHARE * plan.p else 0
 
@@ -66,10 +67,10 @@ def draw_pilot(
 
 
 def choose_species(merged: Merged, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The chosen kinds, and how many species each stands for.
+    """Sample the distinct species. Return their positions, and how many each stands for.
 
-    A kind's chance grows with what it says of the factors, and the most telling are all taken.
-    They lie at even steps along the table, so that every part of it has its share.
+    A species' chance grows with its information about the factors, and the most informative are all
+    taken. The sample is systematic, so that it covers every part of the table.
     """
     job, tallies = merged.job, (survey_schema.PRESENCES, survey_schema.OBSERVED)
     presences, observed = (merged.select(each.open(job.survey.location)) for each in tallies)

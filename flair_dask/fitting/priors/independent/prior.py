@@ -45,7 +45,7 @@ class Independent(Prior):
         return 8 * layout.d + 1
 
     def of_species(self, fit: FitMetadata, store: Location, species: np.ndarray) -> SpeciesPriors:
-        """V⁻¹ = AᵀWA + P, so β's prior precision is what the intercept's entry has beyond Σ W.
+        """Recover the priors from V⁻¹ = AᵀWA + P: β's precision is the intercept's entry minus Σ W.
 
         The loadings' prior does not enter a test of β, and is left at 1.
         """
