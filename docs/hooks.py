@@ -41,3 +41,8 @@ def on_page_markdown(markdown: str, **_: object) -> str:
         "<!-- The table of read options.*-->", lambda _: read_options_table(), markdown
     )
     return re.sub(r"\]\((docs|\.\.)/", "](", markdown)
+
+
+def on_page_content(html: str, **_: object) -> str:
+    """GitHub needs a table's `(1 | site)` to have its bar escaped, and MkDocs shows the escape."""
+    return re.sub(r"<code>[^<]*</code>", lambda code: code[0].replace(r"\|", "|"), html)
