@@ -114,7 +114,7 @@ def _run(
         )
     footprint = prior.footprint(design, species, settings.use_taxonomy * len(table.ranks))
     if not (earlier := claim.recall(FitSetup)):
-        each = ESTIMATE_BYTES * layout.d + 4 * layout.entries
+        each = ESTIMATE_BYTES * layout.d + 4 * layout.entries + n // 8  # Y takes a bit a cell
         each += ROUNDS_KEPT * footprint.checkpoint_bytes(layout)
         needed = p * each + draw_bytes(p, layout.d, settings.draws)
         check_disk(claim.location, needed, settings.draws)

@@ -93,7 +93,7 @@ def test_true_responses_are_found_and_few_false_ones(result, world):
         is_true = truth.loc[tests.species, term].to_numpy() != 0
         assert_allclose(tests.q_value, stats.false_discovery_control(tests.p_value))
         assert 0.015 < (tests.p_value[~is_true] < 0.05).mean() < 0.1
-        assert terms.p_value[term] == tests.q_value.min()
+        assert terms.p_species[term] == tests.q_value.min()
         is_found = tests.q_value <= 0.05
         assert terms.discovered[term] == is_found.sum() == (found.term == term).sum()
         assert (is_found & ~is_true).sum() <= 1 + 0.1 * is_found.sum()

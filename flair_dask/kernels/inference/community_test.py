@@ -97,7 +97,7 @@ def p_values(
     null = found[1:]
     is_out_of_reach = found[0] > null.mean(axis=0) + OUT_OF_REACH * null.std(axis=0)
     is_out_of_reach &= found[0] > null.max(axis=0)
-    if (~is_out_of_reach & ((null >= found[0]).sum(axis=0) < ENOUGH_BEYOND)).any():
+    if not is_out_of_reach.any() and (null >= found[0]).sum(axis=0).min() < ENOUGH_BEYOND:
         found = np.vstack([found, *_flipped(MOST_FLIPS - FIRST_FLIPS, tested, axes, weights, rng)])
     # Rounding must not set the observed statistic above flips that equal it.
     found[0] *= 1 - 1e-5

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -15,20 +16,21 @@ from flair_dask.presenting.plots import canvas, species_axis
 from flair_dask.presenting.plots.taxa import Taxa
 
 DEFAULT_SPECIES, MOST_SPECIES, MOST_NAMED = 40, 500, 60
-EDGES_PER_SPECIES = 4
+POSITIVE_PER_SPECIES = 3
 LAYOUT_STEPS = 300
 
 
 def draw(fit: StoredFit, species: Selection | None, fdr: float, term: str | None) -> Figure:
     positions, shown = chosen_or_commonest(fit, species, DEFAULT_SPECIES, MOST_SPECIES)
     found, count = associations.pairs(fit, positions, term=term, fdr=fdr), len(positions)
-    edges = found.loc[found["correlation"].abs().nlargest(EDGES_PER_SPECIES * count).index[::-1]]
+    positive, negative = (found[sign * found["correlation"] > 0] for sign in (1, -1))
+    edges = pd.concat([negative.tail(count), positive.head(POSITIVE_PER_SPECIES * count)[::-1]])
     number = {name: i for i, name in enumerate(fit.names(positions))}
     ends = edges[["species", "other"]].map(number.get).to_numpy(int)
     correlation = edges["correlation"].to_numpy()
     places = _layout(count, ends, correlation)
 
-    which = f"the {len(edges):,} strongest of " * (len(edges) < len(found))
+    which = "the strongest of each sign, among " * (len(edges) < len(found))
     figure = canvas.new_figure(
         f"Network of associations{f' ({canvas.short(term)})' if term else ''}",
         f"{shown}. Lines are {which}the {len(found):,} residual correlations that pass at a false "
@@ -51,7 +53,9 @@ def draw(fit: StoredFit, species: Selection | None, fdr: float, term: str | None
         handles += axes.plot(*places[rows].T, "o", **style)
         labels.append(name)
     kept = len(labels) if rank else 2
-    canvas.add_legend(axes, handles[:kept], labels[:kept], f"lines, and {rank}" if rank else "")
+    canvas.add_legend(
+        axes, handles[:kept], labels[:kept], f"association, and {rank}" if rank else ""
+    )
     if count <= MOST_NAMED:
         taxa, ids = lowest_taxa(fit, positions), species_axis.species_labels(fit, positions)
         for place, taxon, label in zip(places, taxa, ids, strict=True):
@@ -60,8 +64,8 @@ def draw(fit: StoredFit, species: Selection | None, fdr: float, term: str | None
                 "size": canvas.SMALL - 2,
                 "textcoords": "offset points",
             }
-            axes.annotate(canvas.short(taxon or label, 24), place, (0, 5), **text, **canvas.LITERAL)
-    axes.margins(0.08)
+            axes.annotate(canvas.short(taxon or label, 28), place, (0, 5), **text, **canvas.LITERAL)
+    axes.margins(0.14, 0.05)
     axes.set_axis_off()
     return figure
 
