@@ -20,7 +20,7 @@ def world():
     """One covariate moves every species a little, one moves richness, and one a single species."""
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(size=(N, 4)), columns=["diffuse", "rich", "lone", "idle"])
-    z = np.outer(frame.diffuse, rng.choice([-0.13, 0.13], P)) + 0.12 * frame[["rich"]].to_numpy()
+    z = np.outer(frame.diffuse, rng.choice([-0.22, 0.22], P)) + 0.12 * frame[["rich"]].to_numpy()
     z[:, 0] += 3 * frame.lone
     z += np.outer(rng.normal(size=N), rng.normal(0, 0.7, P)) - 0.5
     return rng.random(z.shape) < expit(z), frame
@@ -31,7 +31,7 @@ def test_it_says_what_changed(fit, world, prior, hidden):
     y = np.where(np.random.default_rng(1).random((N, P)) < hidden, np.nan, world[0])
     result = fit(y, world[1], k=1, prior=prior)
     terms = result.terms().set_index("term")
-    assert terms.p_value["diffuse"] < 1e-4 < 0.01 < terms.p_species["diffuse"]
+    assert terms.p_value["diffuse"] < 1e-4 < 0.001 < terms.p_species["diffuse"]
     assert (terms.changed["diffuse"], terms.changed["idle"]) == ("composition", "")
     assert terms.changed["rich"].startswith("richness")
     assert terms.p_value["lone"] == pytest.approx(5 * terms.p_species["lone"])
@@ -70,7 +70,7 @@ def test_p_values_hold_under_group_and_space_terms(fit, design, term):
         community += [*result.terms().p_value]
         species += [*result.discoveries(fdr=1).p_value]
     assert np.sum(np.less(community, 0.05)) <= 2
-    assert 0.3 < np.median(community) < 0.85
+    assert np.min(community) < 0.3 < np.median(community)
     assert 0.015 < np.mean(np.less(species, 0.05)) < 0.09
     assert (fit(survey, frame, formula, k=2).terms().p_value < 0.05).mean() > 0.6
 

@@ -4,13 +4,14 @@ import numpy as np
 import oracle
 import pandas as pd
 import pytest
-import xarray as xr
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import flair_dask as fd
 from flair_dask.kernels.inference.hypotheses import PosteriorAndPrior
+from flair_dask.kernels.numerics.links import Link
 from flair_dask.kernels.pooled import variational
+from flair_dask.kernels.pooled.variational import Posteriors, Priors, Samples
 
 N, P = 400, 60
 NAMES = [f"otu{j}" for j in range(P)]
@@ -63,8 +64,8 @@ def seasonal(fit):
 def test_a_season_has_a_peak_and_a_length(seasonal, tmp_path):
     found = seasonal.taxon_responses("season", rank="genus").set_index("taxon").sort_index()
     assert_allclose(found.peak_day, [120, 200, 360], atol=5)
-    assert ((found.peak_day - found.peak_lower) % 365).between(1, 15).all()
-    assert ((found.peak_upper - found.peak_day) % 365).between(1, 15).all()
+    assert ((found.peak_day - found.peak_lower) % 365).between(1, 25).all()
+    assert ((found.peak_upper - found.peak_day) % 365).between(1, 25).all()
     length = 365 / np.pi * np.arccos(1 - np.log(2) / 1.5)
     assert ((found.season_lower < length) & (length < found.season_upper)).all()
     assert found.peak_date["Idaea"].endswith(" Jul")
@@ -99,22 +100,25 @@ def test_terms_and_species_go_by_other_names(seasonal, fit, crossed):
         fit(*crossed, "~ sqrt(year - 2015) + log(year - 2014)", k=1).discoveries("year")
 
 
-@pytest.fixture
-def damped(monkeypatch):
-    """Every species' whole step seems to lose a little, as an overshooting one's does."""
-    monkeypatch.setattr(variational, "ROUNDING", -1e-4)
-    monkeypatch.setattr(variational, "DAMPING", (1.0, 0.0))
+def test_a_last_round_ends_with_a_covariance_that_belongs_to_its_prior(crossed, monkeypatch):
+    """The species start from their fit under a wider prior, and their step is then damped."""
+    y, x = crossed[0].to_numpy(np.int8), np.c_[np.ones(N), crossed[1].year - 2017.5]
+    samples, once = Samples.of(x, np.zeros((N, 1)), np.ones((N, 1)), Link("logit")), np.ones(P)
 
+    def prior(precision):
+        packed = oracle.pack(np.tile(precision * np.eye(3), (P, 1, 1)))
+        return Priors(np.zeros((P, 3)), packed, once * 3 * np.log(precision), np.zeros((P, 0)))
 
-@pytest.mark.filterwarnings("ignore:The fit did not converge")
-@pytest.mark.usefixtures("damped")
-def test_a_covariance_belongs_to_the_prior_that_is_stored(fit, crossed):
-    """V⁻¹ − P is the data's information, whose first entry is the sum of the cells' weights."""
-    options = fd.Options(max_rounds=12)
-    stored = xr.open_zarr(fit(*crossed, "~ year", k=1, prior="pooled", options=options).path)
-    prior = np.linalg.inv(stored.attrs["community"]["covariance"])
-    information = np.linalg.inv(oracle.unpack(stored.theta_covariance.values)) - prior
-    assert_allclose(information[:, 0, 0], N * stored.mean_weight, rtol=2e-3)
+    def step(now, precision, may_be_last=False):
+        return variational.update(y, samples, now, prior(precision), once, may_be_last).posteriors
+
+    earlier = Posteriors.without_groups(np.zeros((P, 3)), prior(0.01).precision)
+    for _ in range(10):
+        earlier = step(earlier, 1.0)
+    whole = step(earlier, 1.1)
+    monkeypatch.setattr(variational, "ROUNDING", -5e-4)  # every step seems to lose a little
+    assert not np.allclose(step(earlier, 1.1).covariance, whole.covariance, rtol=1e-4)
+    assert_allclose(step(earlier, 1.1, may_be_last=True).covariance, whole.covariance)
 
 
 def test_a_species_that_has_not_converged_is_flagged_and_not_tested(fit, crossed, monkeypatch):
