@@ -1,5 +1,8 @@
 """What the data alone say of each species' response, and Wald's test of it."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +11,18 @@ from flair_dask.analyses.blocks import Block
 from flair_dask.analyses.hypotheses import Hypothesis
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.errors import FlairError
-from flair_dask.kernels.inference.hypotheses import PosteriorAndPrior, wald_p_values
+from flair_dask.kernels.inference.hypotheses import (
+    PosteriorAndPrior,
+    cell_slopes,
+    wald_p_values,
+    widening_for_one_cell,
+)
 from flair_dask.kernels.inference.status import Status
 from flair_dask.stores import fit_schema, survey_schema
 
 # A species is tested if it has this many presences, and as many absences.
 FEWEST_PRESENCES = 5
-ENTRIES_AT_ONCE = 2**18
+ENTRIES_AT_ONCE, CELLS_AT_ONCE = 2**18, 2**21
 
 
 class Evidence(NamedTuple):
@@ -47,21 +55,69 @@ def rarer_counts(block: Block) -> np.ndarray:
     return rarer
 
 
-def evidence(block: Block, rows: np.ndarray, hypotheses: list[Hypothesis]) -> list[Evidence]:
-    """For each hypothesis, of these rows of the block."""
+def evidence(
+    block: Block, rows: np.ndarray, hypotheses: list[Hypothesis], is_for_tests: bool = False
+) -> tuple[list[Evidence], np.ndarray]:
+    """For each hypothesis, of these rows of the block. `is_for_tests` also finds, by hypothesis and
+    species, how much wider a covariance must be if no one cell is to decide a test."""
+    fit, widening = block.fit, np.ones((len(hypotheses), len(rows)))
     found = [
         Evidence(np.empty((len(rows), each.size)), np.empty((len(rows), each.size, each.size)))
         for each in hypotheses
     ]
+    needs_cells = fit.has(fit_schema.Y) and (is_for_tests or not fit.prior.survives_post_processing)
+    for batch, posterior, residuals in _posteriors(fit, block.positions[rows], needs_cells):
+        for number, hypothesis in enumerate(hypotheses):
+            part = Evidence.of(posterior, hypothesis)
+            found[number].estimate[batch], found[number].covariance[batch] = part
+            if is_for_tests and residuals is not None:
+                slopes = hypothesis.contrasts @ posterior.influence(hypothesis.columns)
+                widening[number, batch] = widening_for_one_cell(*part, slopes, fit.x, residuals)
+    return found, widening
+
+
+def _posteriors(
+    fit: StoredFit, positions: np.ndarray, needs_cells: bool
+) -> Iterator[tuple[slice, PosteriorAndPrior, np.ndarray | None]]:
+    """In batches, with the slope of each (species, sample) cell's log likelihood if needed."""
     # Before format 3, a pooled fit could end with a V_j that belonged to an earlier prior.
-    may_be_stale = block.fit.prior.averages_over_species and block.fit.metadata.format_version < 3
-    for batch, species in block.fit.against_priors(block.positions[rows], ENTRIES_AT_ONCE):
-        posterior = PosteriorAndPrior.of(*species, block.fit.layout.fixed)
-        if may_be_stale:
-            posterior = posterior.without_stale()
-        for whole, hypothesis in zip(found, hypotheses, strict=True):
-            whole.estimate[batch], whole.covariance[batch] = Evidence.of(posterior, hypothesis)
-    return found
+    may_be_stale = fit.prior.averages_over_species and fit.metadata.format_version < 3
+    entries = min(ENTRIES_AT_ONCE, CELLS_AT_ONCE * fit.layout.d**2 // fit.n)
+    cuts = np.flatnonzero(np.diff(positions // fit.metadata.block_size)) + 1
+    for first, last in pairwise([0, *cuts, len(positions)]):
+        chunk = positions[first:last]
+        cells = _Cells.of(fit, chunk) if needs_cells else None
+        for batch, species in fit.against_priors(chunk, entries):
+            posterior = PosteriorAndPrior.of(*species, fit.layout.fixed)
+            residuals = cells.residuals(batch, species.theta) if cells else None
+            if residuals is not None and not fit.prior.survives_post_processing:
+                posterior = replace(posterior, score=residuals @ fit.x)
+            posterior = posterior.without_stale() if may_be_stale else posterior
+            yield slice(first + batch.start, first + batch.stop), posterior, residuals
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """Some species' presences, and what it takes to find their z."""
+
+    fit: StoredFit
+    y: np.ndarray
+    design: np.ndarray
+    effects: tuple[np.ndarray, np.ndarray] | None
+
+    @classmethod
+    def of(cls, fit: StoredFit, positions: np.ndarray) -> "_Cells":
+        design, effects = np.hstack([fit.x, fit[fit_schema.FACTORS][...]], dtype=np.float32), None
+        if fit.has(fit_schema.GROUP_EFFECTS):
+            effects = fit[fit_schema.GROUP_EFFECTS][positions], fit[fit_schema.GROUP_MEMBERS][...]
+        return cls(fit, fit.y[positions], design, effects)
+
+    def residuals(self, batch: slice, theta: np.ndarray) -> np.ndarray:
+        z = theta.astype(np.float32) @ self.design.T
+        if self.effects:
+            by_group, members = self.effects
+            z += sum(by_group[batch].take(groups, axis=1) for groups in members.T)
+        return cell_slopes(self.y[batch], z, self.fit.link)
 
 
 def wald_test(

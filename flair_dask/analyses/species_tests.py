@@ -127,12 +127,15 @@ def _test_block(
 ) -> _Tested:
     fit, rows = block.fit, np.flatnonzero(rarer_counts(block) >= FEWEST_PRESENCES)
     distinct = list(dict.fromkeys([*hypotheses, *to_keep]))
-    found = dict(zip(distinct, evidence(block, rows, distinct), strict=True))
+    each_evidence, widening = evidence(block, rows, distinct, is_for_tests=bool(hypotheses))
+    found = dict(zip(distinct, each_evidence, strict=True))
     loadings = fit.estimates.loadings[block.species][rows]
     results = np.zeros((len(hypotheses), len(rows)), RESULT)
     results["position"] = block.positions[rows]
-    for part, hypothesis in zip(results, hypotheses, strict=True):
-        _fill(part, fit, hypothesis, found[hypothesis], loadings)
+    for number, hypothesis in enumerate(hypotheses):
+        estimate, covariance = found[hypothesis]
+        cautious = Evidence(estimate, covariance * widening[number, :, None, None])
+        _fill(results[number], fit, hypothesis, cautious, loadings)
     kept = np.empty(len(rows), record)
     for number, hypothesis in enumerate(to_keep):
         for field, values in zip(evidence_in(kept, number), found[hypothesis], strict=True):

@@ -124,7 +124,7 @@ def _sum_block(
     rows = np.r_[np.flatnonzero(rarer >= FEWEST_PRESENCES), rare]
     loadings = fit.estimates.loadings[block.species][rows]
     parts = [np.ones(len(rows)), fit[survey_schema.PRESENCES][block.species][rows]]
-    for number, found in enumerate(evidence(block, rare, tested)):
+    for number, found in enumerate(evidence(block, rare, tested)[0]):
         both = zip(evidence_in(block.carried, number), found, strict=True)
         estimate, covariance = map(np.concatenate, both)
         parts.append(meta_analysis.weighted_terms(estimate, covariance, among[number], loadings))

@@ -114,9 +114,10 @@ def test_the_published_priors_estimate_is_a_newton_step_to_no_prior(fit, world):
     v, scale = oracle.unpack(stored.theta_covariance.values), stored.attrs["design"]["scale"][1]
     flat = np.linalg.inv(np.linalg.inv(v) - np.diag([0, 1 / 0.3, 0]))[:, 1, 1]
     tests = tests.loc[stored.species.values]
-    assert_allclose(
-        tests.estimate * scale, stored.standard_beta[:, 1] * flat / v[:, 1, 1], rtol=1e-4
-    )
+    a = np.hstack([stored.design, stored.factors])
+    theta = np.hstack([stored.standard_beta, stored.loadings])
+    gradient = (y.T - special.expit(theta @ a.T)) @ a[:, 1]
+    assert_allclose(tests.estimate * scale, theta[:, 1] + flat * gradient, rtol=1e-3, atol=1e-5)
     sd = np.sqrt(flat + stored.loadings.values[:, 0] ** 2 / N) / scale
     assert_allclose(tests.sd, sd, rtol=1e-4)
     assert_allclose(tests.p_value, 2 * stats.norm.sf(abs(tests.estimate) / sd), rtol=1e-2)

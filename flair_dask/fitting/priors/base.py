@@ -44,6 +44,9 @@ class Prior(ABC):
     averages_over_species: bool
     # Whether ‖λ̃‖² is inflated by estimation error. A prior learned from the data removes that.
     has_noisy_loadings: bool
+    # Whether the stored θ_j is the optimum under `of_species`. Post-processing moves it from there
+    # unless it moves the prior too, and only the cells then tell the likelihood's gradient.
+    survives_post_processing: bool
 
     @abstractmethod
     def model(self, job: "Job", claim: "Claim") -> "Model[Any, Any]":

@@ -10,16 +10,18 @@ The other coordinates keep their prior.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from flair_dask.kernels.jit import compiled
 from flair_dask.kernels.numerics import packed
+from flair_dask.kernels.numerics.links import Link, score_tile
 
 # With less than this share of the prior's precision left, the data say nothing.
 LEAST_INFORMATION = 1e-4
+# The χ² that one cell may give a test, for each degree of freedom.
+MOST_FROM_ONE_CELL = 2.0
 VALUES_AT_ONCE = 2**20
 
 
@@ -60,18 +62,33 @@ class PosteriorAndPrior:
 
     def unshrunk(self, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """The estimate and its covariance. Where the data say nothing, that is huge."""
-        blocks = (self.covariance, self.shrinkage, self.prior_precision, self.information)
-        if len(columns) == 1:  # stacks of 1 × 1 matrices are many times slower than numbers
-            (c,) = columns
-            variance, shrinkage, precision, information = (each[:, c, c] for each in blocks)
-            gain = shrinkage / np.maximum(information, LEAST_INFORMATION * precision)
-            estimate = self.beta[:, c] + gain * self.score[:, c]
-            return estimate[:, None], (variance + gain * shrinkage)[:, None, None]
-        chosen: Any = (slice(None), *np.ix_(columns, columns))
-        covariance, shrinkage, precision, information = (each[chosen] for each in blocks)
-        gain = shrinkage @ _bounded_inverse(information, precision)
+        gain = self._gain(columns)
         estimate = self.beta[:, columns] + np.einsum("jab,jb->ja", gain, self.score[:, columns])
-        return estimate, covariance + gain @ shrinkage.transpose(0, 2, 1)
+        added = _product(gain, _block(self.shrinkage, columns).transpose(0, 2, 1))
+        return estimate, _block(self.covariance, columns) + added
+
+    def influence(self, columns: list[int]) -> np.ndarray:
+        """(species, column, coefficient) how the estimate moves with the likelihood's gradient."""
+        pulled = self.shrinkage[:, :, columns].transpose(0, 2, 1)
+        return self.covariance[:, columns] + _product(self._gain(columns), pulled)
+
+    def _gain(self, columns: list[int]) -> np.ndarray:
+        blocks = (self.shrinkage, self.information, self.prior_precision)
+        shrinkage, information, precision = (_block(each, columns) for each in blocks)
+        if len(columns) == 1:
+            return shrinkage / np.maximum(information, LEAST_INFORMATION * precision)
+        return shrinkage @ _bounded_inverse(information, precision)
+
+
+# Stacks of 1 × 1 matrices are many times slower than numbers, so these two treat them apart.
+def _block(matrices: np.ndarray, columns: list[int]) -> np.ndarray:
+    if len(columns) == 1:
+        return matrices[:, columns[0], columns[0], None, None]
+    return matrices[:, columns][:, :, columns]
+
+
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return left * right if left.shape[-1] == 1 else left @ right
 
 
 @compiled
@@ -115,6 +132,37 @@ def _bounded_inverse(information: np.ndarray, precision: np.ndarray) -> np.ndarr
     values, vectors = np.linalg.eigh(information * scale[:, :, None] * scale[:, None])
     vectors *= scale[:, :, None]
     return vectors / np.maximum(values, LEAST_INFORMATION)[:, None] @ vectors.transpose(0, 2, 1)
+
+
+def cell_slopes(y: np.ndarray, z: np.ndarray, link: Link) -> np.ndarray:
+    """Of each cell's log likelihood in z, which is used up; 0 where it is unobserved."""
+    once, unused = np.ones(y.shape[1], np.float32), np.zeros(len(y))
+    y, rows = np.ascontiguousarray(y), np.arange(len(y))
+    score_tile(y, rows, 0, once, z, np.empty_like(z), unused, link.is_probit or None)
+    return z
+
+
+def widening_for_one_cell(
+    estimate: np.ndarray,
+    covariance: np.ndarray,
+    influence: np.ndarray,
+    x: np.ndarray,
+    slopes: np.ndarray,
+) -> np.ndarray:
+    """What each species' covariance is multiplied by, so that no cell moves its test by much.
+
+    A presence that the fit all but ruled out has a full slope and no curvature. A Newton step takes
+    that for precise evidence of a huge effect, although it is one observation.
+    """
+    is_single, widening = estimate.shape[1] == 1, np.ones(len(estimate))
+    whiten = covariance**-0.5 if is_single else np.linalg.inv(np.linalg.cholesky(covariance))
+    statistic = (_product(whiten, estimate[..., None]) ** 2).sum(axis=(1, 2))
+    rows = np.flatnonzero(statistic > MOST_FROM_ONE_CELL)
+    moves = _product(whiten[rows], influence[rows]).astype(np.float32)
+    squares = sum((each @ x.T.astype(np.float32)) ** 2 for each in moves.transpose(1, 0, 2))
+    largest = (squares * slopes[rows] ** 2).max(axis=1, initial=0)
+    widening[rows] = np.maximum(largest / (MOST_FROM_ONE_CELL * estimate.shape[1]), 1)
+    return widening
 
 
 def wald_p_values(estimate: np.ndarray, covariance: np.ndarray, dof: np.ndarray) -> np.ndarray:

@@ -25,6 +25,7 @@ class Independent(Prior):
     rank_choice = "chosen by JIC"
     averages_over_species = False
     has_noisy_loadings = True
+    survives_post_processing = False
 
     def model(self, job: "Job", claim: "Claim") -> "Model[Any, Any]":
         from flair_dask.fitting.priors.independent.model import published_model

@@ -26,6 +26,7 @@ class Pooled(Prior):
     rank_choice = "kept by the pooled prior"
     averages_over_species = True
     has_noisy_loadings = False
+    survives_post_processing = True
 
     def model(self, job: "Job", claim: "Claim") -> "Model[Any, Any]":
         from flair_dask.fitting.priors.pooled.model import PooledModel
