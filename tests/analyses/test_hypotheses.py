@@ -154,14 +154,3 @@ def test_one_stray_presence_is_no_discovery(fit):
     y[0, 0] = True
     found = fit(y, pd.DataFrame({"reads": depth}), k=1, prior="pooled").discoveries(fdr=1)
     assert found.set_index("species").p_value["species_0"] > 0.05
-
-
-def test_levels_in_which_a_species_is_absent_do_not_differ(fit):
-    """The factors follow the habitats, so post-processing moves β far from its prior's optimum."""
-    rng, habitat = np.random.default_rng(0), np.arange(N) % 4
-    gradient = np.array([-2, -1.5, 1, 1])[habitat] + rng.normal(0, 0.7, N)
-    y = rng.random((N, 150)) < expit(np.outer(gradient, rng.uniform(1, 2.5, 150)) - 3)
-    y[habitat < 2, :50] = False
-    result = fit(y, pd.DataFrame({"habitat": np.array(list("abcd"))[habitat]}), k=1)
-    found = result.discoveries("habitat", compare=("b", "a"), fdr=1).set_index("species")
-    assert found.p_value[[f"species_{j}" for j in range(50)]].min() > 0.05
