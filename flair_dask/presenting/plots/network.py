@@ -30,12 +30,16 @@ def draw(fit: StoredFit, species: Selection | None, fdr: float, term: str | None
     correlation = edges["correlation"].to_numpy()
     places = _layout(count, ends, correlation)
 
+    passing = f"at a false discovery rate of {canvas.percent(fdr)}"
     which = "the strongest of each sign, among " * (len(edges) < len(found))
+    note = (
+        f"Lines are {which}the {len(found):,} residual correlations that pass {passing}. A thicker "
+        "line is a stronger one. Distances have no unit, and an association need not be an "
+        "interaction."
+    )
     figure = canvas.new_figure(
         f"Network of associations{f' ({canvas.short(term)})' if term else ''}",
-        f"{shown}. Lines are {which}the {len(found):,} residual correlations that pass at a false "
-        f"discovery rate of {canvas.percent(fdr)}. A thicker line is a stronger one. Distances "
-        "have no unit, and an association need not be an interaction.",
+        f"{shown}. {note if len(found) else f'No pair of them is associated {passing}.'}",
         7.0,
     )
     axes = figure.subplots()
