@@ -4,6 +4,7 @@ import errno
 import glob
 import json
 import os
+import re
 import shutil
 import stat
 import sys
@@ -16,7 +17,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
 
 import fsspec
 
@@ -44,7 +45,8 @@ class Location:
             return path
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise FlairError(f"Expected a path or URL, not {type(path).__name__} {path!r:.40}.")
-        text = os.fspath(path).removeprefix("file://")
+        text = os.fspath(path)
+        text = _path_of(text) if text.startswith("file://") else text
         if "://" not in text:
             return cls(os.path.realpath(os.path.expanduser(text)))
         parts = urlsplit(text)
@@ -176,7 +178,7 @@ class Location:
             with open(draft, "wb") as file:
                 yield file
             write_guard.get()()
-            os.replace(draft, self.url)
+            rename(draft, self.url)
         except BaseException:
             Path(draft).unlink(missing_ok=True)
             raise
@@ -223,6 +225,21 @@ class Location:
             return None
         path = Path(self.url)
         return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free
+
+
+def rename(source: str, target: str) -> None:
+    """Windows denies it for as long as a reader or a virus scanner has either open."""
+    retrying(lambda: os.replace(source, target), (errno.EACCES,))
+
+
+def _path_of(url: str) -> str:
+    """Of a file:// URL. A name that does hold a % is taken as it stands."""
+    path = re.sub("^localhost(?=/)", "", url.removeprefix("file://"))
+    if re.match("/[A-Za-z](:|%3A)", path) and os.path.splitdrive("C:")[0]:
+        path = path[1:]
+    elif re.match(r"[\w.-]{2,}/", path) and os.path.splitdrive(f"//{path}")[0]:
+        path = f"//{path}"  # a share on a Windows server
+    return path if os.path.lexists(path) else unquote(path)
 
 
 def _content(path: str) -> bytes:

@@ -1,6 +1,8 @@
 """A user's own two-dimensional Zarr array, alone or in a group as xarray writes it."""
 
 import base64
+import os
+import posixpath
 from typing import Any
 
 import numpy as np
@@ -61,8 +63,11 @@ def _open(location: Location) -> Any:
 
 def _parent(location: Location) -> Any:
     """The group that holds an array's ids, if the array has one."""
-    folder = Location(location.url.rpartition("/")[0].removesuffix("/layers"))
-    return _open(folder) if folder.url.strip("/") and is_zarr(folder) else None
+    split = os.path.split if location.is_local else posixpath.split
+    folder = split(location.url)[0]
+    above, name = split(folder)
+    group = Location(above if name == "layers" else folder)
+    return _open(group) if name and is_zarr(group) else None
 
 
 def _attributes(array: Any) -> dict[str, Any]:
