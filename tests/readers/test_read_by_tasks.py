@@ -230,13 +230,17 @@ def test_a_dask_array_is_recognised_again(frame, client, tmp_path, capsys):
 
 
 @slow
+def test_parquet_with_a_categorical_column(both, frame, tmp_path):
+    levels = with_lineages(frame).astype({"taxonomy": "category"})
+    levels.to_parquet(tmp_path / "levels", row_group_size=50)
+    assert both(tmp_path / "levels").shape == frame.shape
+
+
+@slow
 def test_what_does_not_divide_is_read_in_one_process(both, write, frame, tmp_path, monkeypatch):
     both(write(gzip.compress(as_text(frame.T).encode())), kinds=())
     frame.T.to_parquet(tmp_path / "one group")
     both(tmp_path / "one group", kinds=())
-    levels = with_lineages(frame).astype({"taxonomy": "category"})
-    levels.to_parquet(tmp_path / "levels", row_group_size=50)
-    both(tmp_path / "levels", kinds=())
     both(frame, kinds=())
     frame.T.to_csv(url := f"memory://{tmp_path.name}.csv", na_rep="NA")
     both(url, kinds=())

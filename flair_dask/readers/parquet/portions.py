@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import groupby
+from itertools import chain, groupby
 from uuid import uuid4
 
 import numpy as np
@@ -23,7 +23,7 @@ SECONDS_A_CELL = 25e-9
 
 
 class Cursor:
-    """The batches that `iter_batches(size)` gives, each by its first row."""
+    """Batches of up to `size` rows, each by its first row. It holds one row group at a time."""
 
     def __init__(
         self, source: pq.ParquetFile, columns: Columns, size: int, use_threads: bool = True
@@ -44,14 +44,26 @@ class Cursor:
     def group_of(self, row: int) -> int:
         return int(self.bounds.searchsorted(row, side="right")) - 1
 
-    def batch(self, start: int, last_row: int | None = None) -> ArrowBatch:
-        """`last_row` is the last that later calls will need."""
-        stop, group = min(start + self.size, int(self.bounds[-1])), self.group_of(start)
+    def stop_of(self, start: int) -> int:
+        """After the head, a batch ends where a group does, so that no two tasks read one group."""
+        stop = min(start + self.size, int(self.bounds[-1]))
+        bound = int(self.bounds[self.group_of(stop)])
+        return bound if 0 < start < bound else stop
+
+    def starts(self) -> Iterator[int]:
+        start = 0
+        while start < self.bounds[-1]:
+            yield start
+            start = self.stop_of(start)
+
+    def batch(self, start: int) -> ArrowBatch:
+        stop, group = self.stop_of(start), self.group_of(start)
         records, self._records = self._records, None  # until it has proved sound
         if records is None or start < self._first or self.bounds[group] > self._next:
-            last = self.group_of(min(last_row or self.bounds[-1], self.bounds[-1] - 1))
-            groups = list(range(group, last + 1))
-            records = self.source.iter_batches(self.size, groups, use_threads=self._use_threads)
+            records = chain.from_iterable(
+                self.source.iter_batches(self.size, [each], use_threads=self._use_threads)
+                for each in range(group, len(self.bounds) - 1)
+            )
             self._held, self._first, self._next = [], *[int(self.bounds[group])] * 2
         while self._next < stop:
             self._held.append(next(records))
@@ -79,9 +91,9 @@ class ParquetPortionReader:
             for mark in portion.marks:
                 try:
                     with explaining(self.location.url):
-                        batch = cursor.batch(mark, portion.marks[-1] + self.size - 1)
+                        batch = cursor.batch(mark)
                         # The client judges the foot, and would have to decode up to it.
-                        is_foot = mark + self.size + MOST_END_ROWS > metadata.num_rows
+                        is_foot = mark + len(batch) + MOST_END_ROWS > metadata.num_rows
                         passage = Passage(len(batch), batch=batch if is_foot else None)
                         parsed = batch, batch.counts(columns), passage
                 except FlairError:
@@ -103,9 +115,7 @@ class DivisibleParquet:
 
     def workload(self) -> Workload | None:
         metadata = self.cursor.source.metadata
-        # With a categorical column, `iter_batches` also cuts at the end of each group.
-        has_levels = any(map(pa.types.is_dictionary, self.cursor.source.schema_arrow.types))
-        if has_levels or metadata.num_row_groups < 2:
+        if metadata.num_row_groups < 2:
             return None
         cells = metadata.num_rows * metadata.num_columns
         return Workload(cells, cells * SECONDS_A_CELL, (self.location,))
@@ -116,7 +126,7 @@ class DivisibleParquet:
 
     def portions(self) -> Iterator[tuple[list[int], Portion]]:
         cursor, metadata = self.cursor, self.cursor.source.metadata
-        starts = range(cursor.size, metadata.num_rows, cursor.size)
+        starts = [*cursor.starts()][1:]
         groups = [list(marks) for _, marks in groupby(starts, cursor.group_of)]
         cells = metadata.num_rows * metadata.num_columns / max(len(groups), 1)
         for portion in portions(groups, cells * SECONDS_A_CELL):
