@@ -11,14 +11,19 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.model import formula as formulas
+from flair_dask.model import meanings, width
 from flair_dask.model.calibration import user_units
-from flair_dask.model.evaluation import Evaluator, Learned
-from flair_dask.model.functions import as_days, is_categorical
+from flair_dask.model.evaluation import Evaluator, Learned, is_logical
+from flair_dask.model.expression import Column
+from flair_dask.model.functions import as_days, is_categorical, with_used_levels
+from flair_dask.model.new_samples import like_fitted, respelled
 from flair_dask.model.random_terms import RandomTerms
 from flair_dask.model.terms import Term, check_columns, split
 from flair_dask.model.tokens import quoted
 from flair_dask.stores.metadata import Encoding
-from flair_dask.values.columns import similar_levels, stray_values
+from flair_dask.stores.survey_tally import no_reads_text
+from flair_dask.values.columns import stray_values
+from flair_dask.values.labels import without_spellings
 
 DEPTH = "depth"
 COLLINEAR = 1e-4
@@ -40,34 +45,51 @@ class Design:
     _parsed: formulas.Formula
     _spec: ModelSpec
     _learned: Learned
+    _two_levels: set[str]  # logical factors that get a column for each of TRUE and FALSE
+    _as_in_r: bool
+    _no_reads: pd.Index
 
     @classmethod
     def build(
-        cls, covariates: pd.DataFrame, formula: str | None, depth: np.ndarray | None = None
+        cls,
+        covariates: pd.DataFrame,
+        formula: str | None,
+        depth: np.ndarray | None = None,
+        as_in_r: bool = True,
     ) -> "Design":
         """Without a formula every covariate enters. `depth` is there for a formula to name.
 
         The design's `formula` has the covariates written out in place of a dot, so that it means
         the same once `depth` is among them. Fits of version 0.1 kept the dot, and it took in both.
+
+        Fits up to version 0.2 were not made `as_in_r`: TRUE was always 1, comparisons added as
+        `or`, and `%in%` was `/` reversed. They keep that meaning, and meet no later refusal.
         """
         formula, random = split(formula or "~ .")
         taken = {name for term in random for name in term.variables}
-        formula = formulas.without_dot(formula, [name for name in covariates if name not in taken])
+        names = [*without_spellings(covariates).columns]
+        formula = formulas.without_dot(formula, [name for name in names if name not in taken])
+        no_reads = covariates.index[:0] if depth is None else covariates.index[depth == 0]
         if depth is not None and DEPTH not in covariates:
-            covariates = covariates.assign(**{DEPTH: depth})
-        parsed = formulas.parse(formula, list(covariates.columns))
-        check_columns(random, list(covariates.columns))
+            covariates, names = covariates.assign(**{DEPTH: depth}), [*names, DEPTH]
+        parsed = formulas.parse(formula, names, as_in_r)
+        check_columns(random, names)
+        if as_in_r:
+            covariates = meanings.as_meant(covariates, parsed, random)
+            meanings.refuse_misreadings(covariates, parsed, random)
         variables, declared = parsed.variables, parsed.declared_factors
         frame = pd.DataFrame(index=covariates.index)
         for name in variables:
             column = covariates[name]
             _check_column(column, name in declared)
-            frame[name] = _with_used_levels(column) if is_categorical(column) else column
+            frame[name] = with_used_levels(column) if is_categorical(column) else column
         for term in random:
             if term.kind == "group" and len(term.groups) == 1:
                 _refuse_fixed_group(term, parsed, covariates)
         learned: Learned = {}
-        matrix = _evaluate(parsed, ModelSpec(formula=parsed.terms), learned, frame)
+        values = _evaluate(parsed, learned, frame, as_in_r)
+        two_levels = _plan_columns(parsed, values, frame) if as_in_r else set()
+        matrix = _matrix(ModelSpec(formula=parsed.terms), values, two_levels, len(frame))
         spec, raw, columns = matrix.model_spec, _finite(matrix, covariates.index), [*matrix.columns]
         centre, scale = _standardisation(raw, columns)
         x = (raw - centre) / scale
@@ -76,7 +98,8 @@ class Design:
         random_terms = RandomTerms.of(random, covariates, x, columns)
         formula = " + ".join([formula, *map(str, random)])
         fixed = (variables, columns, terms, centre, scale, x)
-        return cls(formula, covariates, *fixed, random_terms, parsed, spec, learned)
+        state = (parsed, spec, learned, two_levels, as_in_r, no_reads)
+        return cls(formula, covariates, *fixed, random_terms, *state)
 
     @property
     def all_variables(self) -> list[str]:
@@ -100,12 +123,19 @@ class Design:
         )
 
     def cautions(self) -> list[str]:
-        return self.random_terms.cautions + [
-            f"The levels {listing(group)} of {name!r} differ only in case or spaces, and are "
-            "fitted as different levels. If they are one, make them the same and fit again."
-            for name in self.all_variables
-            for group in similar_levels(self.covariates[name])
-        ]
+        cautions = [*self.random_terms.cautions]
+        for name in self.all_variables:
+            cautions += meanings.label_cautions(self.covariates[name])
+        if len(self._no_reads):
+            cautions.append(
+                f"{no_reads_text(self._no_reads)} Every species counts as absent there, unless it "
+                "is marked as unobserved."
+            )
+        return cautions
+
+    def as_fitted(self, covariates: pd.DataFrame) -> pd.DataFrame:
+        """New samples' labels, dates and time spans in the form that the fitted ones have."""
+        return respelled(covariates, self.covariates, self.all_variables)
 
     def encode(self, covariates: pd.DataFrame) -> np.ndarray:
         """The standardised design of new samples, with the fit's levels, knots and scaling."""
@@ -114,11 +144,12 @@ class Design:
                 f"The new covariates lack {listing(absent)}, which the formula {self.formula!r} "
                 "uses. Add a column for each."
             )
-        frame = pd.DataFrame(index=covariates.index)
+        covariates, frame = self.as_fitted(covariates), pd.DataFrame(index=covariates.index)
         for name in self.variables:
             _check_complete(covariates[name])
-            frame[name] = _like(self.covariates[name], covariates[name])
-        raw = _finite(_evaluate(self._parsed, self._spec, self._learned, frame), covariates.index)
+            frame[name] = like_fitted(self.covariates[name], covariates[name])
+        values = _evaluate(self._parsed, self._learned, frame, self._as_in_r)
+        raw = _finite(_matrix(self._spec, values, self._two_levels, len(frame)), covariates.index)
         return (raw - self.centre) / self.scale
 
     def _levels(self) -> dict[str, list[Any]]:
@@ -134,10 +165,6 @@ def _refuse_fixed_group(term: Term, parsed: formulas.Formula, covariates: pd.Dat
             f"{name!r} is both a fixed factor and a group. Keep {name!r} to compare its levels, or "
             f"{term} to allow for them."
         )
-
-
-def _with_used_levels(column: pd.Series) -> pd.Series:
-    return column.astype("category").cat.remove_unused_categories()
 
 
 def _check_complete(column: pd.Series) -> None:
@@ -166,46 +193,57 @@ def _check_column(column: pd.Series, is_declared_factor: bool) -> None:
         )
 
 
-def _like(fitted: pd.Series, new: pd.Series) -> pd.Series:
-    """The new column as the fitted one's kind: a file with one row cannot show what it holds."""
-    if is_categorical(fitted):
-        levels = {str(level): level for level in fitted.unique()}
-        if new.dtype.kind == "f":
-            levels |= {str(float(text)): level for text, level in levels.items() if text.isdigit()}
-        text = new.astype(str)
-        if unseen := sorted(set(text) - set(levels)):
-            raise FlairError(
-                f"The covariate {new.name!r} has the level {listing(unseen)}, which the fit never "
-                f"saw. Use one of {listing(fitted.unique(), 20)}."
-            )
-        return text.map(levels).astype(_with_used_levels(fitted).dtype)
-    try:
-        if fitted.dtype.kind == "M":
-            if new.dtype.kind in "biuf":
-                raise ValueError("it holds numbers")
-            return pd.to_datetime(new, format="ISO8601")
-        if new.dtype.kind == "M":
-            raise ValueError("it holds dates")
-        return pd.to_numeric(new.astype(object))
-    except (ValueError, TypeError) as error:
-        kind = "dates such as 2024-03-31" if fitted.dtype.kind == "M" else "numbers"
-        raise FlairError(f"The covariate {new.name!r} must hold {kind}: {error}") from error
-
-
 def _evaluate(
-    formula: formulas.Formula, spec: ModelSpec, learned: Learned, covariates: pd.DataFrame
-) -> Any:
+    formula: formulas.Formula, learned: Learned, covariates: pd.DataFrame, as_in_r: bool
+) -> dict[str, Any]:
+    """The value of each factor, by its label."""
     columns, dates = {}, set()
     for name, column in covariates.reset_index(drop=True).items():
         if column.dtype.kind == "M":
             dates.add(name)
             column = as_days(column)
         columns[name] = column if is_categorical(column) else column.astype(np.float64)
-    evaluate = Evaluator(columns, dates, learned)
-    rows = pd.DataFrame(index=pd.RangeIndex(len(covariates)))
+    evaluate = Evaluator(columns, dates, learned, as_in_r)
+    with np.errstate(all="ignore"):
+        return {expression.label: evaluate(expression) for expression in formula.expressions}
+
+
+def _plan_columns(
+    formula: formulas.Formula, values: dict[str, Any], frame: pd.DataFrame
+) -> set[str]:
+    """Refuse a design that is too wide, and find the logical factors that need both levels."""
+    logical = [
+        each.label
+        for each in formula.expressions
+        if is_logical(values[each.label])
+        or (isinstance(each.tree, Column) and frame[each.tree.name].dtype.kind == "b")
+    ]
+    sizes = {label: width.Size.of(value) for label, value in values.items()}
+    sizes |= dict.fromkeys(logical, width.Size(2, is_factor=True))
+    width.check_width(formula, sizes, len(frame))
+    needed = width.needing_both_levels(formula, sizes, logical)
+
+    def rank(two_levels: set[str]) -> int:
+        matrix = _matrix(ModelSpec(formula=formula.terms), values, two_levels, len(frame))
+        raw = _finite(matrix, frame.index)
+        return int(np.linalg.matrix_rank(raw / np.abs(raw).max(axis=0).clip(1e-300)))
+
+    # Other terms may span the slope for FALSE, as in `scale(temp) + burnt:temp`.
+    for label in sorted(needed):
+        if rank(needed - {label}) == rank(needed):
+            needed.remove(label)
+    return needed
+
+
+def _matrix(spec: ModelSpec, values: dict[str, Any], two_levels: set[str], samples: int) -> Any:
+    values = dict(values)
+    for label in two_levels:
+        if not np.isin(values[label], (0, 1)).all():
+            raise FlairError(f"{label!r} must be TRUE or FALSE. Correct its values.")
+        values[label] = pd.Series(pd.Categorical(values[label] == 1, [False, True]))
+    rows = pd.DataFrame(index=pd.RangeIndex(samples))
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("error", DataMismatchWarning)
-        values = {expression.label: evaluate(expression) for expression in formula.expressions}
         try:
             return spec.get_model_matrix(rows, context=values, na_action="ignore")
         except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
@@ -242,12 +280,7 @@ def _standardisation(raw: np.ndarray, columns: list[str]) -> tuple[np.ndarray, n
 
 
 def _check_rank(x: np.ndarray, columns: list[str]) -> None:
-    n, q = x.shape
-    if q > n - 3:
-        raise FlairError(
-            f"The design has {q:,} columns ({listing(columns)}), too many for {n:,} samples: at "
-            f"least {q + 3:,} are needed. Give a formula with fewer terms or fewer levels."
-        )
+    width.check_samples(x.shape[1], len(x))  # `levels=` can add to those that were counted
     unit = x / np.linalg.norm(x, axis=0)
     triangle = np.linalg.qr(unit).R
     for last in np.flatnonzero(np.abs(triangle.diagonal()) < COLLINEAR)[:1]:

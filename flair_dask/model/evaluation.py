@@ -26,6 +26,7 @@ class Evaluator:
     columns: Mapping[str, pd.Series]
     dates: Collection[str]
     learned: Learned
+    as_in_r: bool
 
     def __call__(self, expression: Expression) -> Any:
         try:
@@ -54,9 +55,9 @@ class Evaluator:
             case ast.List(items) | ast.Tuple(items):
                 return [self._value(item) for item in items]
             case ast.UnaryOp(sign, operand):
-                return OPERATORS[type(sign)](self._value(operand))
+                return OPERATORS[type(sign)](self._number(operand))
             case ast.BinOp(left, sign, right):
-                return _combined(sign, self._value(left), self._value(right))
+                return _combined(sign, self._number(left), self._number(right))
             case ast.Compare(left, signs, rights):
                 pairs = zip(signs, pairwise(map(self._value, [left, *rights])), strict=True)
                 return reduce(operator.and_, (_combined(sign, *pair) for sign, pair in pairs))
@@ -64,14 +65,25 @@ class Evaluator:
                 return self._call(name, node)
         raise AssertionError(f"{ast.dump(node)} should have been refused")
 
+    def _number(self, node: ast.expr) -> Any:
+        """NumPy would add comparisons as `or`, and negate one as `not`."""
+        value = self._value(node)
+        return value.astype(np.float64) if self.as_in_r and is_logical(value) else value
+
     def _call(self, name: str, call: ast.Call) -> Any:
-        arguments = [self._value(argument) for argument in call.args]
+        value_of = self._number if name in functions.ELEMENTWISE else self._value
+        arguments = [value_of(argument) for argument in call.args]
         keywords = {str(keyword.arg): self._value(keyword.value) for keyword in call.keywords}
         if name in functions.STATEFUL:
             keywords["_state"] = self.learned.setdefault(call, {})
         elif name == "season":
             keywords["_is_date"] = getattr(arguments[0], "name", None) in self.dates
         return functions.FUNCTIONS[name](*arguments, **keywords)
+
+
+def is_logical(value: Any) -> bool:
+    """What C() has made a factor already does not count."""
+    return type(value) in (pd.Series, np.ndarray) and value.dtype == bool
 
 
 def _combined(sign: ast.AST, left: Any, right: Any) -> Any:

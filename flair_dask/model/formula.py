@@ -10,7 +10,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.model import tokens
+from flair_dask.model import operators, tokens
 from flair_dask.model.expression import Expression, column_named
 
 LONGEST_FORMULA = 20_000
@@ -45,11 +45,11 @@ class Formula:
         return "Intercept" if name == "1" else name
 
 
-def parse(text: str, columns: Collection[str]) -> Formula:
+def parse(text: str, columns: Collection[str], as_in_r: bool = True) -> Formula:
     """The checked formula. A dot in it stands for all the `columns`."""
     if len(text) > LONGEST_FORMULA:
         raise FlairError(f"The formula is longer than {LONGEST_FORMULA:,} characters. Shorten it.")
-    outline, expressions = _outline(text, columns)
+    outline, expressions = _outline(text, columns, as_in_r)
     if not isinstance(outline, formulaic.SimpleFormula):
         raise FlairError(
             f"The formula {text!r} has a left side or several parts. Every species is a "
@@ -104,7 +104,9 @@ def _expression(source: str, columns: Collection[str]) -> Expression:
     return Expression.read(source[1:-1] if source.startswith("{") else source, columns)
 
 
-def _outline(text: str, columns: Collection[str]) -> tuple[object, dict[str, Expression]]:
+def _outline(
+    text: str, columns: Collection[str], as_in_r: bool
+) -> tuple[object, dict[str, Expression]]:
     """The terms, with a stand-in for each factor, and the expression that each stands for."""
     expressions: dict[str, Expression] = {}
     stand_ins: dict[str, str] = {}
@@ -122,10 +124,13 @@ def _outline(text: str, columns: Collection[str]) -> tuple[object, dict[str, Exp
             name = "." if source == "." else stand_in(_expression(source, columns))
             outline, end = f"{outline}{text[end : span.start]} {name} ", span.stop
         context = {"__formulaic_variables_available__": everything}
-        return formulaic.Formula(outline + text[end:], _context=context), expressions
+        parser = operators.parser(as_in_r)
+        return formulaic.Formula(
+            outline + text[end:], _parser=parser, _context=context
+        ), expressions
     except FlairError as error:
         raise FlairError(f"{error}{_quoting_hint(text, columns)}") from error
-    except (FormulaicError, SyntaxError, RecursionError, ValueError) as error:
+    except (FormulaicError, SyntaxError, RecursionError, TypeError, ValueError) as error:
         labels = {name: label for label, name in stand_ins.items()}
         reason = _STAND_IN.sub(lambda m: labels.get(m[0], m[0]), str(error).splitlines()[0])
         raise FlairError(

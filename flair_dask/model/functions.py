@@ -14,6 +14,10 @@ def is_categorical(column: pd.Series) -> bool:
     return column.dtype.kind not in "biufM"
 
 
+def with_used_levels(column: pd.Series) -> pd.Series:
+    return column.astype("category").cat.remove_unused_categories()
+
+
 def as_days(dates: pd.Series) -> pd.Series:
     return (dates.dt.tz_localize(None) - EPOCH) / pd.Timedelta(days=1)
 

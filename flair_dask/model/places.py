@@ -11,6 +11,7 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.kernels.pooled import fields
 from flair_dask.model.functions import as_days, is_categorical
 from flair_dask.model.terms import Term
+from flair_dask.values.labels import near_misses, similar_column
 
 EARTH_RADIUS_KM = 6371.0
 # Series are set this many times their length apart, so that they are independent.
@@ -96,6 +97,33 @@ class Places:
         return sparse.csr_array(
             (values.ravel(), (rows, neighbours.ravel())), weights.shape
         ), unknown
+
+    def unmatched(self, covariates: pd.DataFrame, spare: list[str]) -> list[str]:
+        """What to tell of new samples that will be averaged over. No term uses the `spare`."""
+        term = self.term
+        if lacking := [name for name in term.variables if name not in covariates]:
+            return [
+                f"The new samples have {similar!r} but no {name!r}, so {term} is averaged over. "
+                "If that is the column, rename it."
+                for name in lacking
+                if (similar := similar_column(name, spare))
+            ]
+        if not term.groups:
+            return []
+        given = covariates[~np.any([_is_blank(covariates[name]) for name in term.groups], axis=0)]
+        labels, is_new = _labels(term, given), self._levels(given) < 0
+        if not len(new := labels[is_new].unique()):
+            return []
+        near = [
+            f"{label!r} looks like {known.replace('::', ':').removesuffix(' 00:00:00')!r}"
+            for label, known in near_misses(new, self.labels).items()
+        ]
+        return [
+            f"Of the new samples' groups in {term}, {labels[~is_new].nunique():,} are known to the "
+            f"fit and {len(new):,} are new, so are averaged over: {listing(new)}."
+            + f" {', and '.join(near[:5])}. If so, use the fit's spelling."
+            * bool(near)
+        ]
 
     def _levels(self, covariates: pd.DataFrame) -> np.ndarray:
         """Or −1. Labels like "03" are numbers in one file and text in another, and must match."""

@@ -11,6 +11,7 @@ from flair_dask.readers.ingest import open_sources
 from flair_dask.readers.sources import Sources
 from flair_dask.readers.table import Reading
 from flair_dask.stores.survey_tally import Tally
+from flair_dask.values.labels import without_spellings
 from flair_dask.values.ranks import by_depth
 
 _SHOWN = 4
@@ -39,7 +40,7 @@ def preview(
             unobserved += int((y < 0).sum())
             ranks |= {} if taxa is None else dict.fromkeys(taxa.columns[(taxa != "").any()])
         tally.refuse_if_empty(species)
-    known = () if opened.covariates is None else opened.covariates.columns
+    known = () if opened.covariates is None else without_spellings(opened.covariates).columns
     facts = {
         "layout": reading.orientation or "a survey store",
         "samples": f"{len(opened.samples):,}, beginning {listing(opened.samples[:_SHOWN])}",
@@ -50,5 +51,5 @@ def preview(
         "taxonomy": ", ".join(by_depth(ranks)) or "none",
     }
     lines = [f"  {name:<12}{value}" for name, value in facts.items()]
-    notes = [f"  - {note}" for note in (*reading.notes, *tally.notes(species))]
+    notes = [f"  - {note}" for note in (*reading.notes, *tally.notes(species, bool(opened.origin)))]
     return "\n".join(["Nothing was written. The table would be read as:", *lines, *notes])

@@ -61,6 +61,13 @@ def numbered(prefix: str, start: int, stop: int) -> list[str]:
     return [f"{prefix}_{number}" for number in range(start, stop)]
 
 
+def no_reads_text(samples: "pd.Index") -> str:
+    return (
+        f"{len(samples):,} {'sample has' if len(samples) == 1 else 'samples have'} no reads: "
+        f"{listing(samples)}. If they failed, drop them by name with {option_text('ignore')}."
+    )
+
+
 def encode(counts: np.ndarray, min_count: float) -> tuple[np.ndarray, Totals] | None:
     """Y for these counts; None if one is negative or infinite."""
     is_bool = counts.dtype == bool
@@ -175,7 +182,10 @@ class Tally:
                 f"{option_text('min_presences', self.min_presences)} asks. Lower it."
             )
 
-    def notes(self, kept: int) -> Iterator[str]:
+    def notes(self, kept: int, is_from_survey: bool) -> Iterator[str]:
+        """A survey has lost its reads, and brings its own note on them."""
+        if not (is_from_survey or self.depth.all()):
+            yield no_reads_text(self.samples[self.depth == 0])
         if self.min_count:
             yield f"{self.low_counts:,} counts below {self.min_count:g} were read as absences."
         if self.min_presences:

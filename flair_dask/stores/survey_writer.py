@@ -53,6 +53,8 @@ def write_survey(
     """
     import pandas as pd
 
+    from flair_dask.values.labels import without_spellings
+
     index = pd.Index(samples, dtype=object, name="sample")
     covariates = pd.DataFrame(index=index) if covariates is None else covariates.set_axis(index)
     if claim.state == "resumed":
@@ -90,10 +92,10 @@ def write_survey(
             unobserved=len(index) * columns.species - int(columns.sample_observed.sum()),
             has_sample_ids=has_sample_ids,
             has_species_ids=origin.has_species_ids if origin else tally.has_ids,
-            covariate_names=[str(name) for name in covariates.columns],
+            covariate_names=[str(name) for name in without_spellings(covariates)],
             ranks=columns.named_ranks,
             min_count=origin.min_count if origin else min_count,
-            notes=[*notes, *tally.notes(columns.species)],
+            notes=[*notes, *tally.notes(columns.species, origin is not None)],
         )
     )
 

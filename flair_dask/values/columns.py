@@ -11,7 +11,14 @@ from flair_dask.values.dates import is_date, parse_dates
 from flair_dask.values.numbers import BOOLEANS, MISSING, is_number, parse_numbers
 
 _PLACEHOLDER = re.compile(
-    r"(?i)n[./]?[ad]\.?|null|none|missing.*|unknown|not .*|bdl|<\s*lo[dq]|[-–—?.]+|#.*[!?]"
+    r"(?i)n[./]?[ad]\.?|null|none|missing.*|unknown|not[ _].*|bdl|<\s*lo[dq]|[-–—?.]+|#.*[!?]"
+)
+# As a level, "none" and "not grazed" are treatments.
+MISSING_TERM = (
+    r"n/[ad]|n\.[ad]\.?|nan|null|missing(?::.*|[ _](?:data|value))?|[-–—?.]+|#.*[!?]|#n/a"
+    r"|un(?:known|specified|determined|recorded|available)|no[ _-]?data|restricted[ _]access"
+    r"|not[ _.-]?(?:applicable|available|assessed|collected|determined|found|given|known|measured"
+    r"|provided|recorded|reported|specified)"
 )
 _ORNAMENTS = "<>≤≥=~$€£%°()' \u00a0"
 
@@ -38,6 +45,13 @@ def text_column(texts: np.ndarray) -> pd.Series:
 def is_placeholder(text: str) -> bool:
     """Whether this stands where a value is missing: `n/a`, `not collected`, `-`."""
     return text in MISSING or _PLACEHOLDER.fullmatch(text) is not None
+
+
+def missing_terms(column: pd.Series) -> list[str]:
+    """The levels that are ways to say that there is no value."""
+    levels = column.dropna().unique() if column.dtype.kind in "OUT" else ()
+    pattern = re.compile(rf"\s*(?:{MISSING_TERM}|(?-i:na|NA)|)\s*", re.I)
+    return [level for level in levels if isinstance(level, str) and pattern.fullmatch(level)]
 
 
 def is_text(column: pd.Series) -> bool:

@@ -78,7 +78,12 @@ def test_a_dot_leaves_out_the_columns_of_these_terms(frame):
         ("~ space(lon)", {}, "space\\(x, y\\)"),
         ("~ (1 | sight)", {}, "Did you mean 'site'"),
         ("~ (1 | site) + (1 | rain)", {}, "only repeats"),
-        ("~ space(lat, lon, degrees=True)", {}, "'lon' is out of range.*longitude first"),
+        ("~ space(lat, lon, degrees=True)", {}, "Longitude comes first"),
+        (
+            "~ space(lon, lat, degrees=True)",
+            {"lat": 95.0},
+            "'lat' is out of range.*longitude first",
+        ),
         ("~ space(site, lat)", {}, "needs numbers in 'site'"),
         ("~ space(lon, lat)", {"lon": 1.0, "lat": 2.0}, "three distinct"),
         ("~ serial(rain, by=site)", {}, "every series has one time"),
