@@ -12,16 +12,27 @@ from flair_dask.readers.roles import naming
 from flair_dask.readers.roles.evidence import TEXT, holds_only_text
 from flair_dask.readers.sheet import Sheet
 from flair_dask.readers.table import Reading
+from flair_dask.values.numbers import is_number
 
 IS_PRESENT = {"present": True, "detected": True, "": True, "absent": False, "notdetected": False}
 _SAMPLE_HEADERS = (*names.SAMPLE_HEADERS, *names.SITE_HEADERS)
 _SPECIES_HEADERS = (*names.SPECIES_HEADERS, *names.TAXON_NUMBERS, "cladename")
 _COUNT_HEADERS = (
     *("organismquantity", "individualcount", "count", "counts", "abundance", "reads"),
-    *("readcount", "frequency", "freq", "value", "presence", "present", "n"),
+    *("readcount", "nread", "frequency", "freq", "value", "presence", "present", "n"),
 )
 _COUNT_WORDS = {
-    *("count", "counts", "abundance", "abund", "reads", "nreads", "quantity", "individuals"),
+    *(
+        "count",
+        "counts",
+        "abundance",
+        "abund",
+        "reads",
+        "nread",
+        "nreads",
+        "quantity",
+        "individuals",
+    ),
     *("cover", "copies", "presence", "present", "detected", "detections"),
 }
 _AMOUNT_WORDS = {
@@ -43,7 +54,9 @@ class RecordColumns:
 def find_record_columns(sheet: Sheet, reading: Reading) -> RecordColumns | None:
     """None if the sheet is not a long table."""
     options = reading.options
-    few_keys = {*_SAMPLE_HEADERS, *_SPECIES_HEADERS, *_COUNT_HEADERS}.intersection(sheet.keys)
+    few_keys = {*_SAMPLE_HEADERS, *_SPECIES_HEADERS, *_COUNT_HEADERS, "seqid"}.intersection(
+        sheet.keys
+    )
     ignored = reading.ignored.match(sheet.header) & ~reading.kept.match(sheet.header)
 
     def find(option: str, headers: tuple[str, ...]) -> int | None:
@@ -54,8 +67,12 @@ def find_record_columns(sheet: Sheet, reading: Reading) -> RecordColumns | None:
         return next((at for at in present if not ignored[at] and sheet.head.texts(at).any()), None)
 
     sample = find("sample_column", _SAMPLE_HEADERS)
-    species = find("species_column", _SPECIES_HEADERS)
     count = find("count_column", _COUNT_HEADERS)
+    species = find("species_column", _SPECIES_HEADERS)
+    if species is None and sample is not None and count is not None and "seqid" in few_keys:
+        is_matrix = _may_be_matrix(sheet, sample, np.arange(min(len(sheet.keys), 256)))
+        # OptimOTU's name for a species is as often a sample's id at the sequencer.
+        species = None if is_matrix else find("species_column", ("seqid",))
     if sample is None or species is None or sample == species:
         if options.count_column or "occurrenceid" in sheet.keys:
             option = "sample_column" if sample is None else "species_column"
@@ -63,6 +80,7 @@ def find_record_columns(sheet: Sheet, reading: Reading) -> RecordColumns | None:
                 f"Name the column of {option.split('_')[0]} ids in {sheet.name} with "
                 f"{option_text(option)}. Its columns are {listing(sheet.header, 12)}."
             )
+        _refuse_without_header(sheet)
         return None
     ignored[[sample, species, *([0] * sheet.starts_with_row_numbers())]] = True
     others = np.flatnonzero(~ignored)
@@ -83,6 +101,26 @@ def find_record_columns(sheet: Sheet, reading: Reading) -> RecordColumns | None:
     if count is None:
         count = _unrecognised_count(sheet, _possible_counts(sheet, others, sample, species))
     return RecordColumns(sample, species, count, _status_column(sheet, others))
+
+
+def _refuse_without_header(sheet: Sheet) -> None:
+    """Its first record would pass for a matrix's header, but for the ids that come again."""
+    header = sheet.header
+    if not 2 <= len(header) <= 5 or sheet.keys[0] in (*names.ID_HEADERS, *names.UNNAMED_HEADERS):
+        return
+    first, second = (pd.Index([header[at], *sheet.head.texts(at)]) for at in (0, 1))
+    if any(map(is_number, first)):  # a matrix may have numbers for headers, and no ids
+        is_long = len(header) == 3 and all(map(is_number, header)) and "0" not in second
+        is_long = is_long and not names.is_row_numbers(header) and first.has_duplicates
+    else:
+        is_long = is_number(header[-1]) or header[0] in first[1:] or header[1] in second[1:]
+        is_long = is_long and (first.has_duplicates or not any(map(is_number, second)))
+    if is_long and (first.has_duplicates or second.has_duplicates):
+        raise FlairError(
+            f"{sheet.name} seems to be a long table, a row for each record, with no header: it "
+            f"begins {listing(header)}. Add a first line that names its columns, such as "
+            "sample, species and count."
+        )
 
 
 def _may_be_matrix(sheet: Sheet, sample: int, others: np.ndarray) -> bool:

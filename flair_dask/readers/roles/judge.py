@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from flair_dask.errors import FlairError
+from flair_dask.errors import FlairError, listing
 from flair_dask.option_fields import option_text
 from flair_dask.readers import names
 from flair_dask.readers.annotations import lineages
@@ -47,6 +47,13 @@ class Axis:
             return kept
         return kept | pd.Index(labels, dtype=object).isin(known)
 
+    def are_own_covariates(self, labels: np.ndarray) -> bool:
+        """Whether the table is also the covariates, whose names then tell nothing."""
+        covariates = {*names.keys(self.reading.covariate_names), *names.TOTALS}
+        is_across = (self.line, self.holds) == ("column", "species")
+        is_given = bool(self.reading.covariate_names)
+        return is_across and is_given and covariates.issuperset(names.keys(labels))
+
     def by_name(self, labels: np.ndarray) -> np.ndarray:
         """Why each line is set aside wherever it stands and whatever it holds; else ""."""
         reasons = np.full(len(labels), "", object)
@@ -55,7 +62,7 @@ class Axis:
         for reason, wanted in ((_COVARIATES, covariates), ("totals", names.TOTALS)):
             if found := set(wanted).intersection(keys):
                 reasons[pd.Index(keys, dtype=object).isin(found)] = reason
-        if self.line == "column" and (reasons != "").all():  # it is given as its own covariates
+        if self.are_own_covariates(labels):
             reasons[reasons == _COVARIATES] = ""
         if (reasons != "").any() or self.reading.kept:
             reasons[self.protected(labels)] = ""
@@ -69,7 +76,17 @@ class Axis:
             remedy = "" if reason in (ANNOTATIONS, IGNORED) else _KEEP
             heading = f"{self.line.capitalize()}s set aside as {reason}"
             self.reading.gather(heading, labels[reasons == reason], remedy)
+        if self.are_own_covariates(labels) and not (self.reading.ignored or self.reading.kept):
+            self._question_species(labels[is_count])
         return is_count
+
+    def _question_species(self, labels: np.ndarray) -> None:
+        siblings = naming.Series.among(labels, np.ones(len(labels), bool)).siblings
+        if unsure := [label for label in labels[~siblings] if not naming.is_binomial(label)]:
+            self.reading.warn(
+                f"One table holds both the covariates and the counts, and {listing(unsure, 10)} "
+                f"were read as species.{_IGNORE}"
+            )
 
     def doubt(self, label: str, sign: str) -> FlairError:
         if not label:
@@ -131,6 +148,7 @@ class _Case:
         self.hinted = np.array([*map(naming.mentions_measure, labels)], bool)
         self.series = naming.Series.among(labels, self.numeric)
         self.certain = self.protected | self.series.members
+        self.beside_covariates = axis.are_own_covariates(labels)
         if axis.holds == "species":
             self.certain |= np.array([*map(lineages.is_remainder, labels)], bool)
 
@@ -230,6 +248,8 @@ class _Case:
             sign = "is cut off from the counts by text"
         elif odd.full[line] and not (sign or sibling or is_taxon) and (hinted or stands_out):
             sign = "has no zero, unlike its neighbours"
+        elif self.beside_covariates and place.at_start and not (sign or sibling or is_taxon):
+            sign = self._unlike_species(line, odd)
         # Where the covariates name the samples, matching them settles it.
         if sign and not (self.axis.holds == "samples" and self._names_samples()):
             raise self.axis.doubt(label, sign)
@@ -237,6 +257,15 @@ class _Case:
             self.axis.reading.gather(
                 "Read as species, though named unlike the rest", [label], _IGNORE
             )
+        return ""
+
+    def _unlike_species(self, line: int, odd: Oddities) -> str:
+        """For the first columns of a table that is known to hold covariates too."""
+        is_binary = np.count_nonzero(self.values > 1, axis=1) == 0
+        if is_binary[line] and is_binary[self.numeric].mean() < 0.5:
+            return "holds only 0 and 1 beside counts, in a table that is also the covariates"
+        if odd.full[line]:
+            return "has no zero, in a table that is also the covariates"
         return ""
 
     def _names_samples(self) -> bool:

@@ -23,9 +23,9 @@ _MEASURES = frozenset(
     identity ident pident pid similarity evalue score bitscore coverage qcov qcovs qlen slen
     mismatch mismatches gaps gapopen confidence bootstrap support probability quality gc cloud
     total totals subtotal sum mean average avg median sd stdev min max minimum maximum
-    count counts abundance reads nreads frequency freq percent percentage pct perc proportion
+    count counts abundance reads nread nreads frequency freq percent percentage pct perc proportion
     richness diversity shannon simpson chao chao1 evenness incidence prevalence occupancy spread
-    occurrence occurrences occupied detections nsamples
+    occurrence occurrences occupied detections nsample nsamples
     comment comments note notes remark remarks status description definition
     cover canopy wind pressure velocity flow chlorophyll biomass density library yield
     site plot station location habitat treatment group
@@ -37,6 +37,13 @@ _QUALIFIERS = frozenset(
     m cm mm km c g kg mg l ml ng ul bp deg psu n e of in per the all best top hit value decimal
     sample samples species taxa taxon tax otu otus asv asvs seq sequence sequences read query
     lab soil water air annual relative rel observed found present grand row column ncbi
+    """.split()  # noqa: SIM905
+)
+# What a survey's units are called.
+_LABELS = frozenset(
+    """
+    plot subplot site station block transect quadrat trap core pond nest cage tank pen tree unit
+    group subject individual animal replicate rep batch plate run id code label barcode tag
     """.split()  # noqa: SIM905
 )
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
@@ -63,6 +70,12 @@ def mentions_measure(name: str) -> bool:
     if names.key(name) in _MEASURES or "%" in name:
         return True
     return not re.search(r"\d", name) and not _MEASURES.isdisjoint(words(name))
+
+
+def is_label(name: str) -> bool:
+    """`plot` and `Site no` are, and `plot_area` is not."""
+    found = [word for word in words(name) if word not in ("no", "nr", "number", "name")]
+    return bool(found) and found[-1] in _LABELS and "per" not in found
 
 
 def is_binomial(name: str) -> bool:
