@@ -9,8 +9,9 @@ from flair_dask.option_fields import check_fields, identifying, option, option_t
 
 # These are files, which count by their content and not by their name.
 FILE_OPTIONS = ("sample_ids", "species_ids")
-# A prediction's species are the fit's, so this has nothing to choose.
-NOT_FOR_PREDICTION = ("min_presences",)
+SHEET_OPTIONS = {"table": "sheet", "covariates": "covariate_sheet", "traits": "trait_sheet"}
+# A prediction's species are the fit's, so these have nothing to choose.
+NOT_FOR_PREDICTION = ("min_presences", "trait_sheet")
 # In the order in which they are hashed. Never add to these.
 _FORMAT_1 = (
     *("species_in", "empty", "min_count", "min_presences", "shared_samples", "label"),
@@ -43,8 +44,12 @@ class ReadOptions:
     sample_column: str | None = option(None, str, "the table's column of sample ids")
     species_column: str | None = option(None, str, "the table's column of species ids")
     count_column: str | None = option(None, str, "a long table's column of counts")
-    sheet: str | None = option(None, str, "the sheet of a workbook that holds the table")
-    covariate_sheet: str | None = option(None, str, "the sheet that holds the covariates")
+    sheet: str | None = option(
+        None, str, "the sheet, or the object in an R file, that holds the table"
+    )
+    covariate_sheet: str | None = option(
+        None, str, "the sheet or R object that holds the covariates"
+    )
     encoding: str | None = option(
         None, str, "the encoding of text files that are not Unicode, such as cp1251"
     )
@@ -69,6 +74,7 @@ class ReadOptions:
         "the rank to keep of a table that lists every ancestor (default: species)",
         choices=(*RANKS, "strain", "all"),
     )
+    trait_sheet: str | None = option(None, str, "the sheet or R object that holds the traits")
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "ReadOptions":
@@ -82,7 +88,7 @@ class ReadOptions:
     @classmethod
     def for_prediction(cls, keywords: dict[str, Any]) -> "ReadOptions":
         for name in keywords.keys() & NOT_FOR_PREDICTION:
-            raise FlairError(f"{name} chooses the species of a fit. Leave it out of a prediction.")
+            raise FlairError(f"{name} is about the species of a fit. Leave it out of a prediction.")
         return cls.from_keywords(keywords)
 
     def __post_init__(self) -> None:

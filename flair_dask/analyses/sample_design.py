@@ -1,5 +1,6 @@
 """The samples to predict at: what is known of their design, their scores and their groups."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,16 +58,24 @@ class SampleDesign:
     def new(
         cls, fit: StoredFit, source: CovariatesLike, options: ReadOptions | None = None
     ) -> "SampleDesign":
-        """With nothing seen there, η has its prior, or what its groups and its place say."""
+        """With nothing seen there, η has its prior, or what its groups and its place say.
+
+        A user's own samples come with `options`. Groups among them that are new are reported.
+        """
         if isinstance(source, np.ndarray | list | tuple):
             source = _named_columns(fit, np.asarray(source))
-        covariates = read_covariate_table(source, options, variables=fit.design.all_variables)
+        variables = fit.design.all_variables
+        covariates = fit.design.as_fitted(read_covariate_table(source, options, variables))
         if not (count := len(covariates)):
             raise FlairError("The new covariates have no rows. Give one for each sample.")
         x = fit.design.encode(covariates)
         if not (dependence := fit.metadata.dependence):
             spread = np.broadcast_to(packed.pack(np.eye(fit.k)), (count, packed.size(fit.k)))
             return cls(covariates.index, np.hstack([x, np.zeros((count, fit.k))]), spread)
+        spare = [name for name in covariates if name not in variables]
+        for places in fit.design.random_terms.places if options else ():
+            for message in places.unmatched(covariates, spare):
+                warnings.warn(message, stacklevel=3)
         stored = (fit[fit_schema.SCORE_EFFECTS][...], fit[fit_schema.SCORE_ERRORS][...])
         model = ScoreModel(dependence.components, *stored)
         scores, spread = model.predict(fit.design.random_terms, covariates, x)

@@ -1,30 +1,35 @@
 """What the user gave, turned into a survey store and its covariates."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
 import pandas as pd
 
-from flair_dask.errors import FlairError
+from flair_dask.errors import FlairError, listing
 from flair_dask.fitting.ingesting import ClusterWorkers
 from flair_dask.fitting.species_inputs import SpeciesInputs
 from flair_dask.model import formula as formulas
-from flair_dask.model.design import DEPTH
+from flair_dask.model.design import DEPTH, Design
 from flair_dask.model.terms import check_columns, split
+from flair_dask.option_fields import option_text
 from flair_dask.options import PriorName, Settings
 from flair_dask.read_options import ReadOptions
 from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
 from flair_dask.readers.annotations.covariates import read_covariate_table
 from flair_dask.readers.files import is_path
 from flair_dask.readers.formats.portable import is_lazy
+from flair_dask.readers.formats.stored_survey import spelled_covariates
 from flair_dask.readers.ingest import matched_covariates, write_sources
 from flair_dask.readers.sources import Sources
 from flair_dask.runtime.cluster import Cluster
 from flair_dask.stores.groups import read_header
 from flair_dask.stores.location import Location, PathLike
-from flair_dask.stores.metadata import Attributes
-from flair_dask.stores.survey import Survey
+from flair_dask.stores.metadata import Attributes, SurveyMetadata
+from flair_dask.stores.survey import StoredSurvey, Survey
+from flair_dask.stores.survey_tally import no_reads_text
+from flair_dask.values.labels import without_spellings
 
 
 @dataclass(frozen=True)
@@ -44,7 +49,8 @@ class Inputs:
     ) -> "Inputs":
         given = None if taxonomy is False else taxonomy
         options = ReadOptions.from_keywords(read_options)
-        sources = Sources.of(table, covariates, given, options)
+        # The traits count by their content, and are no part of the survey.
+        sources = Sources.of(table, covariates, given, replace(options, trait_sheet=None))
         return cls(sources, SpeciesInputs.read(tree, traits, options))
 
     def settings(self, prior: PriorName | None, **others: Any) -> Settings:
@@ -92,9 +98,45 @@ class Inputs:
             survey = write_sources(sources, scratch, is_other, progress, lend, is_scratch=True)
         elif sources.covariates is not None:
             return survey, matched_covariates(survey, sources.covariates, progress)
-        return survey, survey.covariates
+        return survey, spelled_covariates(survey)
 
     @property
     def is_slow_to_load(self) -> bool:
         """Whether `load` has a file or a lazy array to read, which can take long."""
         return is_path(self.sources.table) or is_lazy(self.sources.table)
+
+
+def design_of(survey: Survey, covariates: pd.DataFrame, formula: str | None) -> Design:
+    """Refused if it would explain the table by the table itself."""
+    depth, names = survey.depth, [*without_spellings(covariates)]
+    fixed = formulas.without_dot(split(formula or "~ .")[0], names)
+    used = formulas.parse(fixed, [*dict.fromkeys([*names, DEPTH])]).variables
+    if DEPTH in used and DEPTH not in covariates:
+        _check_depth(depth, StoredSurvey.open(survey.path).metadata, fixed)
+    # Only a table that is given as its own covariates has every species among them.
+    is_own = len(names) >= survey.shape[1] and survey.species.isin(names).all()
+    if is_own and (both := [name for name in used if name in survey.species]):
+        raise FlairError(
+            f"{listing(both)} would be both covariates and species, as one table holds both. "
+            f"Name every column that is no species in {option_text('ignore')}, and give a formula."
+        )
+    return Design.build(covariates, formula, depth.to_numpy())
+
+
+def _check_depth(depth: pd.Series, table: SurveyMetadata, formula: str) -> None:
+    """Without reads the total is richness, or rounding error, and follows every species."""
+    totals = depth[depth > 0]
+    has_fractions, is_even = (totals % 1).any(), totals.max() < 1.05 * totals.min()
+    # Shares add up to 1, 100 or a million, but for rounding and the species that were left out.
+    are_shares = (has_fractions or is_even) if totals.max() < 105 else (has_fractions and is_even)
+    if are_shares or totals.sum() <= table.presences:
+        raise FlairError(
+            "The formula uses depth, each sample's total reads, but the table holds presences or "
+            "proportions, whose totals say nothing about effort. Leave depth out, or give the "
+            "reads as a column of the covariates."
+        )
+    if len(totals) < len(depth) and re.search(r"log(2|10)?\(\s*depth\s*\)", formula):
+        raise FlairError(
+            f"log(depth) is not finite. {no_reads_text(depth.index[depth == 0])} "
+            "To keep them, write log1p(depth)."
+        )

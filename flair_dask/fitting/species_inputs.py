@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from flair_dask.errors import FlairError
 from flair_dask.kernels.pooled.phylogeny import place_species
 from flair_dask.kernels.pooled.relatives import Tree
 from flair_dask.model.traits import TraitDesign
@@ -35,7 +36,11 @@ class SpeciesInputs:
     def read(
         cls, tree: PathLike | None, traits: "CovariatesLike | None", options: ReadOptions
     ) -> "SpeciesInputs":
-        text = ReadOptions(encoding=options.encoding, decimal=options.decimal)
+        if traits is None and options.trait_sheet is not None:
+            raise FlairError("trait_sheet needs the traits. Give them with --traits (traits=).")
+        text = ReadOptions(
+            encoding=options.encoding, decimal=options.decimal, trait_sheet=options.trait_sheet
+        )
         return cls(
             None if tree is None else read_tree(tree, Reading(text)),
             None if traits is None else Traits.read(traits, Reading(text)),
@@ -64,6 +69,7 @@ class SpeciesInputs:
         if self.traits:
             frame = self.traits.of_species(species, survey.metadata.has_species_ids)
             design = TraitDesign.build(frame, trait_formula)
+            notes += design.cautions
             if design.lacking:
                 notes.append(
                     f"{design.lacking:,} species lack a trait. They are fitted, but say nothing "

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -68,6 +69,26 @@ def _as_r_name(name: str) -> str:
     """What R's make.names does."""
     name = name if re.match(r"[^\W\d_]|\.(?!\d)", name) else f"X{name}"
     return re.sub(r"[^\w.]", ".", name)
+
+
+def find_species(ids: pd.Index, species: pd.Index) -> pd.Index:
+    """The ids, respelled as the species that they alone can be.
+
+    Newick writes a space as an underscore, and R's names have dots for spaces and punctuation.
+    """
+    found = ids.to_numpy(object, copy=True)
+    for pattern in ("[ _]", r"^X(?P<digit>\d)|[\W_]"):
+        lacking = species[~species.isin(found)]
+        if not len(lacking) or not (spare := np.flatnonzero(~pd.Index(found).isin(species))).size:
+            break
+        respell = partial(
+            re.compile(pattern).sub, lambda match: match.groupdict().get("digit") or "_"
+        )
+        keys = pd.Series(lacking, [*map(respell, lacking)])
+        keys = keys[~keys.index.duplicated(keep=False)]
+        rows = keys.index.get_indexer([*map(respell, found[spare])])
+        found[spare[rows >= 0]] = keys.to_numpy()[rows[rows >= 0]]
+    return pd.Index(found, dtype=object)
 
 
 def _as_number(name: str) -> str:

@@ -3,8 +3,10 @@
 import bz2
 import gzip
 import hashlib
+import io
 import lzma
 import os
+import re
 import shutil
 import tempfile
 import zipfile
@@ -16,6 +18,7 @@ from typing import IO, Any, TypeGuard
 from xml.etree.ElementTree import ParseError
 
 from flair_dask.errors import FlairError
+from flair_dask.readers.remote import open_remote
 from flair_dask.stores.location import Location, PathLike, write_guard
 
 MIB, GIB = 2**20, 2**30
@@ -32,6 +35,15 @@ _DAMAGE = (
     *(OSError, EOFError, LookupError, ValueError, RuntimeError),
     *(zlib.error, lzma.LZMAError, zipfile.BadZipFile, ParseError),
 )
+_CERTAIN_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, ParseError)
+_CUT_OFF = re.compile(r"(?i)truncated|corrupt|magic bytes|checksum|crc|invalid data stream")
+# How they say that a sound file needs a codec, a filter or a version that they lack.
+_UNSUPPORTED = re.compile(
+    r"(?i)not (yet )?(supported|implemented|available|registered|built)|unsupported|plugin"
+    r"|unknown ?(codec|compress|filter|encoding)|required filter|no zarr data type|encrypted"
+)
+# What file managers leave in a folder.
+_LITTER = re.compile(r"(?:.*/)?(?:\.DS_Store|\._[^/]*|Thumbs\.db|[dD]esktop\.ini|\.directory)")
 _WEB = ("http://", "https://")
 _NETWORK_LIBRARIES = ("botocore", "aiobotocore", "aiohttp")  # optional, so known only by name
 
@@ -59,10 +71,20 @@ def explaining(name: str) -> Iterator[None]:
     except Exception as error:
         if type(error).__module__.startswith(_NETWORK_LIBRARIES):
             remedy = "Check the address, the network and your credentials."
-        elif isinstance(error, _DAMAGE):
+        elif not isinstance(error, _DAMAGE):
+            raise
+        elif isinstance(error, NotImplementedError) or _UNSUPPORTED.search(repr(error)):
+            remedy = (
+                "It uses a compression or a feature that the library which reads it lacks. "
+                "Export it again with the usual settings, or as CSV."
+            )
+        elif isinstance(error, _CERTAIN_DAMAGE) or _CUT_OFF.search(str(error)):
             remedy = "It seems damaged or cut off. Copy or export it again."
         else:
-            raise
+            remedy = (
+                "If the program that wrote it can still open it, export it in another format, "
+                "such as CSV. If not, it is cut off or corrupt: copy it again."
+            )
         raise FlairError(f"Cannot read {name}: {error}. {remedy}") from error
 
 
@@ -116,6 +138,21 @@ class File:
         self.stream, self.packed = copy, False
         return copy
 
+    def check_size(self, limit: int) -> None:
+        """Unpacking alone is many times quicker than parsing up to the limit, and holds nothing."""
+        if self.packed:
+            size = 0
+            while size <= limit and (chunk := self.stream.read(MIB)):
+                size += len(chunk)
+        else:
+            size = self.stream.seek(0, os.SEEK_END)
+        self.stream.seek(0)
+        if size > limit:
+            name = f"Unpacked, {self.name}" if self.packed else self.name
+            raise too_large(
+                name, limit, "Check that it is the right file, and drop what is unused."
+            )
+
     def archive(self) -> zipfile.ZipFile:
         archive = self.resources.enter_context(zipfile.ZipFile(self.seekable()))
         if any(member.flag_bits & 1 for member in archive.infolist()):
@@ -135,7 +172,7 @@ def _open(location: Location, jumps: bool = True) -> IO[bytes]:
     if location.url.startswith(_WEB):
         return _open_on_web(location, jumps)
     if not location.is_local:
-        return location.fs.open(location.url, "rb")
+        return open_remote(location)
     if "pipe:[" in location.url or _is_special(location.url):
         raise FlairError(
             f"{location} is a pipe or a device, and an input is read more than once. "
@@ -182,8 +219,11 @@ def is_zarr(location: Location) -> bool:
     return any((location / name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
-def digest_file(source: Any) -> bytes:
-    """A hash of a file, or of all the files in a Zarr folder."""
+def digest_file(source: Any, scan: Callable[[File], None] | None = None) -> bytes:
+    """A hash of a file, or of all the files in a Zarr folder.
+
+    `scan` may read on through a file as it is hashed, and so spare another download.
+    """
     location = Location.of(source)
     digest = hashlib.sha256()
     with explaining(location.url):
@@ -191,11 +231,46 @@ def digest_file(source: Any) -> bytes:
         if is_zarr(location):
             root = location.fs._strip_protocol(location.url)
             inside = sorted(path[len(root) + 1 :] for path in location.fs.find(location.url))
-            parts = {name: location / name for name in inside}
+            parts = {name: location / name for name in inside if not _LITTER.fullmatch(name)}
         for name, part in parts.items():
             digest.update(name.encode())
-            with _open(part, jumps=False) as stream:
-                while chunk := stream.read(8 * MIB):
-                    write_guard.get()()  # a task ends with its run
-                    digest.update(chunk)
+            with ExitStack() as resources:
+                stream = _Hashing(resources.enter_context(_open(part, jumps=False)), digest.update)
+                if scan and not name:
+                    scan(File(part.url, io.BufferedReader(stream), resources))
+                while stream.take(8 * MIB):
+                    pass
     return digest.digest()
+
+
+class _Hashing(io.RawIOBase):
+    """Passes each byte to `update` once, though a reader may go back and read it again."""
+
+    def __init__(self, stream: IO[bytes], update: Callable[[bytes], None]) -> None:
+        self._stream, self._update = stream, update
+        self._position = self._hashed = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        if (offset, whence) != (0, os.SEEK_CUR):
+            assert whence == os.SEEK_SET and offset <= self._hashed  # noqa: PT018
+            self._position = self._stream.seek(offset)
+        return self._position
+
+    def take(self, size: int) -> bytes:
+        write_guard.get()()  # a task ends with its run
+        chunk = self._stream.read(size)
+        self._update(chunk[self._hashed - self._position :])
+        self._position += len(chunk)
+        self._hashed = max(self._hashed, self._position)
+        return chunk
+
+    def readinto(self, buffer: Any) -> int:
+        chunk = self.take(len(buffer))
+        buffer[: len(chunk)] = chunk
+        return len(chunk)

@@ -31,6 +31,7 @@ from flair_dask.stores.survey import StoredSurvey, Survey
 from flair_dask.stores.survey_tally import SpeciesBlock, numbered
 from flair_dask.stores.survey_writer import write_survey
 from flair_dask.stores.workers import Workers
+from flair_dask.values.labels import with_needed_spellings
 
 
 def write_sources(
@@ -42,8 +43,9 @@ def write_sources(
     is_scratch: bool = False,
 ) -> Survey:
     """`lend` gives the workers for a store."""
-    reading = Reading(sources.options, progress)
-    with claiming(out, "survey", sources.identity(), overwrite) as claim, reading.resources:
+    identity = sources.identity()
+    reading = Reading(sources.options, progress, table_marks=sources.table_marks)
+    with claiming(out, "survey", identity, overwrite) as claim, reading.resources:
         if claim.state == "reused":
             progress.say(f"Reusing {out}, which already holds this input.")
         else:
@@ -114,6 +116,7 @@ def open_sources(sources: Sources, reading: Reading) -> Table:
     if given:
         table = _with_covariates(table, given, reading)
     if table.covariates is not None:
+        table.covariates = with_needed_spellings(table.covariates)
         point_out_slips(table.covariates, reading)
     if not isinstance(source, Survey) or reading.options.rank:
         table.blocks = as_species(table.blocks, reading)

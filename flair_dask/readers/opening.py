@@ -3,6 +3,7 @@
 from typing import Any, Literal
 
 from flair_dask.errors import FlairError, listing
+from flair_dask.read_options import SHEET_OPTIONS
 from flair_dask.readers import darwin_core, files, qza
 from flair_dask.readers.files import GIB, MIB, File
 from flair_dask.readers.sheet import Sheet
@@ -11,15 +12,12 @@ from flair_dask.readers.text.decoding import opening_text
 from flair_dask.readers.text.delimited import open_text_sheet
 from flair_dask.readers.xlsx import open_workbook_sheet
 
-Role = Literal["table", "covariates", "taxonomy"]
+Role = Literal["table", "covariates", "traits", "taxonomy"]
 
-TEXT_LIMITS = {"table": None, "covariates": 256 * MIB, "taxonomy": 4 * GIB}
-_SHEET_OPTIONS = {"table": "sheet", "covariates": "covariate_sheet", "taxonomy": None}
+TEXT_LIMITS = {"covariates": 256 * MIB, "traits": 256 * MIB, "taxonomy": 4 * GIB}
 _WORKBOOK = "xl/workbook.xml"
 _UNREAD = {
     files.OLD_EXCEL: "an old or password-protected Excel workbook. Save it as .xlsx or CSV",
-    b"X\n\0\0\0": "an R data file. In R, write it with write.csv",
-    b"RDX": "an R data file. In R, write it with write.csv",
     b"\x93NUMPY": "a NumPy file. Load it with numpy.load and pass the array",
     b"\x28\xb5\x2f\xfd": "packed with zstd. Unpack it, or pack it with gzip",
     b"version https://git-lfs": "a Git LFS pointer. Fetch the file with git lfs pull",
@@ -60,10 +58,12 @@ def open_sheet(file: File, role: Role, reading: Reading) -> Sheet:
 
         return open_parquet_sheet(file)
     if start.startswith(files.ZIP):
-        return open_workbook_sheet(file, reading, _SHEET_OPTIONS[role])
+        return open_workbook_sheet(file, reading, SHEET_OPTIONS.get(role))
     if start.startswith(files.HDF5) or opening_text(file).startswith("{"):
         raise FlairError(
             f"{file.name} is HDF5 or JSON, so it cannot be given as the {role}. Give CSV, TSV, "
             "xlsx or Parquet. What a BIOM or AnnData table holds is read with the table."
         )
-    return open_text_sheet(file, reading, TEXT_LIMITS[role], metadata=role != "table")
+    if role in ("covariates", "traits"):
+        file.check_size(TEXT_LIMITS[role])
+    return open_text_sheet(file, reading, TEXT_LIMITS.get(role), metadata=role != "table")

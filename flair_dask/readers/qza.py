@@ -12,6 +12,7 @@ _ADVICE = {
     "taxonomy": "a FeatureData[Taxonomy]",
     "tree": "a Phylogeny[Rooted]",
     "covariates": "the sample metadata as TSV",
+    "traits": "the traits as TSV",
 }
 
 

@@ -3,16 +3,17 @@
 import hashlib
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 from flair_dask.read_options import FILE_OPTIONS, ReadOptions
 from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
 from flair_dask.readers.annotations.covariates import load_covariates
-from flair_dask.readers.files import digest_file, explaining, is_path, is_zarr
+from flair_dask.readers.files import can_be_shared, digest_file, explaining, is_path, is_zarr
 from flair_dask.readers.formats.array_digest import digest_array
 from flair_dask.readers.table import Reading
+from flair_dask.readers.text.portions import find_marks
 from flair_dask.stores.groups import read_header
 from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import Attributes
@@ -28,6 +29,8 @@ class Sources:
     covariates: "CovariatesLike | None" = None
     taxonomy: "TaxonomyLike | None" = None
     options: ReadOptions = ReadOptions()  # noqa: RUF009  (frozen)
+    # Where the chunks of a remote text table begin. Hashing it fills this in.
+    table_marks: list[int] = field(default_factory=list, init=False, compare=False, repr=False)
 
     @classmethod
     def of(
@@ -77,9 +80,12 @@ class Sources:
                 return None
             return (digest_file if is_path(source) else in_memory)(source).hex()
 
+        location = Location.of(self.table) if is_path(self.table) else None
+        is_remote = location and not location.is_local and can_be_shared(location)
+        scan = partial(find_marks, self.table_marks)
         return _hashed(
             [
-                digest(self.table, of_table),
+                digest_file(location, scan).hex() if is_remote else digest(self.table, of_table),
                 digest(self.covariates, of_covariates),
                 digest(self.taxonomy, of_taxonomy),
                 *(digest(getattr(self.options, name)) for name in FILE_OPTIONS),

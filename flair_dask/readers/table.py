@@ -36,6 +36,7 @@ class Reading:
     covariate_names: list[str] = field(default_factory=list)
     orientation: str = ""  # how the table was found to lie, and why
     workers: Workers | None = None  # for a table that can be read in parts
+    table_marks: list[int] = field(default_factory=list)  # where its chunks begin, if known
     # The samples that were kept, step by step, for tasks to do likewise.
     sample_selections: list[np.ndarray] = field(default_factory=list)
     topics: set[Hashable] = field(default_factory=set)  # of the notes so far

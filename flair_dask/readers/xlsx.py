@@ -115,8 +115,8 @@ def _choose(book: Any, file: File, reading: Reading, option: str | None) -> Any:
     if len(sheets) == 1 and wanted is None:
         return book.worksheets[0]
     tables = [title for title, sheet in sheets.items() if _holds_table(sheet)]
-    if option is None:
-        tables = [title for title in tables if "tax" in title.lower()] or tables
+    if word := {None: "tax", "trait_sheet": "trait"}.get(option):
+        tables = [title for title in tables if word in title.lower()] or tables
     if len(tables) == 1 and wanted is None:
         reading.note(f"Read the sheet {tables[0]!r} of {file.basename}.")
         return sheets[tables[0]]

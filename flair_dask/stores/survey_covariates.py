@@ -41,8 +41,10 @@ def write_covariates(group: Location, frame: "pd.DataFrame") -> None:
 
 
 def digest_covariates(frame: "pd.DataFrame") -> bytes:
-    """A hash of all that `write_covariates` would store."""
-    encoded = _encode(frame)
+    """A hash of all that `write_covariates` would store, but for the spellings."""
+    from flair_dask.values.labels import without_spellings
+
+    encoded = _encode(without_spellings(frame))
     text = [encoded.layout, encoded.arrays[LEVELS], encoded.arrays[IDS]]
     digest = hashlib.sha256(json.dumps(text).encode())
     for column in encoded.arrays[REALS] + encoded.arrays[INTEGERS]:
@@ -90,8 +92,10 @@ def _plain(level: object) -> object:
     return level.item() if isinstance(level, np.number | np.bool_) else str(level)
 
 
-def read_covariates(group: Location) -> "pd.DataFrame":
+def read_covariates(group: Location, spellings: bool = False) -> "pd.DataFrame":
     import pandas as pd
+
+    from flair_dask.values.labels import is_spelling
 
     layout = read_metadata(group)["attributes"]
     reals, integers, levels, ids = (
@@ -102,7 +106,8 @@ def read_covariates(group: Location) -> "pd.DataFrame":
     for entry in layout["columns"]:
         values = next(reals if entry["kind"] == "real" else integers)
         own_levels = [json.loads(level) for level in islice(levels, entry.get("levels", 0))]
-        columns[entry["name"]] = _decode(entry, values, own_levels)
+        if spellings or not is_spelling(entry["name"]):
+            columns[entry["name"]] = _decode(entry, values, own_levels)
     frame = pd.DataFrame(columns, index=pd.RangeIndex(layout["rows"]))
     if IDS.name in layout["arrays"]:
         frame.index = pd.Index(list(ids), dtype=object)

@@ -1,4 +1,4 @@
-"""Covariates in CSV, TSV, QIIME metadata, a workbook or Parquet."""
+"""Covariates in CSV, TSV, QIIME metadata, a workbook, Parquet or an R file."""
 
 from typing import Any
 
@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.readers import files, names
+from flair_dask.readers import files, names, r_files
 from flair_dask.readers.annotations.frames import typed_frame
-from flair_dask.readers.opening import open_input, open_sheet
+from flair_dask.readers.opening import Role, open_input, open_sheet
 from flair_dask.readers.sheet import Batch, Sheet, read_ids
 from flair_dask.readers.table import Reading
 from flair_dask.stores.location import Location
@@ -17,15 +17,19 @@ _INSDC_TERMS = ("not applicable", "missing", "not collected", "not provided", "r
 _MISSING_TERMS = {"": (), "blank": (), "no-missing": (), "insdc:missing": _INSDC_TERMS}
 
 
-def read_covariate_file(source: Any, reading: Reading) -> tuple[pd.DataFrame, pd.Index | None]:
+def read_covariate_file(
+    source: Any, reading: Reading, role: Role
+) -> tuple[pd.DataFrame, pd.Index | None]:
     """The frame and, if no header marks ids, its first column as it was spelled."""
     with files.explaining(Location.of(source).url):
-        file = open_input(source, "covariates", reading)
+        file = open_input(source, role, reading)
+        if r_files.is_r_file(file):
+            return r_files.read_frame(file, role, reading), None
         if file.peek().startswith(files.PARQUET):
             from flair_dask.readers.parquet.opening import read_parquet_frame
 
             return read_parquet_frame(file), None
-        return _read_sheet(open_sheet(file, "covariates", reading), reading)
+        return _read_sheet(open_sheet(file, role, reading), reading)
 
 
 def _read_sheet(sheet: Sheet, reading: Reading) -> tuple[pd.DataFrame, pd.Index | None]:

@@ -1,7 +1,7 @@
 """Covariates from a file, a frame or an array, as a frame with plain column types."""
 
 import re
-from collections.abc import Container
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,10 +15,12 @@ from flair_dask.readers import names
 from flair_dask.readers.alignment import mostly_among
 from flair_dask.readers.annotations.frames import plain_frame, typed_frame
 from flair_dask.readers.files import is_path
+from flair_dask.readers.opening import Role
 from flair_dask.readers.roles import naming
 from flair_dask.readers.table import Reading, numeric
 from flair_dask.values.columns import is_text, similar_levels, stray_values
 from flair_dask.values.dates import is_date, serial_dates
+from flair_dask.values.labels import is_spelling, similar_column, without_spellings
 from flair_dask.values.numbers import is_number
 
 _DATE_WORDS = {"date", "dates", "datetime", "datum", "fecha", "timestamp", "collected", "sampled"}
@@ -38,7 +40,9 @@ class Covariates:
         if not names.is_default(self.frame.index):
             choices.insert(0, self.frame.index)
         reading.known_samples, *reading.other_sample_ids = choices or [None]
-        reading.covariate_names = [name for name in self.frame if not re.fullmatch(r"x\d+", name)]
+        reading.covariate_names = [
+            name for name in without_spellings(self.frame) if not re.fullmatch(r"x\d+", name)
+        ]
 
     def indexed(self, samples: pd.Index) -> pd.DataFrame:
         """The frame, with ids if any column holds these samples or cannot be anything else."""
@@ -71,26 +75,30 @@ def _is_words(column: pd.Series) -> bool:
 
 
 def read_covariate_table(
-    source: Any, options: ReadOptions | None = None, variables: Container[str] | None = None
+    source: Any, options: ReadOptions | None = None, variables: Collection[str] | None = None
 ) -> pd.DataFrame:
     """A (sample, covariate) frame, indexed by id, or by a RangeIndex where there are none.
 
-    Given the `variables` that are needed, another first column of distinct names is the ids.
+    Given the `variables` that are needed, another first column of distinct names is the ids, and
+    the frame has its spellings.
     """
     reading = Reading(options or ReadOptions())
     with reading.resources:
         loaded = load_covariates(source, reading)
     if variables is None:
-        return with_serial_dates(loaded.frame, reading)
-    spare = {name: ids for name, ids in loaded.candidates.items() if name not in variables}
+        return with_serial_dates(without_spellings(loaded.frame), reading)
+    # A misspelt column is left in place, to be pointed out.
+    lacking = [name for name in variables if name not in loaded.frame]
+    taken = {*variables, *(similar_column(name, loaded.candidates) for name in lacking)}
+    spare = {name: ids for name, ids in loaded.candidates.items() if name not in taken}
     return with_serial_dates(Covariates(loaded.frame, spare).indexed(pd.Index([])), reading)
 
 
-def load_covariates(source: Any, reading: Reading) -> Covariates:
+def load_covariates(source: Any, reading: Reading, role: Role = "covariates") -> Covariates:
     if is_path(source):
         from flair_dask.readers.annotations.covariate_files import read_covariate_file
 
-        frame, first_column = read_covariate_file(source, reading)
+        frame, first_column = read_covariate_file(source, reading, role)
     else:
         frame, first_column = _as_frame(source), None
     id_header = frame.index.name
@@ -99,7 +107,7 @@ def load_covariates(source: Any, reading: Reading) -> Covariates:
     if not names.is_default(frame.index):
         names.check_ids(frame.index, "sample", str(source) if is_path(source) else "the covariates")
     candidates = {} if first_column is None else {frame.columns[0]: first_column}
-    for name, column in frame.items():
+    for name, column in without_spellings(frame).items():
         if is_text(column) and (names.is_default(frame.index) or column.is_unique):
             candidates.setdefault(name, names.as_ids(column))
     return Covariates(frame, candidates, str(id_column or id_header or ""))
@@ -175,16 +183,18 @@ def retyped(kept: pd.DataFrame, whole: pd.DataFrame, decimal: str | None) -> pd.
     texts = {
         name: names.as_ids(kept[name]).to_numpy()
         for name, column in whole.items()
-        if is_text(column) and not all(map(is_number, column.dropna()))
+        if is_text(column) and not is_spelling(name) and not all(map(is_number, column.dropna()))
     }
     typed = typed_frame(texts, decimal)
-    typed = typed[[name for name, column in typed.items() if not is_text(column)]]
+    typed = typed[
+        [name for name, column in typed.items() if is_spelling(name) or not is_text(column)]
+    ]
     return kept.assign(**{name: column.array for name, column in typed.items()})
 
 
 def point_out_slips(frame: pd.DataFrame, reading: Reading) -> None:
     """Say what would mislead a fit. None of it stops the ingest: the column may go unused."""
-    for name, column in frame.items():
+    for name, column in without_spellings(frame).items():
         if strays := stray_values(column):
             if all(map(is_date, strays)):
                 remedy = "Day and month are not clear: write dates as 2024-02-01."

@@ -8,9 +8,11 @@ import pyarrow as pa
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.readers.annotations.lineages import as_lineage
+from flair_dask.readers.roles import naming
 from flair_dask.values import numbers
-from flair_dask.values.columns import typed_column
+from flair_dask.values.columns import is_text, text_column, typed_column
 from flair_dask.values.dates import parse_dates
+from flair_dask.values.labels import is_spelling, merges_labels, spelling_of
 
 
 def typed_frame(
@@ -19,12 +21,15 @@ def typed_frame(
     delimiter: str = "\t",
     categorical: frozenset[str] = frozenset(),
 ) -> pd.DataFrame:
-    """Unless given, a column's decimal mark is told from the column, then from the others."""
+    """Unless given, a column's decimal mark is told from the column, then from the others.
+
+    After the columns come the spellings of those that are no longer text.
+    """
     texts = {name: pa.array(values, pa.string()) for name, values in columns.items()}
     proven = {name: numbers.proven_decimal(values) for name, values in texts.items()}
     marks = set(proven.values()) - {None}
     in_common = marks.pop() if len(marks) == 1 else None
-    typed = {}
+    typed, spellings = {}, {}
     for name, values in columns.items():
         if name in categorical:
             levels = pd.Series(values, dtype=object)  # NA may be Namibia or North America
@@ -34,7 +39,12 @@ def typed_frame(
             typed[name] = typed_column(
                 values, mark or numbers.customary_decimal(texts[name], delimiter)
             )
-    return pd.DataFrame(typed)
+            text = text_column(values)
+            if naming.is_label(name) and merges_labels(typed[name], text):
+                typed[name] = text.astype("category")
+            elif not is_text(typed[name]):
+                spellings[spelling_of(name)] = text
+    return pd.DataFrame(typed | spellings)
 
 
 def embedded_covariates(
@@ -55,7 +65,10 @@ def plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
             "The covariates have more than one column named "
             f"{listing(headers[headers.duplicated()].unique())}. Rename or remove the repeats."
         )
-    columns = (_plain_column(column).array for _, column in frame.items())
+    columns = (
+        (column if is_spelling(name) else _plain_column(column)).array
+        for name, column in frame.items()
+    )
     return pd.DataFrame(dict(zip(headers, columns, strict=True)), index=frame.index)
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from flair_dask.readers import names
 from flair_dask.readers.sheet import Sheet
+from flair_dask.values.columns import MISSING_TERM
 from flair_dask.values.ranks import DEPTHS, by_depth
 
 _RANK_OF_LABEL = {
@@ -24,7 +25,9 @@ _CONFIDENCE = re.compile(r"\s*\([\d.]+\)$")
 _SEPARATOR = re.compile(rf"[;|]|,\s*(?=(?i:{_LABEL})(?:__|:))")
 _UNNAMED = re.compile(
     r"(?i)(|[-*?]|na([ _]na)?|<na>|#?n/a|nan|none|null|other|root|un(assigned|known|identified)"
-    r"|no[ _-]?(blast[ _-]?)?(match|hit)(e?s)?|not[ _]assigned|incompletetaxonomy|dropped"
+    r"|no[ _-]?(blast[ _-]?)?(match|hit)(e?s)?|not[ _.-]?(assigned|classified|identified)"
+    rf"|{MISSING_TERM}|un(matched|defined|resolved)|no[ _-]?(id|identification|result)s?"
+    r"|incompletetaxonomy|dropped"
     r"|=uncalculated\(\)|(.*[ _])?unclassified)"
 )
 _REMAINDER = re.compile(r"(?i)(others?|remainder|un(assigned|classified|known|mapped))([\W_].*)?")

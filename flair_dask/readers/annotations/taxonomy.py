@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.readers import files, names
+from flair_dask.readers import files, names, r_files
 from flair_dask.readers.annotations import classifiers, lineages
 from flair_dask.readers.opening import TEXT_LIMITS, open_input, open_sheet
 from flair_dask.readers.sheet import Sheet, read_ids
@@ -84,6 +84,8 @@ def load_taxonomy(source: Any, reading: Reading) -> Taxonomy:
     name = Location.of(source).url
     with files.explaining(name):
         file = open_input(source, "taxonomy", reading)
+        if r_files.is_r_file(file):
+            return _assemble(name, [_from_frame(r_files.read_frame(file, "taxonomy", reading))])
         if delimiter := classifiers.headerless_delimiter(file):
             found = classifiers.read_lineages(file, delimiter, TEXT_LIMITS["taxonomy"], reading)
             return _assemble(name, ((ids, lineages.split_lineages(texts)) for ids, texts in found))
@@ -159,7 +161,7 @@ def _from_frame(source: Any) -> _Part:
     keys = [names.key(name) for name in source.columns]
     columns = {at: source.iloc[:, at] for at in range(len(keys))}
     ids = None if names.is_default(source.index) else source.index
-    if ids is None and (id_column := names.find_column(keys, _ID_HEADERS)) is not None:
+    if ids is None and (id_column := names.find_column(keys, (*_ID_HEADERS, "seqid"))) is not None:
         ids = columns.pop(id_column)
     chosen = {str(source.columns[at]): columns[at] for at in _taxon_columns(columns, keys)}
     return None if ids is None else names.as_ids(ids), lineages.taxonomy_frame(chosen)

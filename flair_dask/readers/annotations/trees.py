@@ -1,4 +1,4 @@
-"""Phylogenies in Newick, alone or in a QIIME 2 artifact.
+"""Phylogenies in Newick, alone, in a QIIME 2 artifact or from R.
 
 The libraries for Newick make an object for each node, and most recurse. Here a tree of any size
 and depth is three arrays, found from the positions of its brackets and commas.
@@ -12,16 +12,18 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.readers import files, names
+from flair_dask.readers import files, names, r_files
+from flair_dask.readers.alignment import find_species
 from flair_dask.readers.opening import open_input
 from flair_dask.readers.table import Reading
 from flair_dask.readers.text.decoding import TextChunks
 from flair_dask.stores.location import Location, PathLike
 
-MOST_TREE_BYTES = 2 * files.GIB
+MOST_TREE_BYTES, MOST_PACKED_TREE_BYTES = 2 * files.GIB, 512 * files.MIB
 _QUOTED = r"'(?:[^']|'')*+'|\"[^\"]*+\""
 # A quote opens a label only at its start: the one in d'Urville is a letter.
-_QUOTED_OR_COMMENT = re.compile(rf"(?:(?<=[(),\]])|\A)\s*({_QUOTED})|\[[^\]]*\]")
+_NESTED_COMMENT = r"\[(?:[^\[\]]++|" * 15 + r"\[[^\[\]]*+\]" + r")*+\]" * 15
+_QUOTED_OR_COMMENT = re.compile(rf"(?:(?<=[(),\]])|\A)\s*({_QUOTED})|{_NESTED_COMMENT}|\[[^\]]*\]")
 _MARK = "\uffff"  # not a character, so no text holds one
 
 
@@ -37,12 +39,15 @@ class Phylogeny:
     digest: str
 
     def find(self, species: pd.Index) -> np.ndarray:
-        """Each species' tip, or −1. Newick writes a space as an underscore, so either will do."""
-        nodes = self._lookup(self.tips, species)
-        if (lacking := nodes < 0).any():
-            spare = self.tips[~self.tips.isin(nodes)]
-            spare.index = spare.index.str.replace(" ", "_")
-            nodes[lacking] = self._lookup(spare, species[lacking].str.replace(" ", "_"))
+        """Each species' tip, or −1."""
+        tips = self.tips.set_axis(find_species(self.tips.index, species))
+        wanted = tips[tips.index.isin(species)]
+        if wanted.index.has_duplicates:
+            repeated = wanted.index[wanted.index.duplicated()].unique()
+            raise FlairError(
+                f"{self.name} has more than one tip named {listing(repeated)}. Keep one of each."
+            )
+        nodes = wanted.reindex(species, fill_value=-1).to_numpy(np.int64, copy=True)
         if (nodes >= 0).sum() < 2:
             raise FlairError(
                 f"{self.name} holds {(nodes >= 0).sum()} of the table's species: its tips begin "
@@ -50,15 +55,6 @@ class Phylogeny:
                 "ids agree."
             )
         return nodes
-
-    def _lookup(self, tips: pd.Series, species: pd.Index) -> np.ndarray:
-        wanted = tips[tips.index.isin(species)]
-        if wanted.index.has_duplicates:
-            repeated = wanted.index[wanted.index.duplicated()].unique()
-            raise FlairError(
-                f"{self.name} has more than one tip named {listing(repeated)}. Keep one of each."
-            )
-        return wanted.reindex(species, fill_value=-1).to_numpy(np.int64, copy=True)
 
 
 def read_tree(source: PathLike, reading: Reading) -> Phylogeny:
@@ -72,6 +68,9 @@ def read_tree(source: PathLike, reading: Reading) -> Phylogeny:
     name = Location.of(source).url
     with files.explaining(name), reading.resources:
         file = open_input(source, "tree", reading)
+        if r_files.is_r_file(file):
+            return parse_newick(r_files.read_newick(file, reading), name)
+        file.check_size(MOST_PACKED_TREE_BYTES if file.packed else MOST_TREE_BYTES)
         text = b"".join(TextChunks(file, reading, MOST_TREE_BYTES, MOST_TREE_BYTES)).decode()
     return parse_newick(text, name)
 
@@ -93,6 +92,10 @@ def parse_newick(text: str, name: str) -> Phylogeny:
             "Save it as Newick." if tree.upper().startswith("#NEXUS") else "Is it the right file?"
         )
         raise FlairError(f"{name} is not a Newick tree, which begins with '('. {remedy}")
+    if "]" in tree:
+        raise FlairError(
+            f"{name} has a ']' that closes no comment. Put its label in single quotes."
+        )
     if rest.strip():
         raise FlairError(f"{name} goes on after its first ';'. Keep one tree in the file.")
     pieces = re.split(r"([(),])", tree)

@@ -14,10 +14,13 @@ from flair_dask.readers.formats.long import read_long
 from flair_dask.readers.formats.long_layout import find_record_columns
 from flair_dask.readers.formats.matrix_market import BANNER, read_matrix_market
 from flair_dask.readers.formats.mothur import read_mothur
+from flair_dask.readers.formats.r_table import read_r_table
 from flair_dask.readers.formats.wide import read_wide
 from flair_dask.readers.formats.zarr_array import read_zarr_array
 from flair_dask.readers.names import is_mothur
 from flair_dask.readers.opening import open_input, open_sheet
+from flair_dask.readers.r_files import is_r_file
+from flair_dask.readers.sheet import Sheet
 from flair_dask.readers.table import Reading, Table
 from flair_dask.readers.text.decoding import opening_text
 from flair_dask.stores.location import Location
@@ -54,7 +57,11 @@ def _read_table(file: File, reading: Reading) -> Table:
         return _read_hdf5(file, reading)
     if opening.startswith("{"):
         return read_biom_json(file, reading)
-    sheet = open_sheet(file, "table", reading)
+    found = read_r_table(file, reading) if is_r_file(file) else open_sheet(file, "table", reading)
+    return found if isinstance(found, Table) else _read_sheet(found, reading)
+
+
+def _read_sheet(sheet: Sheet, reading: Reading) -> Table:
     if is_mothur(sheet.keys):
         return read_mothur(sheet, reading)
     if columns := find_record_columns(sheet, reading):

@@ -9,8 +9,10 @@ from flair_dask.option_fields import option_text
 from flair_dask.readers.formats.arrays import decode_presences
 from flair_dask.readers.table import Reading, Table
 from flair_dask.stores.arrays import spans
+from flair_dask.stores.location import Location
 from flair_dask.stores.survey import StoredSurvey, Survey
-from flair_dask.stores.survey_schema import SPECIES, TAXONOMY, Y
+from flair_dask.stores.survey_covariates import read_covariates
+from flair_dask.stores.survey_schema import COVARIATES, SPECIES, TAXONOMY, Y
 from flair_dask.stores.survey_tally import SpeciesBlock
 
 
@@ -27,11 +29,15 @@ def read_survey(survey: Survey, reading: Reading) -> Table:
         survey.samples,
         _blocks(source),
         survey.shape[1],
-        survey.covariates,
+        spelled_covariates(survey),
         survey.depth.to_numpy(),
         is_numbered=not source.metadata.has_sample_ids,
         origin=source.metadata,
     )
+
+
+def spelled_covariates(survey: Survey) -> pd.DataFrame:
+    return read_covariates(Location(survey.path) / COVARIATES, spellings=True)
 
 
 def _blocks(survey: StoredSurvey) -> Iterator[SpeciesBlock]:

@@ -63,12 +63,13 @@ class TextChunks(Iterator[bytes]):
         self._stream = reading.resources.enter_context(
             io.TextIOWrapper(file.stream, encoding, "surrogateescape")
         )
-        self._line, self._size = 1, 0
+        self._line, self._size, self.taken = 1, 0, 0
 
     def __next__(self) -> bytes:
         if not (chunk := self._read(self._line)):
             raise StopIteration
         self.count(len(chunk))
+        self.taken += 1
         # This beats bytes.count.
         self._line += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
         return chunk

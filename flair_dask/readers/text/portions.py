@@ -1,7 +1,8 @@
 """A plain text table in portions for tasks, cut exactly where one process would cut it."""
 
+import re
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,16 +10,25 @@ import numpy as np
 
 from flair_dask.errors import FlairError
 from flair_dask.read_options import ReadOptions
-from flair_dask.readers.files import File, explaining
+from flair_dask.readers.files import PARQUET, File, explaining
 from flair_dask.readers.sheet import Batch, Parsed, Passage, Portion
 from flair_dask.readers.table import Reading
 from flair_dask.readers.text.batches import Body, Format, TextBatch
 from flair_dask.readers.text.cells import Splitter
-from flair_dask.readers.text.decoding import TextChunks
+from flair_dask.readers.text.decoding import TextChunks, unicode_encoding
 from flair_dask.stores.location import Location
 from flair_dask.stores.workers import Workload, portions
 
 SECONDS_A_BYTE = 12e-9
+
+
+def find_marks(marks: list[int], file: File) -> None:
+    """Add where each chunk begins, if this is plain text."""
+    start = file.peek()
+    is_text = unicode_encoding(start) or not re.search(rb"[\0-\x08]", start)
+    if is_text and not start.startswith(PARQUET) and not file.unpacked().packed:
+        with suppress(UnicodeError):  # reading it will say what is wrong
+            marks += [*TextChunks(file, Reading(resources=file.resources)).marks()]
 
 
 @dataclass(frozen=True)
@@ -80,7 +90,9 @@ class DivisibleText:
 
     def portions(self) -> Iterator[tuple[list[int], Portion]]:
         shared = self.body.format
-        for marks in portions(self.scout.marks(), self.scout.characters * SECONDS_A_BYTE):
+        known = shared.reading.table_marks
+        remaining = known[self.scout.taken :] if known else self.scout.marks()
+        for marks in portions(remaining, self.scout.characters * SECONDS_A_BYTE):
             yield marks, Portion(marks, shared.decimal, frozenset(shared.reading.topics))
 
     def pass_over(self, mark: int, passage: Passage) -> Callable[[], Batch] | None:

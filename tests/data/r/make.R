@@ -1,0 +1,54 @@
+# Writes the files in this folder: Rscript make.R. It needs phyloseq, which brings ape and Matrix.
+library(phyloseq)
+
+ponds <- paste0("pond", LETTERS[1:6])
+otus <- paste0("otu", 1:4)
+counts <- matrix(
+  c(12, 0, 7, 0, 31, 0,  0, 5, 0, 0, 9, 44,  3, 0, 0, 18, 0, 0,  0, 26, 2, 6, 0, 0),
+  6, dimnames = list(ponds, otus)
+)
+samples <- data.frame(
+  ph = c(6.1, 7.2, 5.8, NA, 6.6, 7),
+  habitat = factor(c("wood", "field", "wood", NA, "för", "field"), c("wood", "field", "för")),
+  plot = c("1.1", "1.1", "1.10", "1.10", "NA", NA),
+  burnt = c(TRUE, FALSE, NA, TRUE, FALSE, FALSE),
+  visit = 1:6,
+  day = as.Date("2021-03-15") + 0:5,
+  time = as.POSIXct("2021-03-15 23:30", tz = "America/Lima") + 0:5,
+  since = as.difftime(1:6, units = "weeks"),
+  row.names = ponds
+)
+taxa <- matrix(
+  c(rep("Bacteria", 4), "Bacillota", "Bacillota", NA, "Pseudomonadota",
+    "Lactococcus", "Streptococcus", NA, "Vibrio"),
+  4, dimnames = list(otus, c("Kingdom", "Phylum", "Genus"))
+)
+tree <- ape::read.tree(text = "((otu1:1,otu2:2):0.5,(otu3:3,otu4:4):0.25);")
+ps <- phyloseq(
+  otu_table(t(counts), taxa_are_rows = TRUE), sample_data(samples), tax_table(taxa), tree
+)
+saveRDS(ps, "phyloseq.rds")
+saveRDS(phyloseq(otu_table(counts, taxa_are_rows = FALSE), tax_table(taxa)),
+        "phyloseq_bare.rds", version = 2, compress = "xz")
+saveRDS(otu_table(ps), "otu_table.rds", ascii = TRUE)
+
+# DADA2 gives a plain integer matrix of samples by sequences.
+seqtab <- counts
+storage.mode(seqtab) <- "integer"
+colnames(seqtab) <- strrep(c("ACGT", "AAGT", "ACCT", "ACGG"), 10)
+saveRDS(seqtab, "seqtab.rds")
+saveRDS(`rownames<-`(taxa, colnames(seqtab)), "seqtab_taxa.rds")
+
+wide <- data.frame(otu_id = otus, t(counts), taxa, row.names = NULL)
+long <- subset(psmelt(ps), Abundance > 0, c(OTU, Sample, Abundance))
+sparse <- Matrix::Matrix(counts, sparse = TRUE)
+gaps <- replace(seqtab, 1, NA)
+traits <- data.frame(species = otus, size = c(1.5, 2, 4, 8))
+saveRDS(wide, "wide.rds", compress = "bzip2")
+saveRDS(samples, "samples.rds", compress = FALSE)
+saveRDS(list(Y = counts, X = samples), "list.rds")
+
+double <- function(x) 2 * x
+save(ps, samples, double, file = "workspace.RData")
+save(counts, long, sparse, gaps, traits, tree, file = "several.RData")
+saveRDS(double, "function.rds")

@@ -1,0 +1,101 @@
+"""Files that R and phyloseq wrote, with data/r/make.R."""
+
+import gzip
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from flair_dask import FlairError
+from flair_dask.read_options import ReadOptions
+from flair_dask.readers.annotations.traits import Traits
+from flair_dask.readers.annotations.trees import read_tree
+from flair_dask.readers.table import Reading
+
+R = Path(__file__).parents[1] / "data" / "r"
+COUNTS = pd.DataFrame(
+    {
+        "otu1": [12, 0, 7, 0, 31, 0],
+        "otu2": [0, 5, 0, 0, 9, 44],
+        "otu3": [3, 0, 0, 18, 0, 0],
+        "otu4": [0, 26, 2, 6, 0, 0],
+    },
+    [f"pond{letter}" for letter in "ABCDEF"],
+)
+GENERA = ["Lactococcus", "Streptococcus", "", "Vibrio"]
+
+
+@pytest.mark.parametrize("name", ["phyloseq.rds", "workspace.RData"])
+def test_a_phyloseq_object_brings_its_samples_and_taxonomy(read, assert_holds, name):
+    survey = read(R / name)
+    assert_holds(survey, COUNTS)
+    assert survey.taxonomy.genus.tolist() == GENERA
+    assert "holds a tree" in survey.summary()
+    found = survey.covariates
+    np.testing.assert_array_equal(found.ph, [6.1, 7.2, 5.8, np.nan, 6.6, 7])
+    assert found.habitat.cat.categories.tolist() == ["wood", "field", "för"]
+    assert found.habitat.cat.codes.tolist() == [0, 1, 0, -1, 2, 1]
+    assert found["plot"].fillna("").tolist() == ["1.1", "1.1", "1.10", "1.10", "NA", ""]
+    assert found.burnt.tolist() == [True, False, pd.NA, True, False, False]
+    assert found.visit.tolist() == [1, 2, 3, 4, 5, 6]
+    assert found.day.iloc[1] == pd.Timestamp("2021-03-16")
+    assert found.time.iloc[0] == pd.Timestamp("2021-03-15 23:30")
+    assert found.since.iloc[1] == pd.Timedelta(days=14)
+
+
+@pytest.mark.parametrize(
+    ("name", "covariates", "options"),
+    [
+        ("phyloseq_bare.rds", None, {}),
+        ("otu_table.rds", "phyloseq.rds", {}),
+        ("wide.rds", "samples.rds", {}),
+        ("list.rds", "list.rds", {"sheet": "Y", "covariate_sheet": "X"}),
+        ("several.RData", "samples.rds", {"sheet": "sparse"}),
+    ],
+)
+def test_matrices_and_frames(read, assert_holds, name, covariates, options):
+    survey = read(R / name, covariates and R / covariates, **options)
+    assert_holds(survey, COUNTS)
+    assert not covariates or survey.covariates.ph.iloc[1] == 7.2
+
+
+def test_dada2s_table_and_taxa(read, assert_holds):
+    survey = read(R / "seqtab.rds", taxonomy=R / "seqtab_taxa.rds")
+    assert_holds(survey, COUNTS, ids=False)
+    assert survey.species[0] == "ACGT" * 10
+    assert survey.taxonomy.genus.tolist() == GENERA
+
+
+def test_na_is_unobserved_and_a_melted_frame_is_long(read):
+    assert read(R / "several.RData", sheet="gaps").y.values[:3, 0].tolist() == [-1, 0, 1]
+    found = read(R / "several.RData", sheet="long").y.to_pandas()
+    np.testing.assert_array_equal(found.loc[COUNTS.index, COUNTS.columns], COUNTS > 0)
+
+
+@pytest.mark.parametrize("name", ["phyloseq.rds", "several.RData"])
+def test_a_tree(name):
+    tree = read_tree(R / name, Reading())
+    tips = tree.find(COUNTS.columns)
+    assert tree.length[tips].tolist() == [1, 2, 3, 4]
+    assert tree.length[tree.parent[tips]].tolist() == [0.5, 0.5, 0.25, 0.25]
+
+
+@pytest.mark.parametrize("chosen", [None, "traits"])
+def test_traits(chosen):
+    traits = Traits.read(R / "several.RData", Reading(ReadOptions(trait_sheet=chosen)))
+    assert traits.of_species(COUNTS.columns[::-1], True)["size"].tolist() == [8, 4, 2, 1.5]
+
+
+def test_refusals_name_the_cause(refusal, write):
+    assert "'counts', 'long', 'sparse'" in refusal(R / "several.RData")
+    assert "has no 'tree'" in refusal(R / "several.RData", sheet="tree")
+    assert "--species-in" in refusal(R / "several.RData", sheet="counts")
+    assert "nothing that can be the table" in refusal(R / "function.rds")
+    assert "puts species in rows" in refusal(R / "phyloseq.rds", species_in="columns")
+    packed = (R / "phyloseq.rds").read_bytes()
+    for whole in (packed, gzip.decompress(packed)):
+        for share in (0.2, 0.5, 0.99):
+            assert "cut off" in refusal(write(whole[: int(share * len(whole))], "cut.rds"))
+    with pytest.raises(FlairError, match="nothing that can be the tree"):
+        read_tree(R / "phyloseq_bare.rds", Reading())
