@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.model import formula as formulas
@@ -11,6 +12,7 @@ from flair_dask.model import terms
 from flair_dask.model.design import Design
 from flair_dask.values.columns import is_text, stray_values, typed_column
 from flair_dask.values.labels import without_spellings
+from flair_dask.values.numbers import proven_decimal
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,9 @@ class TraitDesign:
 def _of_known(traits: pd.DataFrame, known: np.ndarray) -> pd.DataFrame:
     """A slip in a row that lacks another trait should not make a factor of its column."""
     kept = traits[known].copy()
-    for name, column in traits.items():
+    for name, column in without_spellings(traits).items():
         if is_text(column) and stray_values(column):
-            typed = typed_column(kept[name].fillna("").to_numpy(object), ".")
+            texts = kept[name].fillna("").to_numpy(object)
+            typed = typed_column(texts, proven_decimal(pa.array(texts, pa.string())))
             kept[name] = kept[name] if is_text(typed) else typed.array
     return kept

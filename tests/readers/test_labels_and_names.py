@@ -109,7 +109,7 @@ def test_a_name_that_could_be_two_species_is_neither():
 
 @pytest.mark.parametrize(("row", "lacking"), [("x,?,1", 2), ("otu6,?,1", 2), ("otu6,<2,NA", 2)])
 def test_a_stray_in_an_unused_row_leaves_a_trait_a_number(write, row, lacking):
-    rows = "".join(f"otu{j},{j % 3 + 1},{j * j}\n" for j in range(6))
+    rows = "".join(f"otu{j},{j % 3 + 1},{j * j / 4}\n" for j in range(6))
     traits = Traits.read(write(f"species,clutch,mass\n{rows}{row}\n"), Reading())
     design = TraitDesign.build(traits.of_species(READS.columns, True), None)
     assert (design.columns, design.lacking) == (["clutch", "mass"], lacking)

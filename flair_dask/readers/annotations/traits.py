@@ -38,15 +38,19 @@ class Traits:
         for name, column in without_spellings(frame).items():
             if names.key(name) in names.SPECIES_HEADERS or column.dtype.kind == "O":
                 options.setdefault(name, names.as_ids(column))
-        given, options = (
-            options,
-            {name: find_species(ids, species) for name, ids in options.items()},
-        )
+        # Respelling is slow, and a column of a few levels cannot be the ids.
+        options |= {
+            name: find_species(ids, species)
+            for name, ids in options.items()
+            if 2 * ids.nunique() > len(ids)
+        }
         shared = {name: int(species.isin(ids).sum()) for name, ids in options.items()}
         if not any(shared.values()):
             if not has_ids and len(frame) == len(species) and names.is_default(frame.index):
                 return frame.set_axis(species)
-            found = f"begin {listing(next(iter(given.values()))[:3])}" if options else "have no ids"
+            found = (
+                f"begin {listing(next(iter(options.values()))[:3])}" if options else "have no ids"
+            )
             raise FlairError(
                 f"The traits have none of the table's species: they {found}, and the table begins "
                 f"{listing(species[:3])}. Give them a first column, or an index, of species ids."
@@ -69,7 +73,7 @@ def _without_placeholders(frame: pd.DataFrame) -> pd.DataFrame:
     """Among numbers, `?` or `unknown` is a trait that the species lacks."""
     blanked = {
         name: column.mask(column.isin(missing_terms(column)))
-        for name, column in frame.items()
+        for name, column in without_spellings(frame).items()
         if is_text(column) and any(map(is_placeholder, stray_values(column)))
     }
     return frame.assign(**blanked)
