@@ -154,7 +154,7 @@ class StoredFit:
         """Built again from the stored covariates, which checks the stored formula too."""
         from flair_dask.model.design import Design  # slow to import, and few tasks need it
 
-        design = Design.build(self.covariates, self.encoding.formula)
+        design = Design.build(self.covariates, self.encoding.formula, as_in_r=self.encoding.as_in_r)
         if design.x.shape != self.x.shape or not np.allclose(design.x, self.x, atol=1e-6):
             raise FlairError(
                 f"The formula in {self.location} no longer gives the design that was fitted, so "

@@ -129,7 +129,7 @@ def _check_depth(depth: pd.Series, table: SurveyMetadata, formula: str) -> None:
     has_fractions, is_even = (totals % 1).any(), totals.max() < 1.05 * totals.min()
     # Shares add up to 1, 100 or a million, but for rounding and the species that were left out.
     are_shares = (has_fractions or is_even) if totals.max() < 105 else (has_fractions and is_even)
-    if are_shares or totals.sum() <= table.presences:
+    if are_shares or totals.sum() <= table.presences + table.dropped_presences:
         raise FlairError(
             "The formula uses depth, each sample's total reads, but the table holds presences or "
             "proportions, whose totals say nothing about effort. Leave depth out, or give the "

@@ -7,7 +7,7 @@ from flair_dask.displays import Activity
 from flair_dask.errors import FlairError
 from flair_dask.fitting.draws import ESTIMATE_BYTES, check_disk, draw_bytes, write_draws
 from flair_dask.fitting.finish import are_estimates_intact, finish
-from flair_dask.fitting.inputs import Inputs
+from flair_dask.fitting.inputs import Inputs, design_of
 from flair_dask.fitting.job import Job, Problem
 from flair_dask.fitting.labels import write_labels
 from flair_dask.fitting.plan import make_plan
@@ -77,7 +77,7 @@ def _fit_table(claim: Claim, inputs: Inputs, settings: Settings, cluster: Cluste
         check_workers(cluster.client(0), claim.location / fit_schema.WORK, [], cluster.progress)
     survey, covariates = inputs.load(claim.location / fit_schema.INGESTED, cluster)
     with tuned_process():
-        design = Design.build(covariates, settings.formula, survey.depth.to_numpy())
+        design = design_of(survey, covariates, settings.formula)
         stored = StoredSurvey.open(survey.path)
         species = inputs.species.match(stored, settings.trait_formula)
         _run(claim, stored, design, species, settings, cluster)

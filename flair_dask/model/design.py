@@ -120,6 +120,7 @@ class Design:
             levels={name: [*map(str, levels)] for name, levels in self._levels().items()},
             centre=self.centre.tolist(),
             scale=self.scale.tolist(),
+            as_in_r=self._as_in_r,
         )
 
     def cautions(self) -> list[str]:

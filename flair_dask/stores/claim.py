@@ -2,7 +2,6 @@
 
 import errno
 import json
-import os
 import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
@@ -13,7 +12,7 @@ from flair_dask._version import __version__
 from flair_dask.errors import ClusterError, DamageError, FlairError, StoreError
 from flair_dask.stores import groups
 from flair_dask.stores.completeness import check_chunks
-from flair_dask.stores.location import Location
+from flair_dask.stores.location import Location, rename
 from flair_dask.stores.lock import locked
 from flair_dask.stores.metadata import Attributes, Header, Part, StoreKind, as_attributes, parsed
 from flair_dask.stores.permit import FOLDER, revoke_permits
@@ -252,7 +251,7 @@ def _complete_swap(out: Location) -> Attributes | None:
         _remove_store(out)
     if out.is_local:
         out.remove_drafts()
-        os.replace(new.url, out.url)
+        rename(new.url, out.url)
     else:
         _move_objects(new, out, header)
     return header.identity

@@ -72,6 +72,7 @@ class SurveyMetadata(TableFacts):
     has_sample_ids: bool
     has_species_ids: bool
     covariate_names: list[str]
+    dropped_presences: int = 0  # of the species that `min_presences` left out
     min_count: float
     notes: list[str]
 
@@ -87,6 +88,7 @@ class Encoding:
     levels: dict[str, list[str]]
     centre: list[float]
     scale: list[float]
+    as_in_r: bool = False  # see `Design.build`
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -101,7 +101,7 @@ class Tally:
     def __init__(self, samples: "pd.Index", min_count: float, min_presences: int) -> None:
         self.samples, self.min_count, self.min_presences = samples, min_count, min_presences
         self.depth = np.zeros(len(samples))
-        self.species = self.low_counts = self.presences = 0
+        self.species = self.low_counts = self.presences = self.dropped_presences = 0
         self.has_ids = True
         self._seen: list[np.ndarray] = []
 
@@ -119,7 +119,8 @@ class Tally:
         self.presences += totals.presences
         self.low_counts += totals.low_counts
         if self.min_presences:
-            kept = presences() >= self.min_presences
+            kept = (found := presences()) >= self.min_presences
+            self.dropped_presences += int(found[~kept].sum())
             ids, y = ids[kept], y[:, kept]
             taxonomy = None if taxonomy is None else taxonomy[kept]
         return ids, y, taxonomy

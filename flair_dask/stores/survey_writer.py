@@ -93,6 +93,7 @@ def write_survey(
             has_sample_ids=has_sample_ids,
             has_species_ids=origin.has_species_ids if origin else tally.has_ids,
             covariate_names=[str(name) for name in without_spellings(covariates)],
+            dropped_presences=tally.dropped_presences + (origin.dropped_presences if origin else 0),
             ranks=columns.named_ranks,
             min_count=origin.min_count if origin else min_count,
             notes=[*notes, *tally.notes(columns.species, origin is not None)],

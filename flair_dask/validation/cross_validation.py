@@ -14,7 +14,7 @@ from flair_dask.analyses.prediction import Predictor
 from flair_dask.analyses.sample_design import SampleDesign
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.errors import FlairError
-from flair_dask.fitting.inputs import Inputs
+from flair_dask.fitting.inputs import Inputs, design_of
 from flair_dask.fitting.run import fit_into, most_factors
 from flair_dask.fitting.species_inputs import SpeciesInputs
 from flair_dask.kernels.inference import accuracy
@@ -127,7 +127,7 @@ def cross_validate(
         if resources.client is not None:
             check_workers(cluster.client(0), folder, [], report)
         survey, frame = inputs.load(folder / "survey.zarr", cluster)
-        design = Design.build(frame, formula, survey.depth.to_numpy())
+        design = design_of(survey, frame, formula)
         models = [
             replace(settings, formula=design.formula, k=rank) for rank in dict.fromkeys(ranks)
         ]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flair_dask import FlairError
+from flair_dask import FlairError, cross_validate
 from flair_dask.fitting.inputs import Inputs, design_of
 from flair_dask.model.traits import TraitDesign
 from flair_dask.readers.annotations.covariates import read_covariate_table
@@ -143,6 +143,14 @@ def test_depth_needs_reads(read, table):
         design_of(survey := read(table), survey.covariates, "~ log(depth)")
     own = pd.DataFrame({"depth": range(1, 13)}, IDS)
     assert design_of(survey, own, "~ log(depth)").variables == ["depth"]
+
+
+def test_depth_needs_reads_whatever_was_filtered(fit, read):
+    survey = read(READS.clip(0, 1).assign(otu8=[1] + [0] * 11), min_presences=2)
+    with pytest.raises(FlairError, match="presences or proportions"):
+        fit(survey, None, "~ log(depth)", k=1)
+    with pytest.raises(FlairError, match="presences or proportions"):
+        cross_validate(survey, None, "~ log(depth)", k=1, progress=False)
 
 
 def test_samples_with_no_reads_are_counted_and_can_be_dropped(read):
