@@ -61,6 +61,13 @@ def numbered(prefix: str, start: int, stop: int) -> list[str]:
     return [f"{prefix}_{number}" for number in range(start, stop)]
 
 
+def no_reads_text(samples: "pd.Index") -> str:
+    return (
+        f"{len(samples):,} {'sample has' if len(samples) == 1 else 'samples have'} no reads: "
+        f"{listing(samples)}. If they failed, drop them by name with {option_text('ignore')}."
+    )
+
+
 def encode(counts: np.ndarray, min_count: float) -> tuple[np.ndarray, Totals] | None:
     """Y for these counts; None if one is negative or infinite."""
     is_bool = counts.dtype == bool
@@ -94,7 +101,7 @@ class Tally:
     def __init__(self, samples: "pd.Index", min_count: float, min_presences: int) -> None:
         self.samples, self.min_count, self.min_presences = samples, min_count, min_presences
         self.depth = np.zeros(len(samples))
-        self.species = self.low_counts = self.presences = 0
+        self.species = self.low_counts = self.presences = self.dropped_presences = 0
         self.has_ids = True
         self._seen: list[np.ndarray] = []
 
@@ -112,7 +119,8 @@ class Tally:
         self.presences += totals.presences
         self.low_counts += totals.low_counts
         if self.min_presences:
-            kept = presences() >= self.min_presences
+            kept = (found := presences()) >= self.min_presences
+            self.dropped_presences += int(found[~kept].sum())
             ids, y = ids[kept], y[:, kept]
             taxonomy = None if taxonomy is None else taxonomy[kept]
         return ids, y, taxonomy
@@ -175,7 +183,10 @@ class Tally:
                 f"{option_text('min_presences', self.min_presences)} asks. Lower it."
             )
 
-    def notes(self, kept: int) -> Iterator[str]:
+    def notes(self, kept: int, is_from_survey: bool) -> Iterator[str]:
+        """A survey has lost its reads, and brings its own note on them."""
+        if not (is_from_survey or self.depth.all()):
+            yield no_reads_text(self.samples[self.depth == 0])
         if self.min_count:
             yield f"{self.low_counts:,} counts below {self.min_count:g} were read as absences."
         if self.min_presences:
