@@ -107,6 +107,16 @@ class Design:
         return [*dict.fromkeys([*self.variables, *self.random_terms.variables])]
 
     @property
+    def factors(self) -> list[str]:
+        """The fixed terms' variables that enter by their levels."""
+        declared = self._parsed.declared_factors
+        return [
+            name
+            for name in self.variables
+            if name in declared or is_categorical(self.covariates[name])
+        ]
+
+    @property
     def to_user(self) -> np.ndarray:
         """The (q, q) matrix that takes a row of standardised coefficients to the user's units."""
         return user_units(self.centre, self.scale)

@@ -13,7 +13,7 @@ from distributed import Client
 from flair_dask.analyses.prediction import Predictor
 from flair_dask.analyses.sample_design import SampleDesign
 from flair_dask.analyses.stored import StoredFit
-from flair_dask.errors import FlairError
+from flair_dask.errors import FlairError, listing
 from flair_dask.fitting.inputs import Inputs, design_of
 from flair_dask.fitting.run import fit_into, most_factors
 from flair_dask.fitting.species_inputs import SpeciesInputs
@@ -41,7 +41,8 @@ from flair_dask.stores.location import Location, PathLike
 from flair_dask.stores.survey import StoredSurvey, Survey
 from flair_dask.stores.survey_tally import SpeciesBlock
 from flair_dask.stores.survey_writer import write_survey
-from flair_dask.validation.splits import Split, sample_folds, scored_groups
+from flair_dask.validation.splits import Split, sample_folds, scored_groups, without_new_levels
+from flair_dask.values.labels import as_labels
 
 # Classes of species, by their presences in the whole table; the paper filters at 3 and 15.
 CLASSES = {"0-2": 0, "3-14": 3, "15+": 15}
@@ -109,7 +110,8 @@ def cross_validate(
         A row for each `model`, `k` and `prevalence` class, with `cells`, `presences`, `auc`,
         `log_loss` and `tjur_r2`. Where folds choose different values of k, their median is given.
         With group, space or time terms, `groups` says whether the scored samples come from known
-        groups or new ones.
+        groups or new ones. If a factor's level lies in one fold alone, its samples are left out of
+        the scores, and `unscored_samples` counts them.
 
     Examples
     --------
@@ -151,7 +153,13 @@ def cross_validate(
         models = [
             replace(settings, formula=design.formula, k=rank) for rank in dict.fromkeys(ranks)
         ]
-        splits = _splits(design.covariates, holdout, folds, group, settings.seed)
+        labelled = as_labels(frame, [group]) if group and group in frame else design.covariates
+        splits = _splits(labelled, holdout, folds, group, settings.seed)
+        splits, unscored = _scorable(splits, design)
+        if unscored:
+            report.say(
+                f"{unscored:,} samples have a level that no other fold has, and are not scored."
+            )
         _check_splits(splits, design, models, survey.shape[1])
         if scored := scored_groups(design.random_terms, splits):
             report.say(f"Scoring {scored}.")
@@ -165,7 +173,8 @@ def cross_validate(
         )
         results = [study.score(split, models, i, len(splits)) for i, split in enumerate(splits)]
     found = pd.DataFrame([row for model in zip(*results, strict=True) for row in _rows(model)])
-    return found.assign(groups=scored) if scored else found
+    found = found.assign(groups=scored) if scored else found
+    return found.assign(unscored_samples=unscored) if unscored else found
 
 
 @contextmanager
@@ -189,6 +198,20 @@ def _splits(
     return sample_folds(covariates, check_whole("folds", folds, 2), group, seed)
 
 
+def _scorable(splits: list[Split], design: Design) -> tuple[list[Split], int]:
+    """The splits that have samples to score, and how many samples are left out."""
+    kept = [without_new_levels(split, design.covariates[design.factors]) for split in splits]
+    if not any(len(split.test) for split in kept):
+        raise FlairError(
+            f"No fold can be predicted from the others, as each has its own levels of "
+            f"{listing(design.factors)}. Group by another column, or write it as (1 | name)."
+        )
+    unscored = sum(
+        len(before.test) - len(after.test) for before, after in zip(splits, kept, strict=True)
+    )
+    return [split for split in kept if len(split.test)], unscored
+
+
 def _check_splits(splits: list[Split], design: Design, models: list[Settings], p: int) -> None:
     for number, split in enumerate(splits, 1):
         try:
@@ -197,7 +220,7 @@ def _check_splits(splits: list[Split], design: Design, models: list[Settings], p
         except FlairError as error:
             raise FlairError(
                 f"Fold {number} cannot be predicted from the others. {error} Every term must "
-                "hold for new samples: levels must occur in two folds, and splines extrapolate."
+                "vary among the other folds' samples, and splines must extrapolate."
             ) from error
         for model in models:
             most_factors(model, (len(split.train), p), len(trained.columns))

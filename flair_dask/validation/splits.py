@@ -1,6 +1,6 @@
 """What cross-validation holds out: some cells of every sample, or whole samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -69,6 +69,14 @@ def sample_folds(covariates: pd.DataFrame, folds: int, group: str | None, seed: 
         filled[fold_of[label]] += sizes[label]
     members = [fold_of[labels] == fold for fold in range(folds)]
     return [Split(np.flatnonzero(~test), np.flatnonzero(test)) for test in members]
+
+
+def without_new_levels(split: Split, factors: pd.DataFrame) -> Split:
+    """A level that the training samples lack has no coefficient, so its samples are not scored."""
+    is_known = np.ones(len(split.test), bool)
+    for _, column in factors.items():
+        is_known &= column.iloc[split.test].isin(column.iloc[split.train]).to_numpy()
+    return replace(split, test=split.test[is_known])
 
 
 def scored_groups(random_terms: RandomTerms, splits: list[Split]) -> str:

@@ -69,7 +69,7 @@ def test_pooled_probit_with_k_left_open(validate):
     [
         ({"group": "plot"}, "Cannot group by 'plot'"),
         ({"group": "site", "folds": 7}, "too few for 7 folds"),
-        ({"group": "site", "formula": "~ site"}, "Fold 1 cannot be predicted"),
+        ({"group": "site", "formula": "~ site"}, "No fold can be predicted"),
         ({"holdout": 1}, "holdout must be"),
         ({"k": [1, 80]}, "k = 80 is too large"),
     ],
@@ -77,3 +77,18 @@ def test_pooled_probit_with_k_left_open(validate):
 def test_mistakes(validate, keywords, message):
     with pytest.raises(fd.FlairError, match=message):
         validate(**keywords)
+
+
+def test_a_level_in_one_fold_is_left_out_of_the_score_and_counted(client, tmp_path):
+    """Plots 1.1 and 1.10 are two, and only the first is a bog."""
+    plot = np.repeat([f"1.{number}" for number in range(1, 11)], 6)
+    habitat = np.where(plot == "1.1", "bog", np.tile(["field", "wood"], 30))
+    ids = pd.Index([f"s{i}" for i in range(60)], name="sample")
+    pd.DataFrame({"where": plot, "habitat": habitat}, ids).to_csv(tmp_path / "samples.csv")
+    y = pd.DataFrame(np.random.default_rng(0).random((60, 20)) < 0.4, ids).add_prefix("otu")
+    model = {"k": 1, "group": "where", "client": client, "progress": False}
+    scores = fd.cross_validate(y, tmp_path / "samples.csv", "~ habitat", folds=2, **model)
+    assert (scores.unscored_samples == 6).all()
+    assert (scores.query("prevalence == 'all'").cells == 54 * 20).all()
+    with pytest.raises(fd.FlairError, match="There are 10 values of 'where'"):
+        fd.cross_validate(y, tmp_path / "samples.csv", "~ habitat", folds=11, **model)
