@@ -52,6 +52,7 @@ def write_the_users_files():
         "columns": [{"id": name, "metadata": None} for name in survey.samples],
         "data": (survey.y.values.T * np.arange(500, 620)).tolist(),
     }
+    shutil.copy(ROOT / "tests" / "data" / "r" / "phyloseq.rds", "ps.rds")
     Path("otus.biom").write_text(json.dumps(table))
     survey.covariates.set_axis(["ph", "site"], axis=1).to_csv("samples.csv")
 
