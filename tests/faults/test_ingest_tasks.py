@@ -38,8 +38,10 @@ PREDICT = """
 import pandas as pd
 from distributed import Client
 import flair_dask as fd
-with Client({address!r}):
-    fd.open_fit({fit!r}).predict(pd.read_csv({new!r}), level=0.9, out={out!r})
+from flair_dask.analyses import prediction
+prediction.TILE_CELLS = 1
+with Client({address!r}) as client:
+    fd.open_fit({fit!r}, client=client).predict(pd.read_csv({new!r}), level=0.9, out={out!r})
 """
 
 
@@ -97,14 +99,14 @@ def test_a_worker_dies_in_each_kind_of_task(name, folder, client, start, script,
     assert_same_store(tmp_path / "out", tmp_path / "alone")
 
 
-def test_a_worker_dies_in_a_tile_of_predictions(unbroken, start, script, tmp_path):
+def test_a_worker_dies_in_a_tile_of_predictions(unbroken, start, script, tmp_path, monkeypatch):
+    monkeypatch.setattr("flair_dask.analyses.prediction.TILE_CELLS", 1)
     new = tmp_path / "new.csv"
     pd.DataFrame({"x1": np.linspace(-1, 1, 9)}).to_csv(new, index=False)
     fd.open_fit(unbroken()).predict(pd.read_csv(new), level=0.9, out=tmp_path / "alone")
     scheduler = start("scheduler", env=FORGIVING)
     run = script(PREDICT, fit=str(unbroken()), new=str(new), out="out", address=scheduler.address)
-    # Dask fuses a tile's tasks under a name of its own choice.
-    patterns = ["stores in ", "writes .*/upper/c/", "ends (?!first-worker)"]
+    patterns = ["stores in ", "writes .*/upper/c/", "ends predict$"]
     fit_with_dying_workers(start, run, scheduler, patterns, tmp_path / "tripped")
     assert_same_store(tmp_path / "out", tmp_path / "alone")
 
