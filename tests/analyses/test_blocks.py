@@ -71,6 +71,7 @@ def test_answers_do_not_depend_on_where_they_are_computed(path, client, sent, tm
         assert_frame_equal(first, second, check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_report_is_drawn_by_the_commands_cluster(path, client, sent, tmp_path):
     flags = ["--scheduler", client.scheduler.address, "--out", str(tmp_path / "there.html")]
     assert main(["report", path, *flags]) == 0
