@@ -10,6 +10,7 @@ from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
 from flair_dask.readers.ingest import open_sources
 from flair_dask.readers.sources import Sources
 from flair_dask.readers.table import Reading
+from flair_dask.stores.survey import reads_text
 from flair_dask.stores.survey_tally import Tally
 from flair_dask.values.labels import without_spellings
 from flair_dask.values.ranks import by_depth
@@ -29,15 +30,17 @@ def preview(
     first_species: list[str] = []
     ranks: dict[str, None] = {}
     species = presences = unobserved = 0
+    has_reads = False
     with reading.resources:
         opened = open_sources(sources, reading)
         tally = Tally(opened.samples, sources.min_count, reading.options.min_presences)
-        for ids, y, taxa in map(tally.presences_of, opened.blocks):
+        for ids, y, taxa, _, reads in map(tally.presences_of, opened.blocks):
             assert isinstance(y, np.ndarray)  # as no task has staged it
             first_species += list(ids[: _SHOWN - len(first_species)])
             species += len(ids)
             presences += int((y > 0).sum())
             unobserved += int((y < 0).sum())
+            has_reads |= reads is not None
             ranks |= {} if taxa is None else dict.fromkeys(taxa.columns[(taxa != "").any()])
         tally.refuse_if_empty(species)
     known = () if opened.covariates is None else without_spellings(opened.covariates).columns
@@ -46,6 +49,7 @@ def preview(
         "samples": f"{len(opened.samples):,}, beginning {listing(opened.samples[:_SHOWN])}",
         "species": f"{species:,}, beginning {listing(first_species)}",
         "presences": f"{presences:,}",
+        "reads": reads_text(has_reads),
         "unobserved": f"{unobserved:,} cells",
         "covariates": listing(known, 12) or "none",
         "taxonomy": ", ".join(by_depth(ranks)) or "none",

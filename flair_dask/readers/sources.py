@@ -16,7 +16,7 @@ from flair_dask.readers.table import Reading
 from flair_dask.readers.text.portions import find_marks
 from flair_dask.stores.groups import read_header
 from flair_dask.stores.location import Location
-from flair_dask.stores.metadata import Attributes
+from flair_dask.stores.metadata import Attributes, SurveyMetadata
 from flair_dask.stores.survey import StoredSurvey, Survey
 from flair_dask.stores.survey_covariates import digest_covariates
 
@@ -50,21 +50,38 @@ class Sources:
 
     @property
     def min_count(self) -> float:
-        """The threshold to apply. A survey holds presences already."""
-        return 0 if isinstance(self.table, Survey) else self.options.min_count
+        """The threshold to apply. A survey has applied its own, which only its reads can raise."""
+        asked, origin = self.options.min_count, self._origin
+        return asked if origin is None or (origin.has_reads and asked > origin.min_count) else 0
 
     def identity(self) -> Attributes:
-        return {"input": self._content, **self.options.identity()}
+        return {"input": self._content_with_reads, **self.options.identity()}
 
     def fingerprint(self) -> str:
-        """One hash of the content and the options, whatever the files are called."""
-        return _hashed([self._content, self.options.identity()])
+        """One hash of the content and the options, whatever the files are called.
+
+        A survey's reads count only if they decide the presences. So a fit still recognises a
+        survey that has been made again with its reads.
+        """
+        content = self._content_with_reads if self.min_count else self._content
+        return _hashed([content, self.options.identity()])
+
+    @cached_property
+    def _origin(self) -> SurveyMetadata | None:
+        table = self.table
+        return StoredSurvey.open(table.path).metadata if isinstance(table, Survey) else None
+
+    @property
+    def _content_with_reads(self) -> str:
+        """Any other table's hash covers its counts."""
+        reads = self._origin and self._origin.reads_digest
+        return _hashed([self._content, reads]) if reads else self._content
 
     @cached_property
     def _content(self) -> str:
         def of_table(source: Any) -> bytes:
-            if isinstance(source, Survey):
-                return bytes.fromhex(StoredSurvey.open(source.path).metadata.fingerprint)
+            if self._origin:
+                return bytes.fromhex(self._origin.fingerprint)
             return digest_array(source, Reading(self.options))
 
         def of_covariates(source: Any) -> bytes:

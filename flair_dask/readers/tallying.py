@@ -1,4 +1,4 @@
-"""Blocks of counts that tasks read, check and turn into staged presences.
+"""Blocks of counts that tasks read, check and turn into staged presences and reads.
 
 Tasks only read ahead. Whatever one cannot vouch for, it declines, and the client reads that block
 itself, in its turn. So every refusal, note and judgement comes from the one-process path.
@@ -13,11 +13,12 @@ import numpy as np
 from flair_dask.readers.table import Reading
 from flair_dask.stores.location import Location
 from flair_dask.stores.stamps import Stamps
-from flair_dask.stores.survey_staging import StagedBits
+from flair_dask.stores.survey_entries import StagedEntries
+from flair_dask.stores.survey_staging import StagedBits, stage
 from flair_dask.stores.survey_tally import Counts, TalliedCounts, Totals, encode
 from flair_dask.stores.workers import Workers, portions
 
-Tallied = tuple[StagedBits, Totals, np.ndarray]  # with the presences of each species
+Tallied = tuple[StagedBits, Totals, StagedEntries | None]
 # The (sample, species) counts of neighbouring spans of species; None for one that it cannot read.
 ReadSpans = Callable[[list[slice]], Iterable[np.ndarray | None]]
 
@@ -40,8 +41,11 @@ class Tallier:
             counts = counts[kept]
         if not counts.size or (encoded := encode(counts, self.min_count)) is None:
             return None
-        y, totals = encoded
-        return StagedBits.of(y, self.staging), totals, (y > 0).sum(axis=0, dtype=np.int32)
+        y, totals, entries = encoded
+        reads = (
+            None if entries is None else StagedEntries.of(stage(self.staging, entries.tobytes()))
+        )
+        return StagedBits.of(y, self.staging), totals, reads
 
 
 def tallied_spans(

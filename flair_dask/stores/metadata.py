@@ -65,6 +65,11 @@ class TableFacts:
     presences: int
     unobserved: int
     ranks: list[str]
+    min_presences: int = 0  # the cut that the survey had; not recorded before format 3
+    dropped_presences: int = 0  # of the species that it left out
+    # How many species were in exactly 1, 2, …, 10 samples before that cut. Empty if unknown.
+    frequencies: list[int] = field(default_factory=list)
+    summed_to: str | None = None  # the rank whose taxa are the species
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,9 +77,13 @@ class SurveyMetadata(TableFacts):
     has_sample_ids: bool
     has_species_ids: bool
     covariate_names: list[str]
-    dropped_presences: int = 0  # of the species that `min_presences` left out
     min_count: float
     notes: list[str]
+    reads_digest: str | None = None  # `fingerprint` does not cover the reads
+
+    @property
+    def has_reads(self) -> bool:
+        return self.reads_digest is not None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,4 +1,4 @@
-"""A finished survey store: presences, ids, covariates and taxonomy."""
+"""A finished survey store: presences, reads, ids, covariates and taxonomy."""
 
 from collections.abc import Container
 from dataclasses import dataclass
@@ -24,6 +24,7 @@ from flair_dask.stores.survey_schema import (
     TRUTH,
     Y,
 )
+from flair_dask.values.coverage import sample_coverage
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,13 +52,24 @@ class StoredSurvey:
         n, p = self.metadata.samples, self.metadata.species
         presences, unobserved = self.metadata.presences, self.metadata.unobserved
         share = presences / max(n * p - unobserved, 1)
-        return {
+        facts = {
             "size": f"{n:,} samples × {p:,} species",
             "presences": f"{presences:,} ({share:.2%} of the observed cells)",
+            "reads": reads_text(self.metadata.has_reads),
             "unobserved": f"{unobserved:,} cells",
             "covariates": listing(self.metadata.covariate_names, 12) or "none",
             "taxonomy": ", ".join(self.metadata.ranks) or "none",
         }
+        incidences = presences + self.metadata.dropped_presences
+        if (coverage := sample_coverage(self.metadata.frequencies, incidences, n)) is not None:
+            facts["coverage"] = (
+                f"{coverage:.1%} of a new sample's species would have been seen here"
+            )
+        return facts
+
+
+def reads_text(are_kept: bool) -> str:
+    return "kept" if are_kept else "none, only presences"
 
 
 class Survey:

@@ -3,14 +3,21 @@
 import io
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from flair_dask.errors import DamageError
 from flair_dask.stores.arrays import StoredArray
 from flair_dask.stores.location import Location
-from flair_dask.stores.survey_staging import Assembler, Extent, Presences, StagedPresences, stage
+from flair_dask.stores.survey_reads import ReadChunks
+from flair_dask.stores.survey_staging import (
+    Assembler,
+    Extent,
+    Presences,
+    StagedPresences,
+    put,
+    stage,
+)
 from flair_dask.stores.workers import Workers, portions
 
 if TYPE_CHECKING:
@@ -20,7 +27,7 @@ MOST_SPECIES = 2**31 - 1
 SECONDS_A_CELL = 6e-9
 
 _Target = tuple[StoredArray, bool]  # Y, and whether an earlier run may have written to it
-_Content = tuple[int, Sequence[Presences]]  # a column's first species, and its parts
+_Content = tuple[int, Sequence[Presences], ReadChunks | None]  # what a task needs of a column
 
 
 class Column(NamedTuple):
@@ -30,6 +37,10 @@ class Column(NamedTuple):
     ids: np.ndarray
     parts: Sequence[Presences]
     taxonomy: "pd.DataFrame | None"
+    reads: ReadChunks | None = None  # those that are written with it
+
+    def content(self) -> _Content:
+        return self.first, self.parts, self.reads
 
     def is_staged(self) -> bool:
         return any(isinstance(part, StagedPresences) for part in self.parts)
@@ -43,6 +54,7 @@ class Written(NamedTuple):
     observed: np.ndarray
     sample_presences: np.ndarray
     sample_observed: np.ndarray | int
+    read_hashes: bytes = b""
 
 
 def written(
@@ -52,11 +64,11 @@ def written(
     for is_staged, run in groupby(columns, Column.is_staged):
         if not is_staged:
             for column in run:
-                yield column, _write(target, [(column.first, column.parts)])[0]
+                yield column, _write(target, [column.content()])[0]
             continue
         assert workers
         groups = portions(run, y.shape[0] * y.chunks[1] * SECONDS_A_CELL)
-        items = ((group, [(each.first, each.parts) for each in group]) for group in groups)
+        items = ((group, [each.content() for each in group]) for group in groups)
         shared = (target, workers.staging)
         for group, (bits, results) in workers.stream("ingest-write", _write_staged, shared, items):
             content = io.BytesIO(bits.read())
@@ -76,13 +88,13 @@ def _write_staged(
 
 def _write(target: _Target, columns: list[_Content]) -> list[Written]:
     (array, is_resumed), assembler, results = target, Assembler(), []
-    for first, parts in columns:
+    for first, parts, reads in columns:
         y = assembler.joined(parts)
         samples, width = y.shape
         # Only the last column is short, and it gives the true length.
         length = first + width if width < array.chunks[1] else MOST_SPECIES
         put(array.resized((samples, length)), (..., slice(first, first + width)), y, is_resumed)
-        results.append(_summed(y))
+        results.append(_summed(y)._replace(read_hashes=reads.write(is_resumed) if reads else b""))
     return results
 
 
@@ -100,16 +112,3 @@ def _summed(y: np.ndarray) -> Written:
     return Written(
         b"".join(each.data for each in bits), by_species, observed, by_sample, sample_observed
     )
-
-
-def put(array: StoredArray, selection: Any, values: np.ndarray, is_resumed: bool) -> None:
-    """A resumed store keeps the chunks that are right."""
-    if not (is_resumed and _holds(array, selection, values)):
-        array[selection] = values
-
-
-def _holds(array: StoredArray, selection: Any, values: np.ndarray) -> bool:
-    try:
-        return np.array_equal(array[selection], values)
-    except DamageError:
-        return False

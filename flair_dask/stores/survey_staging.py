@@ -11,7 +11,8 @@ from uuid import uuid4
 import google_crc32c
 import numpy as np
 
-from flair_dask.errors import StoreError
+from flair_dask.errors import DamageError, StoreError
+from flair_dask.stores.arrays import StoredArray
 from flair_dask.stores.location import Location
 from flair_dask.stores.permit import SHARE_THE_STORES
 
@@ -105,3 +106,16 @@ class Assembler:
             self._last = part.bits, part.bits.read()
         y, first, last = self._last[1], part.species[0], part.species[-1]
         return y[:, first : last + 1] if last - first < len(part.species) else y[:, part.species]
+
+
+def put(array: StoredArray, selection: Any, values: np.ndarray, is_resumed: bool) -> None:
+    """A resumed store keeps the chunks that are right."""
+    if not (is_resumed and _holds(array, selection, values)):
+        array[selection] = values
+
+
+def _holds(array: StoredArray, selection: Any, values: np.ndarray) -> bool:
+    try:
+        return np.array_equal(array[selection], values)
+    except DamageError:
+        return False

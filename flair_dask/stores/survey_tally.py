@@ -1,7 +1,8 @@
-"""Turn blocks of counts into presences, and check them."""
+"""Turn blocks of counts into presences and reads, and check them."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -9,15 +10,19 @@ import numpy as np
 from flair_dask.errors import FlairError, NoPresenceError, listing
 from flair_dask.option_fields import option_text
 from flair_dask.stores import survey_schema
+from flair_dask.stores.metadata import SurveyMetadata
+from flair_dask.stores.survey_entries import Entries, StagedEntries, entries_of, of_species, ones
 from flair_dask.stores.survey_staging import Presences, StagedBits, StagedPresences
 
 if TYPE_CHECKING:
     import pandas as pd
 
+FREQUENCIES = 10
+
 
 class Totals(NamedTuple):
     depth: np.ndarray  # (sample,)
-    presences: int  # these two are counted only with a `min_count`
+    presences: np.ndarray  # (species,)
     low_counts: int
 
 
@@ -27,7 +32,7 @@ class TalliedCounts:
 
     bits: StagedBits
     totals: Totals
-    presences: np.ndarray  # (species,)
+    entries: StagedEntries | None
     read: Callable[[], np.ndarray]
 
     @property
@@ -68,8 +73,10 @@ def no_reads_text(samples: "pd.Index") -> str:
     )
 
 
-def encode(counts: np.ndarray, min_count: float) -> tuple[np.ndarray, Totals] | None:
-    """Y for these counts; None if one is negative or infinite."""
+def encode(
+    counts: np.ndarray, min_count: float
+) -> tuple[np.ndarray, Totals, np.ndarray | None] | None:
+    """Y, its totals, and the reads unless all are 1. None if a count is negative or infinite."""
     is_bool = counts.dtype == bool
     counts = counts.view(np.uint8) if is_bool else counts  # NumPy adds bytes faster
     depth = counts.sum(axis=1, dtype=np.int32 if is_bool else np.float64)
@@ -81,18 +88,35 @@ def encode(counts: np.ndarray, min_count: float) -> tuple[np.ndarray, Totals] | 
     if not is_bool and (counts.min(initial=0) < 0 or np.isinf(depth).any()):
         return None
     present = counts != 0
-    enough = above_zero = 0
+    low_counts = 0
     if min_count:
         above_zero = int(np.count_nonzero(present))
         present = counts >= min_count
-        enough = int(np.count_nonzero(present))
+        low_counts = above_zero - int(np.count_nonzero(present))
+    has_reads = not is_bool and (present & (counts != 1)).any()
+    entries = entries_of(counts, present) if has_reads else None
     y = present.view(np.int8)
+    presences = y.sum(axis=0, dtype=np.int32)
     if unobserved is not None:
         y[unobserved] = survey_schema.UNOBSERVED
-    return y, Totals(depth, enough, above_zero - enough)
+    return y, Totals(depth, presences, low_counts), entries
 
 
-Piece = tuple[np.ndarray, Presences, "pd.DataFrame | None"]  # ids, y, taxonomy
+class Piece(NamedTuple):
+    """The species of a block that the filters keep."""
+
+    ids: np.ndarray
+    y: Presences
+    taxonomy: "pd.DataFrame | None"
+    presences: np.ndarray
+    reads: Entries | None  # None if the block holds only 0 and 1
+
+    def entries(self) -> Entries:
+        if self.reads is not None:
+            return self.reads
+        if isinstance(self.y, np.ndarray):
+            return ones(self.y)
+        return StagedEntries(partial(ones, self.y), 0, int(self.presences.sum()))
 
 
 class Tally:
@@ -103,6 +127,7 @@ class Tally:
         self.depth = np.zeros(len(samples))
         self.species = self.low_counts = self.presences = self.dropped_presences = 0
         self.has_ids = True
+        self._frequencies = np.zeros(FREQUENCIES, np.int64)
         self._seen: list[np.ndarray] = []
 
     def presences_of(self, block: SpeciesBlock) -> Piece:
@@ -114,27 +139,34 @@ class Tally:
         else:
             ids = np.asarray(block.ids, object)
             self._refuse_repeats(ids)
-        y, totals, presences = self._encode(counts, ids)
-        self.depth += totals.depth
-        self.presences += totals.presences
-        self.low_counts += totals.low_counts
+        y, (depth, presences, low_counts), reads = self._encode(counts, ids)
+        self.depth += depth
+        self.presences += int(presences.sum())
+        self.low_counts += low_counts
+        self._frequencies += np.bincount(presences, minlength=FREQUENCIES + 1)[1 : FREQUENCIES + 1]
         if self.min_presences:
-            kept = (found := presences()) >= self.min_presences
-            self.dropped_presences += int(found[~kept].sum())
-            ids, y = ids[kept], y[:, kept]
+            kept = presences >= self.min_presences
+            self.dropped_presences += int(presences[~kept].sum())
+            reads = None if reads is None else of_species(reads, presences, kept)
+            ids, y, presences = ids[kept], y[:, kept], presences[kept]
             taxonomy = None if taxonomy is None else taxonomy[kept]
-        return ids, y, taxonomy
+        return Piece(ids, y, taxonomy, presences, reads)
 
-    def _encode(
-        self, counts: Counts, ids: np.ndarray
-    ) -> tuple[Presences, Totals, Callable[[], np.ndarray]]:
-        """With a way to count each species' presences, which only a filter needs."""
+    def frequencies(self, origin: SurveyMetadata | None) -> list[int]:
+        """The species seen in 1, 2, … samples, before any cut. Empty if that cannot be known."""
+        if origin is None or (origin.frequencies and not origin.dropped_presences):
+            return self._frequencies.tolist()
+        # The species that the origin dropped cannot be counted again in other cells.
+        now = (len(self.samples), self.species, self.presences)
+        is_unchanged = now == (origin.samples, origin.species, origin.presences)
+        return origin.frequencies if is_unchanged else []
+
+    def _encode(self, counts: Counts, ids: np.ndarray) -> tuple[Presences, Totals, Entries | None]:
         if isinstance(counts, TalliedCounts):
             staged = StagedPresences(counts.bits, np.arange(len(ids), dtype=np.int32))
-            return staged, counts.totals, lambda: counts.presences
+            return staged, counts.totals, counts.entries
         values = np.asarray(counts)
-        y, totals = encode(values, self.min_count) or self._refuse_cell(values, ids)
-        return y, totals, lambda: (y == 1).sum(axis=0, dtype=np.int32)
+        return encode(values, self.min_count) or self._refuse_cell(values, ids)
 
     def _refuse_cell(self, counts: np.ndarray, ids: np.ndarray) -> NoReturn:
         bad = (counts < 0) | np.isinf(counts)
@@ -184,7 +216,7 @@ class Tally:
             )
 
     def notes(self, kept: int, is_from_survey: bool) -> Iterator[str]:
-        """A survey has lost its reads, and brings its own note on them."""
+        """A survey brings its own note on samples with no reads."""
         if not (is_from_survey or self.depth.all()):
             yield no_reads_text(self.samples[self.depth == 0])
         if self.min_count:

@@ -15,8 +15,10 @@ from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.chunks import BY_BYTES
 from flair_dask.stores.claim import Claim
 from flair_dask.stores.metadata import SurveyMetadata
-from flair_dask.stores.survey_columns import MOST_SPECIES, Column, Written, put, written
+from flair_dask.stores.survey_columns import MOST_SPECIES, Column, Written, written
 from flair_dask.stores.survey_covariates import digest_covariates, write_covariates
+from flair_dask.stores.survey_reads import ReadsWriter
+from flair_dask.stores.survey_staging import Presences, put
 from flair_dask.stores.survey_tally import Piece, SpeciesBlock, Tally
 from flair_dask.stores.workers import Workers
 from flair_dask.values.ranks import by_depth
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _VECTORS = (survey_schema.SPECIES, survey_schema.PRESENCES, survey_schema.OBSERVED)
+_Part = tuple[np.ndarray, Presences, "pd.DataFrame | None"]  # ids, y, taxonomy
 
 
 def write_survey(
@@ -62,17 +65,24 @@ def write_survey(
     elif claim.state == "restarted":
         progress.say(f"Another version left {claim.location} unfinished: starting it again.")
     tally = Tally(index, min_count, min_presences)
+    reads = ReadsWriter(claim.location, claim.state == "resumed")
     with tempfile.TemporaryFile("w+") as scratch:
         # Each pass would take longer to decompress a light table than to read it.
         is_plain = is_scratch and 0 < len(index) * species <= survey_schema.LIGHT_CELLS
         columns = _Columns(claim, len(index), scratch, is_plain and claim.location.is_local)
         progress.stage("Writing the survey")
-        regrouped = _regrouped(map(tally.presences_of, blocks), columns.width)
+        pieces = reads.collecting(map(tally.presences_of, blocks))
+        regrouped = (
+            column._replace(reads=reads.whole_chunks())
+            for column in _regrouped(pieces, columns.width)
+        )
         for column, facts in written(regrouped, columns.y, claim.state == "resumed", workers):
+            reads.record(facts.read_hashes)
             columns.append(column.ids, facts, column.taxonomy)
             progress.advance(tally.species // columns.width, -(-species // columns.width))
         tally.refuse_if_empty(columns.species)
         columns.close()
+    reads_digest = reads.close(survey_schema.Y.open(claim.location))
 
     depth = tally.depth if depth is None else np.asarray(depth, "float64")
     survey_schema.SAMPLE.write(claim.location, index)
@@ -95,7 +105,10 @@ def write_survey(
             covariate_names=[str(name) for name in without_spellings(covariates)],
             dropped_presences=tally.dropped_presences + (origin.dropped_presences if origin else 0),
             ranks=columns.named_ranks,
-            min_count=origin.min_count if origin else min_count,
+            min_count=max(origin.min_count, min_count) if origin else min_count,
+            min_presences=max(origin.min_presences, min_presences) if origin else min_presences,
+            frequencies=tally.frequencies(origin),
+            reads_digest=reads_digest,
             notes=[*notes, *tally.notes(columns.species, origin is not None)],
         )
     )
@@ -103,9 +116,9 @@ def write_survey(
 
 def _regrouped(pieces: Iterable[Piece], width: int) -> Iterator[Column]:
     """The same species, `width` at a time."""
-    pending: list[Piece] = []
+    pending: list[_Part] = []
     room, first = width, 0
-    for ids, y, taxonomy in pieces:
+    for ids, y, taxonomy, *_ in pieces:
         start = 0
         while start < len(ids):
             span = slice(start, min(start + room, len(ids)))
@@ -120,7 +133,7 @@ def _regrouped(pieces: Iterable[Piece], width: int) -> Iterator[Column]:
         yield _joined(pending, first)
 
 
-def _joined(pieces: list[Piece], first: int) -> Column:
+def _joined(pieces: list[_Part], first: int) -> Column:
     import pandas as pd
 
     ids, ys, taxonomies = zip(*pieces, strict=True)

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import flair_dask as fd
+from flair_dask.stores.location import Location
+from flair_dask.stores.reads import StoredReads
 
 
 @pytest.fixture
@@ -58,6 +60,11 @@ def assert_holds():
         values = np.asarray(counts, float)
         np.testing.assert_array_equal(survey.y, np.where(np.isnan(values), -1, values > 0))
         np.testing.assert_allclose(survey.depth, np.nansum(values, axis=1))
+        reads, wanted = StoredReads.open(Location(survey.path)), np.nan_to_num(values)
+        if np.isin(wanted, (0, 1)).all():
+            assert reads is None
+        else:
+            np.testing.assert_allclose(reads[:].toarray().T, wanted, rtol=1e-7)
         if ids:
             assert list(survey.samples) == list(counts.index)
             assert list(survey.species) == list(counts.columns)

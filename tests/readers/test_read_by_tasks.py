@@ -21,7 +21,7 @@ from flair_dask.readers.text import decoding
 from flair_dask.readers.text.portions import DivisibleText
 from flair_dask.runtime import cluster
 from flair_dask.runtime.tasks import Runner
-from flair_dask.stores import survey_schema, workers
+from flair_dask.stores import survey_reads, survey_schema, workers
 
 N, P = 120, 300
 slow = pytest.mark.slow
@@ -37,6 +37,7 @@ def tasks(monkeypatch):
     monkeypatch.setattr(decoding, "CHUNK_CHARACTERS", 8000)
     monkeypatch.setattr(spill, "RUN_CELLS", 1000)
     monkeypatch.setattr(survey_schema, "SPECIES_CHUNK", 128)
+    monkeypatch.setattr(survey_reads, "CHUNK", 700)
     for module in (tables, matrix, opening):
         monkeypatch.setattr(module, "BLOCK_CELLS", 4500)
     seen, run = Counter(), Runner.map
@@ -115,6 +116,13 @@ def test_filters_and_selections(both, write, frame, species_in):
     present = present.loc[:, present.sum() >= 9]
     assert list(survey.species) == list(present.columns)
     np.testing.assert_array_equal(survey.y > 0, present)
+
+
+def test_stretches_of_only_zero_and_one(both, write, frame, assert_holds):
+    mixed = frame.copy()
+    for stretch in (slice(0, 150), slice(190, 260)):
+        mixed.iloc[:, stretch] = np.sign(mixed.iloc[:, stretch])
+    assert_holds(both(write(as_text(mixed.T))), mixed)
 
 
 def edited(text, line, edit):

@@ -207,7 +207,7 @@ def test_a_survey_is_filtered_again(read, refusal, counts):
     )
     third = read(first, pd.DataFrame({"t": [1]}, ["S-2"]), shared_samples=True)
     assert (third.depth.to_dict(), list(third.covariates)) == ({"S-2": 5}, ["t"])
-    assert "original table" in refusal(first, min_count=3)
+    assert "original table" in refusal(read(counts > 0), min_count=3)
 
 
 def test_a_table_behind_a_url(counts, assert_holds, tmp_path):
