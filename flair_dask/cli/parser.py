@@ -132,6 +132,7 @@ def _simulate(parser: Parser) -> None:
     parser.add_argument("--design", choices=DESIGNS, help="how parameters are drawn (main)")
     parser.add_argument("--groups", type=int, help="of the grouped design (a tenth of n)")
     parser.add_argument("--link", choices=LINKS, help="(logit)")
+    parser.add_argument("--abundance", action="store_true", help="simulate reads as well")
     parser.add_argument("--seed", type=int, help="(0)")
 
 

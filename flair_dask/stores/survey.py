@@ -13,12 +13,10 @@ from flair_dask.stores.location import Location, PathLike
 from flair_dask.stores.metadata import SurveyMetadata
 from flair_dask.stores.survey_covariates import read_covariates
 from flair_dask.stores.survey_schema import (
-    BASIS,
     COVARIATES,
     DEPTH,
-    EFFECTS,
+    OPTIONAL_TRUTH,
     SAMPLE,
-    SITE,
     SPECIES,
     TAXONOMY,
     TRUTH,
@@ -157,7 +155,8 @@ class Survey:
         group = self._location / TRUTH
         if not (group / "zarr.json").exists():
             return None
-        others = [each for each in (SITE, BASIS, EFFECTS) if each.name in group.children()]
+        stored = group.children()
+        others = [each for each in OPTIONAL_TRUTH if each.name in stored]
         arrays = {
             v.name: (v.dims, v.open(group).lazy()) for v in (BETA, LOADINGS, FACTORS, *others)
         }

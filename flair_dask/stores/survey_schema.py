@@ -16,6 +16,20 @@ RANK = Variable("rank", ("rank",), "str", "taxonomic rank")
 SITE = Variable("site", ("sample",), "int32", "the sample's site or group")
 BASIS = Variable("basis", ("sample", "level"), "float32", "the groups, or the waves of a field")
 EFFECTS = Variable("effects", ("species", "level"), "float32", "the species' random effects")
+# In the truth of a simulation with reads. All are in natural log reads.
+ABUNDANCE_BETA = Variable("abundance_beta", ("species", "covariate"), "float64", "coefficients")
+ABUNDANCE_LOADINGS = Variable(
+    "abundance_loadings", ("species", "factor"), "float64", "loadings on the presences' factors"
+)
+OWN_FACTORS = Variable("own_factors", ("sample", "own_factor"), "float64", "factors of reads alone")
+OWN_LOADINGS = Variable("own_loadings", ("species", "own_factor"), "float64", "loadings on those")
+DEPTH_SLOPE = Variable("depth_slope", ("species",), "float64", "slope on centred log depth")
+ABUNDANCE_EFFECTS = Variable("abundance_effects", ("species", "level"), "float32", "random effects")
+ABUNDANCE_SD = Variable("abundance_sd", ("species",), "float64", "sd of the noise in log reads")
+OPTIONAL_TRUTH = (
+    *(SITE, BASIS, EFFECTS, ABUNDANCE_BETA, ABUNDANCE_LOADINGS, OWN_FACTORS, OWN_LOADINGS),
+    *(DEPTH_SLOPE, ABUNDANCE_EFFECTS, ABUNDANCE_SD),
+)
 
 COVARIATES = "covariates"
 TRUTH = "truth"

@@ -21,6 +21,7 @@ from flair_dask.stores.survey import Survey
 from flair_dask.stores.survey_tally import SpeciesBlock, numbered
 from flair_dask.stores.survey_writer import write_survey
 from flair_dask.validation.sampling_schemes import SamplingScheme, draw_scheme
+from flair_dask.validation.simulated_reads import SimulatedReads
 
 CELLS_PER_BLOCK = 2**21
 CUT = 5.0
@@ -36,6 +37,7 @@ def simulate(
     design: DesignName = "main",
     groups: int | None = None,
     link: LinkName = "logit",
+    abundance: bool = False,
     seed: int = 0,
     out: PathLike | None = None,
     overwrite: bool = False,
@@ -60,6 +62,13 @@ def simulate(
     `basis @ effects` is their part of the linear predictor. In "repeated" and "grouped" it has
     each sample's `site`.
 
+    With `abundance`, each presence gets a whole number of reads. In the truth's names, the mean
+    of their logarithm is the sum of X times `abundance_beta`, `factors` times
+    `abundance_loadings`, three `own_factors` times `own_loadings`, centred log depth times
+    `depth_slope`, and in the last two designs `basis` times `abundance_effects`. The noise is
+    normal, with each species' `abundance_sd`. Half of the slopes in `abundance_beta` are 0, and the
+    others N(0, 0.5²). The survey's depth is a library size that is drawn apart from all else.
+
     Parameters
     ----------
     n, p
@@ -74,6 +83,8 @@ def simulate(
         The number of groups in the "grouped" design; by default n/10.
     link
         "logit" or "probit".
+    abundance
+        Simulate reads as well. The presences are the same with and without them.
     seed
         The same seed gives the same survey.
     out
@@ -86,7 +97,7 @@ def simulate(
     Returns
     -------
     Survey
-        Its `truth` has `beta`, `loadings` and `factors`.
+        Its `truth` has `beta`, `loadings` and `factors`, and more as described above.
 
     Examples
     --------
@@ -109,6 +120,8 @@ def simulate(
             raise FlairError(f"groups must be below n = {n:,}, or no group holds two samples.")
     location = Location.temporary("survey.zarr") if out is None else Location.of(out)
     identity = whole | {"design": design, "link": link}
+    if abundance:
+        identity["abundance"] = True
     with (
         Progress.opened(progress) as report,
         claiming(location, "survey", identity, overwrite) as claim,
@@ -122,8 +135,17 @@ def simulate(
             samples = numbered("sample", 0, n)
             covariates = pd.DataFrame(layout.x[:, 1:], samples, [f"x{i}" for i in range(1, q)])
             covariates = covariates.assign(**layout.columns)
-            blocks = world.blocks(p, claim.location / survey_schema.TRUTH)
-            write_survey(claim, samples, blocks, covariates=covariates, progress=report)
+            truth = claim.location / survey_schema.TRUTH
+            width = min(max(CELLS_PER_BLOCK // n, 64), 8192, p)
+            reads = SimulatedReads(layout, p, width, seed, truth) if abundance else None
+            blocks = (
+                SpeciesBlock(None, reads.counts(block, present) if reads else present)
+                for block, present in world.presences(p, width, truth)
+            )
+            depth = reads.depth if reads else None
+            write_survey(
+                claim, samples, blocks, covariates=covariates, depth=depth, progress=report
+            )
     return Survey(location)
 
 
@@ -134,10 +156,9 @@ class _World:
     link: Link
     seed: int
 
-    def blocks(self, p: int, truth: Location) -> Iterator[SpeciesBlock]:
-        (n, q), k = self.samples.x.shape, self.samples.factors.shape[1]
+    def presences(self, p: int, width: int, truth: Location) -> Iterator[tuple[slice, np.ndarray]]:
+        q, k = self.samples.x.shape[1], self.samples.factors.shape[1]
         layout = Layout(q, k)
-        width = min(max(CELLS_PER_BLOCK // n, 64), 8192, p)
         write_group(truth)
         fit_schema.FACTORS.write(truth, self.samples.factors)
         beta = fit_schema.BETA.create(truth, (p, q), (width, q))
@@ -159,8 +180,7 @@ class _World:
                     (len(theta), basis.shape[1]), np.float32
                 )
                 z += basis @ own.T
-            present = rng.random(z.shape, np.float32) < self.link.probability(z)
-            yield SpeciesBlock(None, present)
+            yield block, rng.random(z.shape, np.float32) < self.link.probability(z)
 
     def _parameters(self, rng: np.random.Generator, count: int) -> np.ndarray:
         shape = (count, self.samples.x.shape[1] + self.samples.factors.shape[1])

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import flair_dask as fd
+from flair_dask.stores.location import Location
+from flair_dask.stores.reads import StoredReads
 
 
 @pytest.mark.parametrize(("link", "h"), [("logit", special.expit), ("probit", special.ndtr)])
@@ -25,3 +27,28 @@ def test_the_seed_decides_the_survey():
     first, again, other = (fd.simulate(20, 30, seed=seed, progress=False).y for seed in (1, 1, 2))
     assert first.equals(again)
     assert not first.equals(other)
+
+
+@pytest.mark.parametrize("design", ["main", "grouped"])
+def test_reads_follow_the_stored_truth(design, monkeypatch):
+    monkeypatch.setattr("flair_dask.validation.simulate.CELLS_PER_BLOCK", 200 * 100)
+    plain, survey = (
+        fd.simulate(200, 250, k=2, q=3, design=design, abundance=asked, progress=False)
+        for asked in (False, True)
+    )
+    assert survey.y.equals(plain.y)
+    assert StoredReads.open(Location(plain.path)) is None
+    truth = {name: array.values for name, array in survey.truth.items()}
+    x, log_depth = np.c_[np.ones(200), survey.covariates[["x1", "x2"]]], np.log(survey.depth.values)
+    mean = (
+        truth["abundance_beta"] @ x.T
+        + truth["abundance_loadings"] @ truth["factors"].T
+        + truth["own_loadings"] @ truth["own_factors"].T
+        + np.outer(truth["depth_slope"], log_depth - log_depth.mean())
+        + (truth["abundance_effects"] @ truth["basis"].T if design == "grouped" else 0)
+    )
+    reads = StoredReads.open(Location(survey.path))[:].tocoo()
+    noise = (np.log(reads.data) - mean[reads.row, reads.col]) / truth["abundance_sd"][reads.row]
+    assert stats.kstest(noise, "norm").pvalue > 0.01
+    assert (reads.data % 1 == 0).all()
+    assert (reads.sum(axis=0) < survey.depth).all()
