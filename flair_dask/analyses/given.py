@@ -139,7 +139,8 @@ def _infer(
                 )
             trial = Samples.of(x[active], factors, spread[active], link)
             fitted = Posteriors.without_groups(theta, estimates.posterior_covariance[species])
-            return sample_sums(y[active], trial, fitted, predictor.effects(points[active], species))
+            effects = predictor.for_species(species).effects(points[active])
+            return sample_sums(y[active], trial, fitted, effects)
 
         sums = reduce(add_each, map(part_sums, spans(len(known), SPECIES_AT_ONCE)))
         return rows.with_prior(sums, factors - prior_mean[active], precision[active])

@@ -1,7 +1,7 @@
 """Probabilities at fitted or new samples, made lazily, a tile at a time."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import dask.array as da
 import numpy as np
@@ -40,47 +40,82 @@ class Predictor:
         averaged = fit.prior.averages_over_species
         return cls(fit.estimates, fit.link, fit.calibration, averaged, fit.layout, arrays)
 
-    def effects(
-        self, points: SampleDesign, species: slice | np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray] | None:
+    def for_species(self, species: slice | np.ndarray) -> "SpeciesPredictor":
+        return SpeciesPredictor(self, species)
+
+
+@dataclass(frozen=True)
+class SpeciesPredictor:
+    """Predictions for some species, whose estimates are read once."""
+
+    model: Predictor
+    species: slice | np.ndarray
+
+    @cached_property
+    def theta(self) -> np.ndarray:
+        return self.model.estimates.theta(self.species)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """The packed V_j that intervals use."""
+        return self.model.calibration.inflation * self.model.estimates.covariance[self.species]
+
+    @cached_property
+    def _averaged_over(self) -> np.ndarray | None:
+        stored = self.model.estimates.posterior_covariance
+        return stored[self.species] if self.model.averaged else None
+
+    @cached_property
+    def _random_effects(self) -> list[np.ndarray]:
+        return [array[self.species].T for array in self.model.random_effects]
+
+    def effects(self, points: SampleDesign) -> tuple[np.ndarray, np.ndarray] | None:
         """The mean and variance that the species' random effects add to each z."""
         if not (groups := points.groups):
             return None
-        effects, spread, variance = (array[species].T for array in self.random_effects)
+        effects, spread, variance = self._random_effects
         return groups.weights @ effects, groups.weights @ spread + groups.unknown @ variance
 
-    def tile(
-        self, points: SampleDesign, species: slice | np.ndarray, level: float | None = None
-    ) -> np.ndarray:
+    def moments(self, points: SampleDesign) -> tuple[np.ndarray, np.ndarray]:
+        """The (sample, species) mean and variance of z."""
+        mean, variance = prediction.predictor_moments(
+            points.design, points.spread, self.theta, self._averaged_over
+        )
+        if not (effects := self.effects(points)):
+            return mean, variance
+        return mean + effects[0], np.maximum(variance + effects[1], 0)
+
+    def probability(self, points: SampleDesign) -> np.ndarray:
+        """(sample, species)."""
+        link = self.model.link
+        if not (self.model.averaged or points.spread.any()):
+            return link.probability(points.design @ self.theta.T)
+        return prediction.expected_probability(link, *self.moments(points)).astype(np.float64)
+
+    def tile(self, points: SampleDesign, level: float | None = None) -> np.ndarray:
         """(part, sample, species): the probability and, given a level, its two limits."""
-        design, spread, theta = points.design, points.spread, self.estimates.theta(species)
-        if not (self.averaged or level or spread.any()):
-            return self.link.probability(design @ theta.T)[None]
-        averaged_over = self.estimates.posterior_covariance[species] if self.averaged else None
-        mean, variance = prediction.predictor_moments(design, spread, theta, averaged_over)
-        shift, added = self.effects(points, species) or (0, 0)
-        mean = mean + shift
-        parts = [prediction.expected_probability(self.link, mean, np.maximum(variance + added, 0))]
-        if level:
-            variance = prediction.predictor_moments(design, spread, theta, None)[1]
-            variance += np.maximum(added, 0)
-            slope, x = mean / (self.link.noise_variance + variance), design[:, self.layout.fixed]
-            inflated = self.calibration.inflation * self.estimates.covariance[species]
-            shared = self.calibration.shared_variances(x)
-            sd = prediction.predictor_sd(
-                design, spread, theta, inflated, slope, self.layout, shared
-            )
-            half = (
-                quantile(
-                    level, self.calibration.beta_dof(theta[:, self.layout.latent], sd.T**2, x)
-                ).T
-                * sd
-            )
-            for side, limit in ((np.minimum, mean - half), (np.maximum, mean + half)):
-                parts.append(
-                    side(parts[0], prediction.expected_probability(self.link, limit, variance))
-                )
-        return np.array(parts, np.float64)
+        probability = self.probability(points)
+        if not level:
+            return probability[None]
+        lower, upper = self._limits(points, level)
+        return np.array(
+            [probability, np.minimum(probability, lower), np.maximum(probability, upper)]
+        )
+
+    def _limits(self, points: SampleDesign, level: float) -> list[np.ndarray]:
+        link, layout, calibration = self.model.link, self.model.layout, self.model.calibration
+        design, spread, theta = points.design, points.spread, self.theta
+        mean, variance = prediction.predictor_moments(design, spread, theta, None)
+        shift, added = self.effects(points) or (0, 0)
+        mean, variance = mean + shift, variance + np.maximum(added, 0)
+        slope, x = mean / (link.noise_variance + variance), design[:, layout.fixed]
+        shared = calibration.shared_variances(x)
+        sd = prediction.predictor_sd(design, spread, theta, self.covariance, slope, layout, shared)
+        half = quantile(level, calibration.beta_dof(theta[:, layout.latent], sd.T**2, x)).T * sd
+        return [
+            prediction.expected_probability(link, limit, variance)
+            for limit in (mean - half, mean + half)
+        ]
 
 
 def tile_shape(fit: StoredFit, species: int, level: float | None) -> tuple[int, int]:
@@ -94,7 +129,7 @@ def tile_shape(fit: StoredFit, species: int, level: float | None) -> tuple[int, 
 def probabilities(
     fit: StoredFit, points: SampleDesign, positions: np.ndarray, level: float | None = None
 ) -> da.Array:
-    """Lazy (part, sample, species), as `Predictor.tile`."""
+    """Lazy (part, sample, species), as `SpeciesPredictor.tile`."""
     height, width = tile_shape(fit, len(positions), level)
     bands = [points[band] for band in spans(len(points.names), height)]
     tiles = [partial(_predict, band, level) for band in bands]
@@ -107,7 +142,7 @@ def expected_richness(fit: StoredFit, points: SampleDesign) -> np.ndarray:
 
 
 def _predict(points: SampleDesign, level: float | None, block: Block) -> np.ndarray:
-    return Predictor.of(block.fit).tile(points, block.species, level)
+    return Predictor.of(block.fit).for_species(block.species).tile(points, level)
 
 
 def _richness(points: SampleDesign, block: Block) -> np.ndarray:

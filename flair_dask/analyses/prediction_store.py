@@ -1,6 +1,9 @@
-"""Streaming predictions for a large grid into a Zarr store."""
+"""Zarr stores of predictions: for a large grid, or those that cross-validation held out."""
 
 import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 
 import dask.array as da
@@ -10,10 +13,12 @@ from flair_dask.analyses.blocks import map_items
 from flair_dask.analyses.prediction import Predictor, tile_shape
 from flair_dask.analyses.sample_design import SampleDesign
 from flair_dask.analyses.stored import StoredFit, as_slice
-from flair_dask.stores import survey_schema
+from flair_dask.errors import FlairError
+from flair_dask.stores import groups, survey_schema
 from flair_dask.stores.arrays import StoredArray, Variable, spans
 from flair_dask.stores.claim import claiming
-from flair_dask.stores.location import Location
+from flair_dask.stores.location import Location, PathLike
+from flair_dask.stores.survey import StoredSurvey
 
 TILES_PER_GRAPH = 1024
 _CELLS = ("sample", "species")
@@ -23,6 +28,7 @@ PARTS = (
     Variable("upper", _CELLS, "float32", "upper limit of the probability"),
 )
 RICHNESS = Variable("richness", ("sample",), "float64", "expected number of these species")
+HELD_OUT = "held_out"
 
 
 def write_predictions(
@@ -70,7 +76,48 @@ def _write_tile(
 ) -> np.ndarray:
     """Store a tile, and return its part of each sample's richness."""
     band, strip, points, species = tile
-    values = Predictor.of(fit).tile(points, species, level)
+    values = Predictor.of(fit).for_species(species).tile(points, level)
     for target, part in zip(targets, values, strict=True):
         target[band, strip] = part
     return values[0].sum(axis=1)
+
+
+@dataclass(frozen=True)
+class KeptPredictions:
+    """The (sample, species) array for tasks to fill, and the store that holds it."""
+
+    store: Location
+    probability: StoredArray
+
+
+@contextmanager
+def keeping_held_out(
+    survey: StoredSurvey, width: int, digest: str, out: Location, overwrite: bool
+) -> Iterator[KeptPredictions | None]:
+    """None if `out` holds these predictions already."""
+    with claiming(out, "prediction", {"input": digest, HELD_OUT: True}, overwrite) as claim:
+        if claim.state == "reused":
+            yield None
+            return
+        store, (n, p) = claim.location, (survey.metadata.samples, survey.metadata.species)
+        yield KeptPredictions(store, PARTS[0].create(store, (n, p), (n, width)))
+        for labels, chunk in ((survey_schema.SAMPLE, n), (survey_schema.SPECIES, width)):
+            labels.write(store, labels.read(survey.location), (chunk,))
+        claim.finish()
+
+
+def open_held_out(fit: StoredFit, path: PathLike) -> StoredArray:
+    """The probabilities that cross-validation kept, if they are of this fit's table."""
+    store = Location.of(path)
+    header = groups.read_header(store)
+    if not (header and header.complete and header.identity.get(HELD_OUT)):
+        raise FlairError(
+            f"{store} holds no held-out predictions. Make them with cross_validate(predictions=…)."
+        )
+    for labels, own in ((survey_schema.SAMPLE, fit.samples), (survey_schema.SPECIES, fit.species)):
+        if not np.array_equal(labels.read(store), own):
+            raise FlairError(
+                f"The {labels.name} ids in {store} are not those of the fit. Cross-validate the "
+                "table that was fitted, with the same filters, such as min_presences."
+            )
+    return PARTS[0].open(store)

@@ -66,20 +66,30 @@ class SampleDesign:
             source = _named_columns(fit, np.asarray(source))
         variables = fit.design.all_variables
         covariates = fit.design.as_fitted(read_covariate_table(source, options, variables))
-        if not (count := len(covariates)):
+        if not len(covariates):
             raise FlairError("The new covariates have no rows. Give one for each sample.")
         x = fit.design.encode(covariates)
-        if not (dependence := fit.metadata.dependence):
-            spread = np.broadcast_to(packed.pack(np.eye(fit.k)), (count, packed.size(fit.k)))
-            return cls(covariates.index, np.hstack([x, np.zeros((count, fit.k))]), spread)
         spare = [name for name in covariates if name not in variables]
         for places in fit.design.random_terms.places if options else ():
             for message in places.unmatched(covariates, spare):
                 warnings.warn(message, stacklevel=3)
+        return cls.at(fit, x, covariates)
+
+    @classmethod
+    def at(cls, fit: StoredFit, x: np.ndarray, places: pd.DataFrame) -> "SampleDesign":
+        """New samples with this design. A term whose columns `places` lacks is averaged over."""
+        if not (dependence := fit.metadata.dependence):
+            spread = np.broadcast_to(packed.pack(np.eye(fit.k)), (len(x), packed.size(fit.k)))
+            return cls(places.index, np.hstack([x, np.zeros((len(x), fit.k))]), spread)
         stored = (fit[fit_schema.SCORE_EFFECTS][...], fit[fit_schema.SCORE_ERRORS][...])
         model = ScoreModel(dependence.components, *stored)
-        scores, spread = model.predict(fit.design.random_terms, covariates, x)
-        return cls(covariates.index, np.hstack([x, scores]), spread, _membership(fit, covariates))
+        scores, spread = model.predict(fit.design.random_terms, places, x)
+        return cls(places.index, np.hstack([x, scores]), spread, _membership(fit, places))
+
+    @classmethod
+    def unplaced(cls, fit: StoredFit) -> "SampleDesign":
+        """The fitted samples, of which nothing is known but their fixed terms."""
+        return cls.at(fit, fit.x, pd.DataFrame(index=fit.samples))
 
 
 def _membership(fit: StoredFit, covariates: pd.DataFrame) -> Membership | None:

@@ -1,71 +1,59 @@
 """Scoring fits on cells or samples that they never saw."""
 
+import hashlib
 import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 from distributed import Client
 
-from flair_dask.analyses.prediction import Predictor
-from flair_dask.analyses.sample_design import SampleDesign
-from flair_dask.analyses.stored import StoredFit
-from flair_dask.errors import FlairError, listing
+from flair_dask.analyses.prediction_store import keeping_held_out
+from flair_dask.errors import FlairError
 from flair_dask.fitting.inputs import Inputs, design_of
-from flair_dask.fitting.run import fit_into, most_factors
-from flair_dask.fitting.species_inputs import SpeciesInputs
-from flair_dask.kernels.inference import accuracy
+from flair_dask.fitting.run import most_factors
 from flair_dask.model.design import Design
-from flair_dask.options import (
-    LinkName,
-    Options,
-    PriorName,
-    Settings,
-    check_between,
-    check_whole,
-)
+from flair_dask.options import LinkName, Options, PriorName, Settings, check_choice, check_whole
 from flair_dask.progress import Progress
 from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
-from flair_dask.readers.sources import Sources
 from flair_dask.runtime.cluster import Cluster, Resources
-from flair_dask.runtime.graph import add_each
 from flair_dask.runtime.preflight import check_workers
 from flair_dask.runtime.tasks import Runner
-from flair_dask.stores import survey_schema
-from flair_dask.stores.arrays import StoredArray, spans
-from flair_dask.stores.claim import claiming
 from flair_dask.stores.location import Location, PathLike
-from flair_dask.stores.survey import StoredSurvey, Survey
-from flair_dask.stores.survey_tally import SpeciesBlock
-from flair_dask.stores.survey_writer import write_survey
-from flair_dask.validation.splits import Split, sample_folds, scored_groups, without_new_levels
-from flair_dask.values.labels import as_labels
-
-# Classes of species, by their presences in the whole table; the paper filters at 3 and 15.
-CLASSES = {"0-2": 0, "3-14": 3, "15+": 15}
-BLOCK_CELLS = 2**21
-DEFAULT_FOLDS = 5
+from flair_dask.stores.survey import StoredSurvey
+from flair_dask.stores.survey_covariates import digest_covariates
+from flair_dask.validation import scoring
+from flair_dask.validation.splits import (
+    Split,
+    independent_units,
+    make_splits,
+    scorable,
+    scored_groups,
+)
+from flair_dask.validation.study import Study, scored_blocks
 
 
 def cross_validate(
     table: TableLike,
     covariates: "CovariatesLike | None" = None,
-    formula: str | None = None,
+    formula: str | Sequence[str] | None = None,
     *,
     k: int | Iterable[int] | None = None,
     holdout: float = 0.2,
     folds: int | None = None,
     group: str | None = None,
+    by: Literal["prevalence", "species"] = "prevalence",
+    predictions: PathLike | None = None,
+    overwrite: bool = False,
     k_max: int = 20,
     link: LinkName = "logit",
     prior: PriorName | None = None,
     taxonomy: "TaxonomyLike | Literal[False] | None" = None,
     tree: PathLike | None = None,
     traits: "CovariatesLike | None" = None,
-    trait_formula: str | None = None,
+    trait_formula: str | Sequence[str] | None = None,
     min_presences: int = 0,
     seed: int = 0,
     options: Options | None = None,
@@ -84,15 +72,21 @@ def cross_validate(
     Parameters
     ----------
     table, covariates, formula
-        The survey and the model, as for `fit`.
+        The survey and the model, as for `fit`. A list of formulas is scored on the same splits.
     k
         One number of factors, several to compare, or None to let each fit choose.
     holdout
         The share of presences, and of absences, to hide.
     folds, group
         Hold out whole samples instead, and predict them from their covariates alone. Samples
-        with one value in the column `group` share a fold. With `group` alone there are five
-        folds, or one for each group if there are fewer.
+        with one value in the column `group`, or in each column of "site:plot", share a fold. With
+        `group` alone there are five folds, or one for each group if there are fewer.
+    by
+        Score each class of "prevalence", or each of the "species".
+    predictions
+        Keep the held-out probabilities in this Zarr store. It takes one formula and one k.
+    overwrite
+        Replace other predictions in that store.
     k_max, link, prior, taxonomy, tree, traits, trait_formula, min_presences, options
         As for `fit`.
     seed
@@ -113,68 +107,123 @@ def cross_validate(
         groups or new ones. If a factor's level lies in one fold alone, its samples are left out of
         the scores, and `unscored_samples` counts them.
 
+        With `by="species"`, `species` and its `presences` in the whole table take the place of
+        `prevalence`, `cells` and `presences`. A list of formulas adds `formula`. By class it also
+        adds `excess_loss`, the log loss above that of the best formula and k of the same `model`,
+        and its paired standard error `excess_loss_se`, for which a group of samples counts as one.
+
     Examples
     --------
     >>> scores = fd.cross_validate(survey, formula="~ x1 + x2", k=2)
     >>> auc = scores.query("prevalence == 'all'").set_index("model")["auc"]
     >>> print(auc["flair"] > auc["baseline"])
     True
+    >>> ranked = fd.cross_validate(survey, formula=["~ x1 + x2", "~ x1"], k=2, group="group")
+    >>> best = ranked.query("model == 'flair' and prevalence == 'all' and excess_loss == 0")
+    >>> best["formula"].item()
+    '~ x1 + x2'
     """
-    asked = list(k) if isinstance(k, Iterable) and not isinstance(k, str) else [k]
-    if not asked:
-        raise FlairError("k lists no values. Give at least one, or leave it out.")
-    ranks = [0, *(None if rank is None else check_whole("k", rank, 1) for rank in asked)]
+    check_choice("by", by, ("prevalence", "species"))
+    formulas, ranks = _listed("formula", formula), _listed("k", k)
+    ranks = [0, *(None if rank is None else check_whole("k", rank, 1) for rank in ranks)]
+    if predictions is not None and (len(formulas), len(ranks)) != (1, 2):
+        raise FlairError(
+            "The predictions of only one model can be kept. Give one formula and at most one k."
+        )
     inputs = Inputs.of(
         table, covariates, taxonomy, tree, traits, min_presences=min_presences, **read_options
     )
-    settings = inputs.settings(
-        formula=formula,
-        k_max=k_max,
-        link=link,
-        prior=prior,
-        use_taxonomy=taxonomy is not False,
-        trait_formula=trait_formula,
-        calibration="none",
-        draws=0,
-        seed=seed,
-        options=options or Options(),
-    )
-    inputs.check_formula(formula)
+    asked = [
+        inputs.settings(
+            formula=each,
+            k_max=k_max,
+            link=link,
+            prior=prior,
+            use_taxonomy=taxonomy is not False,
+            trait_formula=trait_formula,
+            calibration="none",
+            draws=0,
+            seed=seed,
+            options=options or Options(),
+        )
+        for each in formulas
+    ]
+    # If one formula needs the pooled prior all get it, so that they differ in nothing else.
+    settings = max(asked, key=lambda each: each.prior == "pooled")
+    for each in formulas:
+        inputs.check_formula(each)
     resources = Resources(client, workers, memory_limit)
-    with (
-        Progress.opened(progress) as report,
-        _scratch_folder(scratch) as folder,
-        Cluster(resources, report) as cluster,
-    ):
+    with ExitStack() as stack:
+        report = stack.enter_context(Progress.opened(progress))
+        folder = stack.enter_context(_scratch_folder(scratch))
+        cluster = stack.enter_context(Cluster(resources, report))
         if resources.client is not None:
             check_workers(cluster.client(0), folder, [], report)
         survey, frame = inputs.load(folder / "survey.zarr", cluster)
-        design = design_of(survey, frame, formula)
-        models = [
-            replace(settings, formula=design.formula, k=rank) for rank in dict.fromkeys(ranks)
-        ]
-        labelled = as_labels(frame, [group]) if group and group in frame else design.covariates
-        splits = _splits(labelled, holdout, folds, group, settings.seed)
-        splits, unscored = _scorable(splits, design)
+        designs = [design_of(survey, frame, each) for each in formulas]
+        splits = make_splits(frame, holdout, folds, group, settings.seed)
+        splits, unscored = scorable(splits, designs)
         if unscored:
             report.say(
                 f"{unscored:,} samples have a level that no other fold has, and are not scored."
             )
-        _check_splits(splits, design, models, survey.shape[1])
-        if scored := scored_groups(design.random_terms, splits):
+        for design in designs:
+            _check_splits(splits, design, [replace(settings, k=k) for k in ranks], survey.shape[1])
+        groups = [scored_groups(design.random_terms, splits) for design in designs]
+        for scored in filter(None, dict.fromkeys(groups)):
             report.say(f"Scoring {scored}.")
-        connected = cluster.client(survey.shape[0] * survey.shape[1])
-        study = _Study(
-            StoredSurvey.open(survey.path),
-            design.covariates,
-            folder,
-            Runner(connected, report),
-            inputs.species,
-        )
-        results = [study.score(split, models, i, len(splits)) for i, split in enumerate(splits)]
-    found = pd.DataFrame([row for model in zip(*results, strict=True) for row in _rows(model)])
-    found = found.assign(groups=scored) if scored else found
-    return found.assign(unscored_samples=unscored) if unscored else found
+        runner = Runner(cluster.client(survey.shape[0] * survey.shape[1]), report)
+        stored, kept, results = StoredSurvey.open(survey.path), None, []
+        if predictions is not None:
+            digest = _digest(stored, inputs, designs[0], splits, replace(settings, k=ranks[1]))
+            width, target = scored_blocks(stored)[0].stop, Location.of(predictions)
+            kept = stack.enter_context(keeping_held_out(stored, width, digest, target, overwrite))
+        for number, design in enumerate(designs, 1):
+            label = f"Formula {number} of {len(designs)}, " * (len(designs) > 1)
+            place = folder / str(number)
+            study = Study(stored, design.covariates, splits, place, runner, inputs.species)
+            for rank in ranks:
+                model = replace(settings, formula=design.formula, k=rank)
+                with study.fitted(model, label) as held_out:
+                    results.append(scoring.score(study, held_out, by, None if rank == 0 else kept))
+            place.remove()
+    tables = [result.table for result in results]
+    numbers = [number for number in range(len(designs)) for _ in ranks]
+    for each, number in zip(tables, numbers, strict=True):
+        if any(groups):
+            each["groups"] = groups[number]
+        if unscored:
+            each["unscored_samples"] = unscored
+        if _is_list(formula):
+            each["formula"] = formulas[number]
+    found = pd.concat(tables, ignore_index=True)
+    if _is_list(formula) and by == "prevalence":
+        return found.join(scoring.excess_loss(results, independent_units(frame, group, designs)))
+    return found
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str)
+
+
+def _listed(name: str, value: Any) -> list[Any]:
+    """One value or several, without repeats."""
+    values = list(value) if _is_list(value) else [value]
+    if not values:
+        raise FlairError(f"{name} lists no values. Give at least one, or leave it out.")
+    return [each for number, each in enumerate(values) if each not in values[:number]]
+
+
+def _digest(
+    survey: StoredSurvey, inputs: Inputs, design: Design, splits: list[Split], model: Settings
+) -> str:
+    """Of all that decides the held-out predictions."""
+    facts = (survey.metadata.fingerprint, design.formula, inputs.species.identity())
+    digest = hashlib.sha256(repr((*facts, model.identity())).encode())
+    digest.update(digest_covariates(design.covariates))
+    for split in splits:
+        digest.update(split.test.tobytes() + repr(split.share).encode())
+    return digest.hexdigest()
 
 
 @contextmanager
@@ -185,31 +234,6 @@ def _scratch_folder(parent: PathLike | None) -> Iterator[Location]:
         yield folder
     finally:
         folder.remove()
-
-
-def _splits(
-    covariates: pd.DataFrame, holdout: float, folds: int | None, group: str | None, seed: int
-) -> list[Split]:
-    if folds is None and group is None:
-        everyone = np.arange(len(covariates))
-        return [Split(everyone, everyone, check_between("holdout", holdout, 0, 1), seed)]
-    if folds is None:
-        folds = min(DEFAULT_FOLDS, max(covariates.get(group, covariates.index).nunique(), 2))
-    return sample_folds(covariates, check_whole("folds", folds, 2), group, seed)
-
-
-def _scorable(splits: list[Split], design: Design) -> tuple[list[Split], int]:
-    """The splits that have samples to score, and how many samples are left out."""
-    kept = [without_new_levels(split, design.covariates[design.factors]) for split in splits]
-    if not any(len(split.test) for split in kept):
-        raise FlairError(
-            f"No fold can be predicted from the others, as each has its own levels of "
-            f"{listing(design.factors)}. Group by another column, or write it as (1 | name)."
-        )
-    unscored = sum(
-        len(before.test) - len(after.test) for before, after in zip(splits, kept, strict=True)
-    )
-    return [split for split in kept if len(split.test)], unscored
 
 
 def _check_splits(splits: list[Split], design: Design, models: list[Settings], p: int) -> None:
@@ -224,100 +248,3 @@ def _check_splits(splits: list[Split], design: Design, models: list[Settings], p
             ) from error
         for model in models:
             most_factors(model, (len(split.train), p), len(trained.columns))
-
-
-@dataclass(frozen=True)
-class _Study:
-    survey: StoredSurvey
-    covariates: pd.DataFrame
-    folder: Location
-    runner: Runner
-    species: SpeciesInputs
-
-    @property
-    def blocks(self) -> list[slice]:
-        n, p = self.survey.metadata.samples, self.survey.metadata.species
-        return spans(p, 2 ** max((BLOCK_CELLS // n).bit_length() - 1, 8))
-
-    def score(
-        self, split: Split, models: list[Settings], number: int, count: int
-    ) -> list[tuple[int, accuracy.Tally]]:
-        progress, folder = self.runner.progress, self.folder / str(number)
-        training = Inputs(
-            Sources(self._training_survey(split, folder / "survey.zarr")), self.species
-        )
-        results = []
-        for model in models:
-            progress.stage(
-                f"Split {number + 1} of {count}, k = {'open' if model.k is None else model.k}"
-            )
-            store = folder / f"fit-{model.k}.zarr"
-            fit_into(store, training, model, Cluster(Resources(self.runner.client), Progress()))
-            fit = StoredFit(store)
-            points = (
-                SampleDesign.fitted(fit)
-                if split.share
-                else SampleDesign.new(fit, self.covariates.iloc[split.test])
-            )
-            stored = (
-                variable.open(self.survey.location)
-                for variable in (survey_schema.Y, survey_schema.PRESENCES)
-            )
-            task = _Scoring(Predictor.of(fit), points, split, *stored)
-            results.append(
-                (fit.k, self.runner.reduce("score", _tally, task, self.blocks, add_each))
-            )
-            store.remove()
-        folder.remove()
-        return results
-
-    def _training_survey(self, split: Split, out: Location) -> Survey:
-        source, ranks = self.survey.location, self.survey.metadata.ranks
-        y, names = survey_schema.Y.open(source), survey_schema.SPECIES.open(source)
-
-        def training_block(block: slice) -> SpeciesBlock:
-            cells = split.training(y[:, block], block.start)
-            taxa = (
-                pd.DataFrame(survey_schema.TAXONOMY.open(source)[block], columns=ranks)
-                if ranks
-                else None
-            )
-            return SpeciesBlock(
-                names[block] if self.survey.metadata.has_species_ids else None,
-                np.where(cells < 0, np.float32("nan"), cells),
-                taxa,
-            )
-
-        frame = self.covariates.iloc[split.train]
-        with claiming(out, "survey", {}, overwrite=False) as claim:
-            blocks = map(training_block, self.blocks)
-            write_survey(claim, frame.index, blocks, covariates=frame, progress=Progress())
-        return Survey(out)
-
-
-@dataclass(frozen=True)
-class _Scoring:
-    predictor: Predictor
-    points: SampleDesign
-    split: Split
-    y: StoredArray
-    presences: StoredArray
-
-
-def _tally(task: _Scoring, block: slice) -> accuracy.Tally:
-    y = task.split.testing(task.y[:, block], block.start)
-    probability = task.predictor.tile(task.points, block)[0]
-    classes = np.searchsorted(list(CLASSES.values()), task.presences[block], "right") - 1
-    samples, species = np.nonzero(y >= 0)
-    cells = (y[samples, species], probability[samples, species], classes[species])
-    return accuracy.tally(*cells, len(CLASSES))
-
-
-def _rows(results: tuple[tuple[int, accuracy.Tally], ...]) -> Iterator[dict[str, Any]]:
-    ranks, tallies = zip(*results, strict=True)
-    k = sorted(ranks)[len(ranks) // 2]
-    totals = accuracy.Tally(*map(sum, zip(*tallies, strict=True)))  # type: ignore[arg-type]
-    classes = {"all": slice(None)} | {name: slice(i, i + 1) for i, name in enumerate(CLASSES)}
-    for name, chosen in classes.items():
-        labels = {"model": "flair" if k else "baseline", "k": k, "prevalence": name}
-        yield labels | accuracy.scores(totals, chosen)

@@ -6,7 +6,14 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
+from flair_dask.model.design import Design
 from flair_dask.model.random_terms import RandomTerms
+from flair_dask.options import check_between, check_whole
+from flair_dask.values.labels import as_labels, without_spellings
+
+DEFAULT_FOLDS = 5
+# Fewer groups than this say too little about the spread among them.
+FEWEST_UNITS = 5
 
 
 @dataclass(frozen=True)
@@ -44,20 +51,42 @@ class Split:
         return hidden
 
 
+def group_codes(covariates: pd.DataFrame, group: str) -> np.ndarray:
+    """Each sample's group: its value of a column, or of several joined as in "site:plot"."""
+    known = [*without_spellings(covariates)]
+    names = [group] if group in known else [name.strip(" `") for name in str(group).split(":")]
+    if unknown := [name for name in names if name not in known]:
+        raise FlairError(
+            f"Cannot group by {listing(unknown)}: the covariates have {listing(known, 30)}. Name "
+            "one of them, or several as in 'site:plot'."
+        )
+    labelled = as_labels(covariates, names)
+    codes = np.column_stack([pd.factorize(labelled[name])[0] for name in names])
+    if (lacking := (codes < 0).any(axis=1)).any():
+        raise FlairError(
+            f"The samples {listing(covariates.index[lacking])} have no {group!r}. "
+            "Fill it in, or drop them."
+        )
+    return np.unique(codes, axis=0, return_inverse=True)[1].ravel()
+
+
+def make_splits(
+    covariates: pd.DataFrame, holdout: float, folds: int | None, group: str | None, seed: int
+) -> list[Split]:
+    if folds is None and group is None:
+        everyone = np.arange(len(covariates))
+        return [Split(everyone, everyone, check_between("holdout", holdout, 0, 1), seed)]
+    if folds is None:
+        assert group is not None
+        folds = min(DEFAULT_FOLDS, max(int(group_codes(covariates, group).max()) + 1, 2))
+    return sample_folds(covariates, check_whole("folds", folds, 2), group, seed)
+
+
 def sample_folds(covariates: pd.DataFrame, folds: int, group: str | None, seed: int) -> list[Split]:
     """Folds of nearly equal size, each group of samples within one of them."""
     labels = np.arange(len(covariates))
     if group is not None:
-        if group not in covariates:
-            raise FlairError(
-                f"Cannot group by {group!r}: the covariates have {listing(covariates.columns, 30)}."
-            )
-        labels = pd.factorize(covariates[group])[0]
-        if (labels < 0).any():
-            raise FlairError(
-                f"The samples {listing(covariates.index[labels < 0])} have no {group!r}. "
-                "Fill it in, or drop them."
-            )
+        labels = group_codes(covariates, group)
     sizes = np.bincount(labels)
     if folds > len(sizes):
         units = "samples" if group is None else f"values of {group!r}"
@@ -71,7 +100,33 @@ def sample_folds(covariates: pd.DataFrame, folds: int, group: str | None, seed: 
     return [Split(np.flatnonzero(~test), np.flatnonzero(test)) for test in members]
 
 
-def without_new_levels(split: Split, factors: pd.DataFrame) -> Split:
+def scorable(splits: list[Split], designs: list[Design]) -> tuple[list[Split], int]:
+    """The splits with the samples that every design can predict, and how many are left out."""
+    kept = splits
+    for design in designs:
+        kept = [_without_new_levels(split, design.covariates[design.factors]) for split in kept]
+        if not any(len(split.test) for split in kept):
+            raise FlairError(
+                f"No fold can be predicted from the others, as each has its own levels of "
+                f"{listing(design.factors)}. Group by another column, or write it as (1 | name)."
+            )
+    unscored = sum(len(split.test) for split in splits) - sum(len(split.test) for split in kept)
+    return [split for split in kept if len(split.test)], unscored
+
+
+def independent_units(
+    covariates: pd.DataFrame, group: str | None, designs: list[Design]
+) -> np.ndarray:
+    """Each sample's unit for standard errors: `group`, or else the formulas' coarsest groups."""
+    if group is not None:
+        return group_codes(covariates, group)
+    terms = [each for design in designs for each in design.random_terms.places]
+    groupings = [each.codes for each in terms if each.term.kind == "group"]
+    enough = [codes for codes in groupings if codes.max() + 1 >= FEWEST_UNITS]
+    return min(enough, key=np.max, default=np.arange(len(covariates)))
+
+
+def _without_new_levels(split: Split, factors: pd.DataFrame) -> Split:
     """A level that the training samples lack has no coefficient, so its samples are not scored."""
     is_known = np.ones(len(split.test), bool)
     for _, column in factors.items():

@@ -2,6 +2,7 @@ import numpy as np
 import oracle
 import pandas as pd
 import pytest
+import xarray as xr
 from sklearn import metrics
 
 import flair_dask as fd
@@ -70,6 +71,11 @@ def test_pooled_probit_with_k_left_open(validate):
         ({"group": "plot"}, "Cannot group by 'plot'"),
         ({"group": "site", "folds": 7}, "too few for 7 folds"),
         ({"group": "site", "formula": "~ site"}, "No fold can be predicted"),
+        ({"group": "site:plot"}, "Cannot group by 'plot'"),
+        ({"formula": []}, "formula lists no values"),
+        ({"formula": ["~ a", "~ c"]}, "'c'"),
+        ({"by": "sample"}, "by must be one of"),
+        ({"k": [1, 2], "predictions": "held.zarr"}, "only one model"),
         ({"holdout": 1}, "holdout must be"),
         ({"k": [1, 80]}, "k = 80 is too large"),
     ],
@@ -92,3 +98,42 @@ def test_a_level_in_one_fold_is_left_out_of_the_score_and_counted(client, tmp_pa
     assert (scores.query("prevalence == 'all'").cells == 54 * 20).all()
     with pytest.raises(fd.FlairError, match="There are 10 values of 'where'"):
         fd.cross_validate(y, tmp_path / "samples.csv", "~ habitat", folds=11, **model)
+
+
+def test_species_are_scored_over_all_folds_and_predictions_are_kept(client, data, tmp_path):
+    y, out = data[0], tmp_path / "held.zarr"
+    model = {"k": 1, "folds": 2, "client": client, "progress": False, "predictions": out}
+    scores = fd.cross_validate(oracle.with_nan(y), data[1], "~ a", by="species", **model)
+    assert list(scores.model.unique()) == ["baseline", "flair"]
+    probability = xr.open_zarr(out).probability.to_pandas()
+    np.testing.assert_array_equal(probability.isna(), y < 0)
+    for j, row in enumerate(scores.query("model == 'flair'").itertuples()):
+        outcome, p = y[y[:, j] >= 0, j], probability[row.species].dropna().to_numpy()
+        assert row.presences == outcome.sum()
+        assert row.auc == pytest.approx(metrics.roc_auc_score(outcome, p), abs=1e-3)
+        assert row.tjur_r2 == pytest.approx(p[outcome > 0].mean() - p[outcome < 1].mean(), abs=1e-6)
+    with pytest.raises(fd.FlairError, match="overwrite"):
+        fd.cross_validate(oracle.with_nan(y), data[1], "~ b", **model)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The table has no sample ids")
+def test_formulas_are_compared_with_errors_that_count_groups(fit, client, data):
+    (y, covariates), formulas = data, ["~ a + b", "~ a"]
+    covariates = covariates.assign(half=np.arange(120) % 2)
+    model = {"k": 1, "folds": 2, "group": "site:half", "client": client, "progress": False}
+    scores = fd.cross_validate(oracle.with_nan(y), covariates, formulas, **model)
+    overall = scores.query("prevalence == 'all' and model == 'flair'").set_index("formula")
+    excess, loss = overall.log_loss - overall.log_loss["~ a + b"], np.zeros((2, 120))
+    np.testing.assert_allclose(overall.excess_loss, excess, atol=1e-9)
+    for split in sample_folds(covariates, 2, "site:half", 0):
+        for row, formula in zip(loss, formulas, strict=True):
+            train, test = (covariates.iloc[part] for part in (split.train, split.test))
+            p = fit(oracle.with_nan(y[split.train]), train, formula, k=1).predict(test).values
+            cells = y[split.test]
+            row[split.test] = -np.log(np.where(cells > 0, p, 1 - p)).sum(axis=1, where=cells >= 0)
+    units = covariates.assign(more=loss[1] - loss[0], cells=(y >= 0).sum(axis=1))
+    units = units.groupby(["site", "half"]).sum()
+    residuals = units.more - units.cells * units.more.sum() / units.cells.sum()
+    expected = residuals.sem() / units.cells.mean()
+    assert overall.excess_loss_se["~ a"] == pytest.approx(expected, rel=1e-3)

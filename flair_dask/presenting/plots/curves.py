@@ -33,7 +33,7 @@ def draw(fit: StoredFit, covariate: str, species: Selection | None, level: float
         shown = f"The {len(positions)} of {fit.p:,} species with the clearest response. "
     else:
         positions, shown = selection.chosen(fit, species, MOST_SPECIES), ""
-    limits = Predictor.of(fit).tile(SampleDesign.new(fit, grid), positions, level)
+    limits = Predictor.of(fit).for_species(positions).tile(SampleDesign.new(fit, grid), level)
 
     column, name = fit.covariates[covariate], canvas.short(covariate)
     has_levels = covariates.has_levels(fit, column)

@@ -49,7 +49,7 @@ def draw(
         )
     else:
         positions = selection.chosen(fit, species, MOST_SPECIES)
-        values = Predictor.of(fit).tile(points, positions)[0]
+        values = Predictor.of(fit).for_species(positions).probability(points)
         title, label = "Probability of presence", "probability"
         titles = species_axis.labels_with_taxa(fit, positions, "\n")
 

@@ -1,0 +1,134 @@
+"""Fitting one model to each split of a survey, and predicting what the fits never saw."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from flair_dask.analyses.prediction import Predictor
+from flair_dask.analyses.sample_design import SampleDesign
+from flair_dask.analyses.stored import StoredFit
+from flair_dask.fitting.inputs import Inputs
+from flair_dask.fitting.run import fit_into
+from flair_dask.fitting.species_inputs import SpeciesInputs
+from flair_dask.options import Settings
+from flair_dask.progress import Progress
+from flair_dask.readers.sources import Sources
+from flair_dask.runtime.cluster import Cluster, Resources
+from flair_dask.runtime.tasks import Runner
+from flair_dask.stores import survey_schema
+from flair_dask.stores.arrays import StoredArray, spans
+from flair_dask.stores.claim import claiming
+from flair_dask.stores.location import Location
+from flair_dask.stores.survey import StoredSurvey, Survey
+from flair_dask.stores.survey_tally import SpeciesBlock
+from flair_dask.stores.survey_writer import write_survey
+from flair_dask.validation.splits import Split
+
+BLOCK_CELLS = 2**21
+
+
+def scored_blocks(survey: StoredSurvey) -> list[slice]:
+    """The species of each task. Which cells are hidden depends on these."""
+    n, p = survey.metadata.samples, survey.metadata.species
+    return spans(p, 2 ** max((BLOCK_CELLS // n).bit_length() - 1, 8))
+
+
+@dataclass(frozen=True)
+class Fold:
+    """A fit to a split's training part, and its test samples as that fit sees them."""
+
+    split: Split
+    fit: StoredFit
+    points: SampleDesign
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """One model's fits to all splits, and the whole table. It travels with the scoring tasks."""
+
+    folds: list[Fold]
+    y: StoredArray
+    presences: StoredArray
+
+    @property
+    def k(self) -> int:
+        """The median, where the folds chose their own."""
+        return sorted(fold.fit.k for fold in self.folds)[len(self.folds) // 2]
+
+    def cells(self, block: slice) -> tuple[np.ndarray, np.ndarray]:
+        """(sample, species) outcomes and probabilities; −1 and NaN where nothing was held out."""
+        whole = self.y[:, block]
+        y, probability = np.full(whole.shape, -1, np.int8), np.empty(whole.shape)
+        for fold in self.folds:
+            predictor = Predictor.of(fold.fit).for_species(block)
+            y[fold.split.test] = fold.split.testing(whole, block.start)
+            probability[fold.split.test] = predictor.probability(fold.points)
+        probability[y < 0] = np.nan
+        return y, probability
+
+
+@dataclass(frozen=True)
+class Study:
+    """The survey and its splits, with the covariates as one formula reads them."""
+
+    survey: StoredSurvey
+    covariates: pd.DataFrame
+    splits: list[Split]
+    folder: Location
+    runner: Runner
+    species: SpeciesInputs
+
+    @contextmanager
+    def fitted(self, model: Settings, label: str) -> Iterator[HeldOut]:
+        """The fits are kept until all are scored, since a species' AUC needs every fold."""
+        folder, folds = self.folder / "fits", []
+        for number, (split, survey) in enumerate(zip(self.splits, self._surveys, strict=True), 1):
+            rank = "open" if model.k is None else model.k
+            self.runner.progress.stage(f"{label}k = {rank}, split {number} of {len(self.splits)}")
+            store = folder / f"{number}.zarr"
+            inputs = Inputs(Sources(survey), self.species)
+            fit_into(store, inputs, model, Cluster(Resources(self.runner.client), Progress()))
+            fit = StoredFit(store)
+            points = (
+                SampleDesign.fitted(fit)
+                if split.share
+                else SampleDesign.new(fit, self.covariates.iloc[split.test])
+            )
+            folds.append(Fold(split, fit, points))
+        whole = (survey_schema.Y, survey_schema.PRESENCES)
+        yield HeldOut(folds, *(variable.open(self.survey.location) for variable in whole))
+        folder.remove()
+
+    @cached_property
+    def _surveys(self) -> list[Survey]:
+        return [
+            self._training_survey(split, self.folder / f"survey-{number}.zarr")
+            for number, split in enumerate(self.splits, 1)
+        ]
+
+    def _training_survey(self, split: Split, out: Location) -> Survey:
+        source, ranks = self.survey.location, self.survey.metadata.ranks
+        y, names = survey_schema.Y.open(source), survey_schema.SPECIES.open(source)
+
+        def training_block(block: slice) -> SpeciesBlock:
+            cells = split.training(y[:, block], block.start)
+            taxa = (
+                pd.DataFrame(survey_schema.TAXONOMY.open(source)[block], columns=ranks)
+                if ranks
+                else None
+            )
+            return SpeciesBlock(
+                names[block] if self.survey.metadata.has_species_ids else None,
+                np.where(cells < 0, np.float32("nan"), cells),
+                taxa,
+            )
+
+        frame = self.covariates.iloc[split.train]
+        with claiming(out, "survey", {}, overwrite=False) as claim:
+            blocks = map(training_block, scored_blocks(self.survey))
+            write_survey(claim, frame.index, blocks, covariates=frame, progress=Progress())
+        return Survey(out)
