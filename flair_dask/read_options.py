@@ -75,6 +75,11 @@ class ReadOptions:
         choices=(*RANKS, "strain", "all"),
     )
     trait_sheet: str | None = option(None, str, "the sheet or R object that holds the traits")
+    sum_to: str | None = option(
+        None,
+        str,
+        "add the counts up to this rank of the taxonomy, such as genus, before any filter",
+    )
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "ReadOptions":

@@ -3,17 +3,7 @@
 import numpy as np
 import pandas as pd
 
-
-def lowest_named(ranks: list[str], lineages: np.ndarray) -> np.ndarray:
-    """Each species' lowest named taxon. An epithet says nothing alone, so it follows its genus."""
-    lowest = pd.Series("", range(len(lineages)), dtype=object)
-    for rank, names in zip(ranks, lineages.T, strict=True):
-        names = pd.Series(names, dtype=object)
-        if rank == "species":
-            is_epithet = names.str[:1].str.islower().astype(bool)
-            names = names.mask(is_epithet, (lowest + " " + names).str.lstrip())
-        lowest = lowest.mask(names != "", names)
-    return lowest.to_numpy(object)
+from flair_dask.values.lineages import lowest_named
 
 
 def members(ranks: list[str], lineages: np.ndarray, taxa: pd.Index) -> np.ndarray:

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.analyses.blocks import map_items
-from flair_dask.analyses.lineages import lowest_named
 from flair_dask.analyses.stored import Labels, StoredFit
+from flair_dask.values.lineages import lowest_named
 
 SPECIES_PER_TASK = 2**17
 

@@ -58,8 +58,9 @@ class SpeciesInputs:
         if not (self.tree or self.traits):
             return AboutSpecies()
         species, notes, phylogeny, design = Survey(survey.location).species, [], None, None
+        table = survey.metadata
         if self.tree:
-            tips = self.tree.find(species)
+            tips = self.tree.find(species, table.summed_to)
             phylogeny, notes = (
                 place_species(self.tree.parent, self.tree.length, tips),
                 [*self.tree.notes],
@@ -67,7 +68,7 @@ class SpeciesInputs:
             if lacking := int((tips < 0).sum()):
                 notes.append(f"The tree lacks {lacking:,} species, which get no relatives.")
         if self.traits:
-            frame = self.traits.of_species(species, survey.metadata.has_species_ids)
+            frame = self.traits.of_species(species, table.has_species_ids, table.summed_to)
             design = TraitDesign.build(frame, trait_formula)
             notes += design.cautions
             if design.lacking:

@@ -91,6 +91,14 @@ def find_species(ids: pd.Index, species: pd.Index) -> pd.Index:
     return pd.Index(found, dtype=object)
 
 
+def summed_text(rank: str) -> str:
+    """The remedy for a tree or traits that name the species of a table before it was summed."""
+    return (
+        f"The table was summed with {option_text('sum_to', rank)}, so its species are now those "
+        "taxa. Use their names as the ids, or do not sum the table."
+    )
+
+
 def _as_number(name: str) -> str:
     try:
         return repr(float(name))

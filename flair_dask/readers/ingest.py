@@ -24,6 +24,7 @@ from flair_dask.readers.formats.stored_survey import read_survey
 from flair_dask.readers.roles.profiles import as_species
 from flair_dask.readers.roles.selection import with_samples, without_ignored
 from flair_dask.readers.sources import Sources
+from flair_dask.readers.summing import summed
 from flair_dask.readers.table import Reading, Table
 from flair_dask.stores.claim import Claim, claiming
 from flair_dask.stores.location import Location
@@ -87,6 +88,7 @@ def _write(claim: Claim, sources: Sources, reading: Reading, is_scratch: bool) -
         notes=reading.notes,
         has_sample_ids=table.has_sample_ids,
         origin=table.origin,
+        summed_to=table.summed_to,
         workers=reading.workers,
         is_scratch=is_scratch,
     )
@@ -125,7 +127,8 @@ def open_sources(sources: Sources, reading: Reading) -> Table:
 
         table.blocks = load_taxonomy(taxonomy, reading).attach(table.blocks, reading)
     table.blocks = _accounted_for(table.blocks, reading)
-    return table
+    rank = reading.options.sum_to
+    return table if rank is None else summed(table, rank, reading)
 
 
 def _accounted_for(blocks: Iterable[SpeciesBlock], reading: Reading) -> Iterator[SpeciesBlock]:

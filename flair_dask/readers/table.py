@@ -85,6 +85,7 @@ class Table:
     depth: np.ndarray | None = None  # where the counts no longer add up to it
     is_numbered: bool = False  # whether `samples` holds names that were made up for them
     origin: SurveyMetadata | None = None  # of the survey store that the table comes from
+    summed_to: str | None = None  # the rank whose taxa are the species
 
     @property
     def has_sample_ids(self) -> bool:

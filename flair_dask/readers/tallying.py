@@ -34,7 +34,8 @@ class Tallier:
     def of(cls, reading: Reading, workers: Workers) -> "Tallier":
         """Make it once the samples are settled."""
         selections = tuple(reading.sample_selections)
-        return cls(workers.staging, workers.stamps, reading.options.min_count, selections)
+        min_count = 0 if reading.options.sum_to else reading.options.min_count  # it is for the sums
+        return cls(workers.staging, workers.stamps, min_count, selections)
 
     def tally(self, counts: np.ndarray) -> Tallied | None:
         for kept in self.selections:

@@ -6,9 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from flair_dask.stores.arrays import spans
 from flair_dask.stores.survey_staging import Assembler, Extent, Presences
 
 ENTRY = np.dtype([("sample", "<i4"), ("count", "<f4")])
+TILE_CELLS = 2**18  # finding an entry takes several times its own memory
 _SINGLE = np.finfo(np.float32)
 
 
@@ -47,12 +49,21 @@ def loaded(entries: Entries) -> np.ndarray:
 
 def entries_of(counts: np.ndarray, present: np.ndarray) -> np.ndarray:
     """From (sample, species) arrays."""
-    species, samples = np.divmod(np.flatnonzero(present.T), len(present))
-    entries, values = np.empty(len(samples), ENTRY), counts[samples, species]
-    if values.dtype.kind == "f" and values.itemsize >= 4:  # every presence must have a logarithm
-        values = values.clip(_SINGLE.tiny, _SINGLE.max)
-    entries["sample"], entries["count"] = samples, values
+    (n, p), filled = present.shape, 0
+    entries = np.empty(np.count_nonzero(present), ENTRY)
+    for span in spans(p, max(TILE_CELLS // n, 1)):
+        species, samples = np.divmod(np.flatnonzero(present[:, span].T), n)
+        part = entries[filled : filled + len(samples)]
+        part["sample"], part["count"] = samples, as_reads(counts[:, span][samples, species])
+        filled += len(part)
     return entries
+
+
+def as_reads(counts: np.ndarray) -> np.ndarray:
+    """In single precision, in which every presence must still have a logarithm."""
+    if counts.dtype.kind == "f" and counts.itemsize > 4:
+        counts = np.where(counts == 0, 0, counts.clip(_SINGLE.tiny, _SINGLE.max))
+    return counts.astype(np.float32)
 
 
 def ones(y: Presences) -> np.ndarray:

@@ -44,6 +44,7 @@ def write_survey(
     notes: Sequence[str] = (),
     has_sample_ids: bool = True,
     origin: SurveyMetadata | None = None,
+    summed_to: str | None = None,
     workers: Workers | None = None,
     is_scratch: bool = False,
 ) -> None:
@@ -101,13 +102,15 @@ def write_survey(
             presences=int(columns.sample_presences.sum()),
             unobserved=len(index) * columns.species - int(columns.sample_observed.sum()),
             has_sample_ids=has_sample_ids,
-            has_species_ids=origin.has_species_ids if origin else tally.has_ids,
+            has_species_ids=tally.has_ids
+            and (not origin or origin.has_species_ids or bool(summed_to)),
             covariate_names=[str(name) for name in without_spellings(covariates)],
             dropped_presences=tally.dropped_presences + (origin.dropped_presences if origin else 0),
             ranks=columns.named_ranks,
             min_count=max(origin.min_count, min_count) if origin else min_count,
             min_presences=max(origin.min_presences, min_presences) if origin else min_presences,
             frequencies=tally.frequencies(origin),
+            summed_to=summed_to,
             reads_digest=reads_digest,
             notes=[*notes, *tally.notes(columns.species, origin is not None)],
         )

@@ -15,6 +15,11 @@ DEPTHS = {
 _NUMBERED = re.compile(r"(?:rank|level|taxonomy)[ _.]?(\d+)", re.I)
 
 
+def is_ordered(rank: str) -> bool:
+    """Whether its name alone gives it a place among the other ranks."""
+    return rank.lower() in DEPTHS or _NUMBERED.fullmatch(rank) is not None
+
+
 def by_depth(ranks: Iterable[str]) -> list[str]:
     """Named ranks in order, and numbered ones too. Any other keeps its place."""
     ordered = list(ranks)

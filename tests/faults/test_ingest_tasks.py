@@ -92,6 +92,7 @@ def test_a_worker_dies_in_each_kind_of_task(name, folder, client, start, script,
     assert not [file for file, contents in seen.contents.items() if len(contents) > 1]
 
     patterns = [f"ends {kind}$" for kind in kinds] + [f"stores in {kind}$" for kind in seen.writers]
+    patterns.append("writes .*/reads/sample_index/c/")  # after the counts of the same chunk
     scheduler = start("scheduler", env=FORGIVING)
     run = script(INGEST, table=source, out="out", address=scheduler.address)
     fit_with_dying_workers(start, run, scheduler, patterns, tmp_path / "tripped")
@@ -122,12 +123,16 @@ def remote(start, scheduler):
 @pytest.mark.parametrize("resumes_on_workers", [True, False])
 @pytest.mark.parametrize(
     ("name", "moment"),
-    [("species in rows", "writes .*/out/depth/"), ("dask", "writes .*/out/y/zarr.json")],
+    [
+        ("species in rows", "writes .*/out/depth/"),
+        ("parquet", "writes .*/out/reads/offset/c/"),
+        ("dask", "writes .*/out/y/zarr.json"),
+    ],
 )
 def test_a_killed_client_is_followed_by_another(
     name, moment, resumes_on_workers, folder, remote, script, tmp_path, capsys
 ):
-    """The first is killed when all is staged, and the second before anything is."""
+    """The first two are killed when all is staged, and the last before anything is."""
     source, out, wires = TABLES[name][0].format(folder), tmp_path / "out", [Wire(moment)]
     run = script(INGEST, wires, table=source, out="out", address=remote.scheduler.address)
     run.ends(-signal.SIGKILL)

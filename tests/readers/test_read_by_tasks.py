@@ -125,6 +125,14 @@ def test_stretches_of_only_zero_and_one(both, write, frame, assert_holds):
     assert_holds(both(write(as_text(mixed.T))), mixed)
 
 
+def test_sums_to_a_rank(both, write, frame):
+    survey = both(
+        write(as_text(with_lineages(frame))), sum_to="phylum", min_count=9, kinds=["read"]
+    )
+    sums = frame.T.groupby(np.arange(P) % 21).sum().T
+    np.testing.assert_array_equal(survey.y > 0, sums.round(2) >= 9)
+
+
 def edited(text, line, edit):
     lines = text.split("\n")
     lines[line - 1] = edit(lines[line - 1])

@@ -7,7 +7,7 @@ import pandas as pd
 from flair_dask.errors import FlairError, listing
 from flair_dask.readers import names
 from flair_dask.readers.aliases import CovariatesLike
-from flair_dask.readers.alignment import find_species
+from flair_dask.readers.alignment import find_species, summed_text
 from flair_dask.readers.annotations.covariates import Covariates, load_covariates, retyped
 from flair_dask.readers.table import Reading
 from flair_dask.stores.survey_covariates import digest_covariates
@@ -29,7 +29,9 @@ class Traits:
     def digest(self) -> bytes:
         return digest_covariates(self.table.frame)
 
-    def of_species(self, species: pd.Index, has_ids: bool) -> pd.DataFrame:
+    def of_species(
+        self, species: pd.Index, has_ids: bool, summed_to: str | None = None
+    ) -> pd.DataFrame:
         """A row for each species, empty where it has none. The ids are the best column."""
         frame = self.table.frame
         options: dict[str | None, pd.Index] = {**self.table.candidates}  # type: ignore[dict-item]
@@ -51,9 +53,10 @@ class Traits:
             found = (
                 f"begin {listing(next(iter(options.values()))[:3])}" if options else "have no ids"
             )
+            remedy = "Give them a first column, or an index, of species ids."
             raise FlairError(
                 f"The traits have none of the table's species: they {found}, and the table begins "
-                f"{listing(species[:3])}. Give them a first column, or an index, of species ids."
+                f"{listing(species[:3])}. {summed_text(summed_to) if summed_to else remedy}"
             )
         best = max(shared, key=shared.__getitem__)
         frame = frame.drop(columns=[] if best is None else [best]).set_axis(options[best])

@@ -13,7 +13,7 @@ import pandas as pd
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.readers import files, names, r_files
-from flair_dask.readers.alignment import find_species
+from flair_dask.readers.alignment import find_species, summed_text
 from flair_dask.readers.opening import open_input
 from flair_dask.readers.table import Reading
 from flair_dask.readers.text.decoding import TextChunks
@@ -38,7 +38,7 @@ class Phylogeny:
     notes: list[str]
     digest: str
 
-    def find(self, species: pd.Index) -> np.ndarray:
+    def find(self, species: pd.Index, summed_to: str | None = None) -> np.ndarray:
         """Each species' tip, or −1."""
         tips = self.tips.set_axis(find_species(self.tips.index, species))
         wanted = tips[tips.index.isin(species)]
@@ -51,8 +51,8 @@ class Phylogeny:
         if (nodes >= 0).sum() < 2:
             raise FlairError(
                 f"{self.name} holds {(nodes >= 0).sum()} of the table's species: its tips begin "
-                f"{listing(self.tips.index[:3])} and the table {listing(species[:3])}. Make the "
-                "ids agree."
+                f"{listing(self.tips.index[:3])} and the table {listing(species[:3])}. "
+                + (summed_text(summed_to) if summed_to else "Make the ids agree.")
             )
         return nodes
 

@@ -2,7 +2,7 @@
 
 import tempfile
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,18 +40,34 @@ def within(cells: np.ndarray, span: slice) -> np.ndarray:
     return cells[slice(*cells["species"].searchsorted([span.start, span.stop]))]
 
 
-def as_counts(parts: list[np.ndarray], samples: int, span: slice) -> np.ndarray:
-    """Dense (sample, species) counts, from all the cells of these species."""
+def as_counts(parts: Iterable[np.ndarray], samples: int, span: slice) -> np.ndarray:
+    """Dense (sample, species) counts, from all the cells of these species, however many repeat."""
     counts = np.zeros((samples, span.stop - span.start))
-    cells = np.concatenate([np.empty(0, CELL), *parts])
-    places = cells["sample"] * np.int64(counts.shape[1]) + (cells["species"] - span.start)
-    values, flat = cells["count"], counts.reshape(-1)
-    np.add.at(flat, places, np.where(values > 0, values, 0))
+    flat, is_unobserved, negatives = counts.reshape(-1), np.zeros(counts.size, bool), []
+    for cells in _batched(parts):
+        places = cells["sample"] * np.int64(counts.shape[1]) + (cells["species"] - span.start)
+        values = cells["count"]
+        np.add.at(flat, places, np.where(values > 0, values, 0))
+        is_unobserved[places[np.isnan(values)]] = True
+        negatives.append((places[values < 0], values[values < 0]))
     # A repeat that was seen outweighs one that was not looked for, but hides no negative.
-    unobserved = places[np.isnan(values)]
+    unobserved = np.flatnonzero(is_unobserved)
     flat[unobserved[flat[unobserved] == 0]] = np.nan
-    flat[places[values < 0]] = values[values < 0]
+    for places, values in negatives:
+        flat[places] = values
     return counts
+
+
+def _batched(parts: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """The same cells, about a run's worth at a time."""
+    batch, size = [], 0
+    for part in parts:
+        batch.append(part)
+        if (size := size + len(part)) >= RUN_CELLS:
+            yield np.concatenate(batch)
+            batch, size = [], 0
+    if batch:
+        yield np.concatenate(batch)
 
 
 class Sorter(ABC):
@@ -110,7 +126,7 @@ class Spill(Sorter):
         """Spans of species, each with its dense (sample, species) counts."""
         self.flush()
         for span in spans(species, block_width(samples)):
-            found = [self._read(run, span) for run in self._runs if run.last >= span.start]
+            found = (self._read(run, span) for run in self._runs if run.last >= span.start)
             yield span, as_counts(found, samples, span)
 
     def _read(self, run: Run, span: slice) -> np.ndarray:

@@ -40,6 +40,7 @@ def read_survey(survey: Survey, reading: Reading) -> Table:
         survey.depth.to_numpy(),
         is_numbered=not source.metadata.has_sample_ids,
         origin=source.metadata,
+        summed_to=source.metadata.summed_to,
     )
 
 
