@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
+    from flair_dask.analyses.partition import TermGroups
     from flair_dask.presenting.plots import Plots
     from flair_dask.readers.aliases import CovariatesLike, TableLike
 
@@ -560,10 +561,19 @@ class Fit:
 
         return pairs(self._stored, species, level, term, fdr)
 
-    def variance_partition(self) -> "xr.DataArray":
+    def variance_partition(
+        self, groups: "TermGroups | None" = None, *, scaled: bool = False
+    ) -> "xr.DataArray":
         """Split the variance of each species' linear predictor among the terms and the factors.
 
         Covariance between terms is shared in proportion to the terms' own variances.
+
+        Parameters
+        ----------
+        groups
+            Terms to add up under one name, as in `{"effort": "days + reads"}`.
+        scaled
+            Make each species' shares add up to its Tjur R², and not to 1.
 
         Returns
         -------
@@ -575,16 +585,44 @@ class Fit:
         >>> shares = fit.variance_partition().mean("species").to_pandas()
         >>> list(shares.index)
         ['x1', 'x2', 'group', 'latent']
+        >>> fit.variance_partition({"soil": "x1 + x2"}, scaled=True)["term"].values.tolist()
+        ['soil', 'group', 'latent']
         """
         import xarray as xr
 
         from flair_dask.analyses.blocks import lazy_species
-        from flair_dask.analyses.partition import Partition, shares_by_term
+        from flair_dask.analyses.partition import Shares
 
         stored = self._stored
-        terms, everyone = Partition.of(stored).names, np.arange(stored.p)
-        shares = lazy_species(stored, [shares_by_term], [(len(terms),)], everyone, stored.block).T
-        return xr.DataArray(shares, {"species": stored.species, "term": terms}, name="share")
+        shares, everyone = Shares.of(stored, groups, scaled), np.arange(stored.p)
+        terms = shares.names
+        values = lazy_species(stored, [shares.of_block], [(len(terms),)], everyone, stored.block).T
+        return xr.DataArray(values, {"species": stored.species, "term": terms}, name="share")
+
+    def species_scores(self, species: Selection | None = None) -> pd.DataFrame:
+        """How well `fitted` describes each species: its explanatory power.
+
+        For its predictive power, use `cross_validate` with `by="species"`.
+
+        Parameters
+        ----------
+        species
+            Names, positions, a slice or a mask; by default every species.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `species`, `presences`, `auc`, `tjur_r2` and `log_loss`. The AUC and R² are NaN for a
+            species that is always present or always absent.
+
+        Examples
+        --------
+        >>> print(fit.species_scores()["auc"].min() > 0.5)
+        True
+        """
+        from flair_dask.analyses.species_scores import species_scores
+
+        return species_scores(self._stored, species)
 
     def fitted(self) -> "xr.DataArray":
         """The probability of presence in the fitted samples, at their estimated factor scores.
@@ -618,6 +656,9 @@ class Fit:
         **read_options: Any,
     ) -> "xr.DataArray | xr.Dataset":
         """The probability of presence at new samples, averaged over their unknown factor scores.
+
+        Under the pooled prior, species with up to ten presences are corrected for being in the
+        table only because they were seen.
 
         Parameters
         ----------
@@ -674,33 +715,138 @@ class Fit:
         return labelled(values, points.names, pd.Index(stored.names(as_slice(positions))))
 
     def richness(
-        self, covariates: "CovariatesLike", given: "TableLike | None" = None, **read_options: Any
-    ) -> "xr.DataArray":
-        """The expected number of the fit's species at new samples: the sum of `predict`.
+        self,
+        covariates: "CovariatesLike",
+        given: "TableLike | None" = None,
+        *,
+        level: float | None = None,
+        species: Selection | None = None,
+        rank: str | None = None,
+        unseen: bool = False,
+        **read_options: Any,
+    ) -> "xr.DataArray | xr.Dataset":
+        """The expected number of species at new samples: the sum of `predict`.
 
         Parameters
         ----------
-        covariates
-            The new samples, as for `predict`.
-        given
-            What was observed at those samples, as for `predict`.
+        covariates, given
+            The new samples, and what was observed there, as for `predict`.
+        level
+            Add intervals of this level. They are for the mean, and single samples scatter more.
+        species
+            Count only these: names, positions, a slice or a mask.
+        rank
+            Count each taxon of this rank apart.
+        unseen
+            Also count the species that the survey has not met, and those that `min_presences`
+            dropped. It needs the pooled prior.
         **read_options
             How to read `given` and a file of covariates, as for `predict`.
 
         Returns
         -------
-        xarray.DataArray
-            A lazy value for each sample.
+        xarray.DataArray or xarray.Dataset
+            A value for each sample, or (sample, taxon). With `level`, a `Dataset` of `mean`,
+            `lower` and `upper`. It is lazy unless `level`, `rank` or `unseen` is given.
 
         Examples
         --------
         >>> new = pd.DataFrame({"x1": [0.0, 0.0], "x2": [-1.0, 1.0]})
         >>> fit.richness(new).values.round()
         array([20., 20.])
+        >>> fit.richness(new, rank="family", level=0.95)["upper"].dims
+        ('sample', 'taxon')
         """
-        ReadOptions.for_prediction(read_options)  # so that `level` or `out` cannot slip through
-        probability = cast("xr.DataArray", self.predict(covariates, given, **read_options))
-        return probability.sum("species").rename("richness")
+        from flair_dask.analyses.given import conditioned
+        from flair_dask.analyses.richness import richness
+        from flair_dask.analyses.sample_design import SampleDesign
+
+        stored = self._stored
+        points = SampleDesign.new(stored, covariates, ReadOptions.for_prediction(read_options))
+        points = conditioned(stored, points, given, read_options)
+        return richness(stored, points, level, species, rank, unseen)
+
+    def compare_richness(
+        self,
+        covariates: "CovariatesLike",
+        reference: "CovariatesLike",
+        *,
+        level: float = 0.95,
+        species: Selection | None = None,
+        rank: str | None = None,
+        unseen: bool = False,
+    ) -> pd.DataFrame:
+        """The difference and the ratio between the expected richness of two settings.
+
+        Parameters
+        ----------
+        covariates
+            The settings to judge, as for `predict`.
+        reference
+            The setting to compare them with: one row, or one for each.
+        level
+            The level of the intervals, between 0 and 1.
+        species, rank, unseen
+            What to count, as for `richness`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each `sample`, and any `taxon`: its `richness` and that of the `reference`, their
+            `difference` and their `ratio`. The limits are `difference_lower` and so on.
+
+        Examples
+        --------
+        >>> change = fit.compare_richness({"x1": [0], "x2": [1]}, {"x1": [0], "x2": [-1]})
+        >>> change[["ratio", "ratio_lower", "ratio_upper"]].round().values
+        array([[1., 1., 1.]])
+        """
+        from flair_dask.analyses.richness import compared
+        from flair_dask.analyses.sample_design import SampleDesign
+
+        stored = self._stored
+        points, base = (
+            SampleDesign.new(stored, each, ReadOptions()) for each in (covariates, reference)
+        )
+        return compared(stored, points, base, level, species, rank, unseen)
+
+    def turnover(
+        self,
+        covariates: "CovariatesLike",
+        *,
+        species: Selection | None = None,
+        unseen: bool | None = None,
+    ) -> "xr.DataArray":
+        """The expected Sørensen dissimilarity between new samples of each two settings or places.
+
+        Parameters
+        ----------
+        covariates
+            Up to 4,096 settings, as for `predict`.
+        species
+            Count only these: names, positions, a slice or a mask.
+        unseen
+            As for `richness`. By default they count wherever the fit can count them.
+
+        Returns
+        -------
+        xarray.DataArray
+            (sample, other) values from 0, all species shared, to 1. The diagonal is the turnover
+            between two replicates of one setting, which is the baseline for the rest.
+
+        Examples
+        --------
+        >>> turnover = fit.turnover({"x1": [0, 0], "x2": [-2, 2]}).values
+        >>> print(turnover[0, 1] > turnover[0, 0] > 0)
+        True
+        """
+        from flair_dask.analyses.sample_design import SampleDesign
+        from flair_dask.analyses.turnover import turnover
+
+        stored = self._stored
+        return turnover(
+            stored, SampleDesign.new(stored, covariates, ReadOptions()), species, unseen
+        )
 
     def export(
         self,
@@ -716,6 +862,7 @@ class Fit:
         top: int | None = None,
         rank: str | None = None,
         joint: bool = False,
+        taxon: bool = False,
     ) -> None:
         """Write a table of results to a file, without holding all of it in memory.
 
@@ -729,6 +876,7 @@ class Fit:
             "coefficients", "species" (counts, status and taxonomy), "loadings", "factors",
             "variance", "traits", "discoveries", "terms", "taxa", "partners", "pairs" or "edges".
             The last is a network for Cytoscape or igraph, by default of the 150 commonest species.
+            Also "fitted", "scores", "community", "groups" (`dependence`) and "random_effects".
         species
             Names, positions, a slice or a mask; by default every species. "partners" and "pairs"
             need it, and "discoveries", "terms" and "taxa" do not take it.
@@ -748,6 +896,8 @@ class Fit:
             For "partners", how many of each sign to list for each species; by default 10.
         rank, joint
             For "taxa", as for `taxon_responses`.
+        taxon
+            Add each species' lowest named `taxon`, to a table that has a row for each species.
 
         Returns
         -------
@@ -768,6 +918,7 @@ class Fit:
         given |= {"level": level} if level != 0.95 else {}
         given |= {} if fdr is _USUAL_FDR else {"fdr": fdr}
         given |= {"joint": True} if joint else {}
+        given |= {"taxon": True} if taxon else {}
         export(self._stored, path, what, overwrite, given)
 
     def to_arviz(self, species: Selection | None = None) -> Any:

@@ -1,16 +1,22 @@
 """Each species' variance of z over the samples, shared out among the terms and the factors."""
 
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from flair_dask.analyses.blocks import Block
+from flair_dask.analyses.formula_terms import called
 from flair_dask.analyses.stored import StoredFit
+from flair_dask.errors import FlairError, listing
 from flair_dask.model.calibration import Calibration
 from flair_dask.stores import fit_schema
 from flair_dask.stores.arrays import StoredArray
 
 LATENT = "latent"
+# Each group's name, and its terms: a list, or "days + reads".
+TermGroups = Mapping[str, str | Sequence[str]]
 
 
 @dataclass(frozen=True)
@@ -73,5 +79,54 @@ class Partition:
         return parts
 
 
-def shares_by_term(block: Block) -> np.ndarray:
-    return Partition.of(block.fit)[block.species].T
+@dataclass(frozen=True)
+class Shares:
+    """A `Partition` whose terms are added up by the (term, name) matrix `members`.
+
+    If `scaled`, a species' shares add up to its Tjur R², and not to 1.
+    """
+
+    names: list[str]
+    members: np.ndarray
+    scaled: bool
+
+    @classmethod
+    def of(cls, fit: StoredFit, groups: TermGroups | None = None, scaled: bool = False) -> "Shares":
+        if scaled:
+            fit.y  # noqa: B018  (refuse a fit without presences before any task does)
+        terms = Partition.of(fit).names
+        if not isinstance(groups, Mapping | None):
+            raise FlairError(
+                "groups must name each group's terms, as in {'effort': 'days + reads'}."
+            )
+        group_of: dict[str, str] = {}
+        for name, listed in (groups or {}).items():
+            for term in _terms_in(fit, terms[:-1], listed):
+                if group_of.setdefault(term, name) != name:
+                    raise FlairError(f"The term {term!r} is in two groups. Keep it in one.")
+        if clashes := [term for term in terms if term in (groups or ()) and term not in group_of]:
+            raise FlairError(f"{listing(clashes)} already names a share. Rename that group.")
+        labels = [group_of.get(term, term) for term in terms]
+        names = [*dict.fromkeys(labels)]
+        return cls(names, np.eye(len(names))[[*map(names.index, labels)]], scaled)
+
+    def of_block(self, block: Block) -> np.ndarray:
+        """(name, species)."""
+        shares = (Partition.of(block.fit)[block.species] @ self.members).T
+        if not self.scaled:
+            return shares
+        from flair_dask.analyses.species_scores import SCORES, fitted_scores  # slow to import
+
+        return shares * fitted_scores(block)[:, SCORES.index("tjur_r2")].clip(0)
+
+
+def _terms_in(fit: StoredFit, terms: list[str], listed: str | Sequence[str]) -> list[str]:
+    """A covariate's name stands for all of its main effects."""
+    if isinstance(listed, str):
+        listed = [listed] if listed in terms else re.split(r"\+(?![^()]*\))", listed)
+    found = []
+    for name in (str(each).strip() for each in listed):
+        if not (meant := [name] if name in terms else called(fit, name)):
+            raise FlairError(f"The fit has no term {name!r}. Name some of {listing(terms, 20)}.")
+        found += meant
+    return found

@@ -14,10 +14,12 @@ from flair_dask.analyses.stored import StoredFit
 from flair_dask.kernels.inference import prediction
 from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.numerics.links import Link
+from flair_dask.model import rare_species
 from flair_dask.model.calibration import Calibration, quantile
 from flair_dask.options import check_between
-from flair_dask.stores import fit_schema
+from flair_dask.stores import fit_schema, survey_schema
 from flair_dask.stores.arrays import StoredArray, spans
+from flair_dask.stores.metadata import RarityFacts
 
 TILE_CELLS = 2**22
 
@@ -32,13 +34,16 @@ class Predictor:
     averaged: bool
     layout: Layout
     random_effects: tuple[StoredArray, ...]
+    presences: StoredArray
+    rarity: RarityFacts | None
 
     @classmethod
     def of(cls, fit: StoredFit) -> "Predictor":
         own = (fit_schema.GROUP_EFFECTS, fit_schema.GROUP_SPREAD, fit_schema.GROUP_VARIANCE)
         arrays = tuple(fit[variable] for variable in own if fit.has(variable))
         averaged = fit.prior.averages_over_species
-        return cls(fit.estimates, fit.link, fit.calibration, averaged, fit.layout, arrays)
+        rare = (fit[survey_schema.PRESENCES], fit.metadata.rarity)
+        return cls(fit.estimates, fit.link, fit.calibration, averaged, fit.layout, arrays, *rare)
 
     def for_species(self, species: slice | np.ndarray) -> "SpeciesPredictor":
         return SpeciesPredictor(self, species)
@@ -69,6 +74,21 @@ class SpeciesPredictor:
     def _random_effects(self) -> list[np.ndarray]:
         return [array[self.species].T for array in self.model.random_effects]
 
+    @cached_property
+    def _presences(self) -> np.ndarray:
+        return self.model.presences[self.species]
+
+    def correction(self, points: SampleDesign, unseen: bool = False) -> np.ndarray:
+        """What multiplies each (sample, species) probability; one column if that is always 1.
+
+        With `unseen`, the rarest species also stand for those that the fit lacks.
+        """
+        if not (self.model.rarity and points.are_new):
+            return np.ones((len(points.names), 1))
+        novelty = points.groups.unknown if points.groups else np.zeros((len(points.names), 0))
+        by_class = rare_species.weights(self.model.rarity, novelty, unseen)
+        return by_class.take(self._presences, axis=1, mode="clip")
+
     def effects(self, points: SampleDesign) -> tuple[np.ndarray, np.ndarray] | None:
         """The mean and variance that the species' random effects add to each z."""
         if not (groups := points.groups):
@@ -87,6 +107,9 @@ class SpeciesPredictor:
 
     def probability(self, points: SampleDesign) -> np.ndarray:
         """(sample, species)."""
+        return self.uncorrected(points) * self.correction(points)
+
+    def uncorrected(self, points: SampleDesign) -> np.ndarray:
         link = self.model.link
         if not (self.model.averaged or points.spread.any()):
             return link.probability(points.design @ self.theta.T)
@@ -97,12 +120,12 @@ class SpeciesPredictor:
         probability = self.probability(points)
         if not level:
             return probability[None]
-        lower, upper = self._limits(points, level)
+        lower, upper = self._limits(points, level) * self.correction(points)
         return np.array(
             [probability, np.minimum(probability, lower), np.maximum(probability, upper)]
         )
 
-    def _limits(self, points: SampleDesign, level: float) -> list[np.ndarray]:
+    def _limits(self, points: SampleDesign, level: float) -> np.ndarray:
         link, layout, calibration = self.model.link, self.model.layout, self.model.calibration
         design, spread, theta = points.design, points.spread, self.theta
         mean, variance = prediction.predictor_moments(design, spread, theta, None)
@@ -112,10 +135,8 @@ class SpeciesPredictor:
         shared = calibration.shared_variances(x)
         sd = prediction.predictor_sd(design, spread, theta, self.covariance, slope, layout, shared)
         half = quantile(level, calibration.beta_dof(theta[:, layout.latent], sd.T**2, x)).T * sd
-        return [
-            prediction.expected_probability(link, limit, variance)
-            for limit in (mean - half, mean + half)
-        ]
+        limits = (mean - half, mean + half)
+        return np.array([prediction.expected_probability(link, z, variance) for z in limits])
 
 
 def tile_shape(fit: StoredFit, species: int, level: float | None) -> tuple[int, int]:

@@ -45,6 +45,8 @@ def write_predictions(
     digest = hashlib.sha256(repr((fit.metadata.identity, names.tolist())).encode())
     for part in (*points.arrays(), positions):
         digest.update(part.tobytes())
+    if fit.metadata.rarity:  # an earlier version's fit of the same table predicts otherwise
+        digest.update(repr(fit.metadata.rarity).encode())
     identity = {"input": digest.hexdigest(), "level": level}
     with claiming(out, "prediction", identity, overwrite) as claim:
         if claim.state != "reused":

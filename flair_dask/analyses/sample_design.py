@@ -1,7 +1,7 @@
 """The samples to predict at: what is known of their design, their scores and their groups."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from flair_dask.read_options import ReadOptions
 from flair_dask.readers.aliases import CovariatesLike
 from flair_dask.readers.annotations.covariates import read_covariate_table
 from flair_dask.stores import fit_schema
+from flair_dask.stores.metadata import ComponentFacts
 
 
 @dataclass(frozen=True)
@@ -28,16 +29,31 @@ class Membership:
 
 @dataclass(frozen=True)
 class SampleDesign:
-    """`design` is X and the mean of η, and `spread` is η's packed covariance."""
+    """`design` is X and the mean of η, and `spread` is η's packed covariance.
+
+    In samples that are new to the fit, the probabilities of rare species are corrected.
+    """
 
     names: pd.Index
     design: np.ndarray
     spread: np.ndarray
     groups: Membership | None = None
+    are_new: bool = False
 
     def __getitem__(self, rows: slice | np.ndarray) -> "SampleDesign":
         groups = self.groups and Membership(self.groups.weights[rows], self.groups.unknown[rows])
-        return SampleDesign(self.names[rows], self.design[rows], self.spread[rows], groups)
+        parts = (self.names[rows], self.design[rows], self.spread[rows])
+        return SampleDesign(*parts, groups, self.are_new)
+
+    def followed_by(self, others: "SampleDesign") -> "SampleDesign":
+        groups = None
+        if self.groups and others.groups:
+            groups = Membership(
+                sparse.vstack([self.groups.weights, others.groups.weights], "csr"),
+                np.vstack([self.groups.unknown, others.groups.unknown]),
+            )
+        design, spread = np.r_[self.design, others.design], np.r_[self.spread, others.spread]
+        return SampleDesign(self.names.append(others.names), design, spread, groups, self.are_new)
 
     def arrays(self) -> list[np.ndarray]:
         """All that decides the predictions."""
@@ -80,16 +96,29 @@ class SampleDesign:
         """New samples with this design. A term whose columns `places` lacks is averaged over."""
         if not (dependence := fit.metadata.dependence):
             spread = np.broadcast_to(packed.pack(np.eye(fit.k)), (len(x), packed.size(fit.k)))
-            return cls(places.index, np.hstack([x, np.zeros((len(x), fit.k))]), spread)
+            return cls(places.index, np.hstack([x, np.zeros((len(x), fit.k))]), spread, None, True)
         stored = (fit[fit_schema.SCORE_EFFECTS][...], fit[fit_schema.SCORE_ERRORS][...])
-        model = ScoreModel(dependence.components, *stored)
+        model = ScoreModel(_components(fit, dependence.components), *stored)
         scores, spread = model.predict(fit.design.random_terms, places, x)
-        return cls(places.index, np.hstack([x, scores]), spread, _membership(fit, places))
+        return cls(places.index, np.hstack([x, scores]), spread, _membership(fit, places), True)
 
     @classmethod
     def unplaced(cls, fit: StoredFit) -> "SampleDesign":
         """The fitted samples, of which nothing is known but their fixed terms."""
-        return cls.at(fit, fit.x, pd.DataFrame(index=fit.samples))
+        return replace(cls.at(fit, fit.x, pd.DataFrame(index=fit.samples)), are_new=False)
+
+
+def _components(fit: StoredFit, stored: list[ComponentFacts]) -> list[ComponentFacts]:
+    """With no ratio below the size of its S_t, relative to the noise's.
+
+    The scores' errors are divided by the ratios and multiplied by the S_t. For a term that explains
+    next to nothing, that could triple η's variance. Earlier formats keep the values they gave.
+    """
+    sizes = [float(np.trace(np.atleast_2d(each.of_factors))) for each in stored]
+    if fit.metadata.format_version < 3 or not sizes[0]:
+        return stored
+    pairs = zip(stored, sizes, strict=True)
+    return [replace(each, ratio=max(each.ratio, size / sizes[0])) for each, size in pairs]
 
 
 def _membership(fit: StoredFit, covariates: pd.DataFrame) -> Membership | None:

@@ -1,7 +1,5 @@
 """How well each species' presences are told from its absences."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 
@@ -54,17 +52,17 @@ def fitted_scores(block: Block) -> np.ndarray:
     )
 
 
-def in_blocks(fit: StoredFit, species: Selection | None = None) -> Iterator[pd.DataFrame]:
-    fit.y  # noqa: B018  (refuse a fit without presences before any task does)
-    return map_species(fit, "scores", _table, None if species is None else fit.positions(species))
-
-
 def species_scores(fit: StoredFit, species: Selection | None = None) -> pd.DataFrame:
-    return pd.concat(in_blocks(fit, species), ignore_index=True)
+    fit.y  # noqa: B018  (refuse a fit without presences before any task does)
+    positions = None if species is None else fit.positions(species)
+    return pd.concat(map_species(fit, "scores", _of_block, positions), ignore_index=True)
 
 
-def _table(block: Block) -> pd.DataFrame:
-    fit = block.fit
-    counts = fit[survey_schema.PRESENCES][block.species]
-    scores = dict(zip(SCORES, fitted_scores(block).T, strict=True))
-    return pd.DataFrame({"species": fit.names(block.species), "presences": counts, **scores})
+def _of_block(block: Block) -> pd.DataFrame:
+    return table(block.fit, block.species)
+
+
+def table(fit: StoredFit, species: slice | np.ndarray) -> pd.DataFrame:
+    counts = fit[survey_schema.PRESENCES][species]
+    scores = dict(zip(SCORES, fitted_scores(Block(fit, species)).T, strict=True))
+    return pd.DataFrame({"species": fit.names(species), "presences": counts, **scores})

@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from flair_dask.analyses.blocks import Block, map_species
+from flair_dask.analyses.blocks import map_items
 from flair_dask.analyses.partition import Partition
-from flair_dask.analyses.stored import Selection, StoredFit
-from flair_dask.analyses.taxon_names import with_ranks
+from flair_dask.analyses.stored import Selection, StoredFit, as_slice
+from flair_dask.analyses.taxon_names import lowest_taxa, with_ranks
 from flair_dask.errors import FlairError
 from flair_dask.kernels.numerics import packed
 from flair_dask.model.calibration import distribution, quantile
 from flair_dask.options import check_between
 from flair_dask.stores import fit_schema, survey_schema
+from flair_dask.stores.arrays import spans
 
 if TYPE_CHECKING:
     import pyarrow
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 Species = slice | np.ndarray
 # A block of a long table takes some tens of megabytes.
 BLOCKS_AT_ONCE = 8
+ROWS_PER_PART = 2**19
+_HOW_TO_GROUP = "Fit again with a term such as (1 | site)."
 
 
 def coefficients(fit: StoredFit, block: Species, level: float = 0.95) -> pd.DataFrame:
@@ -67,31 +70,91 @@ def _variance_shares(fit: StoredFit, block: Species) -> pd.DataFrame:
     return _long(("species", fit.names(block)), ("term", partition.names), share=partition[block])
 
 
+def _scores(fit: StoredFit, block: Species) -> pd.DataFrame:
+    from flair_dask.analyses import species_scores  # slow to import
+
+    return species_scores.table(fit, block)
+
+
+def _fitted(fit: StoredFit, block: Species) -> pd.DataFrame:
+    from flair_dask.analyses.prediction import Predictor  # slow to import
+    from flair_dask.analyses.sample_design import SampleDesign
+
+    values = Predictor.of(fit).for_species(block).probability(SampleDesign.fitted(fit))
+    samples = ("sample", fit.samples.to_numpy())
+    return _long(("species", fit.names(block)), samples, probability=values.T)
+
+
+def _random_effects(fit: StoredFit, block: Species) -> pd.DataFrame:
+    groups = ("group", fit[fit_schema.GROUP][...])
+    return _long(("species", fit.names(block)), groups, effect=fit[fit_schema.GROUP_EFFECTS][block])
+
+
 def _in_blocks(
     table: Callable[[StoredFit, Species], pd.DataFrame],
+    rows_each: int,
     fit: StoredFit,
     species: Selection | None = None,
+    taxon: bool = False,
 ) -> Iterator["pyarrow.Table"]:
-    positions = None if species is None else fit.positions(species)
-    return map_species(fit, "export", partial(_as_arrow, table), positions, BLOCKS_AT_ONCE)
+    """A part is a block, or less if each species has very many rows: `rows_each`."""
+    positions = np.arange(fit.p) if species is None else fit.positions(species)
+    width = min(fit.block, max(ROWS_PER_PART // rows_each, 1))
+    parts = [as_slice(positions[part]) for part in spans(len(positions), width)]
+    for sent in spans(len(parts), BLOCKS_AT_ONCE):
+        yield from map_items(fit, "export", partial(_as_arrow, table, taxon), parts[sent])
 
 
-def _as_arrow(table: Callable[[StoredFit, Species], pd.DataFrame], block: Block) -> "pyarrow.Table":
+def _as_arrow(
+    table: Callable[[StoredFit, Species], pd.DataFrame], taxon: bool, fit: StoredFit, part: Species
+) -> "pyarrow.Table":
     """Arrow's text travels as one buffer, and pandas' as an object for each cell."""
     import pyarrow
 
-    return pyarrow.Table.from_pandas(table(block.fit, block.species), preserve_index=False)
+    frame = table(fit, part)
+    if taxon:
+        taxa = lowest_taxa(fit, np.r_[part])
+        frame["taxon"] = np.repeat(taxa, len(frame) // len(taxa))
+    return pyarrow.Table.from_pandas(frame, preserve_index=False)
 
 
 def all_coefficients(
-    fit: StoredFit, species: Selection | None = None, level: float = 0.95
+    fit: StoredFit, species: Selection | None = None, level: float = 0.95, taxon: bool = False
 ) -> Iterator["pyarrow.Table"]:
-    return _in_blocks(partial(coefficients, level=level), fit, species)
+    return _in_blocks(partial(coefficients, level=level), 1, fit, species, taxon)
 
 
-all_species = partial(_in_blocks, _species)
-all_loadings = partial(_in_blocks, _loadings)
-all_variance_shares = partial(_in_blocks, _variance_shares)
+def all_fitted(
+    fit: StoredFit, species: Selection | None = None, taxon: bool = False
+) -> Iterator["pyarrow.Table"]:
+    return _in_blocks(_fitted, fit.n, fit, species, taxon)
+
+
+def all_random_effects(
+    fit: StoredFit, species: Selection | None = None, taxon: bool = False
+) -> Iterator["pyarrow.Table"]:
+    if not fit.has(fit_schema.GROUP_EFFECTS):
+        raise FlairError(f"This fit has no random effects. {_HOW_TO_GROUP}")
+    groups = fit[fit_schema.GROUP_EFFECTS].shape[1]
+    return _in_blocks(_random_effects, groups, fit, species, taxon)
+
+
+all_species = partial(_in_blocks, _species, 1)
+all_loadings = partial(_in_blocks, _loadings, 1)
+all_variance_shares = partial(_in_blocks, _variance_shares, 1)
+all_scores = partial(_in_blocks, _scores, 1)
+
+
+def community_means(fit: StoredFit) -> pd.DataFrame:
+    if (table := community(fit)) is None:
+        raise FlairError("Only the pooled prior learns a community's means. Fit with that prior.")
+    return table.reset_index()
+
+
+def group_terms(fit: StoredFit) -> pd.DataFrame:
+    if (table := dependence(fit)) is None:
+        raise FlairError(f"This fit has no group, space or time terms. {_HOW_TO_GROUP}")
+    return table.reset_index()
 
 
 def _long(

@@ -15,6 +15,8 @@ from flair_dask.fitting.twins import RARE_PRESENCES
 from flair_dask.kernels.inference.status import Status, classify
 from flair_dask.kernels.numerics.tiles import species_major
 from flair_dask.kernels.published.inflation import Candidates
+from flair_dask.model.rare_species import Counts, RarityCounter
+from flair_dask.runtime.graph import add_each
 from flair_dask.stores import fit_schema, survey_schema
 from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.checkpoints import State
@@ -66,7 +68,11 @@ def finish(job: Job, setup: FitSetup, state: State[Any, Any], solution: Solution
     # ρ is known only after this pass. The other calibrations need not read each V_j again.
     needs_rho = job.settings.calibration == "rho"
     calibrator = None if needs_rho else Calibrator.create(job.store, setup, outcome)
-    task = (problem, replace(solution, factor_covariance=None), outputs, calibrator)
+    counter = None
+    if solution.community:
+        groupings = [own.codes for own in job.design.random_terms.random_effects]
+        counter = RarityCounter(problem.x, problem.link, groupings, plan.p, setup.min_presences)
+    task = (problem, replace(solution, factor_covariance=None), outputs, calibrator, counter)
     totals = job.runner.reduce("finish", _finish_block, task, plan.blocks, _merge)
     outcome = replace(
         outcome,
@@ -74,6 +80,8 @@ def finish(job: Job, setup: FitSetup, state: State[Any, Any], solution: Solution
         status_counts=totals.statuses.tolist(),
         rare_species=totals.rare,
     )
+    if counter and totals.rarity:
+        outcome = replace(outcome, rarity=counter.facts(totals.rarity, setup.dropped_presences))
     if needs_rho:
         write_calibrated(job.runner, job.store, setup, outcome, plan.runs)
     return outcome
@@ -101,17 +109,18 @@ class _Totals(NamedTuple):
     leaders: Candidates
     statuses: np.ndarray
     rare: int
+    rarity: Counts | None
 
 
 def _merge(first: _Totals, second: _Totals) -> _Totals:
     leaders = inflation.merge_leaders(first.leaders, second.leaders)
-    return _Totals(leaders, first.statuses + second.statuses, first.rare + second.rare)
+    return _Totals(leaders, *map(add_each, first[1:], second[1:]))
 
 
 def _finish_block(
-    task: tuple[Problem, Solution, Outputs, Calibrator | None], block: slice
+    task: tuple[Problem, Solution, Outputs, Calibrator | None, RarityCounter | None], block: slice
 ) -> _Totals:
-    problem, solution, outputs, calibrator = task
+    problem, solution, outputs, calibrator, counter = task
     y, layout = species_major(problem.y[:, block]), problem.layout(solution.factors)
     theta, covariance, weight, ending = solution.estimates(problem, block, y)
     presences, observed = (cells.sum(axis=1, dtype=np.int32) for cells in (y > 0, y >= 0))
@@ -138,6 +147,6 @@ def _finish_block(
         calibrator.write(block, beta, loadings, wider)
     leaders = inflation.candidates(block, loadings, mean_weight, problem.link.noise_variance)
     statuses = np.bincount(status, minlength=len(Status))
-    return _Totals(
-        leaders.strongest(inflation.LEADERS), statuses, int((presences <= RARE_PRESENCES).sum())
-    )
+    rare, variances = int((presences <= RARE_PRESENCES).sum()), found.get(fit_schema.GROUP_VARIANCE)
+    rarity = counter.count(y, theta, covariance, variances) if counter else None
+    return _Totals(leaders.strongest(inflation.LEADERS), statuses, rare, rarity)

@@ -82,8 +82,36 @@ class Calibration:
         if not (self.dependence and self.has_shared_terms):
             return np.full(variance.shape, np.inf)
         leverages = self.leverages(contrasts)
-        dof = self.combined_dof(leverages)
-        share = np.clip(self.strengths(loadings) @ leverages / variance, 0, 1)
+        share = self.strengths(loadings) @ leverages / variance
+        return self._with_own_dof(self.combined_dof(leverages), share)
+
+    def sum_variance(
+        self, own: np.ndarray, leak: np.ndarray, scale: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The variance of sums over species, and its degrees of freedom.
+
+        `own` is the variance from the V_j. `leak` is a sum's (q, k) gradient in G, the part of the
+        true factors that follows X, and `scale` its packed gradient in their scale C.
+        """
+        if not self.has_shared_terms:
+            return own, np.full(own.shape, np.inf)
+        flat = leak.reshape(own.size, *leak.shape[-2:])
+        carried = self.of_coefficients[:, None] @ flat
+        shared = np.einsum("tsak,sak->s", carried @ self.of_factors[:, None], flat)
+        shared = shared.reshape(own.shape)
+        shared += scale**2 @ packed.trace_weights(self.layout.k) / (2 * self.dof)
+        variance = own + shared
+        if not self.dependence:
+            return variance, np.full(own.shape, np.inf)
+        leverages = np.einsum("tsak,sak->ts", carried, flat)
+        leverages = leverages / leverages.max(axis=0).clip(1e-300)
+        dof = self.combined_dof(leverages).reshape(own.shape)
+        return variance, self._with_own_dof(dof, shared / variance.clip(1e-300))
+
+    @staticmethod
+    def _with_own_dof(dof: np.ndarray, share: np.ndarray) -> np.ndarray:
+        """Of a variance whose `share` is the shared terms', which have `dof`."""
+        share = np.clip(share, 0, 1)
         # The rest is the species' own. Its σ² has the same groups, and the community's as well.
         return 1 / (share**2 / dof + (1 - share) ** 2 / (dof + PRIOR_GROUPS))
 

@@ -17,6 +17,7 @@ from dask.utils import format_bytes
 
 from flair_dask.analyses.discoveries import FDR
 from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.taxon_names import lowest_taxa
 from flair_dask.errors import FlairError, import_extra
 from flair_dask.options import check_choice
 from flair_dask.presenting.table_registry import TABLES
@@ -38,13 +39,26 @@ def export(
     table = getattr(import_module(f"flair_dask.analyses.{module}"), name)
     takes = inspect.signature(table).parameters
     harmless = {"fdr"} if options.get("fdr") == FDR else set()
+    named = TABLES[what].named if options.get("taxon") else ()
+    if options.get("taxon") and not fit.metadata.ranks:
+        raise FlairError("This fit has no taxonomy. Leave out --taxon, or fit with --taxonomy.")
+    harmless |= {"taxon"} if named else set()
     for option in options.keys() - {*takes, *TABLES[what].ignores, *harmless}:
         raise FlairError(f"--{option} does not go with --what {what}. Leave it out.")
     for option, parameter in list(takes.items())[1:]:
         if parameter.default is parameter.empty and option not in options:
             raise FlairError(f"--what {what} needs the {option} to look at. Give --{option}.")
     found = table(fit, **{option: value for option, value in options.items() if option in takes})
-    write_table([found] if isinstance(found, pd.DataFrame) else found, path, overwrite)
+    frames = [found] if isinstance(found, pd.DataFrame) else found
+    write_table((_with_taxa(fit, each, named) for each in frames), path, overwrite)
+
+
+def _with_taxa(fit: StoredFit, table: pd.DataFrame, columns: tuple[str, ...]) -> pd.DataFrame:
+    for column in columns:
+        codes, names = pd.factorize(table[column])
+        label = "taxon" if column == "species" else f"{column}_taxon"
+        table[label] = pd.array(lowest_taxa(fit, fit.find(names))[codes], "string")
+    return table
 
 
 def to_arviz(draws: xr.Dataset) -> Any:

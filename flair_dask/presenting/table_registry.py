@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 class Registered(NamedTuple):
     """`function` is "module.name" in `analyses`. Any option that it neither takes nor `ignores` is
-    refused."""
+    refused. `taxon` also goes with a small table whose `named` columns hold species' names."""
 
     function: str
     ignores: tuple[str, ...] = ("level",)
+    named: tuple[str, ...] = ()
 
 
 TABLES = {
@@ -22,10 +23,15 @@ TABLES = {
     "factors": Registered("tables.factors", ("level", "species")),
     "variance": Registered("tables.all_variance_shares"),
     "traits": Registered("tables.trait_effects", ("species",)),
-    "discoveries": Registered("discoveries.in_blocks"),
+    "discoveries": Registered("discoveries.in_blocks", ("level", "taxon")),
     "terms": Registered("discoveries.terms"),
     "taxa": Registered("taxon_responses.taxon_responses"),
-    "partners": Registered("associations.partners_of_each"),
-    "pairs": Registered("associations.pairs"),
-    "edges": Registered("associations.edges"),
+    "partners": Registered("associations.partners_of_each", named=("species", "other")),
+    "pairs": Registered("associations.pairs", named=("species", "other")),
+    "edges": Registered("associations.edges", ("taxon",)),
+    "fitted": Registered("tables.all_fitted"),
+    "scores": Registered("tables.all_scores"),
+    "community": Registered("tables.community_means"),
+    "groups": Registered("tables.group_terms"),
+    "random_effects": Registered("tables.all_random_effects"),
 }

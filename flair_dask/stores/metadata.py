@@ -207,6 +207,18 @@ class DependenceFacts:
 
 
 @dataclass(frozen=True, kw_only=True)
+class RarityFacts:
+    """Multiples of a species' probability in new samples, by its presences: 0, 1, …, and more.
+
+    The first row is for known groups, and there is one for a new group of each of `own_effects`.
+    `scales` corrects the probability, and `unseen` stands for the species that the fit lacks.
+    """
+
+    scales: list[list[float]]
+    unseen: list[list[float]]
+
+
+@dataclass(frozen=True, kw_only=True)
 class FitOutcome:
     """What is known once the estimates are written."""
 
@@ -219,6 +231,7 @@ class FitOutcome:
     rare_species: int
     community: CommunityFacts | None = None
     dependence: DependenceFacts | None = None
+    rarity: RarityFacts | None = None  # of pooled fits, from format 3
     ignored_groups: list[str] = field(default_factory=list)
     # The names of the arrays that not every fit has.
     extras: list[str] = field(default_factory=list)

@@ -1,0 +1,210 @@
+"""Weighted sums of the species' probabilities, such as richness, and their errors.
+
+By the delta method, a sum's error has an independent part from each θ_j, and a part that all
+species share, from the factors' mean and scale. Both add up over blocks, so no draws are needed.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from flair_dask.analyses.blocks import Block, blocks_within_memory, reduce_species
+from flair_dask.analyses.prediction import Predictor, SpeciesPredictor
+from flair_dask.analyses.sample_design import SampleDesign
+from flair_dask.analyses.stored import StoredFit
+from flair_dask.kernels.inference.prediction import expected_probability
+from flair_dask.kernels.numerics import packed
+from flair_dask.model.calibration import quantile
+from flair_dask.runtime.graph import add_each
+from flair_dask.stores.arrays import spans
+
+TILE_CELLS = 2**19
+# A pass takes as many scenarios as keep a block's sums within this many numbers.
+SUMS_PER_PASS = 2**21
+# Of z, for the probability's derivatives. A smaller one would lose them to rounding.
+STEP = 0.2
+DENSE_COLUMNS = 16
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """Each is a weighted sum over some of the `points`: one sample, a mean, or a difference.
+
+    `mix` is (scenario, member), and `points` has each scenario's members in turn.
+    """
+
+    points: SampleDesign
+    mix: np.ndarray
+
+    @classmethod
+    def of(cls, points: SampleDesign, members: int = 1) -> "Scenarios":
+        """The mean of each run of `members`."""
+        return cls(points, np.full((len(points.names) // members, members), 1 / members))
+
+    def __len__(self) -> int:
+        return len(self.mix)
+
+    def __getitem__(self, band: slice) -> "Scenarios":
+        members = self.mix.shape[1]
+        return Scenarios(self.points[band.start * members : band.stop * members], self.mix[band])
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The sums to make. `weights` gives a block's (species, column) matrix.
+
+    They run over the species at `positions`, or all. `carried` has an item for each block.
+    """
+
+    count: int
+    weights: Callable[[Block], Any]
+    positions: np.ndarray | None = None
+    carried: list[np.ndarray] | None = None
+
+    @classmethod
+    def total(cls, positions: np.ndarray | None = None) -> "Columns":
+        return cls(1, _ones, positions)
+
+    @classmethod
+    def given(cls, fit: StoredFit, weights: np.ndarray, positions: np.ndarray | None) -> "Columns":
+        parts = [weights[block] for block in spans(len(weights), fit.block)]
+        return cls(weights.shape[1], _carried, positions, parts)
+
+
+def _ones(block: Block) -> np.ndarray:
+    return np.ones((len(block.positions), 1))
+
+
+def _carried(block: Block) -> np.ndarray:
+    return block.carried
+
+
+class Estimate(NamedTuple):
+    """Each is (scenario, column). `most` is what a sum would be if every species were present."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    dof: np.ndarray
+    most: np.ndarray
+
+    def limits(self, level: float) -> np.ndarray:
+        """(part, scenario, column): the mean, and limits that stay between 0 and `most`."""
+        share = (self.mean / self.most).clip(1e-300, 1 - 1e-12)
+        half = (
+            quantile(level, self.dof) * np.sqrt(self.variance) / (self.most * share * (1 - share))
+        )
+        lower, upper = self.most * special.expit(special.logit(share) + np.array([-half, half]))
+        return np.array([self.mean, np.minimum(lower, self.mean), np.maximum(upper, self.mean)])
+
+
+class _Sums(NamedTuple):
+    """By (scenario, column). `leak` and `scale` are as in `Calibration.sum_variance`."""
+
+    mean: np.ndarray
+    most: np.ndarray
+    own: np.ndarray | None = None
+    leak: np.ndarray | None = None
+    scale: np.ndarray | None = None
+
+
+def estimate(
+    fit: StoredFit, scenarios: Scenarios, columns: Columns, *, errors: bool, unseen: bool = False
+) -> Estimate:
+    """Without `errors`, which take most of the time, the variances are zero."""
+    size = columns.count * (2 + errors * fit.k * fit.layout.d)
+    parts = []
+    for band in spans(len(scenarios), max(SUMS_PER_PASS // size, 1)):
+        task = partial(_of_block, scenarios[band], columns.weights, errors, unseen)
+        at_once = blocks_within_memory(fit, 1 + 8 * size * (band.stop - band.start) // fit.block)
+        sums = reduce_species(
+            fit, "richness", task, add_each, columns.positions, columns.carried, at_once
+        )
+        variance, dof = np.zeros(sums.mean.shape), np.full(sums.mean.shape, np.inf)
+        if sums.own is not None and sums.leak is not None and sums.scale is not None:
+            variance, dof = fit.calibration.sum_variance(sums.own, sums.leak, sums.scale)
+        # The unseen species have no known number.
+        parts.append((sums.mean, variance, dof, sums.most * (1e6 if unseen else 1)))
+    return Estimate(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _of_block(
+    scenarios: Scenarios,
+    weights_of: Callable[[Block], Any],
+    errors: bool,
+    unseen: bool,
+    block: Block,
+) -> _Sums:
+    species, weights = Predictor.of(block.fit).for_species(block.species), weights_of(block)
+    if sparse.issparse(weights) and weights.shape[1] <= DENSE_COLUMNS:
+        weights = weights.toarray()
+    gradients = _Gradients(species, weights) if errors else None
+    parts = []
+    for band in spans(
+        len(scenarios), max(TILE_CELLS // weights.shape[0] // scenarios.mix.shape[1], 1)
+    ):
+        some = scenarios[band]
+        probability = species.uncorrected(some.points).reshape(*some.mix.shape, -1)
+        counted = species.correction(some.points, unseen) * some.mix.reshape(-1, 1)
+        counted = counted.reshape(*some.mix.shape, -1)
+        mean = (counted * probability).sum(axis=1) @ weights
+        most = np.broadcast_to(weights.sum(axis=0), mean.shape)
+        parts.append(
+            (mean, most, *(gradients.sums(some, counted, probability) if gradients else ()))
+        )
+    return _Sums(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class _Gradients:
+    """How a block's sums change with its θ_j. η's covariance counts as a multiple of I."""
+
+    def __init__(self, species: SpeciesPredictor, weights: Any) -> None:
+        self.species, self.layout, self.squares = species, species.model.layout, weights**2
+        self.covariance = packed.unpack(species.covariance.astype(np.float32))
+        self.loadings = species.theta[:, self.layout.latent].astype(np.float32)
+        self.by_loading = _weighted(weights, self.loadings)
+        self.by_product = _weighted(weights, packed.outer_products(self.loadings))
+
+    def sums(
+        self, scenarios: Scenarios, counted: np.ndarray, probability: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`own`, `leak` and `scale`, from (scenario, member, species) weights and probabilities."""
+        points, layout, link = scenarios.points, self.layout, self.species.model.link
+        mean, variance = self.species.moments(points)
+        below, above = (
+            expected_probability(link, mean + step, variance).reshape(probability.shape)
+            for step in (-STEP, STEP)
+        )
+        counted = counted.astype(np.float32)
+        slope = counted * (above - below) / (2 * STEP)
+        curvature = counted * (above + below - 2 * probability.astype(np.float32)) / STEP**2
+        # The shared errors matter only as far as η is unknown, and not inferred from the species.
+        unknown = points.spread[:, packed.diagonal(layout.k)].mean(axis=1, dtype=np.float32)
+        unknown = unknown.reshape(scenarios.mix.shape)
+        # A probability's slope in the variance of z is half of its curvature in the mean.
+        widening = np.einsum("sm,smj->sj", unknown, curvature)
+        design = points.design.astype(np.float32).reshape(*scenarios.mix.shape, -1)
+        gradient = np.einsum("smj,sma->jsa", slope, design, optimize=True)
+        gradient[:, :, layout.latent] += widening.T[:, :, None] * self.loadings[:, None]
+        own = np.einsum("jsa,jsa->sj", gradient @ self.covariance, gradient).clip(0) @ self.squares
+        count, columns = own.shape
+        leak = self.by_loading @ gradient[:, :, layout.fixed].reshape(len(gradient), -1)
+        leak = leak.reshape(columns, layout.k, count, layout.q).transpose(2, 0, 3, 1)
+        scale = (self.by_product @ widening.T).reshape(columns, -1, count).transpose(2, 0, 1)
+        leak = leak * np.sqrt(unknown.mean(axis=1, dtype=np.float64))[:, None, None, None]
+        return own, leak, scale.astype(np.float64)
+
+
+def _weighted(weights: Any, values: np.ndarray) -> Any:
+    """The (column × value, species) products of (species, column) and (species, value) arrays."""
+    count, width = values.shape
+    if not sparse.issparse(weights):
+        return (weights.astype(np.float32)[:, :, None] * values[:, None]).reshape(count, -1).T
+    entries = weights.tocoo()
+    rows = (entries.col[:, None] * width + np.arange(width)).ravel()
+    products = (entries.data[:, None] * values[entries.row]).astype(np.float32).ravel()
+    shape = (weights.shape[1] * width, count)
+    return sparse.csr_array((products, (rows, np.repeat(entries.row, width))), shape)
