@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from flair_dask.analyses.blocks import Block, lazy_species, reduce_species
+from flair_dask.analyses.blocks import Block, lazy_species
 from flair_dask.analyses.sample_design import SampleDesign
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.kernels.inference import prediction
@@ -158,17 +158,8 @@ def probabilities(
     return lazy_species(fit, tiles, shapes, positions, width)
 
 
-def expected_richness(fit: StoredFit, points: SampleDesign) -> np.ndarray:
-    return reduce_species(fit, "richness", partial(_richness, points))
-
-
 def _predict(points: SampleDesign, level: float | None, block: Block) -> np.ndarray:
     return Predictor.of(block.fit).for_species(block.species).tile(points, level)
-
-
-def _richness(points: SampleDesign, block: Block) -> np.ndarray:
-    bands = spans(len(points.names), tile_shape(block.fit, len(block.positions), None)[0])
-    return np.concatenate([_predict(points[band], None, block)[0].sum(axis=1) for band in bands])
 
 
 def labelled(values: da.Array, samples: pd.Index, species: pd.Index) -> xr.DataArray | xr.Dataset:

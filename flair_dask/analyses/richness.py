@@ -66,8 +66,24 @@ def _taxa_in(rank: int, block: Block) -> np.ndarray:
 
 def _members(rank: int, taxa: pd.Index, block: Block) -> sparse.csr_array:
     codes = taxa.get_indexer(_names(rank, block))
-    entries = (np.ones(len(codes)), (np.arange(len(codes)), codes))
+    species = np.flatnonzero(codes >= 0)
+    entries = (np.ones(len(species)), (species, codes[species]))
     return sparse.csr_array(entries, (len(codes), len(taxa)))
+
+
+def commonest_taxa(
+    fit: StoredFit, columns: Columns, rank: str, taxa: pd.Index, most: int
+) -> tuple[Columns, pd.Index]:
+    """Of what `counted` gives, the taxa with the most presences."""
+    task = partial(_presences_in, columns.weights)
+    totals = reduce_species(fit, "taxa", task, positions=columns.positions)
+    taxa = taxa[np.argsort(-totals, kind="stable")[:most]]
+    weights = partial(_members, fit.metadata.ranks.index(rank), taxa)
+    return Columns(len(taxa), weights, columns.positions), taxa
+
+
+def _presences_in(weights_of: Callable[[Block], Any], block: Block) -> np.ndarray:
+    return block.fit[survey_schema.PRESENCES][block.species] @ weights_of(block)
 
 
 def richness(

@@ -77,6 +77,12 @@ def clearest(fit: StoredFit, columns: np.ndarray, count: int) -> np.ndarray:
     return leaders.of_any(columns)
 
 
+def evenly_ranked(values: np.ndarray, count: int) -> np.ndarray:
+    """The rising positions of the middle value in each of `count` equal parts, from low to high."""
+    middles = ((np.arange(count) + 0.5) * len(values) / count).astype(int)
+    return np.sort(np.argsort(values, kind="stable")[middles])
+
+
 def clarity(block: Block, z: np.ndarray) -> np.ndarray:
     """Flagged species come last: their estimates owe more to the prior than to the data."""
     is_ok = block.fit[fit_schema.STATUS][block.species] == Status.OK

@@ -1,14 +1,20 @@
 """How well each species' presences are told from its absences."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from flair_dask.analyses.blocks import Block, map_species
 from flair_dask.analyses.prediction import Predictor
+from flair_dask.analyses.prediction_store import open_held_out
 from flair_dask.analyses.sample_design import SampleDesign
 from flair_dask.analyses.stored import Selection, StoredFit, as_slice
+from flair_dask.errors import FlairError
 from flair_dask.kernels.inference.accuracy import SMALLEST
 from flair_dask.stores import survey_schema
+from flair_dask.stores.arrays import StoredArray
+from flair_dask.stores.location import PathLike
 
 SCORES = ("auc", "tjur_r2", "log_loss")
 _LAST = np.uint32(2**32 - 2)
@@ -56,6 +62,36 @@ def species_scores(fit: StoredFit, species: Selection | None = None) -> pd.DataF
     fit.y  # noqa: B018  (refuse a fit without presences before any task does)
     positions = None if species is None else fit.positions(species)
     return pd.concat(map_species(fit, "scores", _of_block, positions), ignore_index=True)
+
+
+def unnamed_scores(fit: StoredFit) -> pd.DataFrame:
+    """For a figure, which needs no names."""
+    fit.y  # noqa: B018
+    scores = pd.DataFrame(np.vstack([*map_species(fit, "scores", fitted_scores)]), columns=SCORES)
+    return scores.assign(presences=fit[survey_schema.PRESENCES][...])
+
+
+def held_out_scores(fit: StoredFit, source: pd.DataFrame | PathLike) -> pd.DataFrame:
+    """For the fit's species in turn, from cross-validation's scores or its kept predictions."""
+    if not isinstance(source, pd.DataFrame):
+        task = partial(_of_kept, open_held_out(fit, source))
+        return pd.DataFrame(np.vstack([*map_species(fit, "scores", task)]), columns=SCORES)
+    if not {"species", *SCORES} <= set(source):
+        raise FlairError("held_out needs each species' scores. Use cross_validate(by='species').")
+    rows = source[source["model"] != "baseline"] if "model" in source else source
+    if rows["species"].duplicated().any():
+        raise FlairError("held_out has several models. Keep the rows of one formula and one k.")
+    if not fit.species.isin(rows["species"]).any():
+        raise FlairError("held_out has none of the fit's species. Cross-validate the same table.")
+    return rows.set_index("species").reindex(fit.species).reset_index(drop=True)
+
+
+def _of_kept(kept: StoredArray, block: Block) -> np.ndarray:
+    parts = []
+    for positions, y in block.cells():
+        probability = kept[:, as_slice(positions)].T
+        parts.append(scores_of(np.where(np.isnan(probability), -1, y), probability.astype(float)))
+    return np.vstack(parts)
 
 
 def _of_block(block: Block) -> pd.DataFrame:

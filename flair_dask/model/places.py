@@ -205,7 +205,12 @@ def _coordinates(term: Term, covariates: pd.DataFrame, dated: bool | None = None
             )
     if not term.degrees:
         return np.column_stack(columns)
-    longitude, latitude = np.radians(columns)
+    return on_globe(np.column_stack(columns))
+
+
+def on_globe(degrees: np.ndarray) -> np.ndarray:
+    """Rows of longitude and latitude, as points in kilometres from the Earth's centre."""
+    longitude, latitude = np.radians(degrees.T)
     ring = np.cos(latitude)
     unit = np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
     return (EARTH_RADIUS_KM * unit).round(6) + 0.0  # to the millimetre, so that ±180° are one place

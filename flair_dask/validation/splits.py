@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from flair_dask.analyses import checks
 from flair_dask.errors import FlairError, listing
 from flair_dask.model.design import Design
 from flair_dask.model.random_terms import RandomTerms
@@ -12,8 +13,6 @@ from flair_dask.options import check_between, check_whole
 from flair_dask.values.labels import as_labels, without_spellings
 
 DEFAULT_FOLDS = 5
-# Fewer groups than this say too little about the spread among them.
-FEWEST_UNITS = 5
 
 
 @dataclass(frozen=True)
@@ -118,12 +117,7 @@ def independent_units(
     covariates: pd.DataFrame, group: str | None, designs: list[Design]
 ) -> np.ndarray:
     """Each sample's unit for standard errors: `group`, or else the formulas' coarsest groups."""
-    if group is not None:
-        return group_codes(covariates, group)
-    terms = [each for design in designs for each in design.random_terms.places]
-    groupings = [each.codes for each in terms if each.term.kind == "group"]
-    enough = [codes for codes in groupings if codes.max() + 1 >= FEWEST_UNITS]
-    return min(enough, key=np.max, default=np.arange(len(covariates)))
+    return checks.coarsest_units(designs) if group is None else group_codes(covariates, group)
 
 
 def _without_new_levels(split: Split, factors: pd.DataFrame) -> Split:

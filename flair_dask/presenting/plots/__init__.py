@@ -1,18 +1,26 @@
 """`Plots`: the figures of a fit."""
 
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
+import pandas as pd
 from matplotlib.figure import Figure
 
-from flair_dask.analyses import hypotheses
+from flair_dask.analyses import hypotheses, species_scores, species_traits
+from flair_dask.analyses.accumulation import Accumulation
+from flair_dask.analyses.checks import Checks
 from flair_dask.analyses.discoveries import check_fdr
+from flair_dask.analyses.partition import TermGroups
+from flair_dask.analyses.prediction_store import open_held_out
 from flair_dask.analyses.species_tests import run_tests
 from flair_dask.analyses.stored import Selection, StoredFit
 from flair_dask.presenting.plots import (
     associations,
+    checks,
     community,
     curves,
     diagnostics,
+    diversity,
     evidence,
     maps,
     network,
@@ -22,6 +30,7 @@ from flair_dask.presenting.plots import (
     variance,
 )
 from flair_dask.readers.aliases import CovariatesLike
+from flair_dask.stores.location import PathLike
 
 __all__ = ["Plots"]
 
@@ -178,7 +187,13 @@ class Plots:
         return ordination.draw(self._fit, color, factors)
 
     def response_curves(
-        self, covariate: str, species: Selection | None = None, *, level: float = 0.95
+        self,
+        covariate: str,
+        species: Selection | None = None,
+        *,
+        level: float = 0.95,
+        at: Mapping[str, object] | None = None,
+        average: bool = False,
     ) -> Figure:
         """Draw the probability of presence along a covariate, with the others at typical values.
 
@@ -190,6 +205,11 @@ class Plots:
             Up to 30 species; by default the 6 whose response to it is clearest.
         level
             The level of the intervals, between 0 and 1.
+        at
+            Values to hold other covariates at, or a group, as in `{"habitat": "forest"}`.
+        average
+            Average the remaining covariates over the samples, in place of holding them at their
+            median or commonest level.
 
         Returns
         -------
@@ -200,7 +220,205 @@ class Plots:
         --------
         >>> fit.plot.response_curves("x2", ["species_6", "species_22"]).savefig("curves.png")
         """
-        return curves.draw(self._fit, covariate, species, level)
+        return curves.draw(self._fit, covariate, species, level, at, average)
+
+    def richness(
+        self,
+        covariate: str,
+        species: Selection | None = None,
+        *,
+        rank: str | None = None,
+        unseen: bool | None = None,
+        level: float = 0.95,
+        at: Mapping[str, object] | None = None,
+        average: bool = True,
+    ) -> Figure:
+        """Draw the expected richness along a covariate, over the samples' own.
+
+        Parameters
+        ----------
+        covariate
+            A covariate that the formula uses.
+        species
+            Count only these.
+        rank
+            Give a panel to each of this rank's nine taxa with the most presences.
+        unseen
+            As for `Fit.richness`. By default they count wherever the fit can count them, unless
+            `min_presences` dropped some species, which the dots then lack.
+        level, at, average
+            As for `response_curves`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The mean with its interval, and a dot for each sample.
+
+        Examples
+        --------
+        >>> fit.plot.richness("x2", rank="family").savefig("richness.png")
+        """
+        fit = self._fit
+        return diversity.draw_richness(fit, covariate, species, rank, unseen, level, at, average)
+
+    def mean_trait(
+        self,
+        covariate: str,
+        traits: "CovariatesLike | pd.Series",
+        trait: str | None = None,
+        *,
+        level: float = 0.95,
+        at: Mapping[str, object] | None = None,
+        average: bool = True,
+    ) -> Figure:
+        """Draw the mean trait of the species that are present, along a covariate.
+
+        Parameters
+        ----------
+        covariate
+            A covariate that the formula uses.
+        traits
+            A path, frame or series with a row for each species. The fit need not have used it.
+        trait
+            One of its columns; by default all. For a factor, each level's share is drawn.
+        level, at, average
+            As for `response_curves`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            For each trait, the mean with its interval, and a dot for each sample.
+
+        Examples
+        --------
+        >>> fit.plot.mean_trait("x2", traits, "spore_size").savefig("spores.png")
+        """
+        fit = self._fit
+        values = species_traits.as_numbers(fit, traits, trait)
+        return diversity.draw_mean_trait(fit, covariate, values, level, at, average)
+
+    def turnover(
+        self,
+        covariate: str,
+        species: Selection | None = None,
+        *,
+        unseen: bool | None = None,
+        at: Mapping[str, object] | None = None,
+    ) -> Figure:
+        """Draw `Fit.turnover` along a covariate, with the others at typical values.
+
+        Parameters
+        ----------
+        covariate
+            A covariate that the formula uses.
+        species, unseen
+            What to count, as for `Fit.turnover`.
+        at
+            As for `response_curves`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A heat map of each value against each, and the turnover from either end beside that
+            between replicates.
+
+        Examples
+        --------
+        >>> fit.plot.turnover("x2", at={"x1": 1}).savefig("turnover.png")
+        """
+        return diversity.draw_turnover(self._fit, covariate, species, unseen, at)
+
+    def accumulation(self) -> Figure:
+        """Draw how many species are met as samples are added, up to twice the survey's.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The curve, with the survey's sample coverage in its note.
+
+        Examples
+        --------
+        >>> fit.plot.accumulation().savefig("accumulation.png")
+        """
+        fit = self._fit
+        return diversity.draw_accumulation(fit, Accumulation.of(fit))
+
+    def species_scores(self, held_out: pd.DataFrame | PathLike | None = None) -> Figure:
+        """Draw `Fit.species_scores` by prevalence, and beside them the scores held out.
+
+        Parameters
+        ----------
+        held_out
+            What `cross_validate` gave with `by="species"`, or its store of `predictions`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Each species' AUC and R² against its presences, and with `held_out` its predictive
+            against its explanatory power.
+
+        Examples
+        --------
+        >>> held_out = fd.cross_validate(survey, formula="~ x1 + x2", k=2, by="species")
+        >>> fit.plot.species_scores(held_out).savefig("scores.png")
+        """
+        fit = self._fit
+        other = None if held_out is None else species_scores.held_out_scores(fit, held_out)
+        return checks.draw_scores(fit, species_scores.unnamed_scores(fit), other)
+
+    def calibration(self, held_out: PathLike | None = None) -> Figure:
+        """Draw observed against predicted richness, and presences by class of prevalence.
+
+        Parameters
+        ----------
+        held_out
+            The store of `predictions` that `cross_validate` kept. By default the fitted samples
+            are predicted from the formula's fixed terms alone.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Two panels, in which a good formula follows the diagonal.
+
+        Examples
+        --------
+        >>> fit.plot.calibration().savefig("calibration.png")
+        """
+        return checks.draw_calibration(self._fit, self._checks(held_out))
+
+    def residuals(
+        self,
+        covariates: str | Sequence[str] | None = None,
+        *,
+        coordinates: tuple[str, str] | None = None,
+        held_out: PathLike | None = None,
+    ) -> Figure:
+        """Draw observed over predicted richness along covariates, over time and in space.
+
+        Parameters
+        ----------
+        covariates
+            Up to 12, in the formula or not. By default the formula's, any dates, and a map.
+        coordinates
+            The two covariates of the map; by default those of `space`, or longitude and latitude.
+        held_out
+            As for `calibration`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each covariate, in which a good formula stays near 1.
+
+        Examples
+        --------
+        >>> fit.plot.residuals(["x1", "group"]).savefig("residuals.png")
+        """
+        panels = checks.residual_panels(self._fit, covariates, coordinates)
+        return checks.draw_residuals(self._fit, self._checks(held_out), *panels)
+
+    def _checks(self, held_out: PathLike | None) -> Checks:
+        fit = self._fit
+        return Checks.of(fit, None if held_out is None else open_held_out(fit, held_out))
 
     def map(
         self,
@@ -208,8 +426,11 @@ class Plots:
         species: Selection | None = None,
         *,
         coordinates: tuple[str, str] | None = None,
+        show: Literal["mean", "uncertainty", "composition"] = "mean",
+        level: float = 0.95,
+        within: float | None = None,
     ) -> Figure:
-        """Map the expected richness, or some species' probabilities of presence.
+        """Map the expected richness, some species' probabilities of presence, or composition.
 
         Parameters
         ----------
@@ -219,6 +440,14 @@ class Plots:
             Up to 12 species; by default the richness of all is shown.
         coordinates
             The grid's two columns to use as axes; by default those of the formula's `space`.
+        show
+            The "mean", or its "uncertainty", or the "composition" of any number of `species`,
+            in which places of like colour hold like species.
+        level
+            The uncertainty is the width of an interval of this level.
+        within
+            Leave blank the places that are farther than this from every sample. It is in the
+            coordinates' unit, or in kilometres for `space(…, degrees=True)`.
 
         Returns
         -------
@@ -232,15 +461,23 @@ class Plots:
         >>> grid = grid.assign(x1=grid["east"] / 10, x2=grid["north"] / 10)
         >>> fit.plot.map(grid, coordinates=("east", "north")).savefig("map.png")
         """
-        return maps.draw(self._fit, grid, species, coordinates)
+        return maps.draw(self._fit, grid, species, coordinates, show, level, within)
 
-    def variance(self, species: Selection | None = None) -> Figure:
+    def variance(
+        self,
+        species: Selection | None = None,
+        *,
+        groups: TermGroups | None = None,
+        scaled: bool = False,
+    ) -> Figure:
         """Draw the shares of `Fit.variance_partition`.
 
         Parameters
         ----------
         species
             The species to show; by default the 100 commonest.
+        groups, scaled
+            As for `Fit.variance_partition`.
 
         Returns
         -------
@@ -251,7 +488,7 @@ class Plots:
         --------
         >>> fit.plot.variance().savefig("variance.png")
         """
-        return variance.draw(self._fit, species)
+        return variance.draw(self._fit, species, groups, scaled)
 
     def community(self) -> Figure:
         """Draw the community's mean response to each covariate. It needs the pooled prior.

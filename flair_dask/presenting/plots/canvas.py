@@ -68,6 +68,13 @@ def tidy_colorbar(bar: Colorbar, label: str = "") -> None:
     bar.ax.spines[:].set_visible(False)
 
 
+def dots(axes: Axes, x: np.ndarray, y: np.ndarray, colour: str = MUTED) -> None:
+    """Behind the lines, and fainter and smaller the more there are."""
+    weight = float(np.clip(20 / np.sqrt(max(len(x), 1)), 0.3, 1))
+    style: dict[str, Any] = {"alpha": 0.55 * weight, "lw": 0, "zorder": 0.5, "rasterized": True}
+    axes.scatter(x, y, 12 * weight, colour, **style)
+
+
 def add_legend(axes: Axes, handles: Sequence[Artist], labels: Sequence[str], title: str) -> None:
     # Labels are set afterwards, because matplotlib drops those that start with an underscore.
     legend = axes.legend(

@@ -15,8 +15,8 @@ def draw_jic(fit: StoredFit) -> Figure:
     if (jic := tables.jic(fit)) is None:
         cause = "was given" if fit.settings.k else f"was {fit.prior.rank_choice}"
         raise FlairError(
-            f"This fit has no JIC curve, because k = {fit.k} {cause}. "
-            "Fit with prior='independent' and without k to get one."
+            f"This fit has no JIC curve, because k = {fit.k} {cause}. Only a fit with "
+            "prior='independent' and without k has one. cross_validate compares k for any fit."
         )
     note = "The joint information criterion (JIC) weighs fit against size. The lowest value wins."
     figure = canvas.new_figure("Choosing the number of factors", note, 3.2)

@@ -25,6 +25,12 @@ def labels_with_taxa(fit: StoredFit, positions: np.ndarray, between: str) -> lis
     return [f"{label}{between}{short(taxon)}" if taxon else label for label, taxon in pairs]
 
 
+def thinning_note(fit: StoredFit) -> str:
+    """For a figure of all species that is made from some of them."""
+    is_thinned = fit.p < fit.metadata.species
+    return f" This rests on {fit.p:,} species, taken evenly from rare to common." * is_thinned
+
+
 def rows_height(count: int) -> float:
     """Inches for that many rows."""
     return max(0.15 * count, 1.2) if count <= MOST_NAMED else 4.4

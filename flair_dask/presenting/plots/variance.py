@@ -4,23 +4,28 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from flair_dask.analyses.partition import Partition
+from flair_dask.analyses.blocks import map_species
+from flair_dask.analyses.partition import Shares, TermGroups
 from flair_dask.analyses.selection import chosen_or_commonest
-from flair_dask.analyses.stored import Selection, StoredFit, as_slice
+from flair_dask.analyses.stored import Selection, StoredFit
 from flair_dask.presenting.plots import canvas, species_axis
 
 DEFAULT_SPECIES = 100
 
 
-def draw(fit: StoredFit, species: Selection | None) -> Figure:
+def draw(
+    fit: StoredFit, species: Selection | None, groups: TermGroups | None, scaled: bool
+) -> Figure:
     positions, shown = chosen_or_commonest(fit, species, DEFAULT_SPECIES)
-    partition = Partition.of(fit)
-    shares, terms = _largest_first(np.nan_to_num(partition[as_slice(positions)]), partition.names)
-    order = np.argsort(shares[:, -1], kind="stable")
+    partition = Shares.of(fit, groups, scaled)
+    found = np.hstack([*map_species(fit, "variance", partition.of_block, positions)]).T
+    shares, terms = _largest_first(np.nan_to_num(found), partition.names)
+    order = np.argsort(-shares.sum(axis=1) if scaled else shares[:, -1], kind="stable")
+    note = "the latent factors' share. Chance variation around the linear predictor is not counted."
     figure = canvas.new_figure(
         "What explains each species",
-        f"{shown}, ordered by the latent factors' share. Chance variation around the linear "
-        f"predictor is not counted.{species_axis.blending_note(len(order))}",
+        f"{shown}, ordered by {'their R² in the fitted samples.' if scaled else note}"
+        + species_axis.blending_note(len(order)),
         species_axis.rows_height(len(order)) + 1.2,
     )
     axes = figure.subplots()
@@ -37,7 +42,9 @@ def draw(fit: StoredFit, species: Selection | None) -> Figure:
         axes.hlines(edges[1:-1], 0, 1, color="white", lw=1.5)
     species_axis.label_rows(axes, fit, positions[order])
     axes.set_xlim(0, 1)
-    axes.set_xlabel("share of the linear predictor's variance")
+    axes.set_xlabel(
+        "Tjur's R², shared out" if scaled else "share of the linear predictor's variance"
+    )
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     means = zip(terms, shares.mean(axis=0), strict=True)
     labels = [f"{canvas.short(term)} ({mean:.0%})" for term, mean in means]
