@@ -7,7 +7,7 @@ from flair_dask._version import __version__
 from flair_dask.errors import FlairError
 
 if TYPE_CHECKING:
-    from flair_dask.api import fit, ingest, open_fit, open_survey
+    from flair_dask.api import fit, ingest, open_fit, open_survey, status, submit, watch
     from flair_dask.options import Options
     from flair_dask.results import Fit
     from flair_dask.stores.survey import Survey
@@ -26,6 +26,9 @@ __all__ = [
     "open_fit",
     "open_survey",
     "simulate",
+    "status",
+    "submit",
+    "watch",
 ]
 
 # Names load on first use: the scientific stack takes seconds to import.
@@ -39,6 +42,9 @@ _HOMES = {
     "open_fit": "api",
     "open_survey": "api",
     "simulate": "validation.simulate",
+    "status": "api",
+    "submit": "api",
+    "watch": "api",
 }
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 import warnings
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Literal
 
 from flair_dask.options import CalibrationName, LinkName, Options, PriorName, check_whole
@@ -17,6 +19,9 @@ if TYPE_CHECKING:
     from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
     from flair_dask.results import Fit
     from flair_dask.stores.survey import Survey
+    from flair_dask.watching.status import Status
+    from flair_dask.watching.submitted import SubmittedFit
+    from flair_dask.watching.watch import Watch
 
 
 def ingest(
@@ -210,6 +215,100 @@ def fit(
         warnings.warn(caution, stacklevel=2)
     # An address is not kept: once its scheduler has gone, each question would wait for it.
     return Fit(location, Placement(None if isinstance(client, str | os.PathLike) else client))
+
+
+def submit(*arguments: Any, **keywords: Any) -> SubmittedFit:
+    """Start a fit in the background of this process, and return at once.
+
+    In Jupyter its panel stays live while other cells run. The fit stops when Python exits.
+
+    Parameters
+    ----------
+    *arguments, **keywords
+        Those of `fit`. A table or a frame in memory must not be changed while the fit reads it.
+
+    Returns
+    -------
+    SubmittedFit
+        Its `result()` waits for the `Fit`, or raises what `fit` would. Its `cancel()` stops the
+        fit, which the same call then resumes.
+
+    Examples
+    --------
+    >>> job = fd.submit(survey, formula="~ x1", k=2, out="submitted.zarr")
+    >>> job.result().k
+    2
+    """
+    # Imported here, as two threads that import the same libraries can deadlock.
+    import flair_dask.fitting.run  # noqa: F401
+    from flair_dask.watching.submitted import SubmittedFit
+
+    inspect.signature(fit).bind(*arguments, **keywords)
+    out = keywords.pop("out", None)
+    location = Location.temporary("fit.zarr") if out is None else Location.of(out)
+    show = keywords.pop("progress", True)
+
+    def run(progress: Any) -> Fit:
+        return fit(*arguments, **keywords, out=location.url, progress=progress)
+
+    return SubmittedFit(run, location, show)
+
+
+def status(path: PathLike) -> Status:
+    """Say how far a job is, from any machine that can read its store. The job is not disturbed.
+
+    Parameters
+    ----------
+    path
+        The `out` of an ingest or a fit, a fit that is getting more draws, or the `scratch` of a
+        cross-validation.
+
+    Returns
+    -------
+    Status
+        Its `state` is "running", "stopped" or "finished". A killed job shows as stopped within a
+        minute.
+
+    Examples
+    --------
+    >>> fd.status("fit.zarr").state
+    'finished'
+    """
+    from flair_dask.watching.status import read_status
+
+    return read_status(Location.of(path))
+
+
+def watch(*paths: PathLike | Iterable[PathLike]) -> Watch:
+    """Show the `status` of some jobs until they have finished, without blocking.
+
+    Jupyter gets a live panel, and anywhere else lines are printed. A job that has not begun, or has
+    stopped, is waited for. A finished one turns into its summary.
+
+    Parameters
+    ----------
+    *paths
+        Each as for `status`, or a list of them.
+
+    Returns
+    -------
+    Watch
+        Its `wait()` blocks until all have finished, and its `stop()` stops watching.
+
+    Examples
+    --------
+    >>> fd.watch("survey.zarr", "fit.zarr").wait()
+    survey ...survey.zarr (120 samples × 40 species): finished
+    ...
+    True
+    """
+    from flair_dask.watching.watch import Watch
+
+    lists = (
+        [each] if isinstance(each, str) or not isinstance(each, Iterable) else each
+        for each in paths
+    )
+    return Watch([Location.of(path) for each in lists for path in each])
 
 
 def open_fit(path: PathLike, *, client: Client | str | None = None) -> Fit:

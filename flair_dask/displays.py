@@ -1,41 +1,17 @@
 """The three ways in which progress is shown."""
 
-import html
 import os
 import sys
 import time
-from dataclasses import dataclass, field
 from typing import TextIO
 
+from flair_dask.activity import Activity, duration
+from flair_dask.errors import explained
 from flair_dask.printing import printable
+from flair_dask.progress_view import ProgressView
 
 LOG_INTERVAL = 30.0
 PANEL_INTERVAL = 0.25
-
-
-@dataclass
-class Activity:
-    stage: str = ""
-    done: int = 0
-    total: int = 0
-    began: float = 0.0
-    objectives: list[float] = field(default_factory=list)
-
-    def blocks(self) -> str:
-        """Blocks done and the time left in this pass, as far as they are known."""
-        if not self.total:
-            return f"{self.done:,} blocks" if self.done else ""
-        text = f"{self.done:,}/{self.total:,} blocks"
-        if 0 < self.done < self.total:
-            left = (time.monotonic() - self.began) * (self.total - self.done) / self.done
-            text += f", about {duration(left)} left"
-        return text
-
-
-def duration(seconds: float) -> str:
-    if seconds < 90:
-        return f"{seconds:.1f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
 
 
 class Display:
@@ -56,7 +32,10 @@ class Display:
     def finish_round(self, number: int, objective: float, seconds: float) -> None:
         self.say(f"  round {number}: objective {objective:,.1f} ({duration(seconds)})")
 
-    def close(self, activity: Activity, outcome: str) -> None:
+    def show_dashboard(self, address: str) -> None:
+        self.say(f"Dashboard: {address}")
+
+    def close(self, activity: Activity, error: BaseException | None) -> None:
         pass
 
     def _due(self, activity: Activity, interval: float) -> bool:
@@ -99,84 +78,74 @@ class TerminalDisplay(Display):
             blocks=activity.blocks(),
         )
 
-    def close(self, activity: Activity, outcome: str) -> None:
+    def close(self, activity: Activity, error: BaseException | None) -> None:
         self._bar.stop()
 
 
 class NotebookDisplay(Display):
-    """An HTML panel that is updated in place. It needs no widget extension."""
+    """A panel that is updated in place."""
 
-    def __init__(self, stream: TextIO) -> None:
-        from IPython.display import DisplayHandle
-
+    def __init__(self, stream: TextIO, title: str = "") -> None:
         super().__init__(stream)
-        self._handle = DisplayHandle()
-        self._draw = self._handle.display
+        self._title, self._output = title, NotebookOutput()
         self._messages: list[str] = []
         self._activity = Activity()
 
     def say(self, message: str) -> None:
         self._messages.append(message)
-        self._redraw()
+        self.draw()
 
     def update(self, activity: Activity) -> None:
         self._activity = activity
         if self._due(activity, PANEL_INTERVAL):
-            self._redraw()
+            self.draw()
 
     def finish_round(self, number: int, objective: float, seconds: float) -> None:
-        self._redraw()
+        self.draw()
 
-    def close(self, activity: Activity, outcome: str) -> None:
-        self._activity = Activity(outcome, objectives=activity.objectives)
-        self._redraw()
+    def show_dashboard(self, address: str) -> None:
+        """The panel has a place for it."""
 
-    def _redraw(self) -> None:
-        self._draw({"text/html": panel_html(self._activity, self._messages)}, raw=True)
-        self._draw = self._handle.update
+    def close(self, activity: Activity, error: BaseException | None) -> None:
+        self._activity = activity
+        if error:
+            self._messages.append(explained(error))
+        if isinstance(error, KeyboardInterrupt):
+            # IPython shows this in place of a long traceback through Dask.
+            advice = ["Interrupted. Run the cell again to resume."]
+            error._render_traceback_ = lambda: advice  # type: ignore[attr-defined]
+        self.draw("stopped" if error else "finished")
 
-
-def panel_html(activity: Activity, messages: list[str]) -> str:
-    bar = f'<progress value="{activity.done}" max="{activity.total}"></progress>' * bool(
-        activity.total
-    )
-    lines = "".join(f"<div>{_with_link(message)}</div>" for message in messages)
-    return (
-        '<div style="border:1px solid #8886;border-radius:6px;padding:8px 12px;max-width:46em">'
-        f"<div><b>{html.escape(activity.stage)}</b> {bar} {activity.blocks()}</div>"
-        f"{_objective_chart(activity.objectives)}"
-        f'<div style="opacity:.75;white-space:pre-wrap">{lines}</div></div>'
-    )
+    def draw(self, state: str = "running") -> None:
+        self._output.show(ProgressView(self._title, state, self._activity, self._messages).html())
 
 
-def _with_link(message: str) -> str:
-    label, _, address = html.escape(message).partition(" ")
-    if label == "Dashboard:" and address.startswith(("http://", "https://", "/")):
-        return f'{label} <a href="{address}" target="_blank">{address}</a>'
-    return html.escape(message)
+class NotebookOutput:
+    """HTML that any thread can replace, in the cell that first showed it. It needs no extension."""
+
+    def __init__(self) -> None:
+        from IPython.display import DisplayHandle
+
+        self._handle = DisplayHandle()
+        self._shown = ""
+
+    def show(self, html: str) -> None:
+        if html != self._shown:
+            draw = self._handle.update if self._shown else self._handle.display
+            self._shown = html
+            draw({"text/html": html}, raw=True)
 
 
-def _objective_chart(objectives: list[float]) -> str:
-    if not objectives:
-        return ""
-    low, span = min(objectives), (max(objectives) - min(objectives)) or 1.0
-    gap = 290 / max(len(objectives) - 1, 1)
-    points = [(5 + i * gap, 55 - 50 * (value - low) / span) for i, value in enumerate(objectives)]
-    line = " ".join(f"{x:.0f},{y:.0f}" for x, y in points)
-    dots = "".join(
-        f'<circle cx="{x:.0f}" cy="{y:.0f}" r="3"><title>{value:,.1f}</title></circle>'
-        for (x, y), value in zip(points, objectives, strict=True)
-    )
-    return (
-        f"<div>Objective after round {len(objectives)}: {objectives[-1]:,.1f}</div>"
-        f'<svg width="300" height="60" fill="#2a7ab0">'
-        f'<polyline points="{line}" fill="none" stroke="#2a7ab0"/>{dots}</svg>'
-    )
+def is_in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def can_redraw(stream: TextIO) -> bool:
+    return stream.isatty() and os.environ.get("TERM") not in ("dumb", "unknown")
 
 
 def choose_display(stream: TextIO) -> Display:
-    ipython = sys.modules.get("IPython")
-    if ipython and hasattr(ipython.get_ipython(), "kernel"):
+    if is_in_notebook():
         return NotebookDisplay(stream)
-    can_redraw = stream.isatty() and os.environ.get("TERM") not in ("dumb", "unknown")
-    return TerminalDisplay(stream) if can_redraw else Display(stream)
+    return TerminalDisplay(stream) if can_redraw(stream) else Display(stream)

@@ -38,6 +38,13 @@ class ClusterError(FlairError):
     """The cluster failed. What was finished stays in the store."""
 
 
+def explained(error: BaseException) -> str:
+    """Why some work stopped. Another library's text may quote credentials, so it is left out."""
+    if isinstance(error, KeyboardInterrupt):
+        return "It was interrupted."
+    return str(error) if isinstance(error, FlairError) else f"It raised {type(error).__name__}."
+
+
 def listing(names: Iterable[object], most: int = 5) -> str:
     """Quote the first few names and count the rest."""
     everything = list(names)

@@ -22,10 +22,11 @@ SHOW_CURSOR = b"\x1b[?25h\n"
 
 def main(argv: Sequence[str] | None = None) -> int:
     make_standard_streams_tolerant()
-    arguments = vars(build_parser().parse_args(argv))
+    words = sys.argv[1:] if argv is None else argv
+    arguments = vars(build_parser().parse_args(words))
     with _interruptible() as received:
         try:
-            _run(arguments.pop("command"), arguments)
+            _run(arguments.pop("command"), arguments, words)
         except BaseException as error:
             # A library may turn the interruption into an error of its own, as imports do.
             if received:
@@ -38,9 +39,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(command: str, arguments: dict[str, Any]) -> None:
+def _run(command: str, arguments: dict[str, Any], words: Sequence[str]) -> None:
     from flair_dask.cli import commands
+    from flair_dask.stores.job_report import command_line
 
+    before = command_line.set(["flair-dask", *words])
     try:
         with warnings.catch_warnings(), _certificates(arguments):
             warnings.showwarning = _show_warning
@@ -48,6 +51,8 @@ def _run(command: str, arguments: dict[str, Any]) -> None:
         sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    finally:
+        command_line.reset(before)
 
 
 def _certificates(arguments: dict[str, Any]) -> AbstractContextManager[object]:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields
 from importlib import resources
 from itertools import product
@@ -83,19 +83,29 @@ def upgrade(store: str, **arguments: Any) -> None:
 
 
 def summary(store: str, **flags: Any) -> None:
-    from flair_dask.presenting.summary import unfinished
+    from flair_dask.watching.status import read_status
 
     location = Location.of(store)
     header = groups.read_header(location)
     if header and not header.complete:
-        print(unfinished(location, header))
+        print(read_status(location))
     elif header and header.kind == "survey":
         print(fd.open_survey(store).summary())
     else:
         with _opened(store, flags) as (result, _):
             print(result.summary())
-    if pending := groups.read_header(groups.replacement(location)):
-        print(f"\nIts replacement:\n{unfinished(groups.replacement(location), pending)}")
+    if header and header.complete and groups.read_header(groups.replacement(location)):
+        print(f"\nIts replacement:\n{read_status(location)}")
+
+
+def watch(stores: list[str], once: bool = False) -> None:
+    from flair_dask.watching.watch import watch_in_terminal
+
+    if once:
+        print(*map(fd.status, stores), sep="\n")
+        return
+    with suppress(KeyboardInterrupt):  # the usual way to leave, and the jobs go on
+        watch_in_terminal([Location.of(store) for store in stores])
 
 
 def predict(

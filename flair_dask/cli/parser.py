@@ -56,6 +56,7 @@ def build_parser() -> Parser:
             _reading,
         ),
         ("summary", "describe a store, or show how far it has come", _summary, _cluster),
+        ("watch", "follow jobs until they have finished", _watch),
         ("predict", "predict at new samples", _fitted, _predict, _species, _overwrite, _cluster),
         ("cv", "cross-validate", _table, _cv, _writing, _model, _cluster, _reading, _tuning),
         (
@@ -198,6 +199,12 @@ def _upgrade(parser: Parser) -> None:
 
 def _summary(parser: Parser) -> None:
     parser.add_argument("store", help="a fit or survey store, finished or not")
+
+
+def _watch(parser: Parser) -> None:
+    add = parser.add_argument
+    add("stores", nargs="+", metavar="STORE", help="a job's --out, or the --scratch of cv")
+    add("--once", action="store_true", help="print each job's status now, and exit")
 
 
 def _species(parser: Parser) -> None:

@@ -11,6 +11,7 @@ from flair_dask.stores import fit_schema
 from flair_dask.stores.claim import explaining_os_errors
 from flair_dask.stores.completeness import check_chunks
 from flair_dask.stores.groups import consolidate, read_attributes, read_finished
+from flair_dask.stores.job_report import reporting
 from flair_dask.stores.location import Location
 from flair_dask.stores.lock import locked
 from flair_dask.stores.metadata import DrawCount, FitMetadata, as_attributes
@@ -21,7 +22,12 @@ def add_draws(store: Location, draws: int, resources: Resources, show: bool) -> 
     """Return how many draws the fit now holds. The store counts them once all are written."""
     draws = check_whole("draws", draws, 0)
     read_finished(store, "fit", FitMetadata)  # first, as locking would make folders
-    with explaining_os_errors(store), locked(store), Progress.opened(show) as progress:
+    with (
+        explaining_os_errors(store),
+        locked(store),
+        Progress.opened(show) as progress,
+        reporting(store, "draws", progress) as reporter,
+    ):
         fit, work = read_finished(store, "fit", FitMetadata), store / fit_schema.WORK
         have, p, d = fit.draws, fit.species, len(fit.design.columns) + fit.k
         if draws <= have:
@@ -29,8 +35,10 @@ def add_draws(store: Location, draws: int, resources: Resources, show: bool) -> 
             return have
         if (work / "drawing.json").exists():
             progress.say(f"Resuming the unfinished draws in {store}.")
+            reporter.resume()
         else:
             check_disk(store, draw_bytes(p, d, draws) - draw_bytes(p, d, have), draws)
+        progress.expect("Drawing from the posterior")
         with resources.connect(p * d * (draws - have), progress) as client:
             worker = check_workers(client, work, [store], progress)
             check_draws_fit(p, d, fit.block_size, worker)

@@ -64,9 +64,8 @@ def left_vectors(job: Job, panel: Panel, width: int) -> np.ndarray:
     """Orthonormal columns, the panel's leading left singular vectors first."""
     # Always the same worker where possible: importing dask-ml takes seconds and 200 MB.
     first = sorted(job.runner.client.nthreads())[:1]
-    placement = {"workers": first, "allow_other_workers": True} if first else {}
     request = (min(width, job.plan.n), job.settings.seed)
-    return job.runner.map("start-svd", _randomized_svd, panel, [request], **placement)[0]
+    return job.runner.call_on(first, "start-svd", _randomized_svd, panel, request)
 
 
 def _randomized_svd(panel: Panel, request: tuple[int, int]) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from flair_dask.activity import Rounds
 from flair_dask.errors import DamageError
 from flair_dask.fitting.job import Job, Problem
 from flair_dask.stores.arrays import Gathered, StoredArray, Variable
@@ -44,6 +45,7 @@ class Model(Protocol[Species, Learned]):
 
     job: Job
     title: str
+    tolerance: float
     checkpoints: Checkpoints[Species, Learned]
 
     def begin(self) -> State[Species, Learned]:
@@ -67,8 +69,16 @@ def run_rounds(model: Model[Species, Learned]) -> State[Species, Learned]:
     if state is None:
         state = model.begin()
         model.checkpoints.save(state)
-    progress.stage(model.title)
-    progress.activity.objectives = [record.objective for record in state.history]
+    table = model.job.survey.metadata
+    progress.begin_rounds(
+        Rounds(
+            model.title,
+            model.tolerance,
+            table.samples * table.species,
+            [record.objective for record in state.history],
+            [record.seconds for record in state.history],
+        )
+    )
     while not state.converged and state.round < model.job.problem.options.max_rounds:
         began = time.perf_counter()
         after = model.advance(state)

@@ -1,9 +1,7 @@
 """Running a fit: claiming `out`, planning the tasks, and each stage in turn."""
 
-import time
 from dataclasses import fields
 
-from flair_dask.displays import Activity
 from flair_dask.errors import FlairError
 from flair_dask.fitting.draws import ESTIMATE_BYTES, check_disk, draw_bytes, write_draws
 from flair_dask.fitting.finish import are_estimates_intact, finish
@@ -30,14 +28,11 @@ from flair_dask.stores.metadata import (
     DrawCount,
     FitOutcome,
     FitSetup,
-    StageReport,
     TableFacts,
-    as_attributes,
 )
 from flair_dask.stores.survey import StoredSurvey
 from flair_dask.stores.survey_schema import Y
 
-REPORT_SECONDS = 2.0
 ROUNDS_KEPT = 3
 
 
@@ -51,7 +46,8 @@ def fit_into(
     progress = cluster.progress
     inputs.check_formula(settings.formula)
     identity = inputs.identity() | settings.identity()
-    with claiming(out, "fit", identity, overwrite, fit_schema.INGESTED, ADJUSTABLE) as claim:
+    ingested = fit_schema.INGESTED
+    with claiming(out, "fit", identity, overwrite, ingested, ADJUSTABLE, progress) as claim:
         work = claim.location / fit_schema.WORK
         if claim.state == "reused":
             progress.say(f"Reusing {out}, which already holds this fit.")
@@ -63,13 +59,28 @@ def fit_into(
                     f"Another version left the fit in {claim.location} unfinished, so its rounds "
                     "start again."
                 )
-            with progress.watched_by(_StoredProgress(work / fit_schema.PROGRESS)), cluster.in_use():
+            progress.expect(*expected_stages(settings))
+            with cluster.in_use():
                 # A recorded setup means that the old store has already been found damaged.
                 can_adjust = claim.can_adjust and not claim.recall(FitSetup)
                 if not (can_adjust and recalibrate(out, claim, settings, cluster)):
                     _fit_table(claim, inputs, settings, cluster)
             claim.finish(DrawCount(draws=settings.draws))
         work.remove()
+
+
+def expected_stages(settings: Settings) -> list[str]:
+    """The stages to show as still to come. Those that depend on the table show once they begin."""
+    is_pooled = settings.prior == "pooled"
+    stages = {
+        "Choosing k": settings.k is None and not is_pooled,
+        "Starting from the SVD": True,
+        "Finding the mode": not is_pooled,
+        "Learning the pooled prior": is_pooled,
+        "Finding the uncertainty": True,
+        "Drawing from the posterior": settings.draws > 0,
+    }
+    return [name for name, is_expected in stages.items() if is_expected]
 
 
 def _fit_table(claim: Claim, inputs: Inputs, settings: Settings, cluster: Cluster) -> None:
@@ -155,24 +166,3 @@ def _stages(job: Job, setup: FitSetup, claim: Claim) -> None:
         claim.record(outcome := finish(job, setup, state, model.solution(state)))
     write_labels(job, outcome.k)
     write_draws(job.runner, job.store, setup, outcome, 0, settings.draws)
-
-
-class _StoredProgress:
-    """Keeps the stage in the store, where `flair-dask summary` reads it from elsewhere."""
-
-    def __init__(self, file: Location) -> None:
-        self.file = file
-        self._last = ("", 0)
-        self._written = 0.0
-
-    def __call__(self, activity: Activity) -> None:
-        now, position = time.time(), (activity.stage, len(activity.objectives))
-        if position != self._last or now - self._written > REPORT_SECONDS:
-            self._last, self._written = position, now
-            report = StageReport(
-                stage=activity.stage,
-                blocks=activity.blocks(),
-                time=now,
-                objectives=activity.objectives,
-            )
-            self.file.write_json(as_attributes(report))

@@ -1,21 +1,17 @@
-"""A fit in a few lines that an ecologist can read, and how far an unfinished one has come."""
+"""A fit in a few lines that an ecologist can read."""
 
-import time
 from typing import Any
 
 import numpy as np
 
+from flair_dask.activity import duration
 from flair_dask.analyses import discoveries, tables
 from flair_dask.analyses.cautions import all_cautions
 from flair_dask.analyses.findings import Findings
 from flair_dask.analyses.signs import Signs
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.analyses.taxon_names import lowest_taxa
-from flair_dask.displays import duration
 from flair_dask.printing import facts_as_html
-from flair_dask.stores import fit_schema, groups
-from flair_dask.stores.location import Location
-from flair_dask.stores.metadata import Header, StageReport, TableFacts, parsed
 
 MOST_COVARIATES = 15
 MOST_TAXA = 8
@@ -159,23 +155,6 @@ def as_html(fit: StoredFit) -> str:
         *(("warning", caution) for caution in all_cautions(fit)),
     ]
     return facts_as_html("FLAIR fit", rows)
-
-
-def unfinished(store: Location, header: Header) -> str:
-    if header.refused:
-        return (
-            f"Refused {header.kind} {store}\nIt holds only the ingested table, which the next fit "
-            "to this place will use if its input is the same."
-        )
-    lines = [f"Unfinished {header.kind} {store}"]
-    if table := parsed(groups.read_attributes(store) or {}, TableFacts):
-        lines.append(f"  size     {table.samples:,} samples × {table.species:,} species")
-    if report := parsed((store / fit_schema.WORK / fit_schema.PROGRESS).read_json(), StageReport):
-        lines.append(f"  stage    {report.stage} {report.blocks}".rstrip())
-        if objectives := report.objectives:
-            lines.append(f"  rounds   {len(objectives)} finished, objective {objectives[-1]:,.1f}")
-        lines.append(f"  updated  {duration(max(time.time() - report.time, 0))} ago")
-    return "\n".join([*lines, "If it has stopped, run the same command again to resume it."])
 
 
 def _shortened(name: str) -> str:

@@ -46,10 +46,12 @@ def write_sources(
     """`lend` gives the workers for a store."""
     identity = sources.identity()
     reading = Reading(sources.options, progress, table_marks=sources.table_marks)
-    with claiming(out, "survey", identity, overwrite) as claim, reading.resources:
+    claimed = claiming(out, "survey", identity, overwrite, progress=progress)
+    with claimed as claim, reading.resources:
         if claim.state == "reused":
             progress.say(f"Reusing {out}, which already holds this input.")
         else:
+            progress.expect("Reading the table", "Writing the survey")
             reading.workers = lend(claim.location)
             reading.workers.dismiss()  # those of a run that was stopped
             try:

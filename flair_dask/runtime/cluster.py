@@ -23,7 +23,9 @@ from flair_dask.errors import ClusterError, FlairError
 from flair_dask.options import check_whole
 from flair_dask.progress import Progress
 from flair_dask.runtime.connection import check_address, connected, is_scheduler_file
+from flair_dask.runtime.local_workers import shield_from_interrupts
 from flair_dask.runtime.process import KEPT_BYTES, LARGEST_KEPT_ARRAY
+from flair_dask.runtime.tasks import talking_to_scheduler
 
 # Threads start at once, which is faster on small tables. Processes do not share Python's global
 # lock, which is faster on large ones.
@@ -84,11 +86,13 @@ class Resources:
                 client = self.client
                 if client.status != "running":
                     raise FlairError(f"The Dask client is {client.status}. Give a running one.")
+                with talking_to_scheduler():
+                    shield_from_interrupts(client)
             else:
                 target = self.client or stack.enter_context(self._local_cluster(cells, progress))
                 client = stack.enter_context(connected(target))
             if link := _dashboard_link(client):
-                progress.say(f"Dashboard: {link}")
+                progress.note_dashboard(link)
             yield client
 
     @contextmanager

@@ -6,21 +6,26 @@ back. So any task can run again on any worker, and a lost worker loses no result
 
 import math
 import operator
+import sys
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from contextvars import ContextVar
 from functools import partial, reduce
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask.local
 import dask.threaded
+from dask.base import get_scheduler
 
 from flair_dask import _version
 from flair_dask.errors import ClusterError
 from flair_dask.runtime.process import tuned_process
 from flair_dask.stores.location import Location
 from flair_dask.stores.permit import Permit
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 FAN_IN = 8
 # In a graph this small, a task that waits for a shared input costs more than a copy of it.
@@ -147,6 +152,12 @@ def add_each(first: Any, second: Any) -> Any:
     if isinstance(first, tuple):
         return type(first)(*map(add_each, first, second))
     return None if first is None else first + second
+
+
+def default_client() -> "Client | None":
+    """The client that computes Dask's collections now. Asking does not import `distributed`."""
+    owner, distributed = getattr(get_scheduler(), "__self__", None), sys.modules.get("distributed")
+    return owner if distributed and isinstance(owner, distributed.Client) else None
 
 
 class Executor:

@@ -5,11 +5,10 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
 import dask
-from dask.base import get_scheduler
 
 from flair_dask.errors import FlairError
 from flair_dask.progress import Progress
-from flair_dask.runtime.graph import Executor, is_in_task
+from flair_dask.runtime.graph import Executor, default_client, is_in_task
 from flair_dask.stores.location import Location
 from flair_dask.stores.stamps import Stamps
 
@@ -61,16 +60,14 @@ class Placement:
     def _serving(
         self, stack: ExitStack, source: Location, cells: int, out: Location | None
     ) -> "Client | None":
-        default = getattr(get_scheduler(), "__self__", None)
+        default = default_client()
         if self.client is None and default is None:
             return None
-        from distributed import Client
-
         from flair_dask.runtime.cluster import Cluster
         from flair_dask.runtime.preflight import check_inputs, check_workers
         from flair_dask.runtime.tasks import talking_to_scheduler
 
-        for wanted in filter(None, (self.client, default if isinstance(default, Client) else None)):
+        for wanted in filter(None, (self.client, default)):
             try:
                 cluster = stack.enter_context(Cluster.opened(wanted, None, None, Progress()))
                 if not (cluster.is_started or cluster.resources.is_chosen):

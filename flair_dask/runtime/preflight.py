@@ -12,7 +12,7 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.progress import Progress
 from flair_dask.runtime.graph import version_mismatch
 from flair_dask.runtime.memory import WorkerSize
-from flair_dask.runtime.tasks import WAITING, talking_to_scheduler
+from flair_dask.runtime.tasks import WorkerCheck, talking_to_scheduler
 from flair_dask.stores.location import Location
 from flair_dask.stores.permit import SHARE_THE_STORES
 from flair_dask.stores.stamps import Stamps
@@ -42,14 +42,13 @@ def check_workers(
         is_empty = not client.nthreads()
     if is_empty:
         progress.stage("Waiting for workers")
-        progress.say(WAITING)
     visible = [(store / "zarr.json").url for store in inputs]
     if marker := folder and folder / f"probe-{uuid.uuid4().hex}":
         marker.write_json({})
         visible.insert(0, marker.url)
     try:
         probe = (marker.url if marker else "", visible)
-        reports = _ask(client, *probe) or _ask_newcomer(client, *probe)
+        reports = _ask(client, *probe) or _ask_newcomer(client, *probe, progress)
     finally:
         if marker:
             marker.remove()
@@ -74,15 +73,18 @@ def check_inputs(client: Client, stamps: Stamps) -> None:
             raise UnsharedError(f"Worker {address} does not see {inputs} as the client does")
 
 
-def _ask_newcomer(client: Client, marker: str, visible: list[str]) -> Reports:
+def _ask_newcomer(client: Client, marker: str, visible: list[str], progress: Progress) -> Reports:
     """Make an adaptive cluster start a worker, by sending it a task, and ask that worker.
 
     The task's result is held meanwhile, so that the worker is not released.
     """
+    workers = WorkerCheck(client, progress)
+    workers.now()
     with talking_to_scheduler():
         demand = client.submit(int, key=f"first-worker-{uuid.uuid4().hex}")
     try:
         while not (reports := _ask(client, marker, visible)):
+            workers.if_due()
             time.sleep(POLL_SECONDS)
     finally:
         demand.release()

@@ -1,9 +1,10 @@
 """Running graphs on a cluster, and explaining the faults that a cluster can have."""
 
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -11,13 +12,21 @@ from distributed import Client, Future, KilledWorker
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
+from flair_dask.activity import WorkerLoad
 from flair_dask.errors import ClusterError
 from flair_dask.progress import Progress
 from flair_dask.runtime.graph import Executor, Graph, Item, Key, Result, Shared
+from flair_dask.runtime.local_workers import are_lost_for_good
 from flair_dask.stores.location import Location
 
 POLL_SECONDS = 0.5
-WAITING = "The cluster has no workers: waiting for one to join."
+WORKERS_SECONDS = 2.0
+# A cluster that was just told to grow takes a moment to make its workers.
+LOST_SECONDS = 3.0
+WAITING = (
+    "The cluster has no workers: waiting for one to join. If none will, stop this run, start "
+    "workers or a new cluster, and run it again: it resumes."
+)
 # A client sends at most every 10 ms, so releasing results at once would hold up the next graph.
 LINGER_SECONDS = 0.02
 
@@ -56,36 +65,76 @@ def _scheduler_lost() -> ClusterError:
     )
 
 
+class WorkerCheck:
+    """Tells `progress` about the workers, and the user what to do while there are none."""
+
+    def __init__(self, client: Client, progress: Progress) -> None:
+        self._client, self._progress = client, progress
+        self._asked, self._lost_since = -math.inf, math.inf
+        self._is_waiting = False
+
+    def if_due(self) -> None:
+        if time.monotonic() - self._asked >= WORKERS_SECONDS:
+            self.now()
+
+    def now(self) -> None:
+        with talking_to_scheduler():
+            workers = WorkerLoad(*self._client.run_on_scheduler(_load))
+        self._asked = time.monotonic()
+        self._progress.note_workers(workers)
+        if not workers.count and not self._is_waiting:
+            self._progress.say(WAITING)
+        self._is_waiting = not workers.count
+        is_lost = self._is_waiting and are_lost_for_good(self._client)
+        self._lost_since = min(self._lost_since, self._asked) if is_lost else math.inf
+        if self._asked - self._lost_since > LOST_SECONDS:
+            raise ClusterError(
+                "The local cluster has lost all its workers, and will start no more. Close it, "
+                "make a new cluster and client, and run the same call again: it resumes."
+            )
+        self._progress.refresh()
+
+
 class Runner(Executor):
-    """Sends graphs to a cluster and reports how far they are. Every worker must see `store`."""
+    """Sends graphs to a cluster and reports how far they are. Every worker must see `store`.
 
-    def __init__(self, client: Client, progress: Progress, store: Location | None = None) -> None:
+    `submission` goes to `Client.get` with every graph.
+    """
+
+    def __init__(
+        self, client: Client, progress: Progress, store: Location | None = None, **submission: Any
+    ) -> None:
         super().__init__(store)
-        self.client, self.progress = client, progress
-        self._waiting = False
+        self.client, self.progress, self._submission = client, progress, submission
+        self._workers = WorkerCheck(client, progress)
 
-    def map(
+    def call_on(
         self,
+        workers: list[str],
         name: str,
         function: Callable[[Shared, Item], Result],
         shared: Shared,
-        items: Sequence[Item],
-        **submission: Any,
-    ) -> list[Result]:
+        item: Item,
+    ) -> Result:
+        """Run one task, on one of these workers if any of them is still there."""
         graph = Graph(name)
-        try:
-            return self.compute(graph, graph.map(function, shared, items), **submission)
-        except _StrandedError:
-            return self.map(name, function, shared, items)
+        with suppress(_StrandedError):
+            return self.compute(graph, graph.map(function, shared, [item]), workers=workers)[0]
+        return self.map(name, function, shared, [item])[0]
 
-    def compute(self, graph: Graph, keys: list[Key], **submission: Any) -> list[Any]:
+    def compute(self, graph: Graph, keys: list[Key], workers: Sequence[str] = ()) -> list[Any]:
         graph.hold(self._permit)
-        self.progress.advance(0, graph.blocks)
-        futures, is_placed = [], "workers" in submission
+        self.progress.begin_pass(graph.name, graph.blocks)
+        futures, is_placed = [], bool(workers)
+        placement = {"workers": workers, "allow_other_workers": True} if is_placed else {}
         try:
             with _explaining_losses(graph.name):
                 with talking_to_scheduler():
-                    futures = self.client.get(graph.tasks, keys, sync=False, **submission)
+                    futures = self.client.get(
+                        graph.tasks, keys, sync=False, **self._submission | placement
+                    )
+                if self.progress.is_watched:
+                    self._workers.if_due()
                 self._wait(graph, futures, is_placed)
                 results = (
                     self._gather_placed(graph, futures)
@@ -131,14 +180,14 @@ class Runner(Executor):
     def _report(self, graph: Graph, is_placed: bool) -> None:
         # Holding a future for every block would keep all partial sums in memory. So ask instead.
         with talking_to_scheduler():
-            left, homeless, workers = self.client.run_on_scheduler(_unfinished, graph.group())
+            left, homeless = self.client.run_on_scheduler(_unfinished, graph.group())
         if is_placed and homeless:
             raise _StrandedError
-        if not workers and not self._waiting:
-            self.progress.say(WAITING)
-        self._waiting = not workers
+        self._workers.if_due()
         if left is not None and left < graph.blocks:
             self.progress.advance(graph.blocks - left, graph.blocks)
+        else:
+            self.progress.refresh()
 
 
 def _release(futures: list[Future]) -> None:
@@ -146,8 +195,15 @@ def _release(futures: list[Future]) -> None:
         future.release()
 
 
-def _unfinished(group: str, dask_scheduler: Any) -> tuple[int | None, int, int]:
+def _unfinished(group: str, dask_scheduler: Any) -> tuple[int | None, int]:
     tasks = dask_scheduler.task_groups.get(group)
     pending = ("waiting", "queued", "processing", "no-worker")
     left = sum(tasks.states[state] for state in pending) if tasks else None
-    return left, tasks.states["no-worker"] if tasks else 0, len(dask_scheduler.workers)
+    return left, tasks.states["no-worker"] if tasks else 0
+
+
+def _load(dask_scheduler: Any) -> tuple[int, ...]:
+    """The fields of a `WorkerLoad`."""
+    workers = dask_scheduler.workers.values()
+    memory = [(each.metrics.get("memory", 0), each.memory_limit or 0) for each in workers]
+    return len(workers), sum(each.nthreads for each in workers), *max(memory, default=(0, 0))

@@ -9,9 +9,11 @@ from typing import Any
 
 from distributed import Client
 
+from flair_dask.activity import WorkerLoad
 from flair_dask.errors import ClusterError
 from flair_dask.progress import Progress
 from flair_dask.runtime.cluster import Cluster
+from flair_dask.runtime.graph import default_client
 from flair_dask.runtime.preflight import UnsharedError, check_inputs, check_workers
 from flair_dask.runtime.tasks import Runner, talking_to_scheduler
 from flair_dask.stores.location import Location
@@ -25,7 +27,8 @@ WAVES_AHEAD, LARGEST_WAVE = 4, 256
 class Waves:
     def __init__(self, client: Client, progress: Progress, store: Location) -> None:
         self.client = client
-        self._runner = Runner(client, _WithoutBar(progress), store)
+        # Dask would otherwise mix the waves of one minute, and the first might end last.
+        self._runner = Runner(client, _WithoutBar(progress), store, fifo_timeout="0ms")
         self._under_way: set[Future[Any]] = set()
 
     def stream(
@@ -67,9 +70,7 @@ class Waves:
 
         def run() -> None:
             try:
-                # Dask would otherwise mix the waves of one minute, and the first might end last.
-                results = self._runner.map(name, function, shared, items, fifo_timeout="0ms")
-                outcome.set_result(results)
+                outcome.set_result(self._runner.map(name, function, shared, items))
             except BaseException as error:
                 outcome.set_exception(error)
 
@@ -86,11 +87,13 @@ def checked_waves(
 ) -> Waves | None:
     """Check the workers. If they cannot do this work, tell the user and return None."""
     progress, stage = cluster.progress, cluster.progress.activity.stage
-    if workload.cluster and cluster.resources.client is None:
+    # Dask's default client computes such an array now, and may alone see its files.
+    required = _address(default_client()) if workload.is_dask_array else None
+    if required and cluster.resources.client is None:
         return None
     try:
         client = cluster.client(workload.cells)
-        if workload.cluster and not _is_at(client, workload.cluster):
+        if required and _address(client) != required:
             return None
         check_workers(client, store, [], progress)
         check_inputs(client, stamps)
@@ -108,16 +111,26 @@ def checked_waves(
     return Waves(client, progress, store)
 
 
-def _is_at(client: Client, address: str) -> bool:
-    return client.scheduler is not None and client.scheduler.address == address
+def _address(client: Client | None) -> str | None:
+    return client.scheduler.address if client and client.scheduler else None
 
 
 class _WithoutBar(Progress):
-    """Passes on messages only, since the progress bar follows the whole table and not each wave."""
+    """Passes on all but the blocks, since the bar follows the whole table and not each wave."""
 
     def __init__(self, progress: Progress) -> None:
         super().__init__()
-        self._shown = progress
+        self._shown, self.cancellation = progress, progress.cancellation
+
+    @property
+    def is_watched(self) -> bool:
+        return self._shown.is_watched
+
+    def name_task(self, task: str) -> None:
+        self._shown.name_task(task)
+
+    def note_workers(self, workers: WorkerLoad) -> None:
+        self._shown.note_workers(workers)
 
     def say(self, message: str) -> None:
         self._shown.say(message)

@@ -10,8 +10,10 @@ from typing import Literal
 
 from flair_dask._version import __version__
 from flair_dask.errors import ClusterError, DamageError, FlairError, StoreError
+from flair_dask.progress import Progress
 from flair_dask.stores import groups
 from flair_dask.stores.completeness import check_chunks
+from flair_dask.stores.job_report import reporting
 from flair_dask.stores.location import Location, rename
 from flair_dask.stores.lock import locked
 from flair_dask.stores.metadata import Attributes, Header, Part, StoreKind, as_attributes, parsed
@@ -64,19 +66,27 @@ def claiming(
     overwrite: bool,
     ingested: str = "",
     adjustable: Collection[str] = (),
+    progress: Progress | None = None,
 ) -> Iterator[Claim]:
     """Lock `out` and decide what to do with it. `identity` stands for the input and options.
 
     Unless the claim is "reused", write to its location and call `finish`. A refusal (a plain
     FlairError) removes a store that this call created; any other stop leaves it to resume.
     A finished survey at the inner path `ingested` outlives refusals and restarts. The folder that
-    holds it, with the checkpoints, does not depend on the `adjustable` options.
+    holds it, with the checkpoints, does not depend on the `adjustable` options. The job is
+    reported beside `out`, with its `progress`.
     """
     wanted = Header(flair_dask_store=kind, identity=json.loads(json.dumps(identity)))
-    with explaining_os_errors(out), locked(out):
+    with (
+        explaining_os_errors(out),
+        locked(out),
+        reporting(out, kind, progress or Progress()) as reporter,
+    ):
         # A run that was stopped while swapping has made its replacement: it need not be redone.
         swapped = _complete_swap(out)
         claim = _decide(out, wanted, overwrite and swapped != wanted.identity, ingested, adjustable)
+        if claim.state == "resumed":
+            reporter.resume()
         try:
             yield claim
         except DamageError as error:

@@ -12,7 +12,6 @@ POSTERIOR = "posterior"
 # Checkpoints and an ingested table. It is removed when the fit is whole.
 WORK = "work"
 INGESTED = f"{WORK}/survey.zarr"
-PROGRESS = "progress.json"
 COVARIATES = "covariates"
 
 _BY_COVARIATE, _BY_FACTOR = ("species", "covariate"), ("species", "factor")

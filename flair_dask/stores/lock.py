@@ -83,9 +83,7 @@ def _file_lock(lock: Location, store: Location) -> Iterator[bool]:
 def _lease(folder: Location, store: Location) -> Iterator[None]:
     """Write a lease, then look for other runs'. Of two that start together, one sees the other."""
     mine = folder / f"{uuid.uuid4().hex}.json"
-    holder = {"host": socket.gethostname(), "processes": _process_table(), "pid": os.getpid()}
-    holder["born"] = psutil.Process().create_time() if holder["processes"] else 0
-    released = threading.Event()
+    holder, released = this_process(), threading.Event()
 
     def renew() -> None:
         mine.write_json(holder | {"renewed": time.time()})
@@ -132,9 +130,22 @@ def _process_table() -> str | None:
 
 
 def _is_alive(holder: dict[str, Any]) -> bool:
+    known = is_running(holder)
+    return bool(time.time() - holder["renewed"] < LEASE_SECONDS) if known is None else known
+
+
+def this_process() -> dict[str, Any]:
+    """What `is_running` needs to look this process up."""
+    table = _process_table()
+    born = psutil.Process().create_time() if table else 0
+    return {"host": socket.gethostname(), "processes": table, "pid": os.getpid(), "born": born}
+
+
+def is_running(holder: dict[str, Any]) -> bool | None:
+    """None if the process cannot be looked up from here."""
     ours = _process_table()
     if ours is None or holder.get("processes") != ours or holder["host"] != socket.gethostname():
-        return bool(time.time() - holder["renewed"] < LEASE_SECONDS)
+        return None
     try:
         process = psutil.Process(holder["pid"])
         same = abs(process.create_time() - holder["born"]) < 2

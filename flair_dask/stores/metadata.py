@@ -251,13 +251,3 @@ class FitMetadata(DrawCount, FitOutcome, RankChoice, FitSetup, Header):
         """How many species have each status but "ok"."""
         counts = zip(self.statuses[1:], self.status_counts[1:], strict=True)
         return {status: count for status, count in counts if count}
-
-
-@dataclass(frozen=True, kw_only=True)
-class StageReport:
-    """How far an unfinished fit is. It lies in the work folder, for other processes to read."""
-
-    stage: str
-    blocks: str
-    time: float
-    objectives: list[float]

@@ -21,7 +21,7 @@ class Workload:
     cells: int
     seconds: float  # roughly, in one process
     inputs: tuple[Location, ...] = ()  # the files and folders that tasks would read
-    cluster: str | None = None  # the scheduler that alone may compute the table
+    is_dask_array: bool = False
 
 
 class Workers(Protocol):

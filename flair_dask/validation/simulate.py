@@ -124,7 +124,7 @@ def simulate(
         identity["abundance"] = True
     with (
         Progress.opened(progress) as report,
-        claiming(location, "survey", identity, overwrite) as claim,
+        claiming(location, "survey", identity, overwrite, progress=report) as claim,
     ):
         if claim.state == "reused":
             report.say(f"Reusing {location}, which holds this simulation.")

@@ -145,7 +145,7 @@ def test_a_second_run_is_refused_and_summary_watches_the_first(
     for flags in ((), ("--seed", 1, "--overwrite")):
         assert "Another run is writing" in here(*fitting, *flags, "--out", out, status=2)
     summary = here("summary", out)
-    for fact in ("Unfinished fit", "60 samples × 360 species", "Finding the mode", "1 finished"):
+    for fact in (": running", "60 samples × 360 species", "Finding the mode", "1 finished"):
         assert fact in summary
     assert files(out) == before
     first.send(signal.SIGCONT)

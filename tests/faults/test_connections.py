@@ -75,16 +75,16 @@ def test_a_cluster_is_scaled_to_zero_under_running_tasks(here, fitting, unbroken
 
 
 def test_a_task_that_prefers_a_lost_worker_runs_on_a_newcomer():
-    preference = {"workers": ["tcp://127.0.0.1:1"], "allow_other_workers": True}
+    preference = ["tcp://127.0.0.1:1"]
     with (
         ThreadPoolExecutor(1) as pool,
         threaded_cluster(n_workers=0) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
-        result = pool.submit(Runner(client, Progress()).map, "svd", max, 0, [1], **preference)
+        result = pool.submit(Runner(client, Progress()).call_on, preference, "svd", max, 0, 1)
         until(lambda: cluster.scheduler.unrunnable)
         cluster.scale(1)
-        assert result.result(PATIENCE) == [1]
+        assert result.result(PATIENCE) == 1
 
 
 def certificate_flags(security, folder):

@@ -31,8 +31,8 @@ def stopped_store(fitting, client, tmp_path_factory):
     """A fit that was interrupted after its second round."""
 
     def interrupt(progress, objective, seconds):
-        progress.activity.objectives.append(objective)
-        if len(progress.activity.objectives) == 2:
+        progress.activity.rounds.objectives.append(objective)
+        if len(progress.activity.rounds.objectives) == 2:
             raise KeyboardInterrupt
 
     out = tmp_path_factory.mktemp("stopped") / "fit.zarr"

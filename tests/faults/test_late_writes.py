@@ -92,7 +92,7 @@ def test_nothing_is_complete_until_the_client_sees_its_chunks(
 
     losing("/beta_sd/c/1/")
     assert f"{out}/beta_sd/c/1/0 was written but" in here(*fitting, "--out", out, status=2)
-    assert "Unfinished" in here("summary", out)
+    assert ": stopped" in here("summary", out)
     losing("/posterior/beta/c/0/3/")
     here(*fitting, "--out", out)
     assert_same_store(out, unbroken())
@@ -105,4 +105,4 @@ def test_nothing_is_complete_until_the_client_sees_its_chunks(
     losing("/probability/c/")
     with dask.config.set(scheduler="sync"), pytest.raises(fd.FlairError, match="was written but"):
         fd.open_fit(out).predict(NEW, out=grid)
-    assert "Unfinished" in here("summary", grid)
+    assert ": stopped" in here("summary", grid)

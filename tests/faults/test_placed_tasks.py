@@ -30,8 +30,8 @@ def test_a_result_that_dies_with_the_last_worker_is_made_again(monkeypatch):
                 one.scale(2)
 
         def run():
-            placement = {"workers": [*client.nthreads()], "allow_other_workers": True}
-            results.extend(Runner(client, Progress()).map("power", pow, 2, [5], **placement))
+            runner = Runner(client, Progress())
+            results.append(runner.call_on([*client.nthreads()], "power", pow, 2, 5))
 
         monkeypatch.setattr(Runner, "_wait", losing_it)
         thread = threading.Thread(target=run, daemon=True)

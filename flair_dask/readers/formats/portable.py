@@ -68,16 +68,8 @@ def workload_of(array: Any, cells: int) -> Workload | None:
         inspector.dump(array)
     except Exception:  # each object refuses to be pickled in its own way
         return None
-    cluster = _default_cluster() if isinstance(array, ComputedInPlace) else None
-    return Workload(cells, cells * SECONDS_A_CELL, tuple(inspector.inputs), cluster)
-
-
-def _default_cluster() -> str | None:
-    """It computes Dask arrays now, and may alone see their files."""
-    from dask.base import get_scheduler
-
-    client = getattr(get_scheduler(), "__self__", None)
-    return getattr(getattr(client, "scheduler", None), "address", None)
+    is_dask_array = isinstance(array, ComputedInPlace)
+    return Workload(cells, cells * SECONDS_A_CELL, tuple(inspector.inputs), is_dask_array)
 
 
 class _Meter:

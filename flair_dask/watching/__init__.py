@@ -1,0 +1,1 @@
+"""Following a job from elsewhere, and running one without blocking."""
