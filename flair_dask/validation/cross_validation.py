@@ -5,6 +5,7 @@ import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from itertools import chain
 from typing import Any, Literal
 
 import pandas as pd
@@ -21,6 +22,7 @@ from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
 from flair_dask.runtime.cluster import Cluster, Resources
 from flair_dask.runtime.preflight import check_workers
 from flair_dask.runtime.tasks import Runner
+from flair_dask.stores.job_report import CROSS_VALIDATION, reporting
 from flair_dask.stores.location import Location, PathLike
 from flair_dask.stores.survey import StoredSurvey
 from flair_dask.stores.survey_covariates import digest_covariates
@@ -32,7 +34,7 @@ from flair_dask.validation.splits import (
     scorable,
     scored_groups,
 )
-from flair_dask.validation.study import Study, scored_blocks
+from flair_dask.validation.study import Study, fit_stages, scored_blocks
 
 
 def cross_validate(
@@ -93,6 +95,7 @@ def cross_validate(
         Decides what is held out, and seeds each fit.
     scratch
         A folder for the temporary stores, where the workers of a remote cluster can see them.
+        `status` and `watch` take this path, where a small report on the job is left.
     client, workers, memory_limit, progress
         As for `fit`.
     **read_options
@@ -156,6 +159,7 @@ def cross_validate(
     with ExitStack() as stack:
         report = stack.enter_context(Progress.opened(progress))
         folder = stack.enter_context(_scratch_folder(scratch))
+        stack.enter_context(reporting(folder, CROSS_VALIDATION, report))
         cluster = stack.enter_context(Cluster(resources, report))
         if resources.client is not None:
             check_workers(cluster.client(0), folder, [], report)
@@ -178,8 +182,11 @@ def cross_validate(
             digest = _digest(stored, inputs, designs[0], splits, replace(settings, k=ranks[1]))
             width, target = scored_blocks(stored)[0].stop, Location.of(predictions)
             kept = stack.enter_context(keeping_held_out(stored, width, digest, target, overwrite))
-        for number, design in enumerate(designs, 1):
-            label = f"Formula {number} of {len(designs)}, " * (len(designs) > 1)
+        count = len(designs)
+        labels = [f"Formula {number} of {count}, " * (count > 1) for number in range(1, count + 1)]
+        stages = (fit_stages(label, rank, len(splits)) for label in labels for rank in ranks)
+        report.expect(*chain.from_iterable(stages))
+        for number, (design, label) in enumerate(zip(designs, labels, strict=True), 1):
             place = folder / str(number)
             study = Study(stored, design.covariates, splits, place, runner, inputs.species)
             for rank in ranks:
@@ -228,7 +235,7 @@ def _digest(
 
 @contextmanager
 def _scratch_folder(parent: PathLike | None) -> Iterator[Location]:
-    name = f"cross-validation-{uuid.uuid4().hex}"
+    name = f"{CROSS_VALIDATION}-{uuid.uuid4().hex}"
     folder = Location.temporary(name) if parent is None else Location.of(parent) / name
     try:
         yield folder

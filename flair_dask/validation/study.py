@@ -71,6 +71,11 @@ class HeldOut:
         return y, probability
 
 
+def fit_stages(label: str, k: int | None, splits: int) -> list[str]:
+    rank = "open" if k is None else k
+    return [f"{label}k = {rank}, split {number} of {splits}" for number in range(1, splits + 1)]
+
+
 @dataclass(frozen=True)
 class Study:
     """The survey and its splits, with the covariates as one formula reads them."""
@@ -86,12 +91,12 @@ class Study:
     def fitted(self, model: Settings, label: str) -> Iterator[HeldOut]:
         """The fits are kept until all are scored, since a species' AUC needs every fold."""
         folder, folds = self.folder / "fits", []
+        progress, stages = self.runner.progress, fit_stages(label, model.k, len(self.splits))
         for number, (split, survey) in enumerate(zip(self.splits, self._surveys, strict=True), 1):
-            rank = "open" if model.k is None else model.k
-            self.runner.progress.stage(f"{label}k = {rank}, split {number} of {len(self.splits)}")
+            progress.stage(stages[number - 1])
             store = folder / f"{number}.zarr"
             inputs = Inputs(Sources(survey), self.species)
-            fit_into(store, inputs, model, Cluster(Resources(self.runner.client), Progress()))
+            fit_into(store, inputs, model, Cluster(Resources(self.runner.client), progress.part()))
             fit = StoredFit(store)
             points = (
                 SampleDesign.fitted(fit)
