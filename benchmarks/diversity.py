@@ -37,7 +37,6 @@ def new_samples(client: Client, surveys: Path) -> pd.DataFrame:
         present, samples = survey.y.to_pandas() > 0, survey.covariates
         units = pd.factorize(samples[group] if group else samples.index)[0]
         is_new = (np.random.default_rng(0).random(units.max() + 1) < HELD_OUT)[units]
-        is_new &= _has_known_levels(samples, is_new, FORMULAS[name])
         counts, new = present[~is_new].sum(), samples[is_new]
         training = (present.loc[~is_new, counts > 0], samples[~is_new])
         model = {"k_max": 10, "draws": 0, "client": client, "progress": False}
@@ -68,11 +67,6 @@ def new_samples(client: Client, surveys: Path) -> pd.DataFrame:
         )
         print(rows[-1], flush=True)
     return pd.DataFrame(rows).replace("nan", "")
-
-
-def _has_known_levels(samples: pd.DataFrame, is_new: np.ndarray, formula: str) -> np.ndarray:
-    factors = samples[formula[2:].split(" + ")].select_dtypes(exclude="number")
-    return factors.isin(factors[~is_new].to_dict("list")).all(axis=1).to_numpy()
 
 
 def coverage(client: Client, replicates: int = 40) -> pd.DataFrame:

@@ -35,7 +35,12 @@ def all_cautions(fit: StoredFit) -> list[str]:
     if fit.p <= FEW_SPECIES and fit.settings.calibration == "entrywise":
         cautions.append(
             f"With {fit.p} species the factors are themselves uncertain, and intervals for "
-            "associations can be too short. --calibration rho is the cautious choice."
+            "associations can be too short. "
+            + (
+                "Trust only those that lie well away from zero."
+                if fit.metadata.dependence  # which ρ does not allow for
+                else "--calibration rho is the cautious choice."
+            )
         )
     if fit.n < FEW_SAMPLES_PER_PARAMETER * (fit.q + fit.k):
         cautions.append(

@@ -11,19 +11,24 @@ from typing import Any
 import jinja2
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from flair_dask._version import __version__
 from flair_dask.analyses import selection, tables
-from flair_dask.analyses.associations import pairs
+from flair_dask.analyses.accumulation import Accumulation
+from flair_dask.analyses.associations import matrix
 from flair_dask.analyses.blocks import map_items
 from flair_dask.analyses.cautions import all_cautions
+from flair_dask.analyses.checks import Checks
 from flair_dask.analyses.covariates import most_telling
 from flair_dask.analyses.findings import Findings
 from flair_dask.analyses.partition import Partition
 from flair_dask.analyses.seasons import date_text
 from flair_dask.analyses.signs import Response, Signs
+from flair_dask.analyses.species_scores import unnamed_scores
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.analyses.taxon_names import keep_labels, lowest_taxa
+from flair_dask.analyses.thinned import thinned
 from flair_dask.presenting import report_figures, report_tests, summary
 from flair_dask.presenting.export import check_free, new_file
 from flair_dask.presenting.plots import (
@@ -33,7 +38,8 @@ from flair_dask.presenting.plots import (
 )
 from flair_dask.presenting.plots import responses as plotted_responses
 from flair_dask.presenting.plots.community import effect_unit
-from flair_dask.stores import survey_schema
+from flair_dask.presenting.report_diversity import ModelFit
+from flair_dask.stores import fit_schema, survey_schema
 from flair_dask.stores.location import Location, PathLike
 
 MOST_COLUMNS_LISTED = 6
@@ -71,20 +77,23 @@ def _contents(fit: StoredFit) -> dict[str, Any]:
         fit, np.r_[commonest, signs.leaders.positions.ravel(), rows["position"]].astype(int)
     )
     responses = signs.responses(fit)
-    tables_of: list[Callable[[StoredFit], Any]] = [
-        _strongest_pairs,
-        _mean_shares,
-        partial(_clearest_responses, signs, responses),
-    ]
-    tasks = report_figures.picture_tasks(fit, signs, findings, color)
-    made = iter(map_items(fit, "report", _make, [*tables_of, *chain(*tasks.values())]))
-    strongest_pairs, mean_shares, clearest = islice(made, len(tables_of))
+    sample = thinned(fit)
+    parts: dict[str, Callable[[StoredFit], Any]] = {
+        "correlations": _correlations,
+        "accumulation": Accumulation.of,
+        "variance": _mean_shares,
+        "clearest": partial(_clearest_responses, signs, responses),
+        "model_fit": partial(_model_fit, sample),
+    }
+    found = dict(zip(parts, map_items(fit, "report", _make, [*parts.values()]), strict=True))
+    correlations, accumulation = found["correlations"], found["accumulation"]
+    computed = report_figures.Computed(
+        signs, findings, color, correlations, accumulation, sample, found["model_fit"]
+    )
+    tasks = report_figures.picture_tasks(fit, computed)
+    made = iter(map_items(fit, "report", _make, [*chain(*tasks.values())]))
     figures = {section: [*islice(made, len(some))] for section, some in tasks.items()}
     script = (resources.files(__package__) / "report.js").read_text("utf-8")
-    filters = {
-        "min_count": fit.min_count or 0.0,
-        "min_presences": fit.metadata.identity["min_presences"],
-    }
     return {
         "fit": fit,
         "tests": report_tests.contents(fit, findings, rows) if findings else None,
@@ -96,24 +105,54 @@ def _contents(fit: StoredFit) -> dict[str, Any]:
         "warnings": all_cautions(fit),
         # The store's path says nothing to a colleague, and may say too much about its owner.
         "facts": {name: fact for name, fact in summary.facts(fit).items() if name != "results"},
-        "options": fit.metadata.options | filters,
+        "options": fit.metadata.options | _filters(fit),
         "unit": effect_unit(fit),
         "figures": figures,
         "color": color,
         "responses": responses,
-        "clearest": clearest,
+        "clearest": found["clearest"],
+        "references": _reference_levels(fit),
         "community": tables.community(fit),
         "dependence": tables.dependence(fit),
         "tree_shares": tables.tree_shares(fit),
         "traits": _clearest_traits(fit) if figures["traits"] else None,
-        "pairs": strongest_pairs,
-        "variance": mean_shares,
+        "pairs": _strongest_pairs(fit, correlations),
+        "variance": found["variance"],
+        "coverage": accumulation.coverage,
+        "model_fit": computed.model_fit and computed.model_fit.contents(fit),
         "flagged": fit.metadata.flagged,
     }
 
 
 def _make(fit: StoredFit, part: Callable[[StoredFit], Any]) -> Any:
     return part(fit)
+
+
+def _model_fit(sample: StoredFit, fit: StoredFit) -> ModelFit | None:
+    return ModelFit(unnamed_scores(sample), Checks.of(sample)) if fit.has(fit_schema.Y) else None
+
+
+def _filters(fit: StoredFit) -> dict[str, object]:
+    """Those of the survey, whether it was cut when it was ingested or when it was fitted."""
+    table = fit.metadata
+    cut: object = max(table.min_presences, table.identity["min_presences"])
+    if not (cut or table.frequencies) and (rarest := fit[survey_schema.PRESENCES][...].min()) > 1:
+        cut = f"not recorded; the rarest species has {rarest}"
+    summed = {"sum_to": table.summed_to} if table.summed_to else {}
+    count = "not recorded" if fit.min_count is None else fit.min_count
+    return {"min_count": count, "min_presences": cut, **summed}
+
+
+def _reference_levels(fit: StoredFit) -> dict[str, str]:
+    """Of each factor that is coded against one, the level that has no column."""
+    found = {}
+    for factor, levels in fit.encoding.levels.items():
+        is_coded = [
+            any(f"{factor}[T.{each}]" in name for name in fit.encoding.columns) for each in levels
+        ]
+        if is_coded.count(False) == 1:
+            found[factor] = levels[is_coded.index(False)]
+    return found
 
 
 def _clearest_responses(
@@ -138,10 +177,16 @@ def _clearest_traits(fit: StoredFit) -> list[dict[str, Any]]:
     return found.iloc[order[:MOST_TRAIT_EFFECTS]].to_dict("records")
 
 
-def _strongest_pairs(fit: StoredFit) -> dict[str, Any]:
-    """Among the species of the heat map."""
+def _correlations(fit: StoredFit) -> xr.Dataset:
+    """Of the heat map's species."""
+    return matrix(fit, selection.commonest(fit, associations.DEFAULT_SPECIES), 0.95, scaled=True)
+
+
+def _strongest_pairs(fit: StoredFit, correlations: xr.Dataset) -> dict[str, Any]:
     positions = selection.commonest(fit, associations.DEFAULT_SPECIES)
-    every = pairs(fit, positions, 0.95)
+    every = correlations.rename(mean="correlation").to_dataframe().reset_index()
+    every = every[np.triu(np.ones((len(positions),) * 2, bool), 1).ravel()]
+    every = every.sort_values("correlation", ascending=False)
     clear = _excluding_zero(every)
     positive, negative = clear[clear["correlation"] > 0], clear[clear["correlation"] < 0]
     listed = pd.concat([positive.head(PAIRS_PER_SIGN), negative[::-1].head(PAIRS_PER_SIGN)])

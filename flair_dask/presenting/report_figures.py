@@ -3,20 +3,24 @@
 import base64
 import threading
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import matplotlib.style
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 
 from flair_dask.analyses import gradients
+from flair_dask.analyses.accumulation import Accumulation
 from flair_dask.analyses.discoveries import FDR
 from flair_dask.analyses.findings import Findings
 from flair_dask.analyses.signs import Signs
 from flair_dask.analyses.stored import StoredFit
-from flair_dask.presenting.plots import Plots, associations, canvas, evidence
+from flair_dask.presenting.plots import Plots, associations, canvas, checks, diversity, evidence
+from flair_dask.presenting.report_diversity import ModelFit
 
-MOST_CURVES = 3
+MOST_CURVES, MOST_RICHNESS = 3, 2
 # Matplotlib keeps its style, and its parser of labels, for the whole process.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -24,26 +28,84 @@ Drawing = Callable[[StoredFit], Figure]
 Picture = dict[str, str]
 
 
+@dataclass(frozen=True)
+class Computed:
+    """What both the figures and the text use. `sample` is the fit, or some of its species."""
+
+    signs: Signs
+    findings: Findings | None
+    color: str | None
+    correlations: xr.Dataset
+    accumulation: Accumulation
+    sample: StoredFit
+    model_fit: ModelFit | None
+
+
 def picture_tasks(
-    fit: StoredFit, signs: Signs, findings: Findings | None, color: str | None
+    fit: StoredFit, found: Computed
 ) -> dict[str, list[Callable[[StoredFit], Picture]]]:
     """For each section, what makes its images and their descriptions."""
+    signs, findings, leading = found.signs, found.findings, _leading_covariates(fit, found.signs)
     community, has_terms = fit.metadata.community, fit.q > 1
     orders = associations.ORDERS if fit.metadata.ranks else ("cluster",)
     panels = [evidence.Panels.of(findings.results)] if findings else []
     drawings: dict[str, list[Drawing]] = {
         "evidence": [partial(evidence.draw, panels=each, fdr=FDR) for each in panels],
-        "associations": [_plot(Plots.associations, order=order) for order in orders],
-        "curves": _leading_curves(fit, signs),
+        "associations": [
+            partial(associations.draw, order=order, found=found.correlations) for order in orders
+        ],
+        "curves": [
+            _plot(
+                Plots.response_curves,
+                covariate=name,
+                species=signs.leaders.of_any(columns),
+                average=True,
+            )
+            for name, columns in leading.items()
+        ],
+        **_of_diversity(found, [*leading]),
+        **_of_model_fit(fit, found),
         "responses": [_plot(Plots.responses)] * has_terms,
         "community": [_plot(Plots.community)] * bool(community),
         "traits": [_plot(Plots.trait_effects)] * bool(community and community.traits),
         "variance": [_plot(Plots.variance)] * has_terms,
-        "ordination": [_plot(Plots.ordination, color=color)],
+        "ordination": [_plot(Plots.ordination, color=found.color)],
         "jic": [_plot(Plots.jic)] * (fit.metadata.jic is not None),
         "convergence": [_plot(Plots.convergence)],
     }
     return {name: [partial(_picture, each) for each in some] for name, some in drawings.items()}
+
+
+def _of_diversity(found: Computed, covariates: list[str]) -> dict[str, list[Drawing]]:
+    return {
+        "accumulation": [partial(diversity.draw_accumulation, found=found.accumulation)],
+        "richness": [
+            _of_sample(found, diversity.draw_richness, name) for name in covariates[:MOST_RICHNESS]
+        ],
+        "turnover": [_of_sample(found, diversity.draw_turnover, name) for name in covariates[:1]],
+    }
+
+
+def _of_model_fit(fit: StoredFit, found: Computed) -> dict[str, list[Drawing]]:
+    if not (model := found.model_fit):
+        return {}
+    panels = checks.residual_panels(fit, None, None)
+    return {
+        "scores": [_of_sample(found, checks.draw_scores, model.scores, None)],
+        "calibration": [_of_sample(found, checks.draw_calibration, model.checks)],
+        "residuals": [_of_sample(found, checks.draw_residuals, model.checks, *panels)]
+        * any(panels),
+    }
+
+
+def _of_sample(found: Computed, draw: Callable[..., Figure], *arguments: object) -> Drawing:
+    return partial(_call_on, found.sample, draw, arguments)
+
+
+def _call_on(
+    sample: StoredFit, draw: Callable[..., Figure], arguments: tuple[object, ...], _: StoredFit
+) -> Figure:
+    return draw(sample, *arguments)
 
 
 def _plot(method: Callable[..., Figure], **arguments: object) -> Drawing:
@@ -65,14 +127,11 @@ def _picture(drawing: Drawing, fit: StoredFit) -> Picture:
     return {"png": base64.b64encode(image).decode(), "alt": described}
 
 
-def _leading_curves(fit: StoredFit, signs: Signs) -> list[Drawing]:
-    """For the covariates behind the design columns that most species respond to."""
+def _leading_covariates(fit: StoredFit, signs: Signs) -> dict[str, np.ndarray]:
+    """Those behind the design columns that most species respond to, each with its columns."""
     if fit.q == 1:
-        return []
+        return {}
     responding = np.r_[0, signs.counts.sum(axis=0)[1:]]
     moved = {name: gradients.moved_columns(fit, name) for name in fit.encoding.variables}
     names = sorted(moved, key=lambda name: -responding[moved[name]].max(initial=0))[:MOST_CURVES]
-    return [
-        _plot(Plots.response_curves, covariate=name, species=signs.leaders.of_any(moved[name]))
-        for name in names
-    ]
+    return {name: moved[name] for name in names}

@@ -114,6 +114,13 @@ def test_it_holds_each_figure_that_the_fit_allows(page):
         "Probability of presence by site",
         "What explains each species",
         "The community's mean response",
+        "Species met as samples are added",
+        "Richness by ph",
+        "Richness by site",
+        "Turnover by ph",
+        "How well each species is described",
+        "Observed against predicted",
+        "Observed richness over predicted",
         "Associations between species, by taxonomy",
         "Associations between species, clustered",
         "Samples on the latent factors",
@@ -178,6 +185,13 @@ def test_it_gives_warnings_flags_options_and_credit(page, result):
         assert words in page.text
 
 
+def test_it_gives_median_scores_and_the_reference_level(page, result):
+    common = result.species_scores().query("presences >= 15")
+    expected = [len(common), common.auc.median(), common.tjur_r2.median()]
+    np.testing.assert_allclose([*map(float, page.tables["scores"][-1][1:])], expected, atol=0.005)
+    assert "its reference level: <a> for site" in page.text
+
+
 def test_every_status_is_explained(result):
     source = (report.resources.files("flair_dask.presenting") / "report.html.jinja").read_text(
         "utf-8"
@@ -189,14 +203,19 @@ def test_every_status_is_explained(result):
 
 
 def test_the_smallest_fit_replaces_a_page_and_keeps_the_users_style(fit, survey, tmp_path):
+    cut = fd.ingest(survey[0].iloc[:, :6], tmp_path / "cut.zarr", min_presences=5, progress=False)
     with pytest.warns(UserWarning, match="k_max"):
-        smallest = fit(survey[0].iloc[:, :6], k_max=1, link="probit", options=QUICK)
+        smallest = fit(cut, k_max=1, link="probit", options=QUICK)
     path = tmp_path / "report.html"
     path.write_text("old")
     with mpl.rc_context({"font.size": 31}):
         smallest.report(path, overwrite=True)
         assert mpl.rcParams["font.size"] == 31
+    assert "min_presences 5" in Page(path).text
     assert Page(path).figures == [
+        "Species met as samples are added",
+        "How well each species is described",
+        "Observed against predicted",
         "Associations between species, clustered",
         "Samples on the latent factors",
         "Choosing the number of factors",

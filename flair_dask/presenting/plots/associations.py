@@ -3,6 +3,7 @@
 from typing import Literal
 
 import numpy as np
+import xarray as xr
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 from scipy.cluster import hierarchy
@@ -24,15 +25,18 @@ ORDERS: tuple[Order, ...] = ("taxonomy", "cluster")
 
 def draw(
     fit: StoredFit,
-    species: Selection | None,
-    order: Order | None,
-    level: float,
-    term: str | None,
-    fdr: float | None,
+    species: Selection | None = None,
+    order: Order | None = None,
+    level: float = 0.95,
+    term: str | None = None,
+    fdr: float | None = None,
+    found: xr.Dataset | None = None,
 ) -> Figure:
+    """`found` is the species' correlations, if they are at hand."""
     by_taxonomy = _is_taxonomic(fit, order)
     positions, shown = chosen_or_commonest(fit, species, DEFAULT_SPECIES, species_axis.MOST_ROWS)
-    found = matrix(fit, positions, level, scaled=True, term=term)
+    if found is None:
+        found = matrix(fit, positions, level, scaled=True, term=term)
     mean, lower, upper = (found[name].to_numpy() for name in ("mean", "lower", "upper"))
     taxa = Taxa.of(fit, positions) if by_taxonomy else None
     rows = taxa.order if taxa else _clustered(mean)
