@@ -721,7 +721,7 @@ class Fit:
         *,
         level: float | None = None,
         species: Selection | None = None,
-        rank: str | None = None,
+        by: str | None = None,
         unseen: bool = False,
         **read_options: Any,
     ) -> "xr.DataArray | xr.Dataset":
@@ -735,8 +735,8 @@ class Fit:
             Add intervals of this level. They are for the mean, and single samples scatter more.
         species
             Count only these: names, positions, a slice or a mask.
-        rank
-            Count each taxon of this rank apart.
+        by
+            A rank, such as "family", whose taxa are counted apart.
         unseen
             Also count the species that the survey has not met, and those that `min_presences`
             dropped. It needs the pooled prior.
@@ -747,14 +747,14 @@ class Fit:
         -------
         xarray.DataArray or xarray.Dataset
             A value for each sample, or (sample, taxon). With `level`, a `Dataset` of `mean`,
-            `lower` and `upper`. It is lazy unless `level`, `rank` or `unseen` is given.
+            `lower` and `upper`. It is lazy unless `level`, `by` or `unseen` is given.
 
         Examples
         --------
         >>> new = pd.DataFrame({"x1": [0.0, 0.0], "x2": [-1.0, 1.0]})
         >>> fit.richness(new).values.round()
         array([20., 20.])
-        >>> fit.richness(new, rank="family", level=0.95)["upper"].dims
+        >>> fit.richness(new, by="family", level=0.95)["upper"].dims
         ('sample', 'taxon')
         """
         from flair_dask.analyses.given import conditioned
@@ -764,7 +764,7 @@ class Fit:
         stored = self._stored
         points = SampleDesign.new(stored, covariates, ReadOptions.for_prediction(read_options))
         points = conditioned(stored, points, given, read_options)
-        return richness(stored, points, level, species, rank, unseen)
+        return richness(stored, points, level, species, by, unseen)
 
     def compare_richness(
         self,
@@ -773,7 +773,7 @@ class Fit:
         *,
         level: float = 0.95,
         species: Selection | None = None,
-        rank: str | None = None,
+        by: str | None = None,
         unseen: bool = False,
     ) -> pd.DataFrame:
         """The difference and the ratio between the expected richness of two settings.
@@ -786,7 +786,7 @@ class Fit:
             The setting to compare them with: one row, or one for each.
         level
             The level of the intervals, between 0 and 1.
-        species, rank, unseen
+        species, by, unseen
             What to count, as for `richness`.
 
         Returns
@@ -808,7 +808,7 @@ class Fit:
         points, base = (
             SampleDesign.new(stored, each, ReadOptions()) for each in (covariates, reference)
         )
-        return compared(stored, points, base, level, species, rank, unseen)
+        return compared(stored, points, base, level, species, by, unseen)
 
     def turnover(
         self,

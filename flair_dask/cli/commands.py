@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 DEMO_FORMULA = "~ month + delivery + diet + log_reads + (1 | subject)"
 CLUSTER_FLAGS = ("client", "workers", "memory_limit")
 TILES_AT_ONCE = 4
+SPECIES_PRINTED = 20
 
 
 def demo(out: str = "flair-demo", overwrite: bool = False, progress: bool = True) -> None:
@@ -113,15 +114,15 @@ def predict(
 ) -> None:
     from flair_dask.presenting.export import SUFFIXES, check_table_path, write_table
 
-    if richness and "level" in arguments:
-        raise FlairError("Richness has no intervals. Leave out --level or --richness.")
+    for option in () if richness else arguments.keys() & {"by", "unseen"}:
+        raise FlairError(f"--{option} goes only with --richness. Add that, or leave it out.")
     with _opened(store, arguments) as (result, cluster):
         if richness or out.lower().endswith(SUFFIXES):
             check_table_path(out, overwrite)
-            values = result.predict(**arguments)
-            if richness:
-                values = values.sum("species").rename("richness")  # type: ignore[arg-type]
-            write_table(_tidy_tiles(values, cluster.client(0) if cluster else None), out, overwrite)
+            values = result.richness(**arguments) if richness else result.predict(**arguments)
+            name = "richness" if richness else "probability"
+            client = cluster.client(0) if cluster else None
+            write_table(_tidy_tiles(values.chunk(), name, client), out, overwrite)
         else:
             result.predict(**arguments, out=out, overwrite=overwrite)
     print(f"Wrote {Location.of(out)}")
@@ -132,8 +133,12 @@ def cv(out: str | None = None, overwrite: bool = False, **arguments: Any) -> Non
 
     if out:
         check_table_path(out, overwrite)
-    scores = fd.cross_validate(**_with_options(arguments))
-    print(scores.to_string(index=False, float_format="{:.4f}".format))
+    if len(arguments.get("formula", ())) == 1:
+        arguments["formula"] = arguments["formula"][0]
+    scores = fd.cross_validate(**_with_options(arguments), overwrite=overwrite)
+    # Every species' row is printed only if there is no file to hold it.
+    most = SPECIES_PRINTED if out and "species" in scores else None
+    print(scores.to_string(index=False, float_format="{:.4f}".format, max_rows=most))
     if out:
         write_table([scores], out, overwrite)
 
@@ -191,7 +196,7 @@ def _fit_and_summarise(page: Location | None = None, **arguments: Any) -> None:
 
 
 def _tidy_tiles(
-    values: "xr.DataArray | xr.Dataset", client: "Client | None"
+    values: "xr.DataArray | xr.Dataset", name: str, client: "Client | None"
 ) -> Iterator["pd.DataFrame"]:
     import dask
 
@@ -201,4 +206,4 @@ def _tidy_tiles(
     tiles = [dict(zip(cuts, tile, strict=True)) for tile in product(*cuts.values())]
     for part in spans(len(tiles), TILES_AT_ONCE):
         for tile in dask.compute(*map(values.isel, tiles[part]), scheduler=client):
-            yield tile.to_dataframe().reset_index().rename(columns={"mean": "probability"})
+            yield tile.to_dataframe().reset_index().rename(columns={"mean": name})

@@ -139,7 +139,6 @@ def _simulate(parser: Parser) -> None:
 
 def _model(parser: Parser) -> None:
     add = parser.add_argument
-    add("--formula", help="such as '~ ph + (1 | site)' (every covariate)")
     add("--k-max", type=int, help="the most factors to consider (20)")
     add("--link", choices=LINKS, help="(logit)")
     add(
@@ -160,6 +159,7 @@ def _model(parser: Parser) -> None:
 
 
 def _fit(parser: Parser) -> None:
+    parser.add_argument("--formula", help="such as '~ ph + (1 | site)' (every covariate)")
     parser.add_argument("--k", type=int, help="the number of factors (chosen from the data)")
     parser.add_argument("--calibration", choices=CALIBRATIONS, help="of intervals (entrywise)")
     parser.add_argument("--draws", type=int, help="posterior draws to store (100)")
@@ -167,10 +167,13 @@ def _fit(parser: Parser) -> None:
 
 def _cv(parser: Parser) -> None:
     add = parser.add_argument
+    add("--formula", action="append", help="as for fit; give it again to compare several")
     add("--k", type=int, nargs="+", help="numbers of factors to compare (chosen from the data)")
     add("--holdout", type=float, help="the share of cells to hide (0.2)")
     add("--folds", type=int, help="hold out whole samples instead, in this many folds")
-    add("--group", metavar="COLUMN", help="keep samples with one value of this column in one fold")
+    add("--group", metavar="COLUMN", help="keep each group of this column, or of a:b, in one fold")
+    add("--by", choices=("prevalence", "species"), help="what to give scores for (prevalence)")
+    add("--predictions", metavar="STORE", help="keep the held-out probabilities in this Zarr store")
     add("--scratch", metavar="FOLDER", help="for temporary stores that the workers can see")
     add("--out", metavar="FILE", help="also write the scores to a .csv or .parquet file")
 
@@ -217,6 +220,8 @@ def _predict(parser: Parser) -> None:
     add("--given", metavar="TABLE", help="species observed at those samples, to infer factors from")
     add("--level", type=float, help="add intervals of this level, such as 0.95")
     add("--richness", action="store_true", help="write only the expected number of species")
+    add("--by", metavar="RANK", help="with --richness, count each taxon of this rank apart")
+    add("--unseen", action="store_true", help="with --richness, add the species that the fit lacks")
     add("--out", required=True, help="a .csv or .parquet file; any other name is a Zarr store")
     reading = parser.add_argument_group("reading --given and the covariates")
     _flags_of(ReadOptions, reading, without=(*NOT_FOR_PREDICTION, "min_count"))
@@ -243,6 +248,7 @@ def _export(parser: Parser) -> None:
     )
     add("--rank", help="for taxa, the rank (family and genus)")
     add("--joint", action="store_true", help="for taxa, one test for all of a term's columns")
+    add("--taxon", action="store_true", help="add each species' lowest named taxon")
     add("--top", type=int, help="partners of each sign, for each of --species (10)")
 
 

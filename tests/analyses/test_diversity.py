@@ -95,7 +95,7 @@ def test_richness_is_the_sum_of_the_chosen_predictions(result):
     assert_allclose(some["mean"], probability.iloc[:, [3, 400]].sum(axis=1), rtol=1e-5)
     assert ((some["lower"] > 0) & (some["lower"] < some["mean"]) & (some["upper"] < 2)).all()
     for rank, taxon, members in (("family", "(unnamed)", (2, 3)), ("genus", "g7", (7, 30))):
-        split = result.richness(GRID, rank=rank, level=0.9)
+        split = result.richness(GRID, by=rank, level=0.9)
         assert_allclose(split["mean"].sum("taxon"), probability.sum(axis=1), rtol=1e-5)
         alone = result.richness(GRID, species=slice(members[0], None, members[1]), level=0.9)
         assert_allclose(split.sel(taxon=taxon).to_array(), alone.to_array(), rtol=1e-3)
@@ -195,7 +195,7 @@ def test_exports(result, tmp_path):
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
-        (lambda fit, _: fit.richness(GRID, rank="order"), "Name one of 'family', 'genus'"),
+        (lambda fit, _: fit.richness(GRID, by="order"), "Name one of 'family', 'genus'"),
         (lambda fit, _: fit.richness(GRID, species=0, unseen=True), "Leave out one"),
         (lambda fit, _: fit.richness(GRID, level=95), "level must be"),
         (lambda fit, _: fit.compare_richness(GRID, GRID[:2]), "one row, or one for each"),

@@ -76,6 +76,8 @@ def test_predict(run):
     run(f"{base} --level 0.9 --out p.csv")
     run(f"{base} --out p.zarr")
     run(f"{base} --richness --out r.parquet")
+    run(f"{base} --richness --level 0.9 --out limits.csv")
+    assert list(pd.read_csv("limits.csv")) == ["sample", "richness", "lower", "upper"]
     table = pd.read_csv("p.csv")
     assert list(table) == ["sample", "species", "probability", "lower", "upper"]
     assert_allclose(table.probability, want.values.ravel(), atol=1e-6)
@@ -103,6 +105,7 @@ def test_export(run):
         ("fit survey.zarr --out x.zarr --formula ~x9", "'x9'"),
         ("fit survey.zarr --out x.zarr --memory-limit lots", "such as '2GB'"),
         ("summary new.csv", "not a flair-dask fit store"),
+        ("predict survey.zarr --covariates a.csv --unseen --out b.csv", "only with --richness"),
         ("report survey.zarr", "holds a survey, not a fit"),
         ("export fit.zarr --out new.csv", "exists"),
         ("export fit.zarr --out x.xls", ".csv or .parquet"),

@@ -61,7 +61,7 @@ def test_richness_is_drawn_at_the_chosen_values_over_the_samples(result, survey)
 
 def test_the_commonest_taxa_get_a_panel_each(result, survey):
     counts = survey[0].T.groupby(np.arange(survey[0].shape[1]) % 11).sum().rename("f{}".format)
-    figure = result.plot.richness("soil", rank="family")
+    figure = result.plot.richness("soil", by="family")
     names = [axes.get_title("left") for axes in figure.axes]
     assert names == list(counts.sum(axis=1).sort_values(ascending=False, kind="stable").index[:9])
     assert_allclose(figure.axes[3].collections[1].get_offsets()[:, 1], counts.loc[names[3]])

@@ -227,7 +227,7 @@ class Plots:
         covariate: str,
         species: Selection | None = None,
         *,
-        rank: str | None = None,
+        by: str | None = None,
         unseen: bool | None = None,
         level: float = 0.95,
         at: Mapping[str, object] | None = None,
@@ -241,8 +241,8 @@ class Plots:
             A covariate that the formula uses.
         species
             Count only these.
-        rank
-            Give a panel to each of this rank's nine taxa with the most presences.
+        by
+            A rank, whose nine taxa with the most presences get a panel each.
         unseen
             As for `Fit.richness`. By default they count wherever the fit can count them, unless
             `min_presences` dropped some species, which the dots then lack.
@@ -256,10 +256,10 @@ class Plots:
 
         Examples
         --------
-        >>> fit.plot.richness("x2", rank="family").savefig("richness.png")
+        >>> fit.plot.richness("x2", by="family").savefig("richness.png")
         """
         fit = self._fit
-        return diversity.draw_richness(fit, covariate, species, rank, unseen, level, at, average)
+        return diversity.draw_richness(fit, covariate, species, by, unseen, level, at, average)
 
     def mean_trait(
         self,
