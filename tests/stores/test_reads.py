@@ -185,3 +185,13 @@ def test_frequencies_are_from_before_the_cut(ingest, counts, survey):
     (once, twice), total = wanted[:2], seen.sum()
     coverage = 1 - once / total * (N - 1) * once / ((N - 1) * once + 2 * twice)
     assert f"coverage    {coverage:.1%}" in again.summary()
+
+
+def test_reads_behind_a_url(counts, tmp_path):
+    reads = reads_of(fd.ingest(counts, f"memory://{tmp_path.name}/survey", progress=False))
+    target = Location.of(f"memory://{tmp_path.name}/copy")
+    for piece in reads.pieces:
+        reads.copy_piece(piece, target)
+    reads.publish(target)
+    copied = StoredReads.open(target)[5:]
+    np.testing.assert_array_equal(copied.toarray().T, np.nan_to_num(counts[:, 5:]))
