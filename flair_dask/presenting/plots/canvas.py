@@ -56,6 +56,8 @@ def tidy(axes: Axes, xlabel: str = "", ylabel: str = "") -> Axes:
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[:].set_color(MUTED)
     axes.tick_params(which="both", labelsize=SMALL, color=MUTED)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.get_offset_text().set_fontsize(SMALL)
     axes.grid(False)
     axes.set_xlabel(xlabel, size=SMALL + 1, **LITERAL)
     axes.set_ylabel(ylabel, size=SMALL + 1, **LITERAL)

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from flair_dask.analyses import covariates, gradients, selection
+from flair_dask.analyses import checks, covariates, gradients, selection
 from flair_dask.analyses.gradients import Gradient, Held
 from flair_dask.analyses.prediction import Predictor
 from flair_dask.analyses.species_sums import Columns, estimate
@@ -78,10 +78,8 @@ def panels(
     across = min(count, PANELS_ACROSS)
     down = math.ceil(count / across)
     if observed is not None:
-        note += (
-            " Dots are the samples" + f", less up to {CLIPPED:.0%} that lie too high" * from_zero
-        )
-        note += "."
+        clipped = f", less up to {CLIPPED:.0%} that lie too high" * from_zero
+        note += f" Grey dots are the samples{clipped}, and orange ones their means."
     height = (1.9 if count > 1 or observed is None else 2.6) * down + 1.4
     figure = canvas.new_figure(f"{title} by {name}", note + held_note(fit, gradient), height)
     for panel, heading in enumerate(names):
@@ -99,7 +97,7 @@ def panels(
         else:
             _band(axes, gradient.values, curve, None if len(dots) else column)
         if len(dots):
-            canvas.dots(axes, _places(gradient, column), dots)
+            _samples(axes, gradient, column, dots)
         axes.tick_params(labelbottom=is_lowest)
     return figure
 
@@ -130,13 +128,18 @@ def _scale(axes: Axes, curve: np.ndarray, dots: np.ndarray, from_zero: bool) -> 
     axes.set_ylim(shown.min() - margin, shown.max() + margin)
 
 
-def _places(gradient: Gradient, column: pd.Series) -> np.ndarray:
-    """Where each sample lies on the axis. Those of a level are spread out sideways."""
-    if not gradient.has_levels:
-        return canvas.on_axis(column)
-    places = pd.Index(gradient.values).get_indexer(column)
-    jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(column))
-    return np.where(places < 0, np.nan, places + jitter)
+def _samples(axes: Axes, gradient: Gradient, column: pd.Series, values: np.ndarray) -> None:
+    """A dot for each, and the mean of each level or range. A level's are spread out sideways."""
+    if gradient.has_levels:
+        bins = pd.Index(gradient.values).get_indexer(column)
+        x = np.where(bins < 0, np.nan, bins)
+        spread, beside = np.random.default_rng(0).uniform(-0.3, 0.3, len(x)), 0.12
+    else:
+        x = canvas.on_axis(column)
+        bins, spread, beside = checks.quantile_bins(x, checks.RANGES), np.zeros(len(x)), 0
+    canvas.dots(axes, x + spread, values)
+    means = pd.DataFrame({"x": x + beside, "y": values}).groupby(bins).mean()
+    axes.plot(means["x"], means["y"], "D", color=canvas.PALETTE[1], ms=3.5)
 
 
 def _points(axes: Axes, levels: pd.Series, limits: np.ndarray, room: int) -> float:
