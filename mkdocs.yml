@@ -21,6 +21,8 @@ nav:
       - priors.md
       - discoveries.md
       - prediction.md
+      - diversity.md
+      - checking.md
       - figures.md
       - other-tools.md
   - Evidence: [method.md, accuracy.md, performance.md]

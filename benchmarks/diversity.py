@@ -65,7 +65,6 @@ def new_samples(client: Client, surveys: Path) -> pd.DataFrame:
                 "Turnover, observed": f"{observed[pairs].mean():.3f}",
             }
         )
-        print(rows[-1], flush=True)
     return pd.DataFrame(rows).replace("nan", "")
 
 

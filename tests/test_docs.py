@@ -32,7 +32,14 @@ SELF_CONTAINED = {
     "priors.md": "traits.png",
     "README.md": "report.html",
 }
-AFTER_THE_TUTORIAL = ["discoveries.md", "figures.md", "prediction.md", "stores.md"]
+AFTER_THE_TUTORIAL = [
+    "checking.md",
+    "diversity.md",
+    "discoveries.md",
+    "figures.md",
+    "prediction.md",
+    "stores.md",
+]
 
 
 def test_every_page_with_snippets_is_run():
@@ -137,7 +144,7 @@ def test_the_reference_has_every_public_name_and_each_has_a_docstring():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["application", "cluster"])
+@pytest.mark.parametrize("name", ["application", "cluster", "diversity"])
 def test_example_notebooks_run(name, tmp_path, monkeypatch):
     monkeypatch.setitem(os.environ, "FLAIR_DASK_EXAMPLE_SIZE", "small")
     notebook = nbformat.read(ROOT / "examples" / f"{name}.ipynb", 4)
