@@ -20,6 +20,7 @@ nav:
       - designs.md
       - priors.md
       - discoveries.md
+      - abundance.md
       - prediction.md
       - diversity.md
       - checking.md

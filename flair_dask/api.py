@@ -101,6 +101,7 @@ def fit(
     tree: PathLike | None = None,
     traits: CovariatesLike | None = None,
     trait_formula: str | None = None,
+    abundance: bool = False,
     calibration: CalibrationName = "entrywise",
     draws: int = 100,
     min_presences: int = 0,
@@ -144,6 +145,9 @@ def fit(
         The path of a phylogeny, in Newick or a QIIME 2 `.qza`. The prior then has no taxonomy.
     traits, trait_formula
         A path or a frame with a row for each species, and a formula of its columns: by default all.
+    abundance
+        Also model the log reads where each species is present: see `Fit.abundance`. The presence
+        results do not change, and a finished fit at `out` gains the part with no new rounds.
     calibration
         "entrywise", the paper's "rho", or "none".
     draws
@@ -200,6 +204,7 @@ def fit(
         prior=prior,
         use_taxonomy=taxonomy is not False,
         trait_formula=trait_formula,
+        abundance=abundance,
         calibration=calibration,
         draws=draws,
         seed=seed,

@@ -11,10 +11,11 @@ from flair_dask.option_fields import check_fields, identifying, option
 LinkName = Literal["logit", "probit"]
 PriorName = Literal["independent", "pooled"]
 CalibrationName = Literal["entrywise", "rho", "none"]
+PartName = Literal["presence", "abundance", "either"]
 DesignName = Literal["main", "dense", "intercept", "repeated", "rare", "grouped", "spatial"]
 
-LINKS, PRIORS, CALIBRATIONS, DESIGNS = map(
-    get_args, (LinkName, PriorName, CalibrationName, DesignName)
+LINKS, PRIORS, CALIBRATIONS, PARTS, DESIGNS = map(
+    get_args, (LinkName, PriorName, CalibrationName, PartName, DesignName)
 )
 
 # What format 1 recorded. Never add to these.
@@ -123,6 +124,7 @@ class Settings:
     calibration: CalibrationName = "entrywise"
     draws: int = 100
     seed: int = 0
+    abundance: bool = False
     options: Options = Options()
 
     def __post_init__(self) -> None:
@@ -130,6 +132,8 @@ class Settings:
             raise FlairError("options must be a flair_dask.Options, such as Options(max_rounds=5).")
         if not all(isinstance(text, str | None) for text in (self.formula, self.trait_formula)):
             raise FlairError("A formula must be text, such as '~ ph + site'.")
+        if not isinstance(self.abundance, bool):
+            raise FlairError(f"abundance must be True or False, not {self.abundance!r}.")
         check_choice("link", self.link, LINKS)
         check_choice("prior", self.prior, PRIORS)
         check_choice("calibration", self.calibration, CALIBRATIONS)
@@ -154,4 +158,5 @@ class Settings:
     def identity(self) -> dict[str, Any]:
         values = identifying(self, _FORMAT_1_SETTINGS)
         values.pop("options", None)
+        values.pop("abundance", None)  # it is added to a fit, which stays the same fit
         return values | identifying(self.options, _FORMAT_1_OPTIONS)

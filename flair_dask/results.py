@@ -5,17 +5,19 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from flair_dask.analyses import discoveries, tables
+from flair_dask.abundance import Abundance
+from flair_dask.analyses import arrays, discoveries, tables
 from flair_dask.analyses.cautions import all_cautions
 from flair_dask.analyses.stored import Selection, StoredFit, as_slice
+from flair_dask.analyses.stored_abundance import StoredAbundance
 from flair_dask.kernels.numerics import packed
+from flair_dask.options import PartName
 from flair_dask.presenting import summary
 from flair_dask.printing import printable
 from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
 from flair_dask.runtime.placement import Placement
 from flair_dask.stores import fit_schema, survey_schema
-from flair_dask.stores.arrays import Variable
 from flair_dask.stores.location import Location, PathLike
 
 if TYPE_CHECKING:
@@ -116,6 +118,12 @@ class Fit:
         return tables.dependence(self._stored)
 
     @property
+    def abundance(self) -> Abundance | None:
+        """The model of the log reads given presence. None unless fitted with `abundance=True`."""
+        stored = self._stored
+        return Abundance(StoredAbundance(stored)) if stored.metadata.abundance else None
+
+    @property
     def warnings(self) -> list[str]:
         """Where this fit cannot be trusted, and what to do."""
         return all_cautions(self._stored)
@@ -123,17 +131,17 @@ class Fit:
     @property
     def beta(self) -> "xr.DataArray":
         """(species, covariate) coefficients, in the covariates' own units."""
-        return self._lazy(fit_schema.BETA)
+        return arrays.stored_array(self._stored, fit_schema.BETA)
 
     @property
     def beta_sd(self) -> "xr.DataArray":
         """(species, covariate) calibrated sd of `beta`."""
-        return self._lazy(fit_schema.BETA_SD)
+        return arrays.stored_array(self._stored, fit_schema.BETA_SD)
 
     @property
     def loadings(self) -> "xr.DataArray":
         """(species, factor), with the strongest factor first."""
-        return self._lazy(fit_schema.LOADINGS)
+        return arrays.stored_array(self._stored, fit_schema.LOADINGS)
 
     @property
     def factors(self) -> "xr.DataArray":
@@ -141,7 +149,7 @@ class Fit:
 
         Their mean square and that of `factors_sd` add up to 1.
         """
-        return self._lazy(fit_schema.FACTORS)
+        return arrays.stored_array(self._stored, fit_schema.FACTORS)
 
     @property
     def factors_sd(self) -> "xr.DataArray":
@@ -152,12 +160,15 @@ class Fit:
     @property
     def presences(self) -> "xr.DataArray":
         """(species) the number of samples that each species was found in."""
-        return self._lazy(survey_schema.PRESENCES)
+        return arrays.stored_array(self._stored, survey_schema.PRESENCES)
 
     @property
     def status(self) -> "xr.DataArray":
         """(species) "ok", or why the data say little, such as "seen_once" or "separated"."""
-        codes, names = self._lazy(fit_schema.STATUS), np.array(self._stored.metadata.statuses)
+        codes, names = (
+            arrays.stored_array(self._stored, fit_schema.STATUS),
+            np.array(self._stored.metadata.statuses),
+        )
         return codes.copy(data=codes.data.map_blocks(names.take, dtype=names.dtype)).drop_attrs()
 
     @property
@@ -176,7 +187,7 @@ class Fit:
                 variable.dims,
                 array.resized((1, draws, *array.shape[2:])).lazy(),
             )
-        labels = self._labels("species", "covariate", "factor")
+        labels = arrays.labels(self._stored, "species", "covariate", "factor")
         return xr.Dataset(parts, {"chain": [0], "draw": np.arange(draws), **labels})
 
     def sample(
@@ -301,6 +312,7 @@ class Fit:
         *,
         fdr: float = 0.05,
         compare: tuple[object, object] | None = None,
+        part: PartName = "presence",
     ) -> pd.DataFrame:
         """The species that respond, at this false discovery rate within each term.
 
@@ -317,6 +329,10 @@ class Fit:
             The share of each term's list that may be false. 1 gives every tested species.
         compare
             Two levels of the factor `term`. The estimate is the first minus the second.
+        part
+            "presence", or with `abundance=True` also "abundance" or "either". A test of abundance
+            needs no absences, and estimates a log fold change against the typical species.
+            "either" combines a species' two tests, and adds the `part` that its estimate is of.
 
         Returns
         -------
@@ -332,9 +348,9 @@ class Fit:
         >>> len(fit.discoveries("x2", fdr=1))
         40
         """
-        return discoveries.discoveries(self._stored, term, fdr, compare)
+        return discoveries.discoveries(self._stored, term, fdr, compare, part)
 
-    def terms(self, fdr: float = 0.05) -> pd.DataFrame:
+    def terms(self, fdr: float = 0.05, part: PartName = "presence") -> pd.DataFrame:
         """Test whether the community responds to each term of the formula.
 
         Parameters
@@ -342,6 +358,8 @@ class Fit:
         fdr
             The false discovery rate at which species are counted as `discovered`, and the level
             at which the community has `changed`.
+        part
+            "presence", "abundance" or "either", as for `discoveries`.
 
         Returns
         -------
@@ -360,7 +378,7 @@ class Fit:
         0   x1      40         0
         1   x2      40         0
         """
-        return discoveries.terms(self._stored, fdr)
+        return discoveries.terms(self._stored, fdr, part)
 
     def taxon_responses(
         self,
@@ -370,6 +388,7 @@ class Fit:
         fdr: float = 0.05,
         compare: tuple[object, object] | None = None,
         joint: bool = False,
+        part: PartName = "presence",
     ) -> pd.DataFrame:
         """The taxa whose mean response differs from that of the other species.
 
@@ -388,6 +407,8 @@ class Fit:
         joint
             Give a term of several columns one test, with no estimate, in place of a test for each
             column. The term "season" always gets that.
+        part
+            "presence", "abundance" or "either", as for `discoveries`.
 
         Returns
         -------
@@ -406,7 +427,7 @@ class Fit:
         """
         from flair_dask.analyses.taxon_responses import taxon_responses
 
-        return taxon_responses(self._stored, term, rank, fdr, compare, joint)
+        return taxon_responses(self._stored, term, rank, fdr, compare, joint, part)
 
     def trait_effects(self, level: float = 0.95) -> pd.DataFrame:
         """How one unit of each trait shifts a species' response to each covariate.
@@ -588,16 +609,7 @@ class Fit:
         >>> fit.variance_partition({"soil": "x1 + x2"}, scaled=True)["term"].values.tolist()
         ['soil', 'group', 'latent']
         """
-        import xarray as xr
-
-        from flair_dask.analyses.blocks import lazy_species
-        from flair_dask.analyses.partition import Shares
-
-        stored = self._stored
-        shares, everyone = Shares.of(stored, groups, scaled), np.arange(stored.p)
-        terms = shares.names
-        values = lazy_species(stored, [shares.of_block], [(len(terms),)], everyone, stored.block).T
-        return xr.DataArray(values, {"species": stored.species, "term": terms}, name="share")
+        return arrays.variance_shares(self._stored, groups, scaled)
 
     def species_scores(self, species: Selection | None = None) -> pd.DataFrame:
         """How well `fitted` describes each species: its explanatory power.
@@ -863,6 +875,7 @@ class Fit:
         rank: str | None = None,
         joint: bool = False,
         taxon: bool = False,
+        part: PartName = "presence",
     ) -> None:
         """Write a table of results to a file, without holding all of it in memory.
 
@@ -898,6 +911,9 @@ class Fit:
             For "taxa", as for `taxon_responses`.
         taxon
             Add each species' lowest named `taxon`, to a table that has a row for each species.
+        part
+            "abundance" for that part's "coefficients", "fitted", "variance", "traits",
+            "random_effects", "discoveries", "terms" or "taxa". The last three also take "either".
 
         Returns
         -------
@@ -919,6 +935,7 @@ class Fit:
         given |= {} if fdr is _USUAL_FDR else {"fdr": fdr}
         given |= {"joint": True} if joint else {}
         given |= {"taxon": True} if taxon else {}
+        given |= {"part": part} if part != "presence" else {}
         export(self._stored, path, what, overwrite, given)
 
     def to_arviz(self, species: Selection | None = None) -> Any:
@@ -1000,21 +1017,3 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return summary.as_html(self._stored)
-
-    def _labels(self, *dims: str) -> dict[str, Any]:
-        stored = self._stored
-        labels = {
-            "species": lambda: stored.species,
-            "sample": lambda: stored.samples,
-            "covariate": lambda: stored.encoding.columns,
-            "factor": lambda: np.arange(1, stored.k + 1),
-        }
-        return {dim: labels[dim]() for dim in dims}
-
-    def _lazy(self, variable: Variable) -> "xr.DataArray":
-        import xarray as xr
-
-        values, attrs = self._stored[variable].lazy(), {"long_name": variable.description}
-        return xr.DataArray(
-            values, self._labels(*variable.dims), variable.dims, variable.name, attrs
-        )

@@ -11,14 +11,15 @@ import pytest
 import snippets
 
 import flair_dask as fd
+from flair_dask.abundance import Abundance
 from flair_dask.presenting.plots import Plots
 from flair_dask.read_options import ReadOptions
 
 PUBLIC = {name: getattr(fd, name) for name in fd.__all__ if name != "__version__"}
-PUBLIC["Plots"] = Plots
+PUBLIC |= {"Plots": Plots, "Abundance": Abundance}
 PUBLIC |= {
     f"{kind.__name__}.{name}": member
-    for kind in (fd.Fit, fd.Survey, Plots)
+    for kind in (fd.Fit, fd.Survey, Plots, Abundance)
     for name, member in vars(kind).items()
     if name[0] != "_" and inspect.isfunction(member)
 }

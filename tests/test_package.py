@@ -12,7 +12,7 @@ SOURCE = Path(fd.__file__).parent
 # Each layer may import those before it. "" is the loose modules at the top, such as the options.
 LAYERS = (
     *("", "kernels", "values", "stores", "model", "readers", "runtime", "fitting"),
-    *("analyses", "presenting", "results", "validation", "watching", "api", "cli"),
+    *("analyses", "presenting", "abundance", "results", "validation", "watching", "api", "cli"),
 )
 MODULES = {
     ".".join(file.relative_to(SOURCE.parent).with_suffix("").parts).removesuffix(".__init__"): file

@@ -15,6 +15,8 @@ def fitting_cautions(fit: StoredFit) -> list[str]:
         cautions.append(
             f"The fit did not converge in {rounds} rounds. Raise --max-rounds and fit again."
         )
+    if (part := fit.metadata.abundance) and not part.outcome.converged:
+        cautions.append("The abundance part did not converge. Raise --max-rounds and fit again.")
     if fit.settings.k is None and fit.k == fit.settings.k_max:
         cautions.append(
             f"The chosen k is k_max = {fit.k}, so the data may support more factors. "

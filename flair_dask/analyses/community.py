@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from flair_dask.analyses.blocks import Block, map_items, reduce_species
+from flair_dask.analyses.evidence import typical_species
 from flair_dask.analyses.formula_terms import containing
 from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.stored_abundance import StoredAbundance
 from flair_dask.kernels.inference import community_test
 from flair_dask.kernels.inference.whitening import Relation, whitened
 from flair_dask.stores import fit_schema
@@ -26,6 +28,7 @@ class CommunityResponse(NamedTuple):
     richness: float = np.nan
     composition: float = np.nan
     explained: float = np.nan
+    is_abundance: bool = False
 
     def p_value(self, of_species: float) -> float:
         """With Simes' p-value of the species' tests, so that one strong species is enough."""
@@ -37,15 +40,17 @@ class CommunityResponse(NamedTuple):
         """What responds, if the community does."""
         if not self.p_value(of_species) <= level:
             return ""
-        parts = {"richness": self.richness, "composition": self.composition}
+        pattern = "abundance" if self.is_abundance else "composition"
+        parts = {"richness": self.richness, pattern: self.composition}
         return " and ".join(name for name, p in parts.items() if p <= level) or "single species"
 
 
 def community_responses(fit: StoredFit, terms: list[str]) -> list[CommunityResponse]:
     """All NaN for a fit that does not hold its presences."""
-    if not (fit.has(fit_schema.Y) and terms):
+    is_abundance = isinstance(fit, StoredAbundance)
+    if not (terms and (is_abundance or fit.has(fit_schema.Y))):
         return [CommunityResponse()] * len(terms)
-    table, richness = _sketched(fit)
+    table, richness = (_sketched_reads(fit), np.zeros(fit.n)) if is_abundance else _sketched(fit)
     together = np.column_stack([fit.x, np.log1p(richness), table]).astype(np.float32)
     rows = _Whitened(*np.hsplit(whitened(_relations(fit), together), [fit.q, fit.q + 1]))
     del together
@@ -53,7 +58,9 @@ def community_responses(fit: StoredFit, terms: list[str]) -> list[CommunityRespo
     found = map_items(fit, "community", partial(_flip_signs, rows), tasks)
     return [
         CommunityResponse(
-            *p, community_test.share_explained(table, fit.x[:, others], fit.x[:, own])
+            *(p._replace(richness=np.nan) if is_abundance else p),
+            community_test.share_explained(table, fit.x[:, others], fit.x[:, own]),
+            is_abundance,
         )
         for p, (others, own) in zip(found, tasks, strict=True)
     ]
@@ -146,4 +153,32 @@ def _sketch_block(width: int, scale: np.ndarray | None, block: Block) -> _Sums:
             np.copyto(values, means[:, None], where=y < 0)
         part = community_test.sketch(values, positions, width, fit.metadata.seed)
         np.add(sums.sketch, part, out=sums.sketch)
+    return sums
+
+
+def _sketched_reads(fit: StoredFit) -> np.ndarray:
+    """The same of log reads, less the typical species' in the sample and the species' own mean.
+
+    An absence is 0, as an average presence is, so a change in presence alone moves nothing.
+    """
+    design = np.hstack([fit.x, fit[fit_schema.FACTORS][...]])
+    task = partial(
+        _sketch_reads, community_test.sketch_width(fit.n, fit.p), design @ typical_species(fit)
+    )
+    sums = reduce_species(fit, "community-reads", task, fan_in=SKETCHES_AT_ONCE)
+    return community_test.narrowed(sums.sketch.T * _row_scale(sums.richness)[:, None])
+
+
+def _sketch_reads(width: int, typical: np.ndarray, block: Block) -> _Sums:
+    fit = block.fit
+    assert isinstance(fit, StoredAbundance)
+    sums = _Sums(np.zeros((width, fit.n), np.float32), np.zeros(fit.n))
+    for positions, values in fit.reads_of(block.positions):
+        counts, logs = np.diff(values.indptr), np.log(values.data) - typical[values.indices]
+        species = np.repeat(np.arange(len(counts)), counts)
+        logs -= (np.bincount(species, logs, len(counts)) / counts.clip(1))[species]
+        values.data = logs.astype(np.float32)
+        part = community_test.sketch(values, positions, width, fit.metadata.seed)
+        np.add(sums.sketch, part, out=sums.sketch)
+        np.add(sums.richness, np.bincount(values.indices, minlength=fit.n), out=sums.richness)
     return sums

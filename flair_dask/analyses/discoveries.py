@@ -1,6 +1,7 @@
 """Which species respond to each term, with the false discovery rate controlled."""
 
 from collections.abc import Iterator
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -8,11 +9,20 @@ import pandas as pd
 
 from flair_dask.analyses import hypotheses
 from flair_dask.analyses.community import community_responses
-from flair_dask.analyses.hypotheses import Levels
-from flair_dask.analyses.species_tests import RESULT, Results, run_tests
+from flair_dask.analyses.hypotheses import Hypothesis, Levels
+from flair_dask.analyses.species_tests import (
+    EITHER,
+    RESULT,
+    Results,
+    in_either,
+    run_tests,
+    smaller_of_two,
+)
 from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.stored_abundance import parts_of
 from flair_dask.analyses.taxon_names import lowest_taxa, with_ranks
 from flair_dask.errors import FlairError
+from flair_dask.options import PARTS
 
 FDR = 0.05
 TERM_COLUMNS = [
@@ -26,29 +36,42 @@ def check_fdr(fdr: float) -> None:
         raise FlairError(f"fdr must be above 0 and at most 1, such as 0.05, not {fdr!r}.")
 
 
+def results_by_part(fit: StoredFit, tested: list[Hypothesis], part: str) -> list[list[Results]]:
+    """For each part that is asked for, and last for `part` itself, each hypothesis's results."""
+    found = [run_tests(each, hypotheses.for_part(each, tested)) for each in parts_of(fit, part)]
+    return [*found, [*map(in_either, *found)]] if part == "either" else found
+
+
 def discoveries(
-    fit: StoredFit, term: str | None, fdr: float, compare: Levels | None
+    fit: StoredFit, term: str | None, fdr: float, compare: Levels | None, part: str = "presence"
 ) -> pd.DataFrame:
     check_fdr(fdr)
-    found = run_tests(fit, hypotheses.chosen(fit, term, compare))
+    found = results_by_part(fit, hypotheses.chosen(fit, term, compare), part)[-1]
     frames = [frame(fit, each.hypothesis.name, each.strongest(each.count, fdr)) for each in found]
-    return pd.concat(frames or [frame(fit, "", np.zeros(0, RESULT))], ignore_index=True)
+    return pd.concat(frames or [frame(fit, "", _none(part))], ignore_index=True)
 
 
 def in_blocks(
-    fit: StoredFit, term: str | None = None, fdr: float = FDR, compare: Levels | None = None
+    fit: StoredFit,
+    term: str | None = None,
+    fdr: float = FDR,
+    compare: Levels | None = None,
+    part: str = "presence",
 ) -> Iterator[pd.DataFrame]:
     """As `discoveries`, in the species' order and with every rank of their taxonomy."""
     check_fdr(fdr)
     is_empty = True
-    for results in run_tests(fit, hypotheses.chosen(fit, term, compare)):
-        for part in results:
-            if len(part := part[part["q_value"] <= fdr]):
+    for results in results_by_part(fit, hypotheses.chosen(fit, term, compare), part)[-1]:
+        for some in results:
+            if len(some := some[some["q_value"] <= fdr]):
                 is_empty = False
-                yield with_ranks(fit, frame(fit, results.hypothesis.name, part), part["position"])
+                yield with_ranks(fit, frame(fit, results.hypothesis.name, some), some["position"])
     if is_empty:
-        none = np.zeros(0, RESULT)
-        yield with_ranks(fit, frame(fit, "", none), none["position"])
+        yield with_ranks(fit, frame(fit, "", _none(part)), np.zeros(0, int))
+
+
+def _none(part: str) -> np.ndarray:
+    return np.zeros(0, EITHER if part == "either" else RESULT)
 
 
 def frame(fit: StoredFit, term: str, results: np.ndarray) -> pd.DataFrame:
@@ -57,18 +80,37 @@ def frame(fit: StoredFit, term: str, results: np.ndarray) -> pd.DataFrame:
     columns |= {name: results[name] for name in ("estimate", "sd", "p_value", "q_value")}
     if fit.metadata.ranks:
         columns["taxon"] = lowest_taxa(fit, positions)
+    if results.dtype == EITHER:
+        columns["part"] = np.array(PARTS, object)[results["is_abundance"]]
     return pd.DataFrame(columns)
 
 
-def terms(fit: StoredFit, fdr: float = FDR) -> pd.DataFrame:
+def terms(fit: StoredFit, fdr: float = FDR, part: str = "presence") -> pd.DataFrame:
     check_fdr(fdr)
-    return count_by_term(fit, run_tests(fit, hypotheses.of_terms(fit)), fdr)
+    found = results_by_part(fit, hypotheses.of_terms(fit), part)
+    tables = [*map(partial(count_by_term, fdr=fdr), parts_of(fit, part), found)]
+    return tables[0] if len(tables) == 1 else _either_terms(fit, tables, found[-1], fdr)
 
 
-def count_by_term(fit: StoredFit, found: list[Results], fdr: float) -> pd.DataFrame:
+def _either_terms(
+    fit: StoredFit, tables: list[pd.DataFrame], found: list[Results], fdr: float
+) -> pd.DataFrame:
+    """`explained` and `p_richness` stay those of the presences."""
+    presence, abundance = tables
+    table = presence.assign(**_species_counts(fit, found, fdr))
+    for name in ("p_value", "p_composition"):
+        table[name] = smaller_of_two(*(each[name].to_numpy(float) for each in tables))
+    changes = zip(presence["changed"], abundance["changed"], table["p_value"], strict=True)
+    table["changed"] = [
+        " and ".join(dict.fromkeys(filter(None, changed))) * (p <= fdr) for *changed, p in changes
+    ]
+    return table
+
+
+def _species_counts(fit: StoredFit, found: list[Results], fdr: float) -> pd.DataFrame:
     """The smallest q-value is Simes' test that no species responds."""
-    names, rows = [results.hypothesis.name for results in found], []
-    for results, community in zip(found, community_responses(fit, names), strict=True):
+    rows = []
+    for results in found:
         counts, simes = np.zeros(3, int), np.nan
         for part in results:
             chosen = part["estimate"][part["q_value"] <= fdr]
@@ -78,9 +120,24 @@ def count_by_term(fit: StoredFit, found: list[Results], fdr: float) -> pd.DataFr
         rows.append(
             (
                 *(hypothesis.name, hypothesis.size, results.count, fit.p - results.count),
-                *(discovered, *([None] * 2 if hypothesis.is_joint else signs)),
-                *(community.p_value(simes), community.changed(simes, fdr), community.explained),
-                *(community.richness, community.composition, simes),
+                *(discovered, *([None] * 2 if hypothesis.is_joint else signs), simes),
             )
         )
-    return pd.DataFrame(rows, columns=TERM_COLUMNS).astype({"up": "Int64", "down": "Int64"})
+    table = pd.DataFrame(rows, columns=[*TERM_COLUMNS[:7], "p_species"])
+    return table.astype({"up": "Int64", "down": "Int64"})
+
+
+def count_by_term(fit: StoredFit, found: list[Results], fdr: float) -> pd.DataFrame:
+    table = _species_counts(fit, found, fdr)
+    responses = community_responses(fit, table["term"].tolist())
+    rows = [
+        (
+            each.p_value(simes),
+            each.changed(simes, fdr),
+            each.explained,
+            each.richness,
+            each.composition,
+        )
+        for each, simes in zip(responses, table["p_species"], strict=True)
+    ]
+    return table.join(pd.DataFrame(rows, columns=TERM_COLUMNS[7:-1]))[TERM_COLUMNS]

@@ -9,11 +9,13 @@ import numpy as np
 
 from flair_dask.analyses.blocks import Block
 from flair_dask.analyses.hypotheses import Hypothesis
-from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.stored import SpeciesAndPriors, StoredFit
+from flair_dask.analyses.stored_abundance import StoredAbundance
 from flair_dask.errors import FlairError
 from flair_dask.kernels.inference.hypotheses import (
     PosteriorAndPrior,
     cell_slopes,
+    shift_without_factors,
     wald_p_values,
     widening_for_one_cell,
 )
@@ -22,6 +24,8 @@ from flair_dask.stores import fit_schema, survey_schema
 
 # A species is tested if it has this many presences, and as many absences.
 FEWEST_PRESENCES = 5
+# A smaller χ² is no discovery, so its sign is not checked.
+CLEAR_STATISTIC = 3.0
 ENTRIES_AT_ONCE, CELLS_AT_ONCE = 2**18, 2**21
 
 
@@ -46,7 +50,13 @@ def check_testable(fit: StoredFit) -> None:
 
 
 def rarer_counts(block: Block) -> np.ndarray:
-    """The fewer of each species' presences and absences, or 0 if it must not be tested."""
+    """The fewer of each species' presences and absences, or 0 if it must not be tested.
+
+    A test of abundance needs no absences, but one presence says nothing.
+    """
+    if isinstance(block.fit, StoredAbundance):
+        presences = block.fit[survey_schema.PRESENCES][block.species]
+        return presences * (presences > 1)
     tallies = (survey_schema.PRESENCES, survey_schema.OBSERVED)
     presences, observed = (block.fit[each][block.species] for each in tallies)
     rarer = np.minimum(presences, observed - presences)
@@ -59,29 +69,75 @@ def evidence(
     block: Block, rows: np.ndarray, hypotheses: list[Hypothesis], is_for_tests: bool = False
 ) -> tuple[list[Evidence], np.ndarray]:
     """For each hypothesis, of these rows of the block. `is_for_tests` also finds, by hypothesis and
-    species, how much wider a covariance must be if no one cell is to decide a test."""
+    species, how much wider a covariance must be if neither one cell nor the factors alone are to
+    decide a test."""
     fit, widening = block.fit, np.ones((len(hypotheses), len(rows)))
     found = [
         Evidence(np.empty((len(rows), each.size)), np.empty((len(rows), each.size, each.size)))
         for each in hypotheses
     ]
-    needs_cells = fit.has(fit_schema.Y) and (is_for_tests or not fit.prior.survives_post_processing)
-    for batch, posterior, residuals in _posteriors(fit, block.positions[rows], needs_cells):
+    typical, has_cells = typical_species(fit), fit.has(fit_schema.Y)
+    needs_cells = has_cells and (is_for_tests or not fit.prior.survives_post_processing)
+    checks_signs = is_for_tests and (has_cells or isinstance(fit, StoredAbundance))
+    for batch, species, posterior, residuals in _posteriors(
+        fit, block.positions[rows], needs_cells
+    ):
         for number, hypothesis in enumerate(hypotheses):
             part = Evidence.of(posterior, hypothesis)
+            part.estimate[:] -= hypothesis.contrasts @ typical[hypothesis.columns]
             found[number].estimate[batch], found[number].covariance[batch] = part
             if is_for_tests and residuals is not None:
                 slopes = hypothesis.contrasts @ posterior.influence(hypothesis.columns)
                 widening[number, batch] = widening_for_one_cell(*part, slopes, fit.x, residuals)
+        if checks_signs:
+            parts = [Evidence(*(values[batch] for values in each)) for each in found]
+            widening[:, batch] += _widening_for_signs(fit, species, hypotheses, parts)
     return found, widening
+
+
+def _widening_for_signs(
+    fit: StoredFit, species: SpeciesAndPriors, hypotheses: list[Hypothesis], found: list[Evidence]
+) -> np.ndarray:
+    """Where a response has the other sign without the factors, the gap joins its variance.
+
+    That happens to a species of one habitat, if a covariate acts differently in the others.
+    """
+    widening = np.zeros((len(hypotheses), len(species.theta)))
+    single = [number for number, each in enumerate(hypotheses) if not each.is_joint]
+    if not (single and fit.k):
+        return widening
+    estimate = np.array([found[number].estimate[:, 0] for number in single])
+    variance = np.array([found[number].covariance[:, 0, 0] for number in single])
+    is_clear = estimate**2 > CLEAR_STATISTIC * variance
+    rows = np.flatnonzero(is_clear.any(axis=0))
+    relative = species.theta[rows] - typical_species(fit)
+    shift = shift_without_factors(
+        relative, species.covariance[rows], species.prior_precision[rows], fit.q
+    )
+    gaps = np.vstack([hypotheses[number].of_all_columns(fit.q) for number in single]) @ shift.T
+    is_reversed = is_clear[:, rows] & (estimate[:, rows] * (estimate[:, rows] + gaps) < 0)
+    widening[np.array(single)[:, None], rows] = is_reversed * gaps**2 / variance[:, rows]
+    return widening
+
+
+def typical_species(fit: StoredFit) -> np.ndarray:
+    """The θ that a species' own is compared with. For presence it is zero."""
+    return np.array(fit.metadata.typical or np.zeros(fit.layout.d))
+
+
+def relative_loadings(block: Block, rows: np.ndarray) -> np.ndarray:
+    """Only where these differ from the typical species' do the factors' errors move a test."""
+    fit = block.fit
+    return fit.estimates.loadings[block.species][rows] - typical_species(fit)[fit.layout.latent]
 
 
 def _posteriors(
     fit: StoredFit, positions: np.ndarray, needs_cells: bool
-) -> Iterator[tuple[slice, PosteriorAndPrior, np.ndarray | None]]:
+) -> Iterator[tuple[slice, SpeciesAndPriors, PosteriorAndPrior, np.ndarray | None]]:
     """In batches, with the slope of each (species, sample) cell's log likelihood if needed."""
     # Before format 3, a pooled fit could end with a V_j that belonged to an earlier prior.
     may_be_stale = fit.prior.averages_over_species and fit.metadata.format_version < 3
+    may_be_stale &= not isinstance(fit, StoredAbundance)
     entries = min(ENTRIES_AT_ONCE, CELLS_AT_ONCE * fit.layout.d**2 // fit.n)
     cuts = np.flatnonzero(np.diff(positions // fit.metadata.block_size)) + 1
     for first, last in pairwise([0, *cuts, len(positions)]):
@@ -93,7 +149,7 @@ def _posteriors(
             if residuals is not None and not fit.prior.survives_post_processing:
                 posterior = replace(posterior, score=residuals @ fit.x)
             posterior = posterior.without_stale() if may_be_stale else posterior
-            yield slice(first + batch.start, first + batch.stop), posterior, residuals
+            yield slice(first + batch.start, first + batch.stop), species, posterior, residuals
 
 
 @dataclass(frozen=True)
@@ -121,11 +177,19 @@ class _Cells:
 
 
 def wald_test(
-    fit: StoredFit, hypothesis: Hypothesis, found: Evidence, loadings: np.ndarray
+    fit: StoredFit,
+    hypothesis: Hypothesis,
+    found: Evidence,
+    loadings: np.ndarray,
+    residual_dof: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The covariance with the factors' own errors added, and the p-values."""
     calibration, contrasts = fit.entrywise, hypothesis.of_all_columns(fit.q)
     shared = contrasts @ calibration.of_coefficients @ contrasts.T
     covariance = found.covariance + np.tensordot(calibration.strengths(loadings), shared, 1)
-    dof = calibration.beta_dof(loadings, np.einsum("jaa->ja", covariance), contrasts).min(axis=1)
+    variance = np.einsum("jaa->ja", covariance)
+    dof = calibration.beta_dof(loadings, variance, contrasts).min(axis=1)
+    if residual_dof is not None:  # the species' own share of the variance follows its s²
+        share = (np.einsum("jaa->ja", found.covariance) / variance).max(axis=1)
+        dof = np.minimum(dof, residual_dof / share**2)
     return covariance, wald_p_values(found.estimate, covariance, dof)

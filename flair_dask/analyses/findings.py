@@ -1,6 +1,6 @@
 """What a summary or a report says of the tests, with each species' evidence computed once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -8,21 +8,34 @@ from flair_dask.analyses import discoveries, hypotheses, taxon_responses
 from flair_dask.analyses.discoveries import FDR
 from flair_dask.analyses.species_tests import KeptEvidence, Results, run_tests
 from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.stored_abundance import StoredAbundance
 
 
 @dataclass(frozen=True)
 class Findings:
-    """For each term: its species' `results`, and a row of `terms`. `taxa` needs a taxonomy."""
+    """For each term: its species' `results`, and a row of `terms`. `taxa` needs a taxonomy.
+
+    They are of the presences, and `abundance` has the same for that part.
+    """
 
     results: list[Results]
     terms: pd.DataFrame
     taxa: pd.DataFrame | None
+    abundance: "Findings | None" = None
 
     @classmethod
     def of(cls, fit: StoredFit) -> "Findings | None":
         """None if the fit has nothing that can be tested."""
         if fit.prior.why_untestable(fit.metadata) or not (terms := hypotheses.of_terms(fit)):
             return None
+        found = cls._of_part(fit, terms)
+        if not fit.metadata.abundance:
+            return found
+        return replace(found, abundance=cls._of_part(StoredAbundance(fit), terms))
+
+    @classmethod
+    def _of_part(cls, fit: StoredFit, terms: list[hypotheses.Hypothesis]) -> "Findings":
+        terms = hypotheses.for_part(fit, terms)
         kept = KeptEvidence(terms) if fit.metadata.ranks else None
         results, taxa = run_tests(fit, terms, kept), None
         if kept and results[0].count:

@@ -1,28 +1,7 @@
 """The fixed terms of a stored formula: which contain which, and what a user may call them."""
 
-import re
-
 from flair_dask.analyses.stored import StoredFit
-from flair_dask.model import tokens
-
-
-def factors_of(term: str) -> frozenset[str]:
-    """The parts of an interaction's name. A colon in brackets or backticks joins nothing."""
-    parts, start, position = [], 0, 0
-    while position < len(term):
-        if quoted := re.compile(tokens.BACKTICKED).match(term, position):
-            position = quoted.end()
-        elif term[position] in "([{" and ":" in term:
-            try:
-                position = tokens.end_of_brackets(term, position)
-            except ValueError:  # a column's name, which need not close its brackets
-                position += 1
-        else:
-            if term[position] == ":":
-                parts.append(term[start:position])
-                start = position + 1
-            position += 1
-    return frozenset([*parts, term[start:]])
+from flair_dask.model.tokens import factors_of
 
 
 def containing(fit: StoredFit, term: str) -> list[str]:

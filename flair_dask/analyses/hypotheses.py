@@ -1,7 +1,9 @@
 """What can be tested in a fit: a term, one of its columns, or two levels of a factor.
 
 Where terms interact, all that they are made of lose their prior in a test. Otherwise the result
-would depend on which level is the reference, and on where a covariate has its zero.
+would depend on which level is the reference, and on where a covariate has its zero. A single
+contrast of several columns frees the intercept too: its prior's pull would otherwise pass for
+evidence at a level where the species is absent.
 """
 
 from collections.abc import Sized
@@ -12,7 +14,9 @@ from scipy import linalg
 
 from flair_dask.analyses import formula_terms
 from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.stored_abundance import StoredAbundance
 from flair_dask.errors import FlairError, listing
+from flair_dask.stores import fit_schema
 
 Levels = tuple[object, object]
 
@@ -80,6 +84,21 @@ def chosen(fit: StoredFit, term: str | None, compare: Levels | None) -> list[Hyp
     raise FlairError(f"The formula has no fixed term {term!r} to test. {remedy}.")
 
 
+def for_part(fit: StoredFit, tested: list[Hypothesis]) -> list[Hypothesis]:
+    """In a test of abundance the intercept and the whole term lose their prior too.
+
+    Otherwise a plentiful species that was only ever seen at one level would seem to favour it.
+    """
+    return [_freed(fit, each) for each in tested] if isinstance(fit, StoredAbundance) else tested
+
+
+def _freed(fit: StoredFit, tested: Hypothesis) -> Hypothesis:
+    """The same contrasts, with the intercept and all of each term among the columns."""
+    terms = [own for own in fit.encoding.terms.values() if {*own} & {0, *tested.columns}]
+    columns = [column for own in terms for column in own]
+    return replace(tested, columns=columns, contrasts=tested.of_all_columns(fit.q)[:, columns])
+
+
 def _columns_of(fit: StoredFit, terms: list[str]) -> list[int]:
     return [column for term in terms for column in fit.encoding.terms[term]]
 
@@ -100,7 +119,9 @@ def _of_column(fit: StoredFit, term: str, name: str) -> Hypothesis:
     whole, column = _of_term(fit, term), fit.encoding.columns.index(name)
     row = [fit.encoding.terms[term].index(column)]
     single = Hypothesis(name, whole.columns, whole.contrasts[row], whole.spread[np.ix_(row, row)])
-    if whole.columns == fit.encoding.terms[term]:  # no interaction: the other columns keep theirs
+    if len(whole.columns) > 1 and fit.has(fit_schema.Y):
+        return _freed(fit, single)
+    if whole.columns == fit.encoding.terms[term]:  # an older fit keeps the values that it gave
         return replace(single, columns=[column], contrasts=single.contrasts[:, row])
     return single
 
@@ -148,4 +169,5 @@ def _comparison(fit: StoredFit, term: str | None, levels: Levels) -> Hypothesis:
     columns = _columns_of(fit, formula_terms.within(fit, moved))
     spread = difference @ fit.design_covariance @ difference / (difference @ difference) ** 2
     name = f"{names[0]}: {levels[0]} vs {levels[1]}"
-    return Hypothesis(name, columns, difference[None, columns], np.array([[spread]]))
+    single = Hypothesis(name, columns, difference[None, columns], np.array([[spread]]))
+    return _freed(fit, single) if len(columns) > 1 and fit.has(fit_schema.Y) else single

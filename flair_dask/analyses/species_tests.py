@@ -13,6 +13,7 @@ from flair_dask.analyses.evidence import (
     check_testable,
     evidence,
     rarer_counts,
+    relative_loadings,
     wald_test,
 )
 from flair_dask.analyses.hypotheses import Hypothesis
@@ -20,6 +21,7 @@ from flair_dask.analyses.spool import Spool
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.kernels.inference import meta_analysis
 from flair_dask.kernels.inference.hypotheses import q_value_bands, q_values
+from flair_dask.stores import fit_schema
 
 # `size` is the sd, over the samples, of what the term adds to z. It is signed unless joint.
 RESULT = np.dtype(
@@ -28,13 +30,15 @@ RESULT = np.dtype(
         *((name, "f8") for name in ("estimate", "sd", "size", "p_value", "q_value")),
     ]
 )
+# Of both parts together. The estimate is that of the part with the smaller p-value.
+EITHER = np.dtype([*RESULT.descr, ("is_abundance", "i8")])
 
 
 class Results(Spool):
     """One hypothesis's results for the tested species, in their order. Iterate for its parts."""
 
-    def __init__(self, hypothesis: Hypothesis) -> None:
-        super().__init__(RESULT)
+    def __init__(self, hypothesis: Hypothesis, record: np.dtype = RESULT) -> None:
+        super().__init__(record)
         self.hypothesis = hypothesis
 
     def find_q_values(self) -> None:
@@ -52,7 +56,7 @@ class Results(Spool):
 
     def strongest(self, count: int, fdr: float = 1) -> np.ndarray:
         """At most that many, by rising p-value."""
-        best = np.zeros(0, RESULT)
+        best = np.zeros(0, self.record)
         for part in self:
             is_candidate = part["q_value"] <= fdr
             if count < len(part):
@@ -60,6 +64,29 @@ class Results(Spool):
             best = np.concatenate([best, part[is_candidate]])
             best = best[np.argsort(best["p_value"], kind="stable")[:count]]
         return best
+
+
+def smaller_of_two(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The p-value of two tests, 1 − (1 − min p)². Where one is NaN, the other stands alone."""
+    least = np.fmin(first, second)
+    return np.where(np.isnan(first + second), least, least * (2 - least))
+
+
+def in_either(presence: Results, abundance: Results) -> Results:
+    """A species whose presence is tested has enough presences for its abundance to be."""
+    both, start = Results(presence.hypothesis, EITHER), 0
+    for part in abundance:
+        theirs = presence.read(slice(start, min(start + len(part), presence.count)))
+        theirs = theirs[theirs["position"] <= part["position"][-1]]
+        rows, start = part["position"].searchsorted(theirs["position"]), start + len(theirs)
+        p_values = smaller_of_two(theirs["p_value"], part["p_value"][rows])
+        is_clearer, records = theirs["p_value"] <= part["p_value"][rows], np.ones(len(part), EITHER)
+        part[rows[is_clearer]] = theirs[is_clearer]
+        records[list(RESULT.names or ())] = part
+        records["is_abundance"][rows[is_clearer]], records["p_value"][rows] = 0, p_values
+        both.append(records)
+    both.find_q_values()
+    return both
 
 
 class KeptEvidence:
@@ -129,13 +156,14 @@ def _test_block(
     distinct = list(dict.fromkeys([*hypotheses, *to_keep]))
     each_evidence, widening = evidence(block, rows, distinct, is_for_tests=bool(hypotheses))
     found = dict(zip(distinct, each_evidence, strict=True))
-    loadings = fit.estimates.loadings[block.species][rows]
+    loadings, own = relative_loadings(block, rows), fit_schema.RESIDUAL_DOF
+    dof = fit[own][block.species][rows] if fit.has(own) else None
     results = np.zeros((len(hypotheses), len(rows)), RESULT)
     results["position"] = block.positions[rows]
     for number, hypothesis in enumerate(hypotheses):
         estimate, covariance = found[hypothesis]
         cautious = Evidence(estimate, covariance * widening[number, :, None, None])
-        _fill(results[number], fit, hypothesis, cautious, loadings)
+        _fill(results[number], fit, hypothesis, cautious, loadings, dof)
     kept = np.empty(len(rows), record)
     for number, hypothesis in enumerate(to_keep):
         for field, values in zip(evidence_in(kept, number), found[hypothesis], strict=True):
@@ -151,8 +179,9 @@ def _fill(
     hypothesis: Hypothesis,
     found: Evidence,
     loadings: np.ndarray,
+    residual_dof: np.ndarray | None,
 ) -> None:
-    covariance, results["p_value"] = wald_test(fit, hypothesis, found, loadings)
+    covariance, results["p_value"] = wald_test(fit, hypothesis, found, loadings, residual_dof)
     variance = np.einsum("ja,ja->j", found.estimate @ hypothesis.spread, found.estimate)
     results["size"] = np.sqrt(variance.clip(0))
     if hypothesis.is_joint:

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from flair_dask.analyses.blocks import map_items
+from flair_dask.analyses.blocks import Block, map_items
 from flair_dask.analyses.partition import Partition
 from flair_dask.analyses.stored import Selection, StoredFit, as_slice
+from flair_dask.analyses.stored_abundance import StoredAbundance
 from flair_dask.analyses.taxon_names import lowest_taxa, with_ranks
 from flair_dask.errors import FlairError
 from flair_dask.kernels.numerics import packed
@@ -77,12 +78,15 @@ def _scores(fit: StoredFit, block: Species) -> pd.DataFrame:
 
 
 def _fitted(fit: StoredFit, block: Species) -> pd.DataFrame:
+    from flair_dask.analyses.predicted_reads import Points, log_reads
     from flair_dask.analyses.prediction import Predictor  # slow to import
     from flair_dask.analyses.sample_design import SampleDesign
 
+    labels = ("species", fit.names(block)), ("sample", fit.samples.to_numpy())
+    if isinstance(fit, StoredAbundance):
+        return _long(*labels, log_reads=log_reads(Points.fitted(fit), Block(fit, block)).T)
     values = Predictor.of(fit).for_species(block).probability(SampleDesign.fitted(fit))
-    samples = ("sample", fit.samples.to_numpy())
-    return _long(("species", fit.names(block)), samples, probability=values.T)
+    return _long(*labels, probability=values.T)
 
 
 def _random_effects(fit: StoredFit, block: Species) -> pd.DataFrame:

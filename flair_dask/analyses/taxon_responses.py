@@ -20,14 +20,17 @@ from flair_dask.analyses.evidence import (
     Evidence,
     evidence,
     rarer_counts,
+    relative_loadings,
     wald_test,
 )
 from flair_dask.analyses.hypotheses import Hypothesis, Levels
-from flair_dask.analyses.species_tests import KeptEvidence, evidence_in, run_tests
+from flair_dask.analyses.species_tests import KeptEvidence, evidence_in, run_tests, smaller_of_two
 from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.stored_abundance import StoredAbundance, parts_of
 from flair_dask.errors import FlairError, listing
 from flair_dask.kernels.inference import meta_analysis
 from flair_dask.kernels.inference.hypotheses import q_values
+from flair_dask.options import PARTS
 from flair_dask.stores import survey_schema
 
 USUAL_RANKS = ("family", "genus")
@@ -45,14 +48,30 @@ def taxon_responses(
     fdr: float = FDR,
     compare: Levels | None = None,
     joint: bool = False,
+    part: str = "presence",
 ) -> pd.DataFrame:
     check_fdr(fdr)
     ranks, tested = chosen_ranks(fit, rank), hypotheses.chosen(fit, term, compare)
     # A harmonic says nothing by itself, so whoever asks for "season" gets the curve's test.
-    kept = KeptEvidence(tested if joint or term == "season" else hypotheses.by_column(fit, tested))
-    if kept.hypotheses:
-        run_tests(fit, [], kept)
-    return from_evidence(fit, kept, ranks, fdr)
+    tested = tested if joint or term == "season" else hypotheses.by_column(fit, tested)
+    tables = []
+    for each in parts_of(fit, part):
+        kept = KeptEvidence(hypotheses.for_part(each, tested))
+        if kept.hypotheses:
+            run_tests(each, [], kept)
+        tables.append(from_evidence(each, kept, ranks, 1 if part == "either" else fdr))
+    return _in_either(tables, fdr) if part == "either" else tables[0]
+
+
+def _in_either(tables: list[pd.DataFrame], fdr: float) -> pd.DataFrame:
+    """Each taxon has the row of the part with the smaller p-value."""
+    both = pd.concat([each.assign(part=name) for each, name in zip(tables, PARTS, strict=False)])
+    both, keys = both.sort_values("p_value", kind="stable"), ["rank", "covariate", "taxon"]
+    is_twice, least = both.duplicated(keys, keep=False), both["p_value"].to_numpy(float)
+    both["p_value"] = smaller_of_two(least, np.where(is_twice, least, np.nan))
+    both = both.drop_duplicates(keys).sort_values("p_value", kind="stable", ignore_index=True)
+    both["q_value"] = both.groupby(keys[:2])["p_value"].transform(lambda p: q_values(p.to_numpy()))
+    return both[both["q_value"] <= fdr].reset_index(drop=True)
 
 
 def chosen_ranks(fit: StoredFit, rank: str | None) -> list[str]:
@@ -101,8 +120,9 @@ class _TaxonSums(NamedTuple):
 
     def plus(self, other: "_TaxonSums") -> "_TaxonSums":
         codes, names = pd.factorize(np.r_[self.names, other.names])
-        sums = np.pad(self.sums, ((0, len(names) - len(self.names)), (0, 0)))
-        sums[codes[len(self.names) :]] += other.sums
+        sums = np.zeros((len(names), self.sums.shape[1]))
+        sums[codes[len(self.names) :]] = other.sums
+        sums[: len(self.names)] += self.sums
         return _TaxonSums(names, sums)
 
 
@@ -122,10 +142,16 @@ def _sum_block(
     fit, rarer = block.fit, rarer_counts(block)
     rare = np.flatnonzero((rarer > 0) & (rarer < FEWEST_PRESENCES))
     rows = np.r_[np.flatnonzero(rarer >= FEWEST_PRESENCES), rare]
-    loadings = fit.estimates.loadings[block.species][rows]
+    loadings = relative_loadings(block, rows)
     parts = [np.ones(len(rows)), fit[survey_schema.PRESENCES][block.species][rows]]
-    for number, found in enumerate(evidence(block, rare, tested)[0]):
-        both = zip(evidence_in(block.carried, number), found, strict=True)
+    # Most rare species have a twin with the same presences, and so the same θ and evidence.
+    theta = np.hstack(
+        [fit.estimates.standard_beta[block.species][rare], loadings[len(rows) - len(rare) :]]
+    )
+    kinds = pd.factorize(np.einsum("ja,a->j", theta, np.sqrt(np.arange(2, fit.layout.d + 2))))[0]
+    firsts = rare[np.unique(kinds, return_index=True)[1]]
+    for number, found in enumerate(evidence(block, firsts, tested)[0]):
+        both = zip(evidence_in(block.carried, number), (each[kinds] for each in found), strict=True)
         estimate, covariance = map(np.concatenate, both)
         parts.append(meta_analysis.weighted_terms(estimate, covariance, among[number], loadings))
     values, taxa = np.column_stack(parts), fit[survey_schema.TAXONOMY][block.species][rows]
@@ -155,7 +181,8 @@ def _compare(
     found = pd.DataFrame({name: values[is_found] for name, values in table.items()})
     if hypothesis.is_joint:
         found[["estimate", "difference", "sd"]] = np.nan
-    if season := seasons.Season.of(fit, hypothesis.name):
+    # An abundance's curve is a difference from the typical species', and has no peak of its own.
+    if not isinstance(fit, StoredAbundance) and (season := seasons.Season.of(fit, hypothesis.name)):
         mean = Evidence(inside.estimate[is_found], inside.covariance[is_found])
         covariance = wald_test(fit, hypothesis, mean, inside.loadings[is_found])[0]
         found = found.join(season.describe(mean.estimate, covariance))

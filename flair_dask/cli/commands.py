@@ -41,6 +41,7 @@ def demo(out: str = "flair-demo", overwrite: bool = False, progress: bool = True
             formula=DEMO_FORMULA,
             out=(folder / "fit.zarr").url,
             min_presences=3,
+            abundance=True,
             overwrite=overwrite,
             progress=progress,
         )

@@ -6,7 +6,7 @@ from dataclasses import fields
 from typing import Any
 
 from flair_dask._version import __version__
-from flair_dask.options import CALIBRATIONS, DESIGNS, LINKS, PRIORS, Options
+from flair_dask.options import CALIBRATIONS, DESIGNS, LINKS, PARTS, PRIORS, Options
 from flair_dask.presenting.table_registry import TABLES
 from flair_dask.read_options import NOT_FOR_PREDICTION, ReadOptions
 
@@ -155,6 +155,7 @@ def _model(parser: Parser) -> None:
     add("--tree", metavar="FILE", help="a phylogeny, in Newick or .qza, in place of the taxonomy")
     add("--traits", metavar="FILE", help="a table with a row for each species")
     add("--trait-formula", help="such as '~ log(size) + diet' (every trait)")
+    add("--abundance", action="store_true", help="also model the log reads, given presence")
     add("--seed", type=int, help="(0)")
 
 
@@ -246,6 +247,7 @@ def _export(parser: Parser) -> None:
         metavar="LEVEL",
         help="test the first level of --term against the second",
     )
+    add("--part", choices=PARTS, help="of a fit with --abundance (presence)")
     add("--rank", help="for taxa, the rank (family and genus)")
     add("--joint", action="store_true", help="for taxa, one test for all of a term's columns")
     add("--taxon", action="store_true", help="add each species' lowest named taxon")

@@ -16,24 +16,36 @@ CALIBRATED = (fit_schema.BETA, fit_schema.BETA_SD)
 
 @dataclass(frozen=True)
 class Calibrator:
-    """Writes the coefficients and their sds, for a block of species that a task has in memory."""
+    """Writes the coefficients and their sds, for a block of species that a task has in memory.
+
+    With a `typical` species, all but the intercept are differences from its own.
+    """
 
     calibration: Calibration
     outputs: dict[Variable, StoredArray]
+    typical: np.ndarray | None
 
     @classmethod
     def create(cls, store: Location, setup: FitSetup, outcome: FitOutcome) -> "Calibrator":
         calibration = Calibration.of(setup, outcome, fit_schema.DESIGN.read(store))
         variables = [*CALIBRATED, *[fit_schema.BETA_DOF] * bool(outcome.dependence)]
         rows = (store, setup.species, setup.block_size, calibration.layout.q)
-        return cls(calibration, {variable: variable.create_rows(*rows) for variable in variables})
+        outputs = {variable: variable.create_rows(*rows) for variable in variables}
+        return cls(calibration, outputs, np.array(outcome.typical) if outcome.typical else None)
 
     def write(
         self, block: slice, beta: np.ndarray, loadings: np.ndarray, covariance: np.ndarray
     ) -> None:
         calibration, to_user = self.calibration, self.calibration.to_user
-        variance = calibration.beta_variance(loadings, covariance, to_user.T)
-        self.outputs[fit_schema.BETA][block] = beta @ to_user
+        estimate, variance = (
+            beta @ to_user,
+            calibration.beta_variance(loadings, covariance, to_user.T),
+        )
+        if (typical := self.typical) is not None:
+            loadings = loadings - typical[calibration.layout.latent]
+            estimate[:, 1:] -= typical[calibration.layout.fixed] @ to_user[:, 1:]
+            variance[:, 1:] = calibration.beta_variance(loadings, covariance, to_user.T[1:])
+        self.outputs[fit_schema.BETA][block] = estimate
         self.outputs[fit_schema.BETA_SD][block] = np.sqrt(variance)
         if dof := self.outputs.get(fit_schema.BETA_DOF):
             dof[block] = calibration.beta_dof(loadings, variance, to_user.T)

@@ -1,9 +1,10 @@
 """After the rounds: how the scores depend on groups, space and time, in the formula or not."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from flair_dask.fitting.job import Job
-from flair_dask.fitting.rounds import Solution
 from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.pooled import fields
 from flair_dask.model.ignored_groups import ignored_groups
@@ -13,16 +14,24 @@ from flair_dask.stores import fit_schema
 from flair_dask.stores.metadata import DependenceFacts, RandomEffectFacts, TermFacts
 
 
-def write_dependence(job: Job, solution: Solution) -> tuple[DependenceFacts | None, list[str]]:
-    """Store the scores' mixed model, if the formula has one. Also return any caution."""
+def write_dependence(
+    job: Job,
+    factors: np.ndarray,
+    factor_covariance: np.ndarray | None,
+    strength: np.ndarray,
+    effect_variances: Sequence[float],
+) -> tuple[DependenceFacts | None, list[str]]:
+    """Store the scores' mixed model, if the formula has one. Also return any caution.
+
+    The arguments are as in a `Solution`.
+    """
     design, random_terms = job.design, job.design.random_terms
     if not random_terms.places:
-        return None, ignored_groups(design, solution.factors)
+        return None, ignored_groups(design, factors)
     job.runner.progress.stage("Modelling the scores")
-    assert solution.factor_covariance is not None
-    spread = packed.unpack(solution.factor_covariance.mean(axis=0, dtype=np.float64))
-    strength = solution.loadings_strength
-    model, found, residuals = fit_scores(random_terms, design.x, solution.factors, spread, strength)
+    assert factor_covariance is not None
+    spread = packed.unpack(factor_covariance.mean(axis=0, dtype=np.float64))
+    model, found, residuals = fit_scores(random_terms, design.x, factors, spread, strength)
     fit_schema.SCORE_EFFECTS.write(job.store, model.effects)
     fit_schema.SCORE_ERRORS.write(job.store, model.errors)
     if grouping := random_terms.grouping:
@@ -39,9 +48,7 @@ def write_dependence(job: Job, solution: Solution) -> tuple[DependenceFacts | No
         components=model.components,
         own_effects=[
             RandomEffectFacts(term=own.term, variance=variance, width=_width(random_terms, own))
-            for own, variance in zip(
-                random_terms.random_effects, solution.effect_variances, strict=True
-            )
+            for own, variance in zip(random_terms.random_effects, effect_variances, strict=True)
         ],
         strength=strength.tolist(),
         uncertainty=found.uncertainty.tolist(),

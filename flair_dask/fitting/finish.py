@@ -33,13 +33,15 @@ Outputs = dict[Variable, StoredArray]
 def finish(job: Job, setup: FitSetup, state: State[Any, Any], solution: Solution) -> FitOutcome:
     """Write the estimates of all species."""
     problem, plan, layout = job.problem, job.plan, job.problem.layout(solution.factors)
-    widths = {"covariate": layout.q, "factor": layout.k, "entry": layout.entries, "sample": plan.n}
+    widths = {"covariate": layout.q, "factor": layout.k, "entry": layout.entries}
     outputs = {
         variable: variable.create_rows(
             job.store, plan.p, plan.block, *(widths[dim] for dim in variable.dims[1:])
         )
         for variable in BY_SPECIES
+        if variable != fit_schema.Y
     }
+    outputs[fit_schema.Y] = fit_schema.create_y(job.store, setup, plan.block)
     fit_schema.FACTORS.write(job.store, solution.factors)
     fit_schema.DESIGN.write(job.store, problem.x)
     for variable, source in solution.extras.items():
@@ -50,7 +52,13 @@ def finish(job: Job, setup: FitSetup, state: State[Any, Any], solution: Solution
         extras.append(fit_schema.FACTOR_COVARIANCE.name)
     if job.design.random_terms.places:
         extras.append(fit_schema.BETA_DOF.name)
-    dependence, cautions = write_dependence(job, solution)
+    dependence, cautions = write_dependence(
+        job,
+        solution.factors,
+        solution.factor_covariance,
+        solution.loadings_strength,
+        solution.effect_variances,
+    )
     outcome = FitOutcome(
         k=layout.k,
         rho=np.nan,

@@ -89,8 +89,7 @@ class Inputs:
     def load(self, scratch: Location, cluster: Cluster) -> tuple[Survey, pd.DataFrame]:
         """The survey and its covariates. A survey store is used in place unless it must change."""
         sources, survey, progress = self.sources, self.sources.table, cluster.progress
-        changes = sources.taxonomy is not None or sources.options != ReadOptions()
-        if changes or not isinstance(survey, Survey):
+        if not (isinstance(survey, Survey) and self.is_used_in_place):
             # A run that was refused may have left the survey of another input.
             left = read_header(scratch)
             is_other = left is not None and left.identity != sources.identity()
@@ -99,6 +98,11 @@ class Inputs:
         elif sources.covariates is not None:
             return survey, matched_covariates(survey, sources.covariates, progress)
         return survey, spelled_covariates(survey)
+
+    @property
+    def is_used_in_place(self) -> bool:
+        """Whether a survey store would need no change."""
+        return self.sources.taxonomy is None and self.sources.options == ReadOptions()
 
     @property
     def is_slow_to_load(self) -> bool:

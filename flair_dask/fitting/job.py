@@ -66,10 +66,11 @@ class Job:
     store: Location
     design: Design
     species: AboutSpecies
+    scratch: Location | None = None  # in place of the store's own work folder
 
     @property
     def work(self) -> Location:
-        return self.store / fit_schema.WORK
+        return self.scratch or self.store / fit_schema.WORK
 
     def rounds_folder(self, model: str) -> Location:
         return self.work / "rounds" / model

@@ -21,20 +21,23 @@ class Panel:
     sample_means: np.ndarray
 
 
-def gather_panel(job: Job) -> Panel:
-    size = job.plan.panel
-    tallies = (
-        survey_schema.PRESENCES.open(job.survey.location),
-        survey_schema.OBSERVED.open(job.survey.location),
-        size,
-    )
-    leaders = job.runner.reduce_light(
+def commonest(job: Job, size: int) -> np.ndarray:
+    """The positions and the presences of that many species, the commonest first."""
+    return _leaders(job, None, size)
+
+
+def _leaders(job: Job, observed: StoredArray | None, size: int) -> np.ndarray:
+    return job.runner.reduce_light(
         "start-census",
         _census,
-        tallies,
+        (survey_schema.PRESENCES.open(job.survey.location), observed, size),
         spans(job.plan.p, CENSUS_SPECIES),
         lambda first, second: _most_balanced(np.hstack([first, second]), size),
     )
+
+
+def gather_panel(job: Job) -> Panel:
+    leaders = _leaders(job, survey_schema.OBSERVED.open(job.survey.location), job.plan.panel)
     index, balance = leaders[:, np.argsort(leaders[0])]
     if job.plan.n * job.plan.p <= survey_schema.LIGHT_CELLS:
         y = _read_columns(job.problem.y, index)
@@ -45,9 +48,10 @@ def gather_panel(job: Job) -> Panel:
     return Panel(y, balance, survey_schema.SAMPLE_PRESENCES.read(job.survey.location) / observed)
 
 
-def _census(tallies: tuple[StoredArray, StoredArray, int], span: slice) -> np.ndarray:
-    presences, observed = tallies[0][span], tallies[1][span]
-    balance = np.minimum(presences, observed - presences)
+def _census(tallies: tuple[StoredArray, StoredArray | None, int], span: slice) -> np.ndarray:
+    balance = tallies[0][span]
+    if observed := tallies[1]:
+        balance = np.minimum(balance, observed[span] - balance)
     return _most_balanced(np.vstack([np.arange(span.start, span.stop), balance]), tallies[2])
 
 

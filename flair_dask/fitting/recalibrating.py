@@ -12,7 +12,7 @@ from flair_dask.runtime.cluster import Cluster
 from flair_dask.runtime.preflight import check_workers
 from flair_dask.runtime.process import tuned_process
 from flair_dask.runtime.tasks import Runner
-from flair_dask.stores import fit_schema
+from flair_dask.stores import fit_schema, reads
 from flair_dask.stores.arrays import spans
 from flair_dask.stores.chunks import copy_chunk
 from flair_dask.stores.claim import Claim
@@ -76,7 +76,7 @@ def _recalibrate(old: Location, claim: Claim, settings: Settings, cluster: Clust
 def _copy_estimates(runner: Runner, old: Location, new: Location) -> None:
     chunks = []
     for path, metadata, keys in stored_nodes(old):
-        if path in _REMADE:
+        if path in _REMADE or path.partition("/")[0] in (fit_schema.ABUNDANCE, reads.GROUP):
             continue
         if metadata["node_type"] == "group":
             write_group(new / path, metadata["attributes"])

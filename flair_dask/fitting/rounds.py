@@ -40,8 +40,8 @@ class Solution:
     effect_variances: tuple[float, ...] = ()
 
 
-class Model(Protocol[Species, Learned]):
-    """The rounds of one prior on one table. `job` may have identical species merged."""
+class Iteration(Protocol[Species, Learned]):
+    """The rounds of one model on one table. `job` may have identical species merged."""
 
     job: Job
     title: str
@@ -56,10 +56,14 @@ class Model(Protocol[Species, Learned]):
 
     def k(self, state: State[Species, Learned]) -> int: ...
 
+
+class Model(Iteration[Species, Learned], Protocol):
+    """A prior's rounds for the presences."""
+
     def solution(self, state: State[Species, Learned]) -> Solution: ...
 
 
-def run_rounds(model: Model[Species, Learned]) -> State[Species, Learned]:
+def run_rounds(model: Iteration[Species, Learned]) -> State[Species, Learned]:
     """Run to the end, from the last intact checkpoint if there is one.
 
     Every round is recorded as it came out, so the history shows an objective that fell.
@@ -95,7 +99,7 @@ def has_converged(before: float, after: float, tolerance: float) -> bool:
     return bool(abs(after - before) <= tolerance * abs(before))
 
 
-def _restore(model: Model[Species, Learned]) -> State[Species, Learned] | None:
+def _restore(model: Iteration[Species, Learned]) -> State[Species, Learned] | None:
     """Writes are not synced, so a checkpoint is read in full before it is trusted."""
     progress = model.job.runner.progress
     for round in model.checkpoints.rounds():

@@ -1,39 +1,38 @@
-"""Running a fit: claiming `out`, planning the tasks, and each stage in turn."""
+"""Running a fit: claiming `out`, and each stage in turn."""
 
-from dataclasses import fields
+import json
 
-from flair_dask.errors import FlairError
-from flair_dask.fitting.draws import ESTIMATE_BYTES, check_disk, draw_bytes, write_draws
+from flair_dask._version import __version__
+from flair_dask.fitting.abundance.adding import add_abundance, check_same_reads
+from flair_dask.fitting.abundance.stage import (
+    STAGES,
+    fit_abundance,
+)
+from flair_dask.fitting.draws import write_draws
 from flair_dask.fitting.finish import are_estimates_intact, finish
-from flair_dask.fitting.inputs import Inputs, design_of
-from flair_dask.fitting.job import Job, Problem
+from flair_dask.fitting.inputs import Inputs
+from flair_dask.fitting.job import Job
 from flair_dask.fitting.labels import write_labels
-from flair_dask.fitting.plan import make_plan
+from flair_dask.fitting.preparing import prepared
 from flair_dask.fitting.priors import PRIORS
 from flair_dask.fitting.recalibrating import ADJUSTABLE, recalibrate
 from flair_dask.fitting.rounds import run_rounds
-from flair_dask.fitting.species_inputs import AboutSpecies
-from flair_dask.kernels.numerics.layout import Layout
-from flair_dask.kernels.numerics.links import Link
-from flair_dask.model.design import Design
 from flair_dask.options import Settings
 from flair_dask.runtime.cluster import Cluster
-from flair_dask.runtime.preflight import check_workers
-from flair_dask.runtime.process import tuned_process
-from flair_dask.runtime.tasks import Runner
 from flair_dask.stores import fit_schema
 from flair_dask.stores.claim import Claim, claiming
+from flair_dask.stores.groups import read_attributes, read_finished
 from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import (
+    AbundancePart,
+    Attributes,
     DrawCount,
+    FitMetadata,
     FitOutcome,
     FitSetup,
-    TableFacts,
+    parsed,
 )
-from flair_dask.stores.survey import StoredSurvey
-from flair_dask.stores.survey_schema import Y
-
-ROUNDS_KEPT = 3
+from flair_dask.stores.survey import StoredSurvey, Survey
 
 
 def fit_into(
@@ -46,11 +45,12 @@ def fit_into(
     progress = cluster.progress
     inputs.check_formula(settings.formula)
     identity = inputs.identity() | settings.identity()
+    only_adds_abundance = settings.abundance and _lacks_only_abundance(out, identity)
     ingested = fit_schema.INGESTED
     with claiming(out, "fit", identity, overwrite, ingested, ADJUSTABLE, progress) as claim:
         work = claim.location / fit_schema.WORK
         if claim.state == "reused":
-            progress.say(f"Reusing {out}, which already holds this fit.")
+            _reuse(claim, inputs, settings, cluster)
         else:
             if claim.state == "resumed":
                 progress.say(f"Resuming the unfinished fit in {claim.location}.")
@@ -62,9 +62,11 @@ def fit_into(
             progress.expect(*expected_stages(settings))
             with cluster.in_use():
                 # A recorded setup means that the old store has already been found damaged.
-                can_adjust = claim.can_adjust and not claim.recall(FitSetup)
-                if not (can_adjust and recalibrate(out, claim, settings, cluster)):
-                    _fit_table(claim, inputs, settings, cluster)
+                can_adjust = claim.can_adjust or only_adds_abundance
+                is_kept = can_adjust and not claim.recall(FitSetup)
+                is_kept = is_kept and recalibrate(out, claim, settings, cluster)
+                if settings.abundance or not is_kept:
+                    _fit_table(claim, inputs, settings, cluster, is_kept)
             claim.finish(DrawCount(draws=settings.draws))
         work.remove()
 
@@ -79,84 +81,46 @@ def expected_stages(settings: Settings) -> list[str]:
         "Learning the pooled prior": is_pooled,
         "Finding the uncertainty": True,
         "Drawing from the posterior": settings.draws > 0,
+        **dict.fromkeys(STAGES, settings.abundance),
     }
     return [name for name, is_expected in stages.items() if is_expected]
 
 
-def _fit_table(claim: Claim, inputs: Inputs, settings: Settings, cluster: Cluster) -> None:
-    if cluster.resources.client is not None and inputs.is_slow_to_load:
-        check_workers(cluster.client(0), claim.location / fit_schema.WORK, [], cluster.progress)
-    survey, covariates = inputs.load(claim.location / fit_schema.INGESTED, cluster)
-    with tuned_process():
-        design = design_of(survey, covariates, settings.formula)
-        stored = StoredSurvey.open(survey.path)
-        species = inputs.species.match(stored, settings.trait_formula)
-        _run(claim, stored, design, species, settings, cluster)
+def _lacks_only_abundance(out: Location, identity: Attributes) -> bool:
+    """Then even --overwrite keeps the estimates, as it does for another calibration."""
+    fit = parsed(read_attributes(out) or {}, FitMetadata)
+    if not (fit and fit.complete and fit.package_version == __version__):
+        return False
+    return not fit.abundance and fit.identity == json.loads(json.dumps(identity))
 
 
-def most_factors(settings: Settings, shape: tuple[int, int], q: int) -> int:
-    """k if it is given, else `k_max` as far as the table allows."""
-    n, p = shape
-    limit = min(n - q - 2, p - 1)
-    if limit < 1 or (settings.k or 0) > limit:
-        remedy = f"Use k = {limit} or less." if limit > 0 else "The table is too small to fit."
-        raise FlairError(
-            f"k = {settings.k or 1} is too large for {n:,} samples, {p:,} species and {q} design "
-            f"columns: it needs more than k + {q + 1} samples and more than k species. {remedy}"
-        )
-    return min(settings.k_max, limit) if settings.k is None else settings.k
+def _reuse(claim: Claim, inputs: Inputs, settings: Settings, cluster: Cluster) -> None:
+    out, table = claim.location, inputs.sources.table
+    fit = read_finished(out, "fit", FitMetadata) if settings.abundance else None
+    if fit and not fit.abundance:
+        cluster.progress.say(f"Adding abundance to {out}, whose presence results are kept.")
+        cluster.progress.expect(*STAGES)
+        with cluster.in_use(), prepared(claim, inputs, settings, cluster, fit) as (job, _, worker):
+            add_abundance(job, fit, worker)
+        return
+    if fit and fit.abundance and isinstance(table, Survey) and inputs.is_used_in_place:
+        check_same_reads(StoredSurvey.open(table.path), fit.abundance, out)
+    cluster.progress.say(f"Reusing {out}, which already holds this fit.")
 
 
-def _run(
-    claim: Claim,
-    survey: StoredSurvey,
-    design: Design,
-    species: AboutSpecies,
-    settings: Settings,
-    cluster: Cluster,
+def _fit_table(
+    claim: Claim, inputs: Inputs, settings: Settings, cluster: Cluster, has_estimates: bool
 ) -> None:
-    table, prior, progress = survey.metadata, PRIORS[settings.prior], cluster.progress
-    (n, p), q = (table.samples, table.species), len(design.columns)
-    layout = Layout(q, most_factors(settings, (n, p), q))
-    if table.presences in (0, n * p - table.unobserved):
-        raise FlairError(
-            "Every observed cell of the table is the same, so there is nothing to fit. "
-            "Check the table and --min-count."
-        )
-    footprint = prior.footprint(design, species, settings.use_taxonomy * len(table.ranks))
-    if not (earlier := claim.recall(FitSetup)):
-        each = ESTIMATE_BYTES * layout.d + 4 * layout.entries + n // 8  # Y takes a bit a cell
-        each += ROUNDS_KEPT * footprint.checkpoint_bytes(layout)
-        needed = p * each + draw_bytes(p, layout.d, settings.draws)
-        check_disk(claim.location, needed, settings.draws)
-    cautions = [*design.cautions(), *species.notes]
-    for caution in cautions:
-        progress.say(caution)
-    client = cluster.client(n * p)
-    work = claim.location / fit_schema.WORK
-    worker = check_workers(client, work, [survey.location], progress)
-    # Checkpoints are chunked by block, so a resumed fit keeps the size that it began with.
-    block = earlier.block_size if earlier else settings.options.block_size
-    plan = make_plan((n, p), q, layout.k, footprint.round_bytes, block, worker)
-    setup = FitSetup(
-        **{each.name: getattr(table, each.name) for each in fields(TableFacts)},
-        options=settings.flat(),
-        seed=settings.seed,
-        design=design.encoding(),
-        cautions=cautions,
-        block_size=plan.block,
-        min_count=table.min_count,
-    )
-    claim.record(setup)
-    y, link = Y.open(survey.location), Link(settings.link)
-    problem = Problem(y, design.x, link, settings.options, plan.batch)
-    runner = Runner(client, progress, claim.location)
-    job = Job(problem, settings, plan, runner, survey, claim.location, design, species)
-    _stages(job, setup, claim)
-
-
-def _stages(job: Job, setup: FitSetup, claim: Claim) -> None:
     """Each stage records its result in the claim, so that a second run skips it."""
+    with prepared(claim, inputs, settings, cluster, claim.recall(FitSetup)) as (job, setup, worker):
+        if not has_estimates:
+            claim.record(setup)
+            _fit_presences(job, setup, claim)
+        if settings.abundance:
+            claim.record(AbundancePart(abundance=fit_abundance(job, setup, worker)))
+
+
+def _fit_presences(job: Job, setup: FitSetup, claim: Claim) -> None:
     settings = job.settings
     if (outcome := claim.recall(FitOutcome)) and are_estimates_intact(job, outcome):
         job.runner.progress.say("Resuming with the draws: the estimates are finished.")

@@ -97,7 +97,7 @@ def _copy_presences(
         survey_schema.Y.open(source),
         rows,
         store,
-        fit_schema.Y.create_rows(store, fit.species, fit.block_size, fit.samples),
+        fit_schema.create_y(store, fit, fit.block_size),
         fit_schema.Estimates.open(store, fit.extras),
         np.hstack([fit_schema.DESIGN.read(store), fit_schema.FACTORS.read(store)]),
         Link(fit.settings.link),

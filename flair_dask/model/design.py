@@ -161,6 +161,9 @@ class Design:
             frame[name] = like_fitted(self.covariates[name], covariates[name])
         values = _evaluate(self._parsed, self._learned, frame, self._as_in_r)
         raw = _finite(_matrix(self._spec, values, self._two_levels, len(frame)), covariates.index)
+        return self._standardised(raw)
+
+    def _standardised(self, raw: np.ndarray) -> np.ndarray:
         return (raw - self.centre) / self.scale
 
     def _levels(self) -> dict[str, list[Any]]:

@@ -29,3 +29,22 @@ def end_of_brackets(text: str, start: int) -> int:
         if not depth:
             return match.end()
     raise ValueError(f"The {text[start]!r} is never closed.")
+
+
+def factors_of(term: str) -> frozenset[str]:
+    """The parts of an interaction's name. A colon in brackets or backticks joins nothing."""
+    parts, start, position = [], 0, 0
+    while position < len(term):
+        if quoted := re.compile(BACKTICKED).match(term, position):
+            position = quoted.end()
+        elif term[position] in "([{" and ":" in term:
+            try:
+                position = end_of_brackets(term, position)
+            except ValueError:  # a column's name, which need not close its brackets
+                position += 1
+        else:
+            if term[position] == ":":
+                parts.append(term[start:position])
+                start = position + 1
+            position += 1
+    return frozenset([*parts, term[start:]])

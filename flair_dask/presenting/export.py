@@ -17,6 +17,7 @@ from dask.utils import format_bytes
 
 from flair_dask.analyses.discoveries import FDR
 from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.stored_abundance import parts_of
 from flair_dask.analyses.taxon_names import lowest_taxa
 from flair_dask.errors import FlairError, import_extra
 from flair_dask.options import check_choice
@@ -43,6 +44,11 @@ def export(
     if options.get("taxon") and not fit.metadata.ranks:
         raise FlairError("This fit has no taxonomy. Leave out --taxon, or fit with --taxonomy.")
     harmless |= {"taxon"} if named else set()
+    if "part" in options and TABLES[what].of_each_part:
+        *others, fit = parts_of(fit, options["part"])
+        if others:
+            raise FlairError(f"--what {what} is of one part. Give --part presence or abundance.")
+        harmless.add("part")
     for option in options.keys() - {*takes, *TABLES[what].ignores, *harmless}:
         raise FlairError(f"--{option} does not go with --what {what}. Leave it out.")
     for option, parameter in list(takes.items())[1:]:

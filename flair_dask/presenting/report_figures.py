@@ -17,7 +17,15 @@ from flair_dask.analyses.discoveries import FDR
 from flair_dask.analyses.findings import Findings
 from flair_dask.analyses.signs import Signs
 from flair_dask.analyses.stored import StoredFit
-from flair_dask.presenting.plots import Plots, associations, canvas, checks, diversity, evidence
+from flair_dask.presenting.plots import (
+    Plots,
+    associations,
+    canvas,
+    checks,
+    diversity,
+    evidence,
+    parts,
+)
 from flair_dask.presenting.report_diversity import ModelFit
 
 MOST_CURVES, MOST_RICHNESS = 3, 2
@@ -51,6 +59,7 @@ def picture_tasks(
     panels = [evidence.Panels.of(findings.results)] if findings else []
     drawings: dict[str, list[Drawing]] = {
         "evidence": [partial(evidence.draw, panels=each, fdr=FDR) for each in panels],
+        "abundance": _of_both_parts(fit, findings),
         "associations": [
             partial(associations.draw, order=order, found=found.correlations) for order in orders
         ],
@@ -74,6 +83,13 @@ def picture_tasks(
         "convergence": [_plot(Plots.convergence)],
     }
     return {name: [partial(_picture, each) for each in some] for name, some in drawings.items()}
+
+
+def _of_both_parts(fit: StoredFit, findings: Findings | None) -> list[Drawing]:
+    if not (findings and findings.abundance):
+        return []
+    panels = parts.Panels.of(fit, findings.results, findings.abundance.results)
+    return [partial(parts.draw, panels=panels, fdr=FDR)]
 
 
 def _of_diversity(found: Computed, covariates: list[str]) -> dict[str, list[Drawing]]:

@@ -32,9 +32,21 @@ def facts(fit: StoredFit) -> dict[str, str]:
         "factors": f"k = {fit.k} ({chosen if settings.k is None else 'given'})",
         **_relatives(fit),
         "rounds": f"{ending} after {rounds} ({duration(seconds)})",
+        **_abundance(fit),
         "flagged": ", ".join(flagged) or "no species",
         "draws": f"{metadata.draws:,}",
         "results": fit.location.url,
+    }
+
+
+def _abundance(fit: StoredFit) -> dict[str, str]:
+    if not (part := fit.metadata.abundance):
+        return {}
+    outcome, held = part.outcome, part.presence_scores
+    ending = "converged" if outcome.converged else "NOT converged"
+    return {
+        "reads": f"abundance given presence, on {held} presence factors and {outcome.k - held} "
+        f"of its own; {ending} after {len(outcome.history)} rounds"
     }
 
 
@@ -65,30 +77,57 @@ def _test_lines(fit: StoredFit) -> list[str]:
         return ["", f"No tests. {reason}"]
     if not (findings := Findings.of(fit)):
         return []
-    table, taxa = findings.terms, findings.taxa
-    tested, width = findings.tested, int(table["term"].str.len().max()) + 2
+    parts = (
+        {"presence": findings, "abundance": findings.abundance}
+        if findings.abundance
+        else {"": findings}
+    )
+    width = int(findings.terms["term"].str.len().max()) + 2
     lines = ["", "Does the community respond?"]
-    lines += [f"  {row.term:<{width}}{verdict(row)}" for row in table.itertuples()]
-    lines += ["", f"Species that respond, at a {discoveries.FDR:.0%} false discovery rate"]
-    lines[-1] += f" ({tested:,} species tested, {fit.p - tested:,} too rare)"
-    if not tested:
+    for rows in zip(*(each.terms.itertuples() for each in parts.values()), strict=True):
+        names = [rows[0].term, ""]
+        for name, part, row in zip(names, parts, rows, strict=False):
+            lines.append(f"  {name:<{width}}{part:<{11 * bool(part)}}{verdict(row)}")
+    lines += _species_lines(fit, parts, width)
+    for part, each in parts.items():
+        if each.taxa is not None and len(each.taxa):
+            title = "Taxa that differ from the community" + f" in {part}" * bool(part)
+            lines += ["", f"{title} (the clearest of {len(each.taxa):,})"]
+            clearest = each.taxa.groupby("covariate", sort=False).head(2 // len(parts))
+            lines += [
+                f"  {row.covariate}: {row.rank} {row.taxon}, {_taxon_effect(row)} "
+                f"({row.species:,} species)"
+                for row in clearest.head(MOST_TAXA).itertuples()
+            ]
+    return lines
+
+
+def _species_lines(fit: StoredFit, parts: dict[str, Findings], width: int) -> list[str]:
+    """`parts` has one with no name, if the fit has no abundance."""
+    tested = [each.tested for each in parts.values()]
+    counts = f"{tested[0]:,} species tested, {fit.p - tested[0]:,} too rare"
+    if len(parts) > 1:
+        counts = "{:,} tested for presence, {:,} for abundance".format(*tested)
+    lines = [
+        "",
+        f"Species that respond, at a {discoveries.FDR:.0%} false discovery rate ({counts})",
+    ]
+    if not any(tested):
         return lines
-    lines.append(f"  {'':<{width}}{'species':>7}{'up':>7}{'down':>7}  strongest")
-    for row, results in zip(table.itertuples(), findings.results, strict=True):
-        up, down = (
-            "" if results.hypothesis.is_joint else f"{count:,}" for count in (row.up, row.down)
-        )
-        best = results.strongest(1, discoveries.FDR)["position"]
-        name = _described(fit.names(best)[0], lowest_taxa(fit, best)[0]) if len(best) else ""
-        counts = f"{row.discovered:>7,}{up:>7}{down:>7}"
-        lines.append(f"  {row.term:<{width}}{counts}  {name}".rstrip())
-    if taxa is not None and len(taxa):
-        lines += ["", f"Taxa that differ from the community (the clearest of {len(taxa):,})"]
-        lines += [
-            f"  {row.covariate}: {row.rank} {row.taxon}, {_taxon_effect(row)} "
-            f"({row.species:,} species)"
-            for row in taxa.groupby("covariate", sort=False).head(2).head(MOST_TAXA).itertuples()
-        ]
+    gap = 11 * (len(parts) > 1)
+    lines.append(f"  {'':<{width + gap}}{'species':>7}{'up':>7}{'down':>7}  strongest")
+    by_part = (zip(each.terms.itertuples(), each.results, strict=True) for each in parts.values())
+    for of_term in zip(*by_part, strict=True):
+        for label, part, (row, results) in zip(
+            [of_term[0][0].term, ""], parts, of_term, strict=False
+        ):
+            up, down = (
+                "" if results.hypothesis.is_joint else f"{count:,}" for count in (row.up, row.down)
+            )
+            best = results.strongest(1, discoveries.FDR)["position"]
+            name = _described(fit.names(best)[0], lowest_taxa(fit, best)[0]) if len(best) else ""
+            counts = f"{row.discovered:>7,}{up:>7}{down:>7}"
+            lines.append(f"  {label:<{width}}{part:<{gap}}{counts}  {name}".rstrip())
     return lines
 
 
@@ -97,7 +136,7 @@ def verdict(term: Any) -> str:
     if np.isnan(term.p_value):
         return "not tested"
     text = f"{'yes' if term.changed else 'no evidence'} (p {p_text(term.p_value)})"
-    text += f", in {term.changed}" * bool(term.changed)
+    text += f", in {term.changed}" * (term.changed not in ("", "abundance"))
     if np.isnan(term.explained):
         return text
     return f"{text}; it explains {term.explained:.1%} of the variation"
@@ -116,7 +155,7 @@ def p_text(p_value: float) -> str:
 
 
 def _described(name: str, taxon: str) -> str:
-    return f"{_shortened(name)} ({_shortened(taxon)})" if taxon else _shortened(name)
+    return _shortened(name) + f" ({_shortened(taxon)})" * (taxon not in ("", name))
 
 
 def as_text(fit: StoredFit) -> str:

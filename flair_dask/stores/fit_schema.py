@@ -1,14 +1,15 @@
 """The fit store's variables, and reading its estimates a block at a time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from flair_dask.stores.arrays import StoredArray, Variable
-from flair_dask.stores.chunks import BY_BITS
+from flair_dask.stores.chunks import BY_BITS, BY_BYTES
 from flair_dask.stores.location import Location
+from flair_dask.stores.metadata import TableFacts
 
-POSTERIOR = "posterior"
+POSTERIOR, ABUNDANCE = "posterior", "abundance"
 # Checkpoints and an ingested table. It is removed when the fit is whole.
 WORK = "work"
 INGESTED = f"{WORK}/survey.zarr"
@@ -68,6 +69,10 @@ SCORE_ERRORS = Variable(
     "score_errors", ("score_level", "error_draw"), "float32", "draws of their errors"
 )
 
+# In the abundance part.
+RESIDUAL_VARIANCE = Variable("residual_variance", ("species",), "float32", "s² of the log reads")
+RESIDUAL_DOF = Variable("residual_dof", ("species",), "float32", "degrees of freedom of s²")
+
 # In checkpoints.
 THETA = Variable("theta", ("species", "coordinate"), "float64", "coefficients and loadings")
 PRIOR_VARIANCE = Variable(
@@ -78,6 +83,14 @@ BETA_DRAWS = Variable("beta", ("chain", "draw", *_BY_COVARIATE), "float32", "coe
 LOADING_DRAWS = Variable("loadings", ("chain", "draw", *_BY_FACTOR), "float32", "loading draws")
 CHAIN = Variable("chain", ("chain",), "int64", "chain number; the draws are independent")
 DRAW = Variable("draw", ("draw",), "int64", "draw number")
+
+
+def create_y(store: Location, table: TableFacts, block: int) -> StoredArray:
+    """A table with under 2% presences takes less than a bit a cell even by bytes, and is then
+    several times as quick to read."""
+    is_sparse = table.presences + table.unobserved < 0.02 * table.samples * table.species
+    variable = replace(Y, compression=BY_BYTES) if is_sparse else Y
+    return variable.create_rows(store, table.species, block, table.samples)
 
 
 @dataclass(frozen=True)

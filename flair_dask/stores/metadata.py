@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeVar
 import msgspec
 
 from flair_dask._version import __version__
-from flair_dask.options import Settings
+from flair_dask.options import CalibrationName, Settings
 
 FORMAT_VERSION = 3
 PHYLOGENY = "phylogeny"
@@ -235,6 +235,8 @@ class FitOutcome:
     ignored_groups: list[str] = field(default_factory=list)
     # The names of the arrays that not every fit has.
     extras: list[str] = field(default_factory=list)
+    # In an abundance part: the θ of the typical species, which effects are measured against.
+    typical: list[float] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -243,7 +245,24 @@ class DrawCount:
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitMetadata(DrawCount, FitOutcome, RankChoice, FitSetup, Header):
+class AbundanceFacts:
+    """Where the abundance part differs from its fit. Its first factors are `presence_scores`."""
+
+    design: Encoding
+    block_size: int
+    calibration: CalibrationName
+    presence_scores: int
+    reads_digest: str | None
+    outcome: FitOutcome
+
+
+@dataclass(frozen=True, kw_only=True)
+class AbundancePart:
+    abundance: AbundanceFacts | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitMetadata(AbundancePart, DrawCount, FitOutcome, RankChoice, FitSetup, Header):
     """A finished fit."""
 
     @property

@@ -13,8 +13,9 @@ from distributed import Client
 
 from flair_dask.analyses.prediction_store import keeping_held_out
 from flair_dask.errors import FlairError
+from flair_dask.fitting.abundance.stage import reads_of
 from flair_dask.fitting.inputs import Inputs, design_of
-from flair_dask.fitting.run import most_factors
+from flair_dask.fitting.preparing import most_factors
 from flair_dask.model.design import Design
 from flair_dask.options import LinkName, Options, PriorName, Settings, check_choice, check_whole
 from flair_dask.progress import Progress
@@ -27,6 +28,7 @@ from flair_dask.stores.location import Location, PathLike
 from flair_dask.stores.survey import StoredSurvey
 from flair_dask.stores.survey_covariates import digest_covariates
 from flair_dask.validation import scoring
+from flair_dask.validation.read_scores import log_reads_rmse
 from flair_dask.validation.splits import (
     Split,
     independent_units,
@@ -56,6 +58,7 @@ def cross_validate(
     tree: PathLike | None = None,
     traits: "CovariatesLike | None" = None,
     trait_formula: str | Sequence[str] | None = None,
+    abundance: bool = False,
     min_presences: int = 0,
     seed: int = 0,
     options: Options | None = None,
@@ -91,6 +94,9 @@ def cross_validate(
         Replace other predictions in that store.
     k_max, link, prior, taxonomy, tree, traits, trait_formula, min_presences, options
         As for `fit`.
+    abundance
+        Fit that part too, and add `log_reads_rmse`: the root mean square error of the natural log
+        reads, in the held-out presences.
     seed
         Decides what is held out, and seeds each fit.
     scratch
@@ -144,6 +150,7 @@ def cross_validate(
             prior=prior,
             use_taxonomy=taxonomy is not False,
             trait_formula=trait_formula,
+            abundance=abundance,
             calibration="none",
             draws=0,
             seed=seed,
@@ -164,6 +171,9 @@ def cross_validate(
         if resources.client is not None:
             check_workers(cluster.client(0), folder, [], report)
         survey, frame = inputs.load(folder / "survey.zarr", cluster)
+        stored = StoredSurvey.open(survey.path)
+        if abundance:
+            reads_of(stored)
         designs = [design_of(survey, frame, each) for each in formulas]
         splits = make_splits(frame, holdout, folds, group, settings.seed)
         splits, unscored = scorable(splits, designs)
@@ -177,7 +187,7 @@ def cross_validate(
         for scored in filter(None, dict.fromkeys(groups)):
             report.say(f"Scoring {scored}.")
         runner = Runner(cluster.client(survey.shape[0] * survey.shape[1]), report)
-        stored, kept, results = StoredSurvey.open(survey.path), None, []
+        kept, results = None, []
         if predictions is not None:
             digest = _digest(stored, inputs, designs[0], splits, replace(settings, k=ranks[1]))
             width, target = scored_blocks(stored)[0].stop, Location.of(predictions)
@@ -188,11 +198,15 @@ def cross_validate(
         report.expect(*chain.from_iterable(stages))
         for number, (design, label) in enumerate(zip(designs, labels, strict=True), 1):
             place = folder / str(number)
-            study = Study(stored, design.covariates, splits, place, runner, inputs.species)
+            study = Study(
+                stored, design.covariates, splits, place, runner, inputs.species, abundance
+            )
             for rank in ranks:
                 model = replace(settings, formula=design.formula, k=rank)
                 with study.fitted(model, label) as held_out:
                     results.append(scoring.score(study, held_out, by, None if rank == 0 else kept))
+                    if abundance:
+                        results[-1].table["log_reads_rmse"] = log_reads_rmse(study, held_out, by)
             place.remove()
     tables = [result.table for result in results]
     numbers = [number for number in range(len(designs)) for _ in ranks]

@@ -23,6 +23,7 @@ from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import StoredArray, spans
 from flair_dask.stores.claim import claiming
 from flair_dask.stores.location import Location
+from flair_dask.stores.reads import StoredReads
 from flair_dask.stores.survey import StoredSurvey, Survey
 from flair_dask.stores.survey_tally import SpeciesBlock
 from flair_dask.stores.survey_writer import write_survey
@@ -86,6 +87,7 @@ class Study:
     folder: Location
     runner: Runner
     species: SpeciesInputs
+    keeps_reads: bool = False
 
     @contextmanager
     def fitted(self, model: Settings, label: str) -> Iterator[HeldOut]:
@@ -118,9 +120,12 @@ class Study:
     def _training_survey(self, split: Split, out: Location) -> Survey:
         source, ranks = self.survey.location, self.survey.metadata.ranks
         y, names = survey_schema.Y.open(source), survey_schema.SPECIES.open(source)
+        reads = StoredReads.open(source) if self.keeps_reads else None
+        depth = survey_schema.DEPTH.read(source)[split.train] if reads else None
 
         def training_block(block: slice) -> SpeciesBlock:
             cells = split.training(y[:, block], block.start)
+            counts = reads[block].T.toarray()[split.train] if reads else cells
             taxa = (
                 pd.DataFrame(survey_schema.TAXONOMY.open(source)[block], columns=ranks)
                 if ranks
@@ -128,12 +133,14 @@ class Study:
             )
             return SpeciesBlock(
                 names[block] if self.survey.metadata.has_species_ids else None,
-                np.where(cells < 0, np.float32("nan"), cells),
+                np.where(cells < 0, np.float32("nan"), counts),
                 taxa,
             )
 
         frame = self.covariates.iloc[split.train]
         with claiming(out, "survey", {}, overwrite=False) as claim:
             blocks = map(training_block, scored_blocks(self.survey))
-            write_survey(claim, frame.index, blocks, covariates=frame, progress=Progress())
+            write_survey(
+                claim, frame.index, blocks, covariates=frame, depth=depth, progress=Progress()
+            )
         return Survey(out)

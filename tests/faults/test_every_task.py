@@ -37,7 +37,7 @@ def survey(tmp_path_factory):
     taxonomy = {"family": [f"F{g // 2}" for g in genus], "genus": [f"G{g}" for g in genus]}
     covariates = common.covariates.assign(site=[f"s{i % 6}" for i in range(60)])
     return fd.ingest(
-        pd.DataFrame(y, covariates.index, species),
+        pd.DataFrame(y * rng.integers(1, 99, y.shape), covariates.index, species),
         folder / "survey.zarr",
         covariates=covariates,
         taxonomy=pd.DataFrame(taxonomy, species),
@@ -108,6 +108,34 @@ def test_in_a_fit(watched, deadly, survey, out, tmp_path, prior, own):
     assert_same_store(out, tmp_path / "unbroken.zarr")
 
 
+def test_in_adding_abundance(watched, deadly, survey, out, tmp_path):
+    argv = ("fit", survey, *PRIORS["pooled"], *COMMON.split(), "--draws", 0)
+    watched(*argv, "--out", out)
+    unbroken = shutil.copytree(out, tmp_path / "unbroken.zarr")
+    seen = watched(*argv, "--abundance", "--out", unbroken)
+    assert {"abundance", "abundance-finish", "abundance-reads", "tree"} <= seen.writers
+    assert "abundance-start" in seen.kinds
+    assert "columns" not in seen.kinds
+    deadly((*argv, "--abundance", "--out", out), seen.kinds, seen.writers)
+    assert_same_store(out, unbroken)
+
+
+@pytest.mark.parametrize("is_added", [False, True])
+def test_a_killed_abundance_stage_resumes(here, command, survey, out, tmp_path, is_added):
+    argv = ("fit", survey, *PRIORS["independent"], *COMMON.split(), "--draws", 0)
+    here(*argv, "--abundance", "--out", tmp_path / "unbroken.zarr")
+    if is_added:
+        here(*argv, "--out", out)
+    stop = [Wire("writes .*/abundance/.*/2/state.json")]
+    command(*argv, "--abundance", "--out", out, wires=stop).ends(-signal.SIGKILL)
+    if is_added:
+        assert fd.open_fit(out).abundance is None
+    assert "Resuming learning the abundances after round" in here(
+        *argv, "--abundance", "--out", out
+    )
+    assert_same_store(out, tmp_path / "unbroken.zarr")
+
+
 def test_in_a_resumed_fit(watched, deadly, command, survey, out, tmp_path):
     argv = ("fit", survey, *PRIORS["independent"], *COMMON.split(), "--draws", 0)
     command(*argv, "--out", out, wires=[Wire("writes .*/3/state.json")]).ends(-signal.SIGKILL)
@@ -127,8 +155,8 @@ def test_in_a_recalibration(watched, deadly, survey, out, tmp_path):
 
 
 def test_in_cross_validation(watched, deadly, survey, tmp_path):
-    argv = ("cv", survey, *PRIORS["independent"], *COMMON.split(), "--k", 1, "--out")
+    argv = ("cv", survey, *PRIORS["independent"], *COMMON.split(), "--k", 1, "--abundance", "--out")
     seen = watched(*argv, tmp_path / "unbroken.csv")
-    assert "score" in seen.kinds
+    assert {"score", "score-reads"} <= seen.kinds
     deadly((*argv, tmp_path / "scores.csv"), seen.kinds)
     assert (tmp_path / "scores.csv").read_text() == (tmp_path / "unbroken.csv").read_text()

@@ -6,7 +6,7 @@ import pytest
 from dask.local import get_sync
 
 import flair_dask as fd
-from flair_dask.fitting import run
+from flair_dask.fitting import preparing
 from flair_dask.fitting.plan import check_draws_fit, make_plan
 from flair_dask.fitting.priors import PRIORS
 from flair_dask.fitting.priors.pooled.footprint import PooledFootprint
@@ -95,7 +95,7 @@ def test_measured_peaks_stay_within_the_projection(fit, monkeypatch, tmp_path, n
         return plans[0]
 
     monkeypatch.setattr(tasks.Runner, "compute", one_task_at_a_time)
-    monkeypatch.setattr(run, "make_plan", recorded_plan)
+    monkeypatch.setattr(preparing, "make_plan", recorded_plan)
     fit(survey, k=k, prior=prior, draws=25, options=options, **about)
     projected = plans[0].task_bytes(projections[0])
     for stage, limit in projected.items():

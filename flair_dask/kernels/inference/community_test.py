@@ -35,7 +35,9 @@ def sketch_width(samples: int, species: int) -> int:
     return min(8192 if samples <= 1024 else int(np.clip(2**23 // samples, 256, 1024)), species)
 
 
-def sketch(values: np.ndarray, positions: np.ndarray, width: int, seed: int) -> np.ndarray:
+def sketch(
+    values: np.ndarray | sparse.csr_array, positions: np.ndarray, width: int, seed: int
+) -> np.ndarray:
     """(width, sample) sums of the (species, sample) values, each species with a random sign.
 
     Inner products of samples keep their expectation. The signs do not look at the covariates, so
@@ -48,7 +50,8 @@ def sketch(values: np.ndarray, positions: np.ndarray, width: int, seed: int) -> 
         mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(0xBF58476D1CE4E5B9)
     signs = 1 - 2 * (mixed >> np.uint64(63)).astype(np.float32)
     entries = (signs, positions % width, np.arange(len(positions) + 1))
-    return sparse.csc_array(entries, (width, len(positions))) @ values
+    sums = sparse.csc_array(entries, (width, len(positions))) @ values
+    return sums.toarray() if sparse.issparse(sums) else sums
 
 
 def narrowed(table: np.ndarray) -> np.ndarray:

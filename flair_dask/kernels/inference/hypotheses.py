@@ -15,13 +15,14 @@ import numpy as np
 from scipy import special
 
 from flair_dask.kernels.jit import compiled
-from flair_dask.kernels.numerics import packed
+from flair_dask.kernels.numerics import cholesky, packed
 from flair_dask.kernels.numerics.links import Link, score_tile
 
 # With less than this share of the prior's precision left, the data say nothing.
 LEAST_INFORMATION = 1e-4
 # The χ² that one cell may give a test, for each degree of freedom.
 MOST_FROM_ONE_CELL = 2.0
+LEAST_CURVATURE = 0.05
 VALUES_AT_ONCE = 2**20
 
 
@@ -163,6 +164,21 @@ def widening_for_one_cell(
     largest = (squares * slopes[rows] ** 2).max(axis=1, initial=0)
     widening[rows] = np.maximum(largest / (MOST_FROM_ONE_CELL * estimate.shape[1]), 1)
     return widening
+
+
+def shift_without_factors(
+    theta: np.ndarray, covariance: np.ndarray, precision: np.ndarray, q: int
+) -> np.ndarray:
+    """What β would gain if the species were fitted without factors: H_ββ⁻¹ H_βλ λ.
+
+    The factors are uncorrelated with X over all samples, but need not be over those that tell of
+    one species. H = V⁻¹ − P is the data's curvature. V and P are packed.
+    """
+    curvature = cholesky.invert(covariance) - precision
+    pull = packed.times(curvature, theta * (np.arange(theta.shape[1]) >= q))[:, :q]
+    own, diagonal = curvature[:, : packed.size(q)], packed.diagonal(q)
+    own[:, diagonal] += LEAST_CURVATURE + LEAST_INFORMATION * precision[:, diagonal]
+    return cholesky.solve(own, pull)
 
 
 def wald_p_values(estimate: np.ndarray, covariance: np.ndarray, dof: np.ndarray) -> np.ndarray:

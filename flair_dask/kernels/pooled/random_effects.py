@@ -18,7 +18,6 @@ from flair_dask.kernels.numerics.lanes import LANES, gather, load, store, strips
 from flair_dask.kernels.pooled.grouping_pattern import Pattern, find_pattern
 
 f32 = np.float32
-LONGEST_STEP = 4.0
 # So that a group in which a species was never looked for still has a weighted mean.
 LEAST_WEIGHT = 1e-12
 
@@ -65,14 +64,22 @@ class Grouping:
         self, weight: np.ndarray, design: np.ndarray, variances: np.ndarray
     ) -> "Conditional":
         """`variances` is (species, term). The design's first column is the intercept."""
+        links = np.zeros((len(self.pattern.columns), len(variances)), f32)
+        return self._condition(weight, self.by_group(weight, design), links, variances)
+
+    def condition_on_sums(
+        self, cross: np.ndarray, links: np.ndarray, variances: np.ndarray
+    ) -> "Conditional":
+        """The same from b, and from H's (entry, species) sums between groups, which are used up."""
+        no_cells = np.zeros((0, len(variances)), f32)
+        return self.only(np.zeros(0, int))._condition(no_cells, cross, links, variances)
+
+    def _condition(
+        self, weight: np.ndarray, cross: np.ndarray, lower: np.ndarray, variances: np.ndarray
+    ) -> "Conditional":
         pattern, precision = self.pattern, np.ascontiguousarray(1 / variances.T, f32)[self.terms]
-        cross = self.by_group(weight, design)
-        pivots, lower = (
-            cross[:, 0] + precision,
-            np.zeros((len(pattern.columns), len(variances)), f32),
-        )
+        pivots, slopes = cross[:, 0] + precision, cross.copy()
         _factor(*pattern, weight, pivots, lower)
-        slopes = cross.copy()
         _solve(pattern.starts, pattern.columns, pivots, lower, slopes)
         return Conditional(self, weight, precision, pivots, lower, cross, slopes)
 
@@ -112,7 +119,15 @@ class Conditional:
         pattern, step = self.grouping.pattern, residual[:, None].copy()
         _solve(pattern.starts, pattern.columns, self.pivots, self.lower, step)
         following = np.einsum("gaj,aj->gj", self.slopes, np.ascontiguousarray(theta_step.T, f32))
-        return np.clip(step[:, 0] - following, -LONGEST_STEP, LONGEST_STEP).T
+        return (step[:, 0] - following).T
+
+    def variances(self, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """V c, Var u, and Cov u on the factor's pattern. The species are their last axis."""
+        pattern, pulled = self.grouping.pattern, _pulled(covariance, self.slopes)
+        variance, between = np.empty_like(self.pivots), np.zeros_like(self.lower)
+        _invert(pattern.starts, pattern.columns, self.pivots, self.lower, variance, between)
+        _add_marginal(pattern.starts, pattern.columns, self.slopes, pulled, variance, between)
+        return pulled, variance, between
 
     def add_variance(
         self, covariance: np.ndarray, design: np.ndarray, cells: np.ndarray
@@ -122,10 +137,7 @@ class Conditional:
         Returns V c as (group, coordinate, species), Var u, and the mean of what each group adds to
         its cells. A covariance between two groups is counted with the finer one.
         """
-        pattern, pulled = self.grouping.pattern, _pulled(covariance, self.slopes)
-        variance, between = np.empty_like(self.pivots), np.zeros_like(self.lower)
-        _invert(pattern.starts, pattern.columns, self.pivots, self.lower, variance, between)
-        _add_marginal(pattern.starts, pattern.columns, self.slopes, pulled, variance, between)
+        pattern, (pulled, variance, between) = self.grouping.pattern, self.variances(covariance)
         means = np.zeros((2, *variance.shape), f32)
         own = (self.weight, design, pulled, variance, between)
         _add_to_cells(pattern.members, pattern.pairs, *own, cells, means[0], means[1])

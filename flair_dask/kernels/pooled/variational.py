@@ -28,6 +28,7 @@ ROUNDING = 2e-6
 SAMPLES_AT_ONCE = 512
 # A species whose full update would lose more of its bound than this has not converged.
 LARGEST_LOSS = 0.5
+LONGEST_EFFECT_STEP = 4.0
 
 
 @dataclass(frozen=True)
@@ -217,12 +218,12 @@ def row_sums(
     gradient: np.ndarray,
 ) -> np.ndarray:
     """For each sample: the gradient of its expected log likelihood in η, then the packed
-    curvature. `weight` and `gradient` are those of the species' updates."""
+    curvature. `weight`, which may be sparse, and `gradient` are those of the species' updates."""
     layout = samples.layout
     moments = _second_moments(posteriors)[:, layout.latent_rows] * multiplicity[:, None]
-    sums = np.empty((len(weight), layout.k + packed.size(layout.k)), np.float32)
+    sums = np.empty((len(gradient), layout.k + packed.size(layout.k)), np.float32)
     sums[:, : layout.k] = gradient
-    for top in range(0, len(weight), SAMPLES_AT_ONCE):
+    for top in range(0, len(gradient), SAMPLES_AT_ONCE):
         band = slice(top, top + SAMPLES_AT_ONCE)
         _split_rows(weight[band] @ moments, samples.design[band], layout.q, sums[band])
     return sums
@@ -354,7 +355,7 @@ def _newton_target(
     step = packed.times(covariance, gradient)
     step, effects = shortened(step, step), now.effects.copy()
     if conditional is not None:
-        effects += conditional.step(residual, step)
+        effects += conditional.step(residual, step).clip(-LONGEST_EFFECT_STEP, LONGEST_EFFECT_STEP)
     return Posteriors(now.mean + step, covariance, effects, now.effect_spread.copy())
 
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from flair_dask.analyses import hypotheses, species_scores, species_traits
 from flair_dask.analyses.accumulation import Accumulation
 from flair_dask.analyses.checks import Checks
-from flair_dask.analyses.discoveries import check_fdr
+from flair_dask.analyses.discoveries import check_fdr, results_by_part
 from flair_dask.analyses.partition import TermGroups
 from flair_dask.analyses.prediction_store import open_held_out
 from flair_dask.analyses.species_tests import run_tests
@@ -25,6 +25,7 @@ from flair_dask.presenting.plots import (
     maps,
     network,
     ordination,
+    parts,
     responses,
     traits,
     variance,
@@ -79,6 +80,32 @@ class Plots:
         fit = self._fit
         found = run_tests(fit, hypotheses.chosen(fit, term, None))
         return evidence.draw(fit, evidence.Panels.of(found), fdr)
+
+    def abundance(self, term: str | None = None, *, fdr: float = 0.05) -> Figure:
+        """Draw each species' effect on presence against its effect on abundance.
+
+        The fit needs `abundance=True`.
+
+        Parameters
+        ----------
+        term
+            A term of the formula, or one of its columns; by default every term.
+        fdr
+            The false discovery rate within each term and part.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each term, with each part's discoveries in their own colour.
+
+        Examples
+        --------
+        >>> with_reads.plot.abundance("x2").savefig("abundance.png")
+        """
+        check_fdr(fdr)
+        fit = self._fit
+        presence, abundance, _ = results_by_part(fit, hypotheses.chosen(fit, term, None), "either")
+        return parts.draw(fit, parts.Panels.of(fit, presence, abundance), fdr)
 
     def responses(self, species: Selection | None = None, *, probability: float = 0.95) -> Figure:
         """Draw the sign of each species' response to each covariate.

@@ -29,7 +29,7 @@ class Panels(NamedTuple):
     def of(cls, found: list[Results]) -> "Panels":
         if not (found and found[0].count):
             raise FlairError("This fit has no term to test, or no species common enough to test.")
-        points = {each.hypothesis: _points(each) for each in found[:MOST_PANELS]}
+        points = {each.hypothesis: points_to_draw(each) for each in found[:MOST_PANELS]}
         return cls(points, len(found), found[0].count)
 
 
@@ -67,7 +67,7 @@ def draw(fit: StoredFit, panels: Panels, fdr: float) -> Figure:
     return figure
 
 
-def _points(results: Results) -> np.ndarray:
+def points_to_draw(results: Results) -> np.ndarray:
     """The weakest first, so that the discoveries lie on top."""
     strongest, thinning = results.strongest(MOST_POINTS), math.ceil(results.count / MOST_POINTS)
     sampled = (part[::thinning] for part in results)

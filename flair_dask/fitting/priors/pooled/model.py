@@ -1,5 +1,6 @@
 """The pooled model's rounds: propose what is shared, fit the species to it, and judge the bound."""
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
@@ -7,10 +8,16 @@ import numpy as np
 from flair_dask.fitting.job import Job
 from flair_dask.fitting.panel import CENSUS_SPECIES, gather_panel
 from flair_dask.fitting.priors.pooled.footprint import PooledFootprint
-from flair_dask.fitting.priors.pooled.relatedness import find_relatedness
+from flair_dask.fitting.priors.pooled.presences import fit_presences
+from flair_dask.fitting.priors.pooled.relatedness import Relatedness, find_relatedness
 from flair_dask.fitting.priors.pooled.solution import solve
-from flair_dask.fitting.priors.pooled.species_pass import SpeciesPass, Totals, update_block
-from flair_dask.fitting.priors.pooled.start import first_state
+from flair_dask.fitting.priors.pooled.species_pass import (
+    Likelihood,
+    SpeciesPass,
+    Totals,
+    update_block,
+)
+from flair_dask.fitting.priors.pooled.start import first_state, start_from_presences
 from flair_dask.fitting.priors.pooled.state import Learned, PooledState, Shared, SpeciesArrays
 from flair_dask.fitting.priors.pooled.tree_pass import pass_tree
 from flair_dask.fitting.rounds import Solution, has_converged
@@ -41,26 +48,26 @@ SPREAD_SHARES = (0.1, 0.2, 0.5)
 WEAK, FADING = 0.3, 0.03
 
 
-class PooledModel:
-    title = "Learning the pooled prior"
+class PooledRounds(ABC):
+    """The rounds for any likelihood. `merged` has the species that they visit."""
 
-    def __init__(self, job: Job) -> None:
-        self.unmerged, relatedness = job, find_relatedness(job)
-        merged = merge_twins(job, relatedness.key if relatedness else None)
-        self.job, self.merged = merged.job, merged
+    title: str
+    pass_name: str
+    likelihood: Likelihood
+    thinning: Thinning | None = None
+    has_residual_variance = False
+
+    def __init__(self, job: Job, merged: Merged, relatedness: Relatedness | None) -> None:
+        self.unmerged, self.job, self.merged = job, merged.job, merged
         self.relatedness = relatedness.of_kinds(merged) if relatedness else None
         self.grouping = job.design.random_terms.grouping
-        self.thinning = _thinning(merged)
         self.score_prior = ScorePrior(job.problem.x, self.grouping)
         self.footprint = PooledFootprint.of(job.design, job.species, 0)
         self.tolerance = job.problem.options.tolerance or TOLERANCE
         self.checkpoints = Checkpoints(job.rounds_folder("pooled"), SpeciesArrays, Learned)
 
-    def begin(self) -> PooledState:
-        species = self._allocate(0, 0, self.job.plan.layout)
-        return State(
-            species, first_state(self.job, gather_panel(self.unmerged), self.relatedness, species)
-        )
+    @abstractmethod
+    def begin(self) -> PooledState: ...
 
     def advance(self, state: PooledState) -> PooledState:
         is_last = state.round + 1 == self.job.problem.options.max_rounds
@@ -108,9 +115,6 @@ class PooledModel:
     def k(self, state: PooledState) -> int:
         return state.learned.used.scores.k
 
-    def solution(self, state: PooledState) -> Solution:
-        return solve(self.merged, self.relatedness, state)
-
     def _round(
         self, state: PooledState, pace: float, attempt: int, thinning: Thinning | None
     ) -> PooledState:
@@ -129,8 +133,9 @@ class PooledModel:
             basis, drift = community.narrowed(shared.basis @ carry), np.zeros_like(scores.mean)
             shared = replace(shared, scores=scores, centre=shared.centre @ carry, basis=basis)
 
-        species = self._allocate(state.round + 1, attempt, job.problem.layout(shared.scores.mean))
+        species = self.allocate(state.round + 1, attempt, job.problem.layout(shared.scores.mean))
         task = SpeciesPass(
+            self.likelihood,
             job.problem,
             self.grouping,
             self.relatedness.traits if self.relatedness else None,
@@ -145,9 +150,12 @@ class PooledModel:
             (job.settings.seed, 3, state.round),
             learned.converged_rounds == CONVERGED_ROUNDS - 1
             or state.round + 1 == job.problem.options.max_rounds,
+            self.has_residual_variance,
         )
         fan_in = self.footprint.fan_in(job.plan)
-        totals = job.runner.reduce("columns", update_block, task, job.plan.blocks, add_each, fan_in)
+        totals = job.runner.reduce(
+            self.pass_name, update_block, task, job.plan.blocks, add_each, fan_in
+        )
         bound, proposed, trait_covariance = self._propose(shared, totals, species, state.round)
         support = shared.scores.support(job.problem.x)
         after = Learned(
@@ -194,15 +202,32 @@ class PooledModel:
         is_dying = (now < LEAST_SUPPORT) | ((now < WEAK) & (now < (1 - FADING) * earlier))
         return int(np.flatnonzero(~is_dying).max(initial=0)) + 1
 
-    def _allocate(self, round: int, attempt: int, layout: Layout) -> SpeciesArrays:
+    def allocate(self, round: int, attempt: int, layout: Layout) -> SpeciesArrays:
         """Each attempt has its own folder, so that one's late task cannot write into the next."""
         place, plan = self.checkpoints.place(round) / str(attempt), self.job.plan
         species = SpeciesArrays.create(place, plan.p, plan.block, layout)
         if self.relatedness:
             species = species.with_relatives(place, self.footprint.coordinates(plan))
-        if grouping := self.grouping:
-            species = species.with_groups(place, len(grouping.terms), int(grouping.terms[-1]) + 1)
-        return species
+        terms = self.grouping.terms if self.grouping else ()
+        return species.with_variances(place, len(terms), len({*terms}) + self.has_residual_variance)
+
+
+class PooledModel(PooledRounds):
+    title, pass_name = "Learning the pooled prior", "columns"
+
+    def __init__(self, job: Job) -> None:
+        relatedness = find_relatedness(job)
+        merged = merge_twins(job, relatedness.key if relatedness else None)
+        super().__init__(job, merged, relatedness)
+        self.likelihood, self.thinning = fit_presences, _thinning(merged)
+
+    def begin(self) -> PooledState:
+        species = self.allocate(0, 0, self.job.plan.layout)
+        start = start_from_presences(self.job, gather_panel(self.unmerged), species)
+        return State(species, first_state(self.job, start, self.relatedness, species))
+
+    def solution(self, state: PooledState) -> Solution:
+        return solve(self.merged, self.relatedness, state)
 
 
 def _thinning(merged: Merged) -> Thinning | None:

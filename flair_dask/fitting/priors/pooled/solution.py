@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from flair_dask.fitting.job import Problem
+from flair_dask.fitting.job import Job, Problem
 from flair_dask.fitting.priors.pooled.intervals import StoredSpecies, widen
 from flair_dask.fitting.priors.pooled.relatedness import Relatedness
-from flair_dask.fitting.priors.pooled.state import PooledState, SpeciesArrays
+from flair_dask.fitting.priors.pooled.state import Learned, PooledState, SpeciesArrays
 from flair_dask.fitting.rounds import BlockEstimates, Solution
 from flair_dask.fitting.twins import Merged
 from flair_dask.kernels.numerics import packed
-from flair_dask.kernels.numerics.rotation import standardise
+from flair_dask.kernels.numerics.rotation import Rotation, standardise
 from flair_dask.stores import fit_schema, survey_schema
 from flair_dask.stores.arrays import Gathered, StoredArray, Variable
 from flair_dask.stores.metadata import CommunityFacts, TraitFacts
@@ -65,26 +65,12 @@ def solve(merged: Merged, relatedness: Relatedness | None, state: PooledState) -
         expand(state.species.weight),
         expand(state.species.ending),
     )
-    traits = None
-    if design := job.species.traits:
-        named = slice(1, 1 + len(design.columns))
-        traits = TraitFacts(
-            formula=design.formula,
-            columns=design.columns,
-            scale=design.scale.tolist(),
-            effects=(learned.proposed.centre[named] @ transform).tolist(),
-            whitened_variances=np.einsum("ctt->tc", learned.trait_covariance)[named].tolist(),
-        )
-    facts = CommunityFacts(
+    facts = replace(
+        community_facts(job, relatedness, learned, rotation),
         # The tree's root is the mean over clades, and not over species.
         mean=(total[1:] / total[0] if relatedness else mean).tolist(),
-        covariance=(basis.T @ basis).tolist(),
-        basis=basis.tolist(),
-        support=(rotation.factors**2).mean(axis=0).tolist(),
         widening=widening.c,
         scale_variance=widening.scale_variance,
-        tree_shares=relatedness.shares(used.tau) if relatedness else {},
-        traits=traits,
     )
     spread = scores.carried(rotation, layout).spread
     turn = transform[layout.latent, layout.latent]
@@ -96,6 +82,32 @@ def solve(merged: Merged, relatedness: Relatedness | None, state: PooledState) -
         extras,
         (turn.T @ learned.loadings_gram @ turn).diagonal().clip(0),
         tuple(used.effect_variances.tolist()),
+    )
+
+
+def community_facts(
+    job: Job, relatedness: Relatedness | None, learned: Learned, rotation: Rotation
+) -> CommunityFacts:
+    """The learned prior, after post-processing."""
+    transform = rotation.transform
+    basis = learned.used.basis @ transform
+    traits = None
+    if design := job.species.traits:
+        named = slice(1, 1 + len(design.columns))
+        traits = TraitFacts(
+            formula=design.formula,
+            columns=design.columns,
+            scale=design.scale.tolist(),
+            effects=(learned.proposed.centre[named] @ transform).tolist(),
+            whitened_variances=np.einsum("ctt->tc", learned.trait_covariance)[named].tolist(),
+        )
+    return CommunityFacts(
+        mean=(learned.used.centre[0] @ transform).tolist(),
+        covariance=(basis.T @ basis).tolist(),
+        basis=basis.tolist(),
+        support=(rotation.factors**2).mean(axis=0).tolist(),
+        tree_shares=relatedness.shares(learned.used.tau) if relatedness else {},
+        traits=traits,
     )
 
 

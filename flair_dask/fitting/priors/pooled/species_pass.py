@@ -1,7 +1,8 @@
 """A round's one pass over the table: update a block of species, and sum it for what is shared."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,21 +11,64 @@ from flair_dask.fitting.job import Problem
 from flair_dask.fitting.priors.pooled.state import Shared, SpeciesArrays
 from flair_dask.kernels.inference.status import Status
 from flair_dask.kernels.numerics import packed
-from flair_dask.kernels.pooled import community, variational
+from flair_dask.kernels.pooled import community
 from flair_dask.kernels.pooled.random_effects import Grouping
-from flair_dask.kernels.pooled.thinning import Batch, Thinning
+from flair_dask.kernels.pooled.thinning import Thinning
 from flair_dask.kernels.pooled.variational import Posteriors, Priors, Samples
 from flair_dask.model.calibration import PRIOR_GROUPS
-from flair_dask.stores.arrays import StoredArray, spans
+from flair_dask.stores.arrays import StoredArray
+
+
+@dataclass(frozen=True)
+class BlockPriors:
+    """Index it for some species' `Priors`. `scale` is their variance by whitened coordinate."""
+
+    basis: np.ndarray
+    earlier_mean: np.ndarray
+    mean: np.ndarray
+    scale: np.ndarray
+    effect_variances: np.ndarray
+
+    @cached_property
+    def _forms(self) -> tuple[np.ndarray, float]:
+        return community.axis_forms(self.basis), 2 * np.linalg.slogdet(self.basis)[1]
+
+    def __getitem__(self, species: np.ndarray | slice) -> Priors:
+        (forms, volume), scale = self._forms, self.scale[species]
+        volume = volume + np.log(scale).sum(axis=1)
+        variances = self.effect_variances[species]
+        return Priors(self.mean[species], (1 / scale) @ forms, -volume, variances)
+
+
+class Fitted(NamedTuple):
+    """A batch of `species` after its update, with its `row_sums` for the samples `rows`.
+
+    `sizes` is (species, term, 2): the sum of squared effects, and how many the data determine.
+    """
+
+    species: np.ndarray | slice
+    priors: Priors
+    posteriors: Posteriors
+    bound: np.ndarray
+    weight: np.ndarray
+    is_converged: np.ndarray | bool
+    sizes: np.ndarray
+    rows: np.ndarray | slice
+    row_sums: np.ndarray
+
+
+# Fits a block's species to their cells, a batch at a time.
+Likelihood = Callable[["SpeciesPass", slice, Samples, BlockPriors], Iterator[Fitted]]
 
 
 @dataclass(frozen=True)
 class SpeciesPass:
     """`before` was fitted to the mean and basis in `earlier`. `carry` maps it to fewer factors.
 
-    `stream` seeds the round's controls, if it is thinned.
+    `stream` seeds the round's controls, if it is thinned. A residual variance is a species' last.
     """
 
+    likelihood: Likelihood
     problem: Problem
     grouping: Grouping | None
     traits: StoredArray | None
@@ -38,6 +82,7 @@ class SpeciesPass:
     thinning: Thinning | None
     stream: tuple[int, ...]
     may_be_last: bool
+    has_residual_variance: bool
 
 
 class Totals(NamedTuple):
@@ -54,80 +99,60 @@ class Totals(NamedTuple):
 
 
 def update_block(task: SpeciesPass, block: slice) -> Totals:
-    problem, shared = task.problem, task.shared
-    y, multiplicity = problem.y[:, block], problem.multiplicity(block)
+    problem, shared, after = task.problem, task.shared, task.after
     samples = Samples.of(
         problem.x, shared.scores.mean, shared.scores.spread, problem.link, task.grouping
     )
-    posteriors, (earlier_mean, prior_mean, scale) = _read(task, block), _prior_now(task, block)
-    effect_variances = _effect_variances(task, block)
-    bound, weight, force = np.empty(y.shape[1]), np.empty(y.shape[1]), np.empty_like(prior_mean)
-    ending = np.empty(y.shape[1], np.int8)
-    layout, forms = samples.layout, community.axis_forms(shared.basis)
-    volume = 2 * np.linalg.slogdet(shared.basis)[1] + np.log(scale).sum(axis=1)
-    row_sums = np.zeros((len(y), layout.k + packed.size(layout.k)), np.float32)
-    sizes = np.stack([effect_variances] * 3, axis=-1)
-    for batch, rows, absences in _batches(task, block, y):
-        precision = (1 / scale[batch]) @ forms
-        priors = Priors(prior_mean[batch], precision, -volume[batch], effect_variances[batch])
-        cells, used = y.take(batch, axis=1), samples
-        if rows is not None and absences is not None:
-            cells, used = cells[rows], samples.only(rows, absences)
-        now = posteriors[batch].precise()
-        # A species that lagged behind a narrow prior's move would lower the bound by much.
-        now.mean[:] -= packed.times(now.covariance, priors.force(earlier_mean[batch]))
-        update = variational.update(cells, used, now, priors, multiplicity[batch], task.may_be_last)
-        ending[batch] = np.where(update.is_converged, Status.OK, Status.NOT_CONVERGED)
-        posteriors[batch], force[batch] = update.posteriors, priors.force(update.posteriors.mean)
-        bound[batch], weight[batch] = update.bound, update.weight.sum(axis=0, dtype=np.float64)
-        row_sums[slice(None) if rows is None else rows] += variational.row_sums(
-            used, update.posteriors, multiplicity[batch], update.weight, update.gradient
-        )
-        if grouping := task.grouping:
-            known = 1 - update.effect_variance / priors.effect_variances[:, grouping.terms]
-            sizes[batch, :, 1] = grouping.by_term(update.posteriors.effects**2)
-            sizes[batch, :, 2] = np.maximum(grouping.by_term(known), 0)
-    ratio = effect_variances / shared.effect_variances
+    layout, multiplicity = samples.layout, problem.multiplicity(block)
+    priors = BlockPriors(shared.basis, *_prior_now(task, block), _effect_variances(task, block))
+    count, groups = len(multiplicity), after.effects.shape[1] if after.effects else 0
+    posteriors = Posteriors(
+        np.empty((count, layout.d)),
+        np.empty((count, layout.entries), np.float32),
+        *np.empty((2, count, groups), np.float32),
+    )
+    bound, weight, force = np.empty(count), np.empty(count), np.empty((count, layout.d))
+    ending, sizes = np.empty(count, np.int8), np.stack([priors.effect_variances] * 3, axis=-1)
+    row_sums = np.zeros((len(problem.x), layout.k + packed.size(layout.k)), np.float32)
+    for fitted in task.likelihood(task, block, samples, priors):
+        batch = fitted.species
+        ending[batch] = np.where(fitted.is_converged, Status.OK, Status.NOT_CONVERGED)
+        posteriors[batch] = fitted.posteriors
+        force[batch] = fitted.priors.force(fitted.posteriors.mean)
+        bound[batch], weight[batch], sizes[batch, :, 1:] = fitted.bound, fitted.weight, fitted.sizes
+        row_sums[fitted.rows] += fitted.row_sums
+    scales = _variance_scales(task, priors.effect_variances)
+    ratio = priors.effect_variances / (scales * shared.effect_variances)
     bound -= PRIOR_GROUPS / 2 * (np.log(ratio) + 1 / ratio - 1).sum(axis=1)
 
-    after, mean = task.after, posteriors.mean
+    mean, scale = posteriors.mean, priors.scale
     after.theta[block], after.covariance[block] = mean, posteriors.covariance
     after.weight[block], after.ending[block] = weight, ending
-    if after.effects and after.effect_sizes:
+    if after.effects:
         after.effects[block] = np.stack([posteriors.effects, posteriors.effect_spread], axis=-1)
+    if after.effect_sizes:
         after.effect_sizes[block] = sizes
     if after.prior and after.messages:
-        after.prior[block] = np.stack([prior_mean, scale], axis=-1)
+        after.prior[block] = np.stack([priors.mean, scale], axis=-1)
         after.messages[block] = _messages(shared.basis, posteriors, force, scale)
     centre = shared.centre if task.traits is None else task.traits[block] @ shared.centre
-    scales = scale if after.prior else None
+    sizes[..., 1] /= scales
     loadings = mean[:, layout.latent]
     return Totals(
         float(multiplicity @ bound),
-        float(multiplicity @ np.einsum("ja,ja->j", force, mean - prior_mean)),
+        float(multiplicity @ np.einsum("ja,ja->j", force, mean - priors.mean)),
         *community.moments(
-            shared.basis, mean - centre, force, posteriors.covariance, scales, multiplicity
+            shared.basis,
+            mean - centre,
+            force,
+            posteriors.covariance,
+            scale if after.prior else None,
+            multiplicity,
         ),
         loadings.T * multiplicity @ loadings,
         np.einsum("j,jtp->tp", multiplicity, sizes[..., 1:]),
         row_sums,
     )
-
-
-def _batches(task: SpeciesPass, block: slice, y: np.ndarray) -> Iterable[Batch]:
-    if task.thinning:
-        rng = np.random.default_rng([*task.stream, block.start])
-        return task.thinning.batches(y, task.problem.multiplicity(block), task.batch, rng)
-    return (Batch(np.arange(span.start, span.stop)) for span in spans(y.shape[1], task.batch))
-
-
-def _read(task: SpeciesPass, block: slice) -> Posteriors:
-    mean, covariance = task.before.theta[block], task.before.covariance[block]
-    if task.carry is not None:
-        mean, covariance = mean @ task.carry, packed.congruence(covariance, task.carry)
-    stored = task.before.effects
-    effects = stored[block] if stored else np.zeros((len(mean), 0, 2), np.float32)
-    return Posteriors(mean, covariance, effects[..., 0], effects[..., 1])
 
 
 def _prior_now(task: SpeciesPass, block: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -144,11 +169,23 @@ def _prior_now(task: SpeciesPass, block: slice) -> tuple[np.ndarray, np.ndarray,
     return used @ carry, mean @ carry, scale @ (shares / shares.sum(axis=0))
 
 
+def _variance_scales(task: SpeciesPass, variances: np.ndarray) -> np.ndarray:
+    """What the community's variances are multiplied by, to be those that each species is drawn to.
+
+    A species whose reads vary much within groups varies much between them too.
+    """
+    scales = np.ones(variances.shape)
+    if task.has_residual_variance:
+        scales[:, :-1] = variances[:, -1:] / task.shared.effect_variances[-1]
+    return scales
+
+
 def _effect_variances(task: SpeciesPass, block: slice) -> np.ndarray:
     if not task.before.effect_sizes:
         return np.zeros((block.stop - block.start, 0))
     used, squares, known = np.moveaxis(task.before.effect_sizes[block], -1, 0)
-    target = (PRIOR_GROUPS * task.shared.effect_variances + squares) / (PRIOR_GROUPS + known)
+    centre = task.shared.effect_variances * _variance_scales(task, used)
+    target = (PRIOR_GROUPS * centre + squares) / (PRIOR_GROUPS + known)
     return used + task.pace * (target - used)
 
 

@@ -1,4 +1,6 @@
-"""The pooled model's first state: the published start, with scores that are nearly points."""
+"""The pooled model's first state, with scores that are nearly points."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,25 +19,42 @@ TAU = 0.2
 EFFECT_VARIANCE = 0.3
 
 
-def first_state(
-    job: Job, panel: Panel, relatedness: Relatedness | None, species: SpeciesArrays
-) -> Learned:
-    """Fill `species`, and return what they share."""
-    k, d, runs = job.plan.k, job.plan.layout.d, job.plan.runs
-    factors = find_start(job, panel, k, species.theta)
+class Start(NamedTuple):
+    """The scores, the mean and covariance of θ among species, and the variances of their terms."""
+
+    factors: np.ndarray
+    mean: np.ndarray
+    covariance: np.ndarray
+    effect_variance: float = EFFECT_VARIANCE
+    has_theta: bool = False
+
+
+def start_from_presences(job: Job, panel: Panel, species: SpeciesArrays) -> Start:
+    """The published start."""
+    factors = find_start(job, panel, job.plan.k, species.theta)
     stored = (species.theta, job.problem.multiplicities)
-    moments = job.runner.reduce("start-moments", _moments, stored, runs)
+    moments = job.runner.reduce("start-moments", _moments, stored, job.plan.runs)
     mean = moments[0, 1:] / moments[0, 0]
     covariance = moments[1:, 1:] / moments[0, 0] - np.outer(mean, mean)
-    basis = np.linalg.cholesky(covariance + SPECIES_VARIANCE * np.eye(d)).T
-    job.runner.reduce("start-pooled", _fill, (species, mean, basis), runs)
+    return Start(factors, mean, covariance + SPECIES_VARIANCE * np.eye(len(mean)), has_theta=True)
+
+
+def first_state(
+    job: Job, start: Start, relatedness: Relatedness | None, species: SpeciesArrays
+) -> Learned:
+    """Fill `species`, and return what they share."""
+    (factors, mean, covariance, variance, _), k, d = start, job.plan.k, job.plan.layout.d
+    basis = np.linalg.cholesky(covariance).T
+    job.runner.reduce(
+        "start-pooled", _fill, (species, start._replace(factors=factors[:0]), basis), job.plan.runs
+    )
 
     centre = np.zeros((relatedness.trait_count if relatedness else 1, d))
     centre[0] = mean
     spread = np.tile(packed.pack(SCORE_VARIANCE * np.eye(k, dtype=np.float32)), (len(factors), 1))
     tau = np.full(len(relatedness.levels) if relatedness else 0, TAU)
     terms = species.effect_sizes.shape[1] if species.effect_sizes else 0
-    shared = Shared(Scores(factors, spread), centre, basis, tau, np.full(terms, EFFECT_VARIANCE))
+    shared = Shared(Scores(factors, spread), centre, basis, tau, np.full(terms, variance))
     return Learned(
         used=shared,
         proposed=shared,
@@ -56,10 +75,11 @@ def _moments(stored: tuple[StoredArray, StoredArray | None], run: list[slice]) -
     return total
 
 
-def _fill(shared: tuple[SpeciesArrays, np.ndarray, np.ndarray], run: list[slice]) -> int:
-    species, mean, basis = shared
+def _fill(shared: tuple[SpeciesArrays, Start, np.ndarray], run: list[slice]) -> int:
+    species, (_, mean, _, variance, has_theta), basis = shared
     ones = np.ones(len(mean))
     rows = (
+        (None if has_theta else species.theta, mean),
         (species.covariance, packed.pack(SPECIES_VARIANCE * np.diag(ones))),
         (species.weight, 0),
         (species.ending, 0),
@@ -67,7 +87,7 @@ def _fill(shared: tuple[SpeciesArrays, np.ndarray, np.ndarray], run: list[slice]
         (species.messages, 0),
         (species.answers, np.column_stack([mean @ np.linalg.inv(basis), ones])),
         (species.effects, 0),
-        (species.effect_sizes, [EFFECT_VARIANCE, 0, 0]),
+        (species.effect_sizes, [variance, 0, 0]),
     )
     for block in run:
         for array, row in rows:

@@ -61,12 +61,13 @@ class SpeciesArrays:
             answers=ANSWERS.create(place, (p, d, 2), (block, coordinates, 2)),
         )
 
-    def with_groups(self, place: Location, groups: int, terms: int) -> "SpeciesArrays":
+    def with_variances(self, place: Location, groups: int, terms: int) -> "SpeciesArrays":
+        """Each species has its own variance for each of the `terms`."""
         p, block = self.theta.shape[0], self.theta.chunks[0]
         return replace(
             self,
-            effects=EFFECTS.create_rows(place, p, block, groups, 2),
-            effect_sizes=EFFECT_SIZES.create_rows(place, p, block, terms, 3),
+            effects=EFFECTS.create_rows(place, p, block, groups, 2) if groups else None,
+            effect_sizes=EFFECT_SIZES.create_rows(place, p, block, terms, 3) if terms else None,
         )
 
 

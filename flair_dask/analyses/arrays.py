@@ -1,0 +1,40 @@
+"""A fit's arrays as lazy xarray objects."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from flair_dask.analyses.blocks import lazy_species
+from flair_dask.analyses.partition import Shares, TermGroups
+from flair_dask.analyses.stored import StoredFit
+from flair_dask.stores.arrays import Variable
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def labels(fit: StoredFit, *dims: str) -> dict[str, Any]:
+    readers = {
+        "species": lambda: fit.species,
+        "sample": lambda: fit.samples,
+        "covariate": lambda: fit.encoding.columns,
+        "factor": lambda: np.arange(1, fit.k + 1),
+    }
+    return {dim: readers[dim]() for dim in dims}
+
+
+def stored_array(fit: StoredFit, variable: Variable) -> "xr.DataArray":
+    import xarray as xr
+
+    values, attrs = fit[variable].lazy(), {"long_name": variable.description}
+    return xr.DataArray(values, labels(fit, *variable.dims), variable.dims, variable.name, attrs)
+
+
+def variance_shares(
+    fit: StoredFit, groups: TermGroups | None = None, scaled: bool = False
+) -> "xr.DataArray":
+    import xarray as xr
+
+    shares, everyone = Shares.of(fit, groups, scaled), np.arange(fit.p)
+    values = lazy_species(fit, [shares.of_block], [(len(shares.names),)], everyone, fit.block).T
+    return xr.DataArray(values, {"species": fit.species, "term": shares.names}, name="share")

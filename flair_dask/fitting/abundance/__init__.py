@@ -1,0 +1,1 @@
+"""The second stage: log reads given presence, with the presence scores held fixed."""

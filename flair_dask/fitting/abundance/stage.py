@@ -1,0 +1,143 @@
+"""The abundance stage: what it needs, and its work from the presence scores to the store.
+
+The part lies in a group of the fit's store, with the same arrays as a pooled fit has. Its factors
+are the presence scores, and then its own.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from flair_dask.errors import FlairError
+from flair_dask.fitting.abundance.finish import FINISHING, finish
+from flair_dask.fitting.abundance.model import AbundanceModel
+from flair_dask.fitting.abundance.visited import PRESENCES_AT_ONCE
+from flair_dask.fitting.job import Job
+from flair_dask.fitting.plan import Plan, make_plan
+from flair_dask.fitting.priors.pooled.footprint import PooledFootprint
+from flair_dask.fitting.rounds import run_rounds
+from flair_dask.fitting.species_inputs import AboutSpecies
+from flair_dask.kernels.numerics.layout import Layout
+from flair_dask.kernels.pooled.factor_scores import LEAST_SUPPORT
+from flair_dask.kernels.published.start import without
+from flair_dask.model.design import Design
+from flair_dask.model.library_size import with_library_size
+from flair_dask.runtime.memory import WorkerSize
+from flair_dask.stores import fit_schema, groups, survey_schema
+from flair_dask.stores.location import Location
+from flair_dask.stores.metadata import AbundanceFacts, FitSetup, TableFacts
+from flair_dask.stores.reads import Piece, StoredReads
+from flair_dask.stores.survey import StoredSurvey
+
+# Each species costs the cube of its coordinates, and weaker factors add little to predictions.
+MOST_PRESENCE_SCORES, MOST_OWN_FACTORS = 10, 5
+STAGES = (AbundanceModel.title, FINISHING)
+
+
+def reads_of(survey: StoredSurvey) -> StoredReads:
+    if reads := StoredReads.open(survey.location):
+        return reads
+    if (header := groups.read_header(survey.location)) and header.format_version < 3:
+        raise FlairError(
+            f"abundance needs the reads, but the survey {survey.location} was made by a version "
+            "that did not keep them. Ingest the table again with --overwrite (overwrite=True), or "
+            "give the table itself."
+        )
+    raise FlairError(
+        "abundance needs the reads, but the table holds only presences and absences. Give counts "
+        "or proportions, or leave out --abundance (abundance=)."
+    )
+
+
+def largest_layout(q: int, k: int) -> Layout:
+    """After a presence fit with q columns and at most k factors."""
+    return Layout(q + 1 + min(k, MOST_PRESENCE_SCORES), MOST_OWN_FACTORS)
+
+
+def plan_abundance(job: Job, worker: WorkerSize, block: int | None = None) -> Plan:
+    """From the presence fit's job, for the most coordinates that the part can come to have."""
+    plan, layout = job.plan, largest_layout(job.plan.q, job.plan.k)
+    footprint = PooledFootprint.of(job.design, job.species, len(job.survey.metadata.ranks))
+
+    def round_bytes(plan: Plan) -> dict[str, int]:
+        stages = footprint.round_bytes(plan)
+        # At worst every cell is a presence: its sample, its reads and their log.
+        held = min(plan.n * plan.block, job.survey.metadata.presences)
+        at_once = min(held, PRESENCES_AT_ONCE + plan.n)
+        of_reads = 24 * held + at_once * (8 * layout.d + 200)
+        return stages | {"abundance": stages.pop("columns") + of_reads}
+
+    chosen = block or job.settings.options.block_size
+    return make_plan((plan.n, plan.p), layout.q, layout.k, round_bytes, chosen, worker)
+
+
+def abundance_bytes(
+    table: TableFacts, presence: Layout, design: Design, species: AboutSpecies, rounds_kept: int
+) -> int:
+    """The disk that the stage takes."""
+    layout = largest_layout(presence.q, presence.k)
+    each = PooledFootprint.of(design, species, len(table.ranks)).checkpoint_bytes(layout)
+    return table.species * ((rounds_kept + 1) * each + 16 * layout.q) + 8 * table.presences
+
+
+def fit_abundance(presence: Job, setup: FitSetup, worker: WorkerSize) -> AbundanceFacts:
+    """The presence estimates must be in the job's store. A second run resumes."""
+    survey, store, runner = presence.survey, presence.store, presence.runner
+    reads, part = reads_of(survey), store / fit_schema.ABUNDANCE
+    work = presence.work / fit_schema.ABUNDANCE / (survey.metadata.reads_digest or "")[:16]
+    # Checkpoints are chunked by block, so a resumed stage keeps the size that it began with.
+    plan = plan_abundance(presence, worker, (work / "block.json").read_json())
+    (work / "block.json").write_json(plan.block)
+
+    design = with_library_size(presence.design, survey_schema.DEPTH.read(survey.location))
+    scores = _held_scores(design.x, fit_schema.FACTORS.read(store))
+    x = np.hstack([design.x, scores])
+    is_baseline = presence.settings.k == 0  # of a cross-validation, which has no factors at all
+    own = 0 if is_baseline else max(min(MOST_OWN_FACTORS, plan.n - x.shape[1] - 2, plan.p - 1), 0)
+    # The paper's ρ belongs to the presences.
+    calibration = presence.settings.calibration
+    calibration = "entrywise" if calibration == "rho" else calibration
+    settings = replace(
+        presence.settings, k=None if own else 0, prior="pooled", calibration=calibration
+    )
+    job = replace(
+        presence,
+        problem=replace(presence.problem, x=x),
+        settings=settings,
+        plan=replace(plan, q=x.shape[1], k=own),
+        store=part,
+        design=design,
+        scratch=work,
+    )
+    setup = replace(setup, options=settings.flat(), design=design.encoding(), block_size=plan.block)
+    model = AbundanceModel(job, reads)
+    outcome = finish(model, run_rounds(model), setup)
+
+    runner.reduce_light("abundance-reads", _copy_reads, (reads, store), reads.pieces)
+    reads.publish(store)
+    fit_schema.COVARIATE.write(part, design.columns)
+    fit_schema.FACTOR.write(part, np.arange(1, outcome.k + 1))
+    groups.write_group(part)
+    return AbundanceFacts(
+        design=setup.design,
+        block_size=plan.block,
+        calibration=calibration,
+        presence_scores=scores.shape[1],
+        reads_digest=survey.metadata.reads_digest,
+        outcome=outcome,
+    )
+
+
+def _held_scores(x: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """What the strongest presence scores add to the design, uncorrelated and of unit variance."""
+    n, q = x.shape
+    strongest = factors[:, : max(min(MOST_PRESENCE_SCORES, (n - q - 2) // 2), 0)]
+    vectors, sizes, turn = np.linalg.svd(without(x, strongest), full_matrices=False)
+    is_kept = sizes**2 > LEAST_SUPPORT * n
+    # With nothing to drop, each column stays as near as it can to its presence factor.
+    return np.sqrt(n) * (vectors @ turn if is_kept.all() else vectors[:, is_kept])
+
+
+def _copy_reads(task: tuple[StoredReads, Location], piece: Piece) -> int:
+    task[0].copy_piece(piece, task[1])
+    return 1
