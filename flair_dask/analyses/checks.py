@@ -53,7 +53,6 @@ class Checks(NamedTuple):
         Fitted values would not do: a sample's factors and its groups' random effects take up
         whatever the formula misses.
         """
-        fit.y  # noqa: B018  (refuse a fit without presences before any task does)
         source = held_out or SampleDesign.unplaced(fit)
         sums = reduce_species(fit, "checks", partial(_of_block, source), add_each)
         return cls(sums.samples, sums.bins, held_out is not None)

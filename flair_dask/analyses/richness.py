@@ -175,7 +175,6 @@ def _ratio_sd(a: Estimate, b: Estimate, twice_covariance: np.ndarray) -> np.ndar
 
 def observed(fit: StoredFit, columns: Columns) -> np.ndarray:
     """(sample, column) sums over the species that each fitted sample holds."""
-    fit.y  # noqa: B018  (refuse a fit without presences before any task does)
     task = partial(_observed_in, columns.weights)
     return reduce_species(
         fit, "observed", task, positions=columns.positions, carried=columns.carried

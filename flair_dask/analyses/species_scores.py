@@ -11,40 +11,10 @@ from flair_dask.analyses.prediction_store import open_held_out
 from flair_dask.analyses.sample_design import SampleDesign
 from flair_dask.analyses.stored import Selection, StoredFit, as_slice
 from flair_dask.errors import FlairError
-from flair_dask.kernels.inference.accuracy import SMALLEST
+from flair_dask.kernels.inference.accuracy import SCORES, scores_of
 from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import StoredArray
 from flair_dask.stores.location import PathLike
-
-SCORES = ("auc", "tjur_r2", "log_loss")
-_LAST = np.uint32(2**32 - 2)
-
-
-def scores_of(y: np.ndarray, probability: np.ndarray) -> np.ndarray:
-    """(species, score) for (species, sample) cells. Those with y < 0 do not count.
-
-    A score that needs both presences and absences is NaN without them.
-    """
-    present, absent = y > 0, y == 0
-    presences, absences = present.sum(axis=1), absent.sum(axis=1)
-    probability = np.where(y >= 0, probability, 0.5).clip(SMALLEST, 1 - SMALLEST)
-    loss = -np.log(np.where(present, probability, 1 - probability)).sum(axis=1, where=y >= 0)
-    # Positive floats sort as their bits do, which leaves the last bit to carry the outcome.
-    # Presences come last among ties in one order, and first in the other.
-    bits, places = probability.astype(np.float32).view(np.uint32) << 1, np.arange(y.shape[1])
-    late, early = (
-        (np.sort(np.where(y >= 0, bits | marked, _LAST), axis=1) & 1) @ places.astype(np.float64)
-        for marked in (present, absent)
-    )
-    pairs = presences * absences.astype(np.float64)
-    wins = late - presences * (presences - 1.0) / 2
-    losses = early - absences * (absences - 1.0) / 2
-    with np.errstate(invalid="ignore", divide="ignore"):
-        tjur = probability.sum(axis=1, where=present) / presences
-        tjur -= probability.sum(axis=1, where=absent) / absences
-        return np.column_stack(
-            [(wins + pairs - losses) / (2 * pairs), tjur, loss / (presences + absences)]
-        )
 
 
 def fitted_scores(block: Block) -> np.ndarray:
@@ -59,14 +29,12 @@ def fitted_scores(block: Block) -> np.ndarray:
 
 
 def species_scores(fit: StoredFit, species: Selection | None = None) -> pd.DataFrame:
-    fit.y  # noqa: B018  (refuse a fit without presences before any task does)
     positions = None if species is None else fit.positions(species)
     return pd.concat(map_species(fit, "scores", _of_block, positions), ignore_index=True)
 
 
 def unnamed_scores(fit: StoredFit) -> pd.DataFrame:
     """For a figure, which needs no names."""
-    fit.y  # noqa: B018
     scores = pd.DataFrame(np.vstack([*map_species(fit, "scores", fitted_scores)]), columns=SCORES)
     return scores.assign(presences=fit[survey_schema.PRESENCES][...])
 

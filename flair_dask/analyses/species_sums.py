@@ -13,11 +13,10 @@ import numpy as np
 from scipy import sparse, special
 
 from flair_dask.analyses.blocks import Block, blocks_within_memory, reduce_species
-from flair_dask.analyses.prediction import Predictor, SpeciesPredictor
+from flair_dask.analyses.prediction import Predictor
 from flair_dask.analyses.sample_design import SampleDesign
 from flair_dask.analyses.stored import StoredFit
-from flair_dask.kernels.inference.prediction import expected_probability
-from flair_dask.kernels.numerics import packed
+from flair_dask.kernels.inference.sum_errors import SumErrors
 from flair_dask.model.calibration import quantile
 from flair_dask.runtime.graph import add_each
 from flair_dask.stores.arrays import spans
@@ -25,8 +24,6 @@ from flair_dask.stores.arrays import spans
 TILE_CELLS = 2**19
 # A pass takes as many scenarios as keep a block's sums within this many numbers.
 SUMS_PER_PASS = 2**21
-# Of z, for the probability's derivatives. A smaller one would lose them to rounding.
-STEP = 0.2
 DENSE_COLUMNS = 16
 
 
@@ -141,70 +138,18 @@ def _of_block(
     species, weights = Predictor.of(block.fit).for_species(block.species), weights_of(block)
     if sparse.issparse(weights) and weights.shape[1] <= DENSE_COLUMNS:
         weights = weights.toarray()
-    gradients = _Gradients(species, weights) if errors else None
-    parts = []
-    for band in spans(
-        len(scenarios), max(TILE_CELLS // weights.shape[0] // scenarios.mix.shape[1], 1)
-    ):
-        some = scenarios[band]
-        probability = species.uncorrected(some.points).reshape(*some.mix.shape, -1)
-        counted = species.correction(some.points, unseen) * some.mix.reshape(-1, 1)
-        counted = counted.reshape(*some.mix.shape, -1)
+    model, parts = species.model, []
+    if errors:
+        of_errors = SumErrors(weights, species.theta, species.covariance, model.layout, model.link)
+    cells = weights.shape[0] * scenarios.mix.shape[1]
+    for band in spans(len(scenarios), max(TILE_CELLS // cells, 1)):
+        points, mix = scenarios[band].points, scenarios.mix[band]
+        probability = species.uncorrected(points).reshape(*mix.shape, -1)
+        counted = (species.correction(points, unseen) * mix.reshape(-1, 1)).reshape(*mix.shape, -1)
         mean = (counted * probability).sum(axis=1) @ weights
-        most = np.broadcast_to(weights.sum(axis=0), mean.shape)
-        parts.append(
-            (mean, most, *(gradients.sums(some, counted, probability) if gradients else ()))
-        )
+        sums = [mean, np.broadcast_to(weights.sum(axis=0), mean.shape)]
+        if errors:
+            moments = species.moments(points)
+            sums += of_errors.at(points.design, points.spread, moments, probability, counted)
+        parts.append(sums)
     return _Sums(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-class _Gradients:
-    """How a block's sums change with its θ_j. η's covariance counts as a multiple of I."""
-
-    def __init__(self, species: SpeciesPredictor, weights: Any) -> None:
-        self.species, self.layout, self.squares = species, species.model.layout, weights**2
-        self.covariance = packed.unpack(species.covariance.astype(np.float32))
-        self.loadings = species.theta[:, self.layout.latent].astype(np.float32)
-        self.by_loading = _weighted(weights, self.loadings)
-        self.by_product = _weighted(weights, packed.outer_products(self.loadings))
-
-    def sums(
-        self, scenarios: Scenarios, counted: np.ndarray, probability: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`own`, `leak` and `scale`, from (scenario, member, species) weights and probabilities."""
-        points, layout, link = scenarios.points, self.layout, self.species.model.link
-        mean, variance = self.species.moments(points)
-        below, above = (
-            expected_probability(link, mean + step, variance).reshape(probability.shape)
-            for step in (-STEP, STEP)
-        )
-        counted = counted.astype(np.float32)
-        slope = counted * (above - below) / (2 * STEP)
-        curvature = counted * (above + below - 2 * probability.astype(np.float32)) / STEP**2
-        # The shared errors matter only as far as η is unknown, and not inferred from the species.
-        unknown = points.spread[:, packed.diagonal(layout.k)].mean(axis=1, dtype=np.float32)
-        unknown = unknown.reshape(scenarios.mix.shape)
-        # A probability's slope in the variance of z is half of its curvature in the mean.
-        widening = np.einsum("sm,smj->sj", unknown, curvature)
-        design = points.design.astype(np.float32).reshape(*scenarios.mix.shape, -1)
-        gradient = np.einsum("smj,sma->jsa", slope, design, optimize=True)
-        gradient[:, :, layout.latent] += widening.T[:, :, None] * self.loadings[:, None]
-        own = np.einsum("jsa,jsa->sj", gradient @ self.covariance, gradient).clip(0) @ self.squares
-        count, columns = own.shape
-        leak = self.by_loading @ gradient[:, :, layout.fixed].reshape(len(gradient), -1)
-        leak = leak.reshape(columns, layout.k, count, layout.q).transpose(2, 0, 3, 1)
-        scale = (self.by_product @ widening.T).reshape(columns, -1, count).transpose(2, 0, 1)
-        leak = leak * np.sqrt(unknown.mean(axis=1, dtype=np.float64))[:, None, None, None]
-        return own, leak, scale.astype(np.float64)
-
-
-def _weighted(weights: Any, values: np.ndarray) -> Any:
-    """The (column × value, species) products of (species, column) and (species, value) arrays."""
-    count, width = values.shape
-    if not sparse.issparse(weights):
-        return (weights.astype(np.float32)[:, :, None] * values[:, None]).reshape(count, -1).T
-    entries = weights.tocoo()
-    rows = (entries.col[:, None] * width + np.arange(width)).ravel()
-    products = (entries.data[:, None] * values[entries.row]).astype(np.float32).ravel()
-    shape = (weights.shape[1] * width, count)
-    return sparse.csr_array((products, (rows, np.repeat(entries.row, width))), shape)

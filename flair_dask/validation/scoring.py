@@ -7,8 +7,8 @@ import pandas as pd
 
 from flair_dask.analyses.checks import CLASSES, prevalence_classes
 from flair_dask.analyses.prediction_store import KeptPredictions
-from flair_dask.analyses.species_scores import SCORES, scores_of
 from flair_dask.kernels.inference import accuracy
+from flair_dask.kernels.inference.accuracy import SCORES, scores_of
 from flair_dask.runtime.graph import add_each
 from flair_dask.runtime.tasks import Runner
 from flair_dask.stores.arrays import StoredArray

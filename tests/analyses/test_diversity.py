@@ -12,9 +12,9 @@ from sklearn import metrics
 import flair_dask as fd
 from flair_dask.analyses import richness, turnover
 from flair_dask.analyses.sample_design import SampleDesign
-from flair_dask.analyses.species_scores import scores_of
 from flair_dask.analyses.species_sums import Scenarios
 from flair_dask.analyses.stored import StoredFit
+from flair_dask.kernels.inference.accuracy import scores_of
 from flair_dask.stores.location import Location
 
 N, P, SITES = 80, 1200, 16

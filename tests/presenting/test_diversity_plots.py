@@ -10,8 +10,10 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import flair_dask as fd
-from flair_dask.analyses import accumulation, checks, thinned
+from flair_dask.analyses import checks, thinned
+from flair_dask.analyses.prediction_store import open_held_out
 from flair_dask.analyses.stored import StoredFit
+from flair_dask.kernels.inference.rarefaction import rarefied
 from flair_dask.presenting.plots import diversity
 from flair_dask.stores.location import Location
 
@@ -98,7 +100,7 @@ def test_rarefaction_is_the_mean_over_all_subsets():
     subsets = (itertools.combinations(y, size) for size in range(1, 8))
     expected = [np.mean([np.any(rows, axis=0).sum() for rows in each]) for each in subsets]
     frequencies = np.bincount(y.sum(axis=0), minlength=8)
-    assert_allclose(accumulation._rarefied(frequencies, np.arange(1.0, 8)), expected)
+    assert_allclose(rarefied(frequencies, np.arange(1.0, 8)), expected)
 
 
 def test_accumulation_counts_dropped_species_and_goes_on_as_it_ends(fit, survey):
@@ -127,7 +129,7 @@ def test_held_out_predictions_are_checked_cell_by_cell(result, stored, survey, c
     hidden = survey[0].where(probability.notna().to_numpy()).astype(float)
     dots = result.plot.calibration(kept).axes[0].collections[0].get_offsets()
     assert_allclose(dots, np.c_[probability.sum(axis=1), hidden.sum(axis=1)], rtol=1e-5)
-    bins = checks.Checks.of(stored, checks.StoredArray.open(Location.of(kept) / "probability")).bins
+    bins = checks.Checks.of(stored, open_held_out(stored, kept)).bins
     assert bins.observed[2].sum() == hidden.loc[:, survey[0].sum() >= 15].sum().sum()
     pairs = np.c_[result.species_scores().auc, scores.query("model == 'flair'").auc]
     for source in (scores, kept):

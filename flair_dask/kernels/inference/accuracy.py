@@ -1,4 +1,4 @@
-"""AUC, log loss and Tjur's R² from sums that blocks can add up."""
+"""AUC, log loss and Tjur's R² for each species, or from sums that blocks can add up."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,10 @@ from scipy import special
 SMALLEST = 1e-9
 # Scores are binned on the logit scale, 0.0006 wide. Within a bin, the AUC counts a tie.
 BINS = 2**16
+# Of one species.
+SCORES = ("auc", "tjur_r2", "log_loss")
+# Sorts after every probability, and is neither outcome's mark.
+_LAST = np.uint32(2**32 - 2)
 
 
 class Tally(NamedTuple):
@@ -44,3 +48,30 @@ def scores(totals: Tally, classes: slice) -> dict[str, float]:
             "log_loss": float(loss.sum() / counts.sum()),
             "tjur_r2": float(np.diff(probability / counts)[0]),
         }
+
+
+def scores_of(y: np.ndarray, probability: np.ndarray) -> np.ndarray:
+    """(species, score) for (species, sample) cells. Those with y < 0 do not count.
+
+    A score that needs both presences and absences is NaN without them.
+    """
+    present, absent = y > 0, y == 0
+    presences, absences = present.sum(axis=1), absent.sum(axis=1)
+    probability = np.where(y >= 0, probability, 0.5).clip(SMALLEST, 1 - SMALLEST)
+    loss = -np.log(np.where(present, probability, 1 - probability)).sum(axis=1, where=y >= 0)
+    # Positive floats sort as their bits do, which leaves the last bit to carry the outcome.
+    # Presences come last among ties in one order, and first in the other.
+    bits, places = probability.astype(np.float32).view(np.uint32) << 1, np.arange(y.shape[1])
+    late, early = (
+        (np.sort(np.where(y >= 0, bits | marked, _LAST), axis=1) & 1) @ places.astype(np.float64)
+        for marked in (present, absent)
+    )
+    pairs = presences * absences.astype(np.float64)
+    wins = late - presences * (presences - 1.0) / 2
+    losses = early - absences * (absences - 1.0) / 2
+    with np.errstate(invalid="ignore", divide="ignore"):
+        tjur = probability.sum(axis=1, where=present) / presences
+        tjur -= probability.sum(axis=1, where=absent) / absences
+        return np.column_stack(
+            [(wins + pairs - losses) / (2 * pairs), tjur, loss / (presences + absences)]
+        )
