@@ -1,7 +1,7 @@
 """Each species' variance of z over the samples, shared out among the terms and the factors."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -124,6 +124,8 @@ def _terms_in(fit: StoredFit, terms: list[str], listed: str | Sequence[str]) -> 
     """A covariate's name stands for all of its main effects."""
     if isinstance(listed, str):
         listed = [listed] if listed in terms else re.split(r"\+(?![^()]*\))", listed)
+    if not (isinstance(listed, Iterable) and (listed := list(listed))):
+        raise FlairError(f"A group needs some terms, as in 'days + reads', not {listed!r}.")
     found = []
     for name in (str(each).strip() for each in listed):
         if not (meant := [name] if name in terms else called(fit, name)):

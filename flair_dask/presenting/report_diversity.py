@@ -11,7 +11,7 @@ from flair_dask.analyses.checks import CLASSES, Checks
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.presenting.plots.checks import residual_panels
 
-# A range of a covariate is pointed out if its richness is surely off, and by this factor.
+# Richness is pointed out if it is off by this factor.
 NOTABLE_RATIO = 1.2
 
 
@@ -28,14 +28,22 @@ class ModelFit:
             pd.Series(pd.Categorical(names, CLASSES)), observed=True
         )
         medians = by_class[["auc", "tjur_r2"]].median().assign(species=by_class.size())
-        return {"species": len(self.scores), "classes": medians, "misfits": self._misfits(fit)}
+        samples = self.checks.samples
+        ratio = samples.observed.sum() / samples.predicted.sum()
+        return {
+            "species": len(self.scores),
+            "classes": medians,
+            "ratio": None if 1 / NOTABLE_RATIO < ratio < NOTABLE_RATIO else ratio,
+            "misfits": self._misfits(fit, ratio),
+        }
 
-    def _misfits(self, fit: StoredFit) -> list[str]:
+    def _misfits(self, fit: StoredFit, overall: float) -> list[str]:
+        """The covariates along which the ratio surely departs from the `overall` one."""
         units, found = checks.coarsest_units([fit.design]), []
         for name in residual_panels(fit, None, None)[0]:
             table = checks.ratios_along(fit, self.checks, fit.covariates[name], units)
-            is_high = (table["lower"] > 1) & (table["ratio"] > NOTABLE_RATIO)
-            is_low = (table["upper"] < 1) & (table["ratio"] < 1 / NOTABLE_RATIO)
+            is_high = (table["lower"] > overall) & (table["ratio"] > overall * NOTABLE_RATIO)
+            is_low = (table["upper"] < overall) & (table["ratio"] < overall / NOTABLE_RATIO)
             # One range in twenty is off by chance.
             found += [name] * int((is_high | is_low).sum() > 1)
         return found

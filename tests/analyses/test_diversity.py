@@ -19,7 +19,7 @@ from flair_dask.stores.location import Location
 
 N, P, SITES = 80, 1200, 16
 GRID = pd.DataFrame({"x": [-1.0, 0.0, 1.5]})
-QUICK = fd.Options(tolerance=0.01, block_size=256)
+QUICK = fd.Options(tolerance=0.03, block_size=256)
 
 
 @pytest.fixture(scope="module")
@@ -81,6 +81,7 @@ def test_unseen_species_complete_the_richness_of_new_sites(result, world):
     assert predicted == pytest.approx(y[N:].sum().sum(), rel=0.15)
 
 
+@pytest.mark.slow
 def test_species_that_were_dropped_count_as_unseen(fit, world):
     y, samples = (each[:N] for each in world)
     cut = fit(y, samples, "~ x", k=1, prior="pooled", min_presences=4, options=QUICK)

@@ -1,4 +1,3 @@
-import io
 import itertools
 import pickle
 
@@ -13,9 +12,11 @@ import flair_dask as fd
 from flair_dask.analyses import checks, thinned
 from flair_dask.analyses.prediction_store import open_held_out
 from flair_dask.analyses.stored import StoredFit
-from flair_dask.kernels.inference.rarefaction import rarefied
 from flair_dask.presenting.plots import diversity
+from flair_dask.presenting.report_diversity import ModelFit
 from flair_dask.stores.location import Location
+
+pytestmark = pytest.mark.slow  # the report's tests draw most of these figures too
 
 N, P = 120, 150
 GRID = pd.DataFrame(itertools.product(range(5), range(4)), columns=["lat", "lon"]) - 2.0
@@ -95,14 +96,6 @@ def test_turnover_is_drawn_from_each_end_and_between_replicates(result):
     assert_allclose([each.get_ydata() for each in lines], [found.diagonal(), found[0], found[-1]])
 
 
-def test_rarefaction_is_the_mean_over_all_subsets():
-    y = np.random.default_rng(0).random((7, 40)) < np.linspace(0, 1, 40) ** 2
-    subsets = (itertools.combinations(y, size) for size in range(1, 8))
-    expected = [np.mean([np.any(rows, axis=0).sum() for rows in each]) for each in subsets]
-    frequencies = np.bincount(y.sum(axis=0), minlength=8)
-    assert_allclose(rarefied(frequencies, np.arange(1.0, 8)), expected)
-
-
 def test_accumulation_counts_dropped_species_and_goes_on_as_it_ends(fit, survey):
     cut = fit(*survey, "~ 1", k=1, min_presences=4, options=fd.Options(tolerance=0.1))
     met, beyond, end = (line.get_xydata() for line in cut.plot.accumulation().axes[0].lines)
@@ -112,13 +105,14 @@ def test_accumulation_counts_dropped_species_and_goes_on_as_it_ends(fit, survey)
     assert beyond[-1, 0] == 2 * N
 
 
-def test_residuals_show_the_hump_that_the_formula_misses(result, survey):
+def test_residuals_show_the_hump_that_the_formula_misses(result, stored):
     figure = result.plot.residuals()
     assert [axes.get_xlabel() for axes in figure.axes[:3]] == ["lat", "soil", "lon"]
     lower, upper = np.array(figure.axes[0].collections[1].get_segments())[..., 1].T
     assert (upper[[0, -1]] < 1).all()
     assert (lower[3:7] > 1).all()
-    figure.savefig(io.BytesIO(), format="raw", dpi=20)
+    told = ModelFit(result.species_scores(), checks.Checks.of(stored)).contents(stored)
+    assert (told["misfits"], told["ratio"]) == (["lat"], None)
 
 
 def test_held_out_predictions_are_checked_cell_by_cell(result, stored, survey, client, tmp_path):

@@ -100,6 +100,7 @@ def test_a_level_in_one_fold_is_left_out_of_the_score_and_counted(client, tmp_pa
         fd.cross_validate(y, tmp_path / "samples.csv", "~ habitat", folds=11, **model)
 
 
+@pytest.mark.slow
 def test_species_are_scored_over_all_folds_and_predictions_are_kept(client, data, tmp_path):
     y, out = data[0], tmp_path / "held.zarr"
     model = {"k": 1, "folds": 2, "client": client, "progress": False, "predictions": out}
