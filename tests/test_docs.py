@@ -33,6 +33,7 @@ SELF_CONTAINED = {
     "README.md": "report.html",
 }
 AFTER_THE_TUTORIAL = [
+    "abundance.md",
     "checking.md",
     "diversity.md",
     "discoveries.md",
@@ -86,7 +87,8 @@ def test_the_tutorial_and_the_pages_that_use_its_fit(tmp_path, monkeypatch, caps
         fresh, names = snippets.with_fresh_output("tutorial.md")
     shown = PAGES["tutorial.md"].read_text("utf-8")
     assert without_numbers(shown) == without_numbers(fresh), "Run python tests/snippets.py"
-    assert [Path(name).exists() for name in snippets.pictures("tutorial.md")] == [True, True]
+    assert [Path(name).exists() for name in snippets.pictures("tutorial.md")] == [True] * 3
+    assert names["changed"].set_index("taxon").loc["Bacteroides", "estimate"] > np.log(10)
     right, naive = (len(names[name].discoveries("delivery")) for name in ("fit", "published"))
     assert naive > 5 * (right + 1)
     Path("report.html").unlink()

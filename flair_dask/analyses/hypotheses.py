@@ -99,6 +99,12 @@ def _freed(fit: StoredFit, tested: Hypothesis) -> Hypothesis:
     return replace(tested, columns=columns, contrasts=tested.of_all_columns(fit.q)[:, columns])
 
 
+def _one_of_several(fit: StoredFit, tested: Hypothesis) -> Hypothesis:
+    """A fit without its presences keeps the values that it gave."""
+    is_one_of_several = not tested.is_joint and len(tested.columns) > 1
+    return _freed(fit, tested) if is_one_of_several and fit.has(fit_schema.Y) else tested
+
+
 def _columns_of(fit: StoredFit, terms: list[str]) -> list[int]:
     return [column for term in terms for column in fit.encoding.terms[term]]
 
@@ -112,18 +118,18 @@ def _of_term(fit: StoredFit, term: str) -> Hypothesis:
         contrasts[:, shared] = _mean_slopes(fit, term)[:, shared]
     columns = _columns_of(fit, formula_terms.within(fit, [term, *interactions]))
     spread = fit.design_covariance[np.ix_(own, own)] * np.outer(scale, scale)
-    return Hypothesis(term, columns, contrasts[:, columns] / scale[:, None], spread)
+    return _one_of_several(
+        fit, Hypothesis(term, columns, contrasts[:, columns] / scale[:, None], spread)
+    )
 
 
 def _of_column(fit: StoredFit, term: str, name: str) -> Hypothesis:
     whole, column = _of_term(fit, term), fit.encoding.columns.index(name)
     row = [fit.encoding.terms[term].index(column)]
     single = Hypothesis(name, whole.columns, whole.contrasts[row], whole.spread[np.ix_(row, row)])
-    if len(whole.columns) > 1 and fit.has(fit_schema.Y):
-        return _freed(fit, single)
-    if whole.columns == fit.encoding.terms[term]:  # an older fit keeps the values that it gave
+    if whole.columns == fit.encoding.terms[term] and not fit.has(fit_schema.Y):
         return replace(single, columns=[column], contrasts=single.contrasts[:, row])
-    return single
+    return _one_of_several(fit, single)
 
 
 def _mean_slopes(fit: StoredFit, term: str) -> np.ndarray:
@@ -169,5 +175,6 @@ def _comparison(fit: StoredFit, term: str | None, levels: Levels) -> Hypothesis:
     columns = _columns_of(fit, formula_terms.within(fit, moved))
     spread = difference @ fit.design_covariance @ difference / (difference @ difference) ** 2
     name = f"{names[0]}: {levels[0]} vs {levels[1]}"
-    single = Hypothesis(name, columns, difference[None, columns], np.array([[spread]]))
-    return _freed(fit, single) if len(columns) > 1 and fit.has(fit_schema.Y) else single
+    return _one_of_several(
+        fit, Hypothesis(name, columns, difference[None, columns], np.array([[spread]]))
+    )
