@@ -1,5 +1,6 @@
 """Getting a cluster: the user's own, or one on loopback that lives as long as the call."""
 
+import asyncio
 import logging
 import os
 import signal
@@ -16,15 +17,16 @@ from typing import Any, ClassVar
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes, parse_bytes
-from distributed import Client, LocalCluster, Nanny
+from distributed import Client, LocalCluster, Nanny, Worker
 from distributed.system import MEMORY_LIMIT
+from distributed.utils import silence_logging_cmgr
 
 from flair_dask.errors import ClusterError, FlairError
 from flair_dask.options import check_whole
 from flair_dask.progress import Progress
 from flair_dask.runtime.connection import check_address, connected, is_scheduler_file
 from flair_dask.runtime.local_workers import shield_from_interrupts
-from flair_dask.runtime.process import KEPT_BYTES, LARGEST_KEPT_ARRAY
+from flair_dask.runtime.process import KEPT_BYTES, LARGEST_KEPT_ARRAY, shared
 from flair_dask.runtime.tasks import talking_to_scheduler
 
 # Threads start at once, which is faster on small tables. Processes do not share Python's global
@@ -109,15 +111,8 @@ class Resources:
             # This process also holds the user's data, so its memory must not be limited.
             layout = {"n_workers": 1, "threads_per_worker": CPU_COUNT, "memory_limit": 0}
             layout["processes"] = False
-        settings = {
-            "distributed.worker.profile.enabled": False,
-            # Timing each event loop every 20 ms takes a twentieth of a core from the workers.
-            "distributed.admin.tick.interval": "500ms",
-            "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": KEPT_BYTES,
-            "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": LARGEST_KEPT_ARRAY,
-        }
         with (
-            dask.config.set(settings),
+            _local_settings(),
             tempfile.TemporaryDirectory(prefix="flair-dask-", ignore_cleanup_errors=True) as spill,
             _started(
                 protocol="tcp://",
@@ -176,6 +171,30 @@ class Cluster(ExitStack):
         return self._client
 
 
+@shared
+def _local_settings() -> Iterator[None]:
+    """They hold from before a local cluster starts until after it has closed."""
+    settings = {
+        "distributed.worker.profile.enabled": False,
+        # Timing each event loop every 20 ms takes a twentieth of a core from the workers.
+        "distributed.admin.tick.interval": "500ms",
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": KEPT_BYTES,
+        "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": LARGEST_KEPT_ARRAY,
+    }
+    # Dask's own silence ends before its cluster has closed, or when any other cluster closes.
+    with dask.config.set(settings), silence_logging_cmgr(logging.CRITICAL):
+        yield
+
+
+def _pass_over_lost_connections(loop: asyncio.AbstractEventLoop, event: dict[str, Any]) -> None:
+    """A cluster that closes slowly cuts off its own messages, and nobody awaits their answers.
+
+    A connection that is lost while it matters raises a `ClusterError` in the caller instead.
+    """
+    if not isinstance(event.get("exception"), OSError):
+        loop.default_exception_handler(event)
+
+
 @contextmanager
 def _started(**arguments: Any) -> Iterator[LocalCluster]:
     """Start in a thread: Ctrl-C in the constructor would leave workers that nobody can close."""
@@ -187,6 +206,8 @@ def _started(**arguments: Any) -> Iterator[LocalCluster]:
                     f"The local workers could not start ({error}). Check --workers and "
                     "--memory-limit against what this machine allows."
                 ) from error
+            loop: Any = starting.result().loop
+            loop.asyncio_loop.set_exception_handler(_pass_over_lost_connections)
             yield starting.result()
         finally:
             if starting.exception() is None:
@@ -211,6 +232,14 @@ def _shield_children_from_ctrl_c() -> None:
         signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
 
 
+class _QuietWorker(Worker):
+    """Has a process to itself, in which nothing that is logged while it closes is of any use."""
+
+    async def close(self, *arguments: Any, **keywords: Any) -> Any:
+        logging.disable(logging.ERROR)
+        return await super().close(*arguments, **keywords)
+
+
 class _GuardlessNanny(Nanny):
     """Starts its worker without importing the user's script, which may lack a `__main__` guard.
 
@@ -221,18 +250,22 @@ class _GuardlessNanny(Nanny):
     _starting = 0
     _hidden: ClassVar[dict[str, Any]] = {}
 
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        keywords["worker_class"] = _QuietWorker
+        super().__init__(*arguments, **keywords)
+
     async def instantiate(self) -> Any:
         _shield_children_from_ctrl_c()
-        main, shared = vars(sys.modules["__main__"]), _GuardlessNanny
-        if not shared._starting:
-            shared._hidden = {
+        main, nannies = vars(sys.modules["__main__"]), _GuardlessNanny
+        if not nannies._starting:
+            nannies._hidden = {
                 name: main.pop(name) for name in ("__file__", "__spec__") if name in main
             }
             main["__spec__"] = None
-        shared._starting += 1
+        nannies._starting += 1
         try:
             return await super().instantiate()
         finally:
-            shared._starting -= 1
-            if not shared._starting:
-                main.update(shared._hidden)
+            nannies._starting -= 1
+            if not nannies._starting:
+                main.update(nannies._hidden)

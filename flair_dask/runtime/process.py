@@ -4,9 +4,9 @@ import ctypes
 import os
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from functools import cache
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import cache, wraps
 
 from threadpoolctl import ThreadpoolController
 
@@ -15,27 +15,37 @@ LARGEST_KEPT_ARRAY = 2**25
 # From glibc's malloc.h.
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, DEFAULT_MMAP_THRESHOLD = -1, -3, 2**17
 
-_lock = threading.Lock()
-_users: list[None] = []
-_undo = ExitStack()
+
+def shared(settings: Callable[[], Iterator[None]]) -> Callable[[], AbstractContextManager[None]]:
+    """As `contextmanager`, for settings that several threads may want at overlapping times.
+
+    The first thread to enter applies them, and the last one to leave undoes them.
+    """
+    lock, undo, users = threading.Lock(), ExitStack(), list[None]()
+
+    @contextmanager
+    @wraps(settings)
+    def held() -> Iterator[None]:
+        with lock:
+            if not users:
+                undo.enter_context(contextmanager(settings)())
+            users.append(None)
+        try:
+            yield
+        finally:
+            with lock:
+                users.pop()
+                if not users:
+                    undo.close()
+
+    return held
 
 
-@contextmanager
+@shared
 def tuned_process() -> Iterator[None]:
-    """The first thread to enter applies the settings, and the last one to leave undoes them."""
-    with _lock:
-        if not _users:
-            # Dask supplies the parallelism, and results must not depend on the number of cores.
-            _undo.enter_context(_blas().limit(limits=1, user_api="blas"))
-            _undo.enter_context(_reusing_memory())
-        _users.append(None)
-    try:
+    # Dask supplies the parallelism, and results must not depend on the number of cores.
+    with _blas().limit(limits=1, user_api="blas"), _reusing_memory():
         yield
-    finally:
-        with _lock:
-            _users.pop()
-            if not _users:
-                _undo.close()
 
 
 @cache

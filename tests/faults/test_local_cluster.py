@@ -1,11 +1,16 @@
 """The cluster that a fit starts for itself, and the user's, which it leaves alone."""
 
+import logging
+import os
 import signal
 import urllib.request
+from contextlib import ExitStack
 
+import dask
 import psutil
 import pytest
-from processes import assert_same_store
+from distributed import Client, LocalCluster
+from processes import assert_same_store, until
 from tripwire import Wire
 
 import flair_dask as fd
@@ -18,6 +23,30 @@ import flair_dask as fd
 print("The script began.", flush=True)
 fd.open_fit({store!r}).sample(260, workers=2)
 print("The script ended in", __file__, flush=True)
+"""
+
+# What a busy machine does by chance: messages are still under way as the cluster closes.
+CUT_OFF = """
+import asyncio, gc, logging
+from distributed.comm import CommClosedError
+from flair_dask.progress import Progress
+from flair_dask.runtime.cluster import Resources
+
+def cut_off_at_close(dask_worker):
+    finish = dask_worker._event_finished.set
+
+    def fail_and_finish():
+        asyncio.get_running_loop().create_future().set_exception(CommClosedError("unawaited"))
+        logging.getLogger("distributed.worker").error("late", exc_info=CommClosedError())
+        print("Cut off.", flush=True)
+        finish()
+
+    dask_worker._event_finished.set = fail_and_finish
+
+for workers in (None, 1):
+    with Resources(workers=workers).connect(1, Progress()) as client:
+        client.run(cut_off_at_close)
+    gc.collect()
 """
 
 
@@ -62,6 +91,43 @@ def test_the_default_cluster_serves_its_dashboard_on_loopback_and_closes(capsys)
         with direct.open(client.dashboard_link) as page:
             assert b"Bokeh.embed" in page.read()
     assert not opened & set(listening([psutil.Process()]))
+
+
+@pytest.mark.slow
+def test_a_cluster_that_closes_over_its_own_messages_prints_nothing(start, tmp_path):
+    (script := tmp_path / "script.py").write_text(CUT_OFF)
+    assert start("script", str(script)).ends() == "Cut off.\n" * 2
+
+
+def test_overlapping_clusters_leave_the_settings_as_they_were():
+    def settings():
+        levels = [handler.level for handler in logging.getLogger("distributed").handlers]
+        return dask.config.get("distributed.admin.tick.interval"), levels
+
+    before, first, second = settings(), ExitStack(), ExitStack()
+    for stack in (first, second):
+        stack.enter_context(Resources().connect(1, Progress()))
+    during = settings()
+    first.close()
+    assert settings() == during != before
+    second.close()
+    assert settings() == before
+
+
+@pytest.mark.slow
+def test_a_local_cluster_that_has_lost_its_workers_for_good_is_not_waited_for(
+    finished, monkeypatch
+):
+    monkeypatch.setattr("flair_dask.runtime.tasks.LOST_SECONDS", 0)
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=1, silence_logs=logging.CRITICAL, **loopback) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        os.kill(cluster.workers[0].pid, signal.SIGINT)  # as Jupyter does, in a cell of the user's
+        until(lambda: not client.nthreads())
+        with pytest.raises(fd.FlairError, match=r"lost all its workers.*make a new cluster"):
+            fd.open_fit(finished).sample(70, client=client, progress=False)
 
 
 def test_the_users_cluster_is_left_running(client, finished):
