@@ -1,7 +1,7 @@
 #!/bin/bash
-# Run fit.sbatch on a throwaway single-node Slurm, cancel a worker's job during the fit, stop and
-# resume the fit, and compare the result with a local fit. Needs root, Debian's slurm-wlm, munge
-# and iproute2, and flair-dask with its slurm extra on PATH.
+# Run fit.sbatch on a throwaway single-node Slurm, cancel a worker's job during the fit, stop the
+# fit, resume it by the command in its status, and compare the result with a local fit. Needs root,
+# Debian's slurm-wlm, munge and iproute2, and flair-dask with its slurm extra on PATH.
 set -euo pipefail
 
 here=$(dirname "$(realpath "$0")")
@@ -72,6 +72,10 @@ log_says() {
     job_is "$job" "PENDING|RUNNING" || { echo "The fit ended too soon." >&2; exit 1; }
     grep -qs "$1" "flair-dask-$job.log"
 }
+status_holds() {
+    python -c 'import sys, flair_dask; s = flair_dask.status("slurm.zarr"); print(s)
+sys.exit(not eval(sys.argv[1]))' "$1"
+}
 
 start_slurm
 cp "$here"/{fit.sbatch,with_workers.py} .
@@ -87,6 +91,8 @@ PYTHON
 flair-dask simulate --n 300 --p 8000 --k 3 --q 3 --out survey.zarr --quiet >/dev/null
 fit=(fit survey.zarr --formula "~ x1 + x2" --k 3 --block-size 500 --tolerance 1e-9 --max-rounds 8)
 job=$(sbatch --parsable fit.sbatch "${fit[@]}" --out slurm.zarr)
+flair-dask watch slurm.zarr >watch.log &
+watcher=$!
 
 await both_workers_joined
 await log_says "round 1:"
@@ -97,13 +103,21 @@ echo "Cancelled worker job $worker after round $rounds."
 await log_says "round $((rounds + 2)):"
 job_is "$worker" "CANCELLED|COMPLETING"
 
+scancel --batch --signal=STOP "$job" # or the fit might end while its status is read
+status_holds 's.state == "running" and len(s.rounds) >= 2 and s.workers and s.dashboard'
 scancel --batch --signal=TERM "$job" # what Slurm sends ahead of the time limit
+scancel --batch --signal=CONT "$job"
 await queue_is_empty
+status_holds 's.state == "stopped" and s.stage == "Finding the mode"'
 cat "flair-dask-$job.log"
 grep -q "stopped. Run the same command again" "flair-dask-$job.log"
 
-job=$(sbatch --parsable fit.sbatch "${fit[@]}" --out slurm.zarr)
+resume=$(python -c 'import flair_dask; print(flair_dask.status("slurm.zarr").command)')
+job=$(cd / && bash -c "$resume" | grep -oP "^Submitted batch job \K\d+")
 await queue_is_empty
+status_holds 's.state == "finished" and len(s.rounds) == 8'
+wait "$watcher"
+tr '\n' ' ' <watch.log | grep -q ": running.*: stopped.*: running.*: finished.*FLAIR fit"
 cat "flair-dask-$job.log"
 job_is "$job" COMPLETED
 grep -q "Resuming .* after round" "flair-dask-$job.log"

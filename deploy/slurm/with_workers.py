@@ -1,5 +1,7 @@
 """Run a flair-dask command on worker jobs: with_workers.py CLUSTER.yaml COMMAND [ARGUMENT ...]"""
 
+import os
+import shlex
 import sys
 from pathlib import Path
 
@@ -22,6 +24,9 @@ PRE_EMPTIBLE = {
 
 def run(configuration: Path, command: list[str]) -> int:
     build_parser().parse_args([*command, "--scheduler", "tls://"])  # a slip costs no queueing
+    # What `flair-dask watch` offers once this job has stopped. Its scheduler will be gone by then.
+    again = shlex.join(["sbatch", "fit.sbatch", *command])
+    os.environ.setdefault("FLAIR_DASK_RESUME_COMMAND", again)
     settings = yaml.safe_load(configuration.read_text())
     job = settings["job"]
     job["worker_extra_args"] = ["--dashboard-address", LOOPBACK, *job.get("worker_extra_args", [])]
