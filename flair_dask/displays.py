@@ -112,7 +112,7 @@ class NotebookDisplay(Display):
             self._messages.append(explained(error))
         if isinstance(error, KeyboardInterrupt):
             # IPython shows this in place of a long traceback through Dask.
-            advice = ["Interrupted. Run the cell again to resume."]
+            advice = ["Interrupted. Run the cell again to resume from what its out holds."]
             error._render_traceback_ = lambda: advice  # type: ignore[attr-defined]
         self.draw("stopped" if error else "finished")
 

@@ -33,9 +33,7 @@ def gain_chart(rounds: Rounds) -> str:
     parts = [f'<path d="M{LEFT} {TOP}V{BOTTOM}H{RIGHT}" fill="none" stroke="currentColor"/>']
     for power in range(low, high + 1, math.ceil((high - low) / MOST_TICKS)):
         parts.append(f'<path d="M{LEFT - 4} {y(power)}H{RIGHT}" stroke="#8884"/>')
-        parts.append(
-            _text(LEFT - 7, y(power) + 4, f"{10.0**power:.0e}".replace("e-0", "e-"), "end")
-        )
+        parts.append(_text(LEFT - 7, y(power) + 4, f"1e{power}" if power else "1", "end"))
     step = _round_step(last)
     for number in range(step, last + 1, step):
         parts.append(f'<path d="M{x(number)} {BOTTOM}v4" stroke="currentColor"/>')

@@ -12,6 +12,7 @@ MARKS = {"done": "✓", "running": "▶", "stopped": "■", "to come": "○"}
 # Cross-validation can have dozens. So many are listed on each side of the present one.
 NEAREST_STAGES = 8
 FAINT = "opacity:.7"
+SMALL = f"{FAINT};font-size:85%;line-height:1.2;margin-bottom:4px"
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class ProgressView:
         activity = self.activity
         used = f"{duration(activity.seconds)} used" * bool(activity.seconds)
         facts = "".join(f"<div>{fact}</div>" for fact in self._html_facts())
-        notes = "".join(f"<div>{escape(note)}</div>" for note in self.notes)
+        notes = "".join(map(_note, self.notes))
         command = f'<pre style="margin:4px 0;user-select:all">{escape(self.command)}</pre>'
         return framed(
             self.title,
@@ -98,7 +99,7 @@ class ProgressView:
             if state == self.state:
                 label = f"<b>{escape(self.activity.stage)}</b> {self._blocks()}"
             if named:
-                label += f'<div style="{FAINT};font-size:85%;line-height:1.2">tasks: {named}</div>'
+                label += f'<div style="{SMALL}">tasks: {named}</div>'
             time = duration(seconds) if seconds else ""
             yield _row(MARKS[state], label, time, FAINT * (state == "to come"))
         if later := stages[end:]:
@@ -151,6 +152,12 @@ def framed(title: str, state: str, aside: str, body: str) -> str:
         f'<span style="flex:1;overflow-wrap:anywhere">{escape(title)}</span>'
         f"<span>{escape(aside)}</span></div>{body}</div>"
     )
+
+
+def _note(text: str) -> str:
+    """One of several lines, such as a survey's summary, has aligned columns."""
+    tag = "pre" if "\n" in text else "div"
+    return f'<{tag} style="margin:0">{escape(text)}</{tag}>'
 
 
 def _row(mark: str, label: str, time: str = "", style: str = "") -> str:

@@ -168,7 +168,7 @@ def _stopped(
     if report is None:
         return Status(store.url, "stopped", kind, _notes=("Run its command again to resume it.",))
     when = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(report.time))
-    cause = report.error or "It was killed, or has lost its machine."
+    cause = report.error or "It was killed or suspended, or has lost its machine."
     aim = "start it again" if kind == CROSS_VALIDATION else "resume it"
     advice = f"To {aim}:" if report.command else f"To {aim}, make the same call again."
     notes = (f"Last heard from at {when}. {cause}", advice)
@@ -185,7 +185,8 @@ def _finished(store: Location, header: Header) -> Status:
         objectives=[each.objective for each in history], seconds=[each.seconds for each in history]
     )
     activity = Activity(rounds=rounds, seconds=sum(rounds.seconds))
-    return Status(store.url, "finished", header.kind, None, activity, _size=_size(store))
+    notes = ("The time is that of its rounds.",) * bool(history)
+    return Status(store.url, "finished", header.kind, None, activity, notes, _size=_size(store))
 
 
 def _size(store: Location) -> str:

@@ -27,11 +27,12 @@ WITHDRAWN = "Its job has ended and left no store. The job's log says why."
 
 @dataclass
 class _Followed:
-    """One path. `result` is the finished fit or survey."""
+    """One path. `summary` is that of the finished fit or survey, as HTML or as text."""
 
     store: Location
+    as_html: bool
     status: Status | None = None
-    result: "Fit | Survey | None" = None
+    summary: str = ""
     has_begun: bool = False
     fault: str = ""
 
@@ -45,8 +46,8 @@ class _Followed:
             return
         try:
             self.status, self.fault = find_status(self.store), ""
-            if self.status and self.is_finished:
-                self.result = _opened(self.status)
+            if self.status and self.is_finished and (result := _opened(self.status)):
+                self.summary = result._repr_html_() if self.as_html else result.summary()
         except (FlairError, OSError) as error:
             self.fault = str(error)
         self.has_begun |= self.status is not None
@@ -61,9 +62,7 @@ class _Followed:
 
     def html(self) -> str:
         view = self.view()
-        if self.result is None:
-            return view.html()
-        return framed(view.title, view.state, "", self.result._repr_html_())
+        return framed(view.title, view.state, "", self.summary) if self.summary else view.html()
 
 
 def _opened(status: Status) -> "Fit | Survey | None":
@@ -79,14 +78,14 @@ def _opened(status: Status) -> "Fit | Survey | None":
     return None
 
 
-def _followed(stores: Sequence[Location]) -> list[_Followed]:
-    """Refuse now what waiting will not mend, such as a wrong bucket or a table's path."""
+def _followed(stores: Sequence[Location], as_html: bool = False) -> list[_Followed]:
+    """Refuse now what waiting will not mend, such as missing credentials or a table's path."""
     if not stores:
         raise FlairError("Give the path of at least one store to watch.")
     for store in stores:
         if not find_status(store) and store.is_local and store.fs.isfile(store.url):
             raise FlairError(f"{store} is a file, not a store. Give the job's out.")
-    return [_Followed(store) for store in dict.fromkeys(stores)]
+    return [_Followed(store, as_html) for store in dict.fromkeys(stores)]
 
 
 def _follow(
@@ -107,7 +106,7 @@ class Watch:
     _latest: ClassVar[dict[tuple[Location, ...], threading.Event]] = {}
 
     def __init__(self, stores: Sequence[Location]) -> None:
-        jobs, self._stop = _followed(stores), threading.Event()
+        jobs, self._stop = _followed(stores, is_in_notebook()), threading.Event()
         self._latest.get(tuple(stores), threading.Event()).set()
         self._latest[tuple(stores)] = self._stop
         show = _panel(jobs) if is_in_notebook() else _Log(sys.stdout)
@@ -163,8 +162,8 @@ class _Log:
             if position != before or (view.state == "running" and now - shown > LOG_INTERVAL):
                 self._shown[job.store] = position, now
                 self.print(view.text())
-                if job.result is not None:
-                    self.print(job.result.summary())
+                if job.summary:
+                    self.print(job.summary)
 
     def print(self, text: str) -> None:
         print(printable(text, self._stream), file=self._stream, flush=True)

@@ -15,6 +15,7 @@ import snippets
 import xarray as xr
 from moto.server import create_backend_app
 from processes import KEY, SECRET, assert_same_store, files, s3_environment
+from tripwire import Wire
 from werkzeug import Response
 from werkzeug.serving import make_server
 
@@ -130,6 +131,10 @@ def test_table_survey_and_a_resumed_fit(server, bucket, command, here, table, fi
     argv = ("fit", f"{bucket}/survey.zarr", *fitting[1 + len(table) :], *BRIEF, "--out", out)
     log += server.kill_at("PUT .*/independent/2/theta/c/", lambda: command(*argv))
     assert "1 finished" in here("summary", out)
+    stopped = fd.status(out)
+    assert (stopped.state, stopped.stage) == ("stopped", "Finding the mode")
+    assert stopped.command.endswith(f"--out {out}")
+    log += repr(stopped)
     log += here(*argv)
     assert "after round 1" in log
 
@@ -229,6 +234,21 @@ def test_a_failed_export_leaves_what_was_there(server, bucket):
     assert KEY not in str(refusal.value)
     assert files(bucket) == {"/b[1].csv": b"kept"}
     assert not s3fs.S3FileSystem().list_multipart_uploads(bucket.removeprefix("s3://"))
+
+
+@pytest.mark.slow
+def test_watching_a_job_only_reads(server, bucket, command, here, fitting):
+    out, requests = f"{bucket}/fit.zarr", []
+    pause = Wire("uploads .*/independent/2/state.json", signal.SIGSTOP)
+    run = command(*fitting, *BRIEF, "--out", out, wires=[pause]).pauses()
+    server.hook = requests.append
+    running = fd.status(out)
+    assert (running.state, len(running.rounds), running.workers) == ("running", 1, 1)
+    assert {request.split()[0] for request in requests} <= {"GET", "HEAD"}
+    run.send(signal.SIGCONT)
+    assert "FLAIR fit" in here("watch", out)
+    run.ends()
+    assert names(bucket) == ["fit.zarr"]
 
 
 def test_one_writer_at_a_time(bucket, here, table):
