@@ -55,6 +55,7 @@ def edit_report(out, **changes):
     report_file(out).write_text(json.dumps(json.loads(report_file(out).read_text()) | changes))
 
 
+@pytest.mark.slow
 def test_a_killed_fit_is_stopped_and_its_command_resumes_it(
     command, here, fitting, unbroken, tmp_path
 ):
@@ -225,12 +226,12 @@ def test_ingest_and_draws_are_followed(command, here, table, finished, tmp_path)
 def test_cross_validation_is_followed_at_its_scratch(command, here, table, tmp_path):
     argv = ("cv", *table, "--k", 1, "--folds", 2, "--tolerance", 1e-12, "--max-rounds", 3)
     argv += ("--scratch", tmp_path)
-    third_round = Wire("writes .*/fits/1.zarr/.*/independent/3/state.json", signal.SIGSTOP)
-    run = command(*argv, wires=[third_round]).pauses()
+    pause = Wire("writes .*/fits/2.zarr/.*/independent/2/state.json", signal.SIGSTOP)
+    run = command(*argv, wires=[pause]).pauses()
     status = fd.status(tmp_path)
     assert (status.state, status.kind) == ("running", "cross-validation")
-    assert (status.stage, len(status.rounds), status.workers) == ("k = 1, split 1 of 2", 2, 1)
-    assert "to come   k = 1, split 2 of 2\n" in repr(status)
+    assert (status.stage, len(status.rounds), status.workers) == ("k = 0, split 2 of 2", 1, 1)
+    assert "to come   k = 1, split 1 of 2, k = 1, split 2 of 2\n" in repr(status)
     run.kill()
     assert "flair-dask cv" in fd.status(tmp_path).command
     here(*argv)
