@@ -19,7 +19,7 @@ CASES = {
         *(warm.draws, scale.draw_memory, scale.ingest, scale.real, scale.pooled),
         *(ingesting.ingest_workers, scale.places, scale.wide, scale.tall, warm.rounds),
         *(madagascar.madagascar, madagascar.forty, madagascar.sites, madagascar.shortcuts),
-        analyses.analyses,
+        *(madagascar.abundance, analyses.analyses),
     )
 }
 

@@ -40,6 +40,13 @@ def madagascar(scratch: Path) -> Iterator[Row]:
     yield _row("k = 10, no draws", usage, 95)
 
 
+def abundance(scratch: Path) -> Iterator[Row]:
+    simulated = {"k": 10, "q": 11, "design": "rare", "abundance": True, "progress": False}
+    survey = fd.simulate(N, P, out=scratch / "y", **simulated)
+    usage = fit_limited(survey.path, scratch, "--k", 10, "--draws", 0, "--abundance")
+    yield _row("k = 10, no draws, with abundance", usage, 240)
+
+
 def forty(scratch: Path) -> Iterator[Row]:
     usage = fit_limited(_survey(N, P, scratch / "y").path, scratch, "--k", 40, "--prior", "pooled")
     yield _row("pooled, k = 40, 100 draws", usage, 12 * 60)

@@ -52,6 +52,10 @@ def pooled(scratch: Path, surveys: Path) -> Iterator[Row]:
     )
     ratio = grouped.seconds / usage.seconds
     yield Row("The same with a term for the houses", f"{grouped}: {ratio:.2f}×", "2×", ratio <= 2)
+    flags = ("--k", 7, "--prior", "pooled", "--abundance")
+    with_reads = _fit_survey("amazon_all", scratch / "abundance", surveys, *flags)
+    ratio = with_reads.seconds / usage.seconds
+    yield Row("The first with --abundance", f"{with_reads}: {ratio:.2f}×", "1.4×", ratio <= 1.4)
 
 
 def ingest(scratch: Path, surveys: Path) -> Iterator[Row]:

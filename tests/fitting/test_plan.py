@@ -7,6 +7,7 @@ from dask.local import get_sync
 
 import flair_dask as fd
 from flair_dask.fitting import preparing
+from flair_dask.fitting.abundance import stage as abundance
 from flair_dask.fitting.plan import check_draws_fit, make_plan
 from flair_dask.fitting.priors import PRIORS
 from flair_dask.fitting.priors.pooled.footprint import PooledFootprint
@@ -57,21 +58,27 @@ def test_a_plan_that_cannot_fit_says_what_to_change(block, worker, remedy):
         (5000, 1000, 5, "independent"),
         (60, 20_000, 4, "tree"),
         (600, 1500, 5, "groups"),
+        pytest.param(600, 1500, 10, "abundance", marks=pytest.mark.slow),
     ],
 )
 def test_measured_peaks_stay_within_the_projection(fit, monkeypatch, tmp_path, n, p, k, model):
     prior = "independent" if model == "independent" else "pooled"
-    survey = fd.simulate(n, p, k=3, design="rare" if model == "pooled" else "main", progress=False)
+    design = "rare" if model == "pooled" else "main"
+    survey = fd.simulate(n, p, k=3, design=design, abundance=model == "abundance", progress=False)
     options, about = fd.Options(max_rounds=1, max_steps=2), {}
     if model == "tree":
         ladder = "(" * (p - 1) + survey.species[0] + "".join("," + survey.species[1:] + ")")
         about["tree"] = tmp_path / "tree.nwk"
         about["tree"].write_text(ladder + ";")
-    if model == "groups":
+    if model in ("groups", "abundance"):
         about["covariates"] = survey.covariates.assign(a=np.arange(n) // 4, b=np.arange(n) % 37)
         about["formula"] = "~ x1 + (1 | a) + (1 | b)"
     # This imports and compiles.
     fit(survey.y[:, :50], k=2, prior=prior, draws=1, options=options, **about)
+    if model == "abundance":
+        about |= {"out": tmp_path / "fit.zarr"}
+        fit(survey, k=k, prior=prior, draws=25, options=options, **about)
+        about |= {"abundance": True}
     peaks, plans, call = defaultdict(int), [], _Call.__call__
 
     projections = []
@@ -92,12 +99,15 @@ def test_measured_peaks_stay_within_the_projection(fit, monkeypatch, tmp_path, n
     def recorded_plan(*arguments):
         projections.append(arguments[3])
         plans.append(make_plan(*arguments))
-        return plans[0]
+        return plans[-1]
 
     monkeypatch.setattr(tasks.Runner, "compute", one_task_at_a_time)
     monkeypatch.setattr(preparing, "make_plan", recorded_plan)
+    monkeypatch.setattr(abundance, "make_plan", recorded_plan)
     fit(survey, k=k, prior=prior, draws=25, options=options, **about)
-    projected = plans[0].task_bytes(projections[0])
+    projected = plans[-1].task_bytes(projections[-1])
+    if model == "abundance":
+        projected = {"abundance": projected["abundance"]}
     for stage, limit in projected.items():
         assert 0 < peaks[stage] <= limit or stage == "sums", stage
     assert max(projected.values()) < 3 * max(peaks.values())

@@ -53,6 +53,15 @@ def test_a_released_fit_with_a_dot_keeps_the_depth_that_it_took_in(tmp_path):
     assert_allclose(got, [[0.8075, 0.56878, 0.80351, 0.55143, 0.73055, 0.81591]], atol=1e-5)
 
 
+@pytest.mark.parametrize("stores", [3], indirect=True)
+def test_an_abundance_part_gives_the_answers_that_it_gave(stores):
+    got, want = fd.open_fit(stores / "grouped.zarr"), _expected(stores)["abundance"]
+    new = fd.open_survey(stores / "survey.zarr").covariates.head(2)
+    assert_allclose(got.abundance.coefficients().upper, want["upper"], rtol=1e-6)
+    assert_allclose(got.abundance.expected_reads(new), want["expected"], rtol=1e-3)
+    assert_allclose(got.terms(part="abundance").explained, want["explained"], rtol=1e-3)
+
+
 def test_a_prediction_opens(stores):
     stored = xr.open_zarr(stores / "prediction.zarr")
     assert_allclose(stored.probability, _expected(stores)["pooled"]["predicted"], rtol=1e-6)
