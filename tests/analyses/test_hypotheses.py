@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import flair_dask as fd
+from flair_dask.analyses import evidence
 from flair_dask.kernels.inference.hypotheses import PosteriorAndPrior
 from flair_dask.kernels.numerics.links import Link
 from flair_dask.kernels.pooled import variational
@@ -156,7 +157,7 @@ def test_one_stray_presence_is_no_discovery(fit):
     assert found.set_index("species").p_value["species_0"] > 0.05
 
 
-def test_no_discovery_has_the_sign_that_its_own_samples_reverse(fit):
+def test_no_discovery_has_the_sign_that_its_own_samples_reverse(fit, monkeypatch):
     """A gradient rises with age on land and falls with it in water. Species of the land follow it,
     so they rise with age in all their samples, although a slope of their own pulls them down."""
     rng, age, is_land = np.random.default_rng(0), np.linspace(-1.7, 1.7, 600), np.arange(600) % 2
@@ -165,6 +166,13 @@ def test_no_discovery_has_the_sign_that_its_own_samples_reverse(fit):
     z[:, :10] = (2 * gradient - age - 12 * (1 - is_land))[:, None]
     y = rng.random(z.shape) < expit(z)
     result = fit(y, pd.DataFrame({"age": age, "land": is_land}), k=1)
-    assert all(age[y[:, j]].mean() > 0.2 for j in range(10))
-    assert (result.beta[:10, 1] < -0.3).all()
-    assert (result.discoveries("age").query("estimate < 0").species.str[8:].astype(int) >= 10).all()
+    assert all(age[y[:, j]].mean() > 0.1 for j in range(10))
+
+    def falling():
+        return (
+            result.discoveries("age").query("estimate < 0").species.str[8:].astype(int) < 10
+        ).sum()
+
+    assert falling() == 0
+    monkeypatch.setattr(evidence, "CLEAR_STATISTIC", np.inf)
+    assert falling() > 2

@@ -49,7 +49,7 @@ def test_a_plan_that_cannot_fit_says_what_to_change(block, worker, remedy):
         make_plan((2000, 10**6), 10, 10, PRIORS["independent"].round_bytes, block, worker)
 
 
-@pytest.mark.filterwarnings("ignore:The fit did not converge")
+@pytest.mark.filterwarnings("ignore:The .* did not converge")
 @pytest.mark.parametrize(
     ("n", "p", "k", "model"),
     [
@@ -63,7 +63,7 @@ def test_a_plan_that_cannot_fit_says_what_to_change(block, worker, remedy):
 )
 def test_measured_peaks_stay_within_the_projection(fit, monkeypatch, tmp_path, n, p, k, model):
     prior = "independent" if model == "independent" else "pooled"
-    design = "rare" if model == "pooled" else "main"
+    design = "rare" if model in ("pooled", "abundance") else "main"
     survey = fd.simulate(n, p, k=3, design=design, abundance=model == "abundance", progress=False)
     options, about = fd.Options(max_rounds=1, max_steps=2), {}
     if model == "tree":

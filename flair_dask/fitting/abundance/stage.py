@@ -60,11 +60,11 @@ def plan_abundance(job: Job, worker: WorkerSize, block: int | None = None) -> Pl
     footprint = PooledFootprint.of(job.design, job.species, len(job.survey.metadata.ranks))
 
     def round_bytes(plan: Plan) -> dict[str, int]:
-        stages = footprint.round_bytes(plan)
+        stages = footprint.round_bytes(plan, has_cells=False)
         # At worst every cell is a presence: its sample, its reads and their log.
         held = min(plan.n * plan.block, job.survey.metadata.presences)
         at_once = min(held, PRESENCES_AT_ONCE + plan.n)
-        of_reads = 24 * held + at_once * (8 * layout.d + 200)
+        of_reads = 24 * held + at_once * (8 * layout.d + 100)
         return stages | {"abundance": stages.pop("columns") + of_reads}
 
     chosen = block or job.settings.options.block_size

@@ -52,17 +52,19 @@ class PooledFootprint:
         """How many a task of the tree's pass takes."""
         return min(max(TREE_CELLS // (plan.p + plan.block), 1), -(-plan.layout.d // 2))
 
-    def round_bytes(self, plan: Plan) -> dict[str, int]:
+    def round_bytes(self, plan: Plan, has_cells: bool = True) -> dict[str, int]:
+        """Without `has_cells`, what a block's data take is left out."""
         n, block, d, entries = plan.n, plan.block, plan.layout.d, plan.layout.entries
         batch, sums = min(self.batch(plan), block), _row_sum_bytes(plan)
         of_samples = 4 * n * (entries + 8 * d) + 2 * sums
-        of_block = block * (2 * n + 8 * entries + 120 * d + 24 * self.groups)
-        of_groups = 16 * n + 32 * self.groups * (d + 3) + 24 * self.links if self.groups else 0
-        of_batch = batch * (28 * n + 80 * entries + of_groups)
+        cells, reading = (n, plan.reading_bytes) if has_cells else (0, 0)
+        of_block = block * (2 * cells + 8 * entries + 120 * d + 24 * self.groups)
+        of_groups = 16 * cells + 32 * self.groups * (d + 3) + 24 * self.links if self.groups else 0
+        of_batch = batch * (28 * cells + 80 * entries + of_groups)
         of_batch += min(n, SAMPLES_AT_ONCE) * entries * 4
         closing = 20 * entries**2 + block * entries * 16
         stages = {
-            "columns": plan.reading_bytes + of_samples + of_block + max(of_batch, closing),
+            "columns": reading + of_samples + of_block + max(of_batch, closing),
             "sums": sums * (min(len(plan.blocks), self.fan_in(plan)) + 3),
         }
         if self.nodes:
