@@ -5,6 +5,8 @@ import os
 import shlex
 import shutil
 import signal
+import subprocess
+import sys
 import threading
 import time
 from pathlib import Path
@@ -247,3 +249,25 @@ def test_the_command_waits_for_a_job_and_ctrl_c_leaves_it(command, here, fitting
     assert "resume" not in impatient.ends()
     here(*fitting, "--out", out)
     assert patient.ends().endswith(here("summary", out))
+
+
+@pytest.mark.slow
+def test_a_terminal_redraws_the_unfinished_jobs_below_the_finished(survey, out, monkeypatch):
+    def read_until(text):
+        while text not in shown:
+            shown.extend(os.read(screen, 2**16))
+
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("COLUMNS", "300")
+    (screen, device), shown = pytest.importorskip("pty").openpty(), bytearray()
+    argv = [sys.executable, "-m", "flair_dask", "watch", survey.path, out]
+    with subprocess.Popen(argv, stdout=device, stdin=subprocess.DEVNULL) as watcher:
+        os.close(device)
+        read_until(f"{out}: waiting".encode())
+        fd.simulate(10, 20, k=1, q=2, out=out, progress=False)
+        read_until(b"\x1b[?25h")  # the cursor is given back
+    os.close(screen)
+    assert watcher.returncode == 0
+    text = shown.decode()
+    assert [text.count(f"{size} species): finished") for size in (30, 20)] == [1, 1]
+    assert "\x1b[2K" in text  # lines are erased, not added to
