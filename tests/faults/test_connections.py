@@ -7,11 +7,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import dask
+import dask.array as da
 import pytest
-from distributed import Client, LocalCluster, Security
+from dask.utils import key_split
+from distributed import Client, LocalCluster, Security, get_task_stream
 from processes import PATIENCE, assert_same_store, until
 
 import flair_dask as fd
+from flair_dask.fitting import ingesting
 from flair_dask.progress import Progress
 from flair_dask.runtime.tasks import Runner
 
@@ -166,3 +169,18 @@ def test_a_scheduler_file_is_waited_for(here, secured, finished, tmp_path):
     (writer := threading.Timer(0.3, shutil.copy, [written, file])).start()
     assert "holds 61" in here("sample", finished, "--draws", 61, "--scheduler-file", file, *flags)
     writer.join()
+
+
+@pytest.mark.slow
+def test_a_dask_array_is_read_only_by_the_default_clients_cluster(client, tmp_path, monkeypatch):
+    def is_read_by_tasks(name, given):
+        with get_task_stream(given) as stream:
+            fd.ingest(counts, tmp_path / name, client=given, progress=False)
+        return any(key_split(task["key"]).startswith("ingest") for task in stream.data)
+
+    monkeypatch.setitem(ingesting.LEAST_SECONDS, "running", 1e-9)
+    counts = da.random.default_rng(0).poisson(0.5, (40, 60), chunks=(40, 30))
+    with threaded_cluster() as other, Client(other) as default:
+        assert is_read_by_tasks("default", default)
+        assert not is_read_by_tasks("another", client)
+    assert is_read_by_tasks("no default", client)
