@@ -57,6 +57,7 @@ def draw_scores(fit: StoredFit, own: pd.DataFrame, held_out: pd.DataFrame | None
         points = axes.scatter(explained, predicted, 5, colours, norm="log", lw=0, rasterized=True)
         axes.axline((1, 1), slope=1, color=canvas.MUTED, lw=0.8)
         bar = figure.colorbar(points, ax=axes, aspect=25, format=StrMethodFormatter(_PLAIN))
+        bar.ax.yaxis.set_minor_locator(NullLocator())
         canvas.tidy_colorbar(bar, "presences")
     return figure
 
