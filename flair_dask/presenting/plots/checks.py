@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import FixedLocator, NullLocator, StrMethodFormatter
+from matplotlib.ticker import FixedLocator, LogLocator, NullLocator, StrMethodFormatter
 
 from flair_dask.analyses import checks, covariates
 from flair_dask.analyses.checks import CLASSES, Checks
@@ -57,7 +57,7 @@ def draw_scores(fit: StoredFit, own: pd.DataFrame, held_out: pd.DataFrame | None
         points = axes.scatter(explained, predicted, 5, colours, norm="log", lw=0, rasterized=True)
         axes.axline((1, 1), slope=1, color=canvas.MUTED, lw=0.8)
         bar = figure.colorbar(points, ax=axes, aspect=25, format=StrMethodFormatter(_PLAIN))
-        bar.ax.yaxis.set_minor_locator(NullLocator())
+        bar.ax.yaxis.set(major_locator=LogLocator(subs=(1, 3)), minor_locator=NullLocator())
         canvas.tidy_colorbar(bar, "presences")
     return figure
 
