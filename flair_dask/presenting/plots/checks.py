@@ -71,7 +71,9 @@ def draw_calibration(fit: StoredFit, found: Checks) -> Figure:
     figure = canvas.new_figure(
         "Observed against predicted",
         f"{_source_note(fit, found)} On the left, dots are samples and the line joins the means of "
-        "their tenths. On the right, cells are binned by their probability.",
+        "their tenths. On the right, cells are binned by their probability."
+        + " Rare species' lines are too steep, since the fit has seen these cells."
+        * (not found.are_held_out),
         3.9,
     )
     richness, bins = figure.subplots(1, 2)

@@ -126,6 +126,7 @@ def draw_turnover(
         drawn[f"from {labels[end]}"] = (matrix[end], colour)
     style = "o" if gradient.has_levels else "-"
     handles = [lines.plot(x, each, style, color=colour)[0] for each, colour in drawn.values()]
+    handles[0].set_markersize(10)  # or the ends' own points would hide these
     canvas.add_legend(lines, handles, [*drawn], "")
     if gradient.has_levels:
         pairs.set_yticks(x, labels, **canvas.LITERAL)
