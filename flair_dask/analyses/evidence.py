@@ -1,7 +1,7 @@
 """What the data alone say of each species' response, and Wald's test of it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from flair_dask.analyses.stored_abundance import StoredAbundance
 from flair_dask.errors import FlairError
 from flair_dask.kernels.inference.hypotheses import (
     PosteriorAndPrior,
+    at_published_optimum,
     cell_slopes,
     shift_without_factors,
     wald_p_values,
@@ -145,9 +146,11 @@ def _posteriors(
         cells = _Cells.of(fit, chunk) if needs_cells else None
         for batch, species in fit.against_priors(chunk, entries):
             posterior = PosteriorAndPrior.of(*species, fit.layout.fixed)
-            residuals = cells.residuals(batch, species.theta) if cells else None
-            if residuals is not None and not fit.prior.survives_post_processing:
-                posterior = replace(posterior, score=residuals @ fit.x)
+            residuals = None
+            if cells:
+                residuals, _ = terms = cells.terms(batch, species.theta)
+                if not fit.prior.survives_post_processing:
+                    posterior = at_published_optimum(posterior, *species[:2], cells.design, terms)
             posterior = posterior.without_stale() if may_be_stale else posterior
             yield slice(first + batch.start, first + batch.stop), species, posterior, residuals
 
@@ -168,7 +171,7 @@ class _Cells:
             effects = fit[fit_schema.GROUP_EFFECTS][positions], fit[fit_schema.GROUP_MEMBERS][...]
         return cls(fit, fit.y[positions], design, effects)
 
-    def residuals(self, batch: slice, theta: np.ndarray) -> np.ndarray:
+    def terms(self, batch: slice, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         z = theta.astype(np.float32) @ self.design.T
         if self.effects:
             by_group, members = self.effects

@@ -6,10 +6,15 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
 
 import flair_dask as fd
 from flair_dask.analyses import evidence
-from flair_dask.kernels.inference.hypotheses import PosteriorAndPrior
+from flair_dask.kernels.inference.hypotheses import (
+    PosteriorAndPrior,
+    at_published_optimum,
+    cell_slopes,
+)
 from flair_dask.kernels.numerics.links import Link
 from flair_dask.kernels.pooled import variational
 from flair_dask.kernels.pooled.variational import Posteriors, Priors, Samples
@@ -176,3 +181,19 @@ def test_no_discovery_has_the_sign_that_its_own_samples_reverse(fit, monkeypatch
     assert falling() == 0
     monkeypatch.setattr(evidence, "CLEAR_STATISTIC", np.inf)
     assert falling() > 2
+
+
+def test_a_species_far_from_the_published_optimum_steps_back_in_all_coordinates():
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(500), rng.normal(size=(500, 2))])
+    design[:, 2] += design[:, 1]
+    y = (rng.random(500) < expit(design @ [-1, 0.5, 1])).astype(np.int8)
+    optimum = LogisticRegression(C=2, fit_intercept=False, tol=1e-9).fit(design, y).coef_
+    theta, precision = optimum + np.array([0, -0.1, 0.3]), np.eye(3) / 2
+    cells = cell_slopes(y[None], (theta @ design.T).astype(np.float32), Link("logit"))
+    covariance = oracle.pack(np.linalg.inv(design.T * cells[1] @ design + precision)[None])
+    moved = PosteriorAndPrior.of(
+        theta, covariance, 0 * theta, oracle.pack(precision[None]), slice(0, 2)
+    )
+    found = at_published_optimum(moved, theta, covariance, design.astype(np.float32), cells)
+    assert_allclose(found.beta, optimum[:, :2], atol=0.03)

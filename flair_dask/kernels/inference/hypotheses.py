@@ -22,6 +22,8 @@ from flair_dask.kernels.numerics.links import Link, score_tile
 LEAST_INFORMATION = 1e-4
 # The χ² that one cell may give a test, for each degree of freedom.
 MOST_FROM_ONE_CELL = 2.0
+# The χ² of a Newton step in β, beyond which a species has been moved far from its optimum.
+FAR_FROM_OPTIMUM = 0.25
 LEAST_CURVATURE = 0.05
 VALUES_AT_ONCE = 2**20
 
@@ -135,12 +137,42 @@ def _bounded_inverse(information: np.ndarray, precision: np.ndarray) -> np.ndarr
     return vectors / np.maximum(values, LEAST_INFORMATION)[:, None] @ vectors.transpose(0, 2, 1)
 
 
-def cell_slopes(y: np.ndarray, z: np.ndarray, link: Link) -> np.ndarray:
-    """Of each cell's log likelihood in z, which is used up; 0 where it is unobserved."""
+def cell_slopes(y: np.ndarray, z: np.ndarray, link: Link) -> tuple[np.ndarray, np.ndarray]:
+    """Of each cell's log likelihood in z, which is used up, and its curvature. Both are 0 where
+    the cell is unobserved."""
     once, unused = np.ones(y.shape[1], np.float32), np.zeros(len(y))
-    y, rows = np.ascontiguousarray(y), np.arange(len(y))
-    score_tile(y, rows, 0, once, z, np.empty_like(z), unused, link.is_probit or None)
-    return z
+    y, rows, weights = np.ascontiguousarray(y), np.arange(len(y)), np.empty_like(z)
+    score_tile(y, rows, 0, once, z, weights, unused, link.is_probit or None)
+    return z, weights
+
+
+def at_published_optimum(
+    posterior: PosteriorAndPrior,
+    theta: np.ndarray,
+    covariance: np.ndarray,
+    design: np.ndarray,
+    cells: tuple[np.ndarray, np.ndarray],
+) -> PosteriorAndPrior:
+    """Post-processing moves θ off its prior's optimum, so the gradient is taken from the `cells`.
+
+    Where it is far off, the other coordinates would move too. Those species take a Newton step in
+    all of θ. Their loadings' prior precision is what V⁻¹ has beyond the cells' curvature.
+    """
+    (slopes, weights), q = cells, posterior.beta.shape[1]
+    gradient = (slopes @ design).astype(np.float64)
+    beta, score, excess = (
+        posterior.beta.copy(),
+        gradient[:, :q].copy(),
+        gradient[:, :q] - posterior.score,
+    )
+    distance = np.einsum("ja,ja->j", np.einsum("jab,jb->ja", posterior.covariance, excess), excess)
+    if len(rows := np.flatnonzero(distance > FAR_FROM_OPTIMUM)) and theta.shape[1] > q:
+        on_loadings = cholesky.invert(covariance[rows])[:, packed.size(q + 1) - 1]
+        on_loadings -= weights[rows] @ design[:, q] ** 2
+        pull = gradient[rows, q:] - on_loadings.clip(0)[:, None] * theta[rows, q:]
+        beta[rows] += packed.times(covariance[rows], np.hstack([excess[rows], pull]))[:, :q]
+        score[rows] = np.einsum("jab,jb->ja", posterior.prior_precision[rows], beta[rows])
+    return replace(posterior, beta=beta, score=score)
 
 
 def widening_for_one_cell(
