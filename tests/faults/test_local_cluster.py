@@ -36,8 +36,9 @@ def cut_off_at_close(dask_worker):
     finish = dask_worker._event_finished.set
 
     def fail_and_finish():
-        asyncio.get_running_loop().create_future().set_exception(CommClosedError("unawaited"))
-        logging.getLogger("distributed.worker").error("late", exc_info=CommClosedError())
+        loop = asyncio.get_running_loop()
+        loop.create_future().set_exception(CommClosedError("unawaited"))
+        loop.call_soon(logging.getLogger("distributed.worker").error, "A late heartbeat failed.")
         print("Cut off.", flush=True)
         finish()
 
