@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.spatial.distance import cdist
 
 from flair_dask.kernels.inference import community_test, whitening
@@ -67,3 +68,13 @@ def test_a_sketch_keeps_the_samples_inner_products():
     small = community_test.narrowed(found.T)
     assert small.shape == (6, 6)
     assert_allclose(small @ small.T, found.T @ found, rtol=1e-4)
+
+
+def test_p_values_are_uniform_where_nothing_responds():
+    rng, others = np.random.default_rng(2), np.ones((90, 1))
+    table = (rng.normal(size=(90, 12)) * rng.lognormal(size=(90, 1))).astype(np.float32)
+    found = [
+        community_test.p_values(table, table[:, 0], others, rng.normal(size=(90, 2)), rng).either
+        for _ in range(300)
+    ]
+    assert stats.kstest(found, "uniform").pvalue > 0.01

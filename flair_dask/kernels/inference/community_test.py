@@ -9,19 +9,22 @@ where BBᵀ = U diag(e) Uᵀ and f(e) = e / (e + mean e). The last keeps the few
 from drowning an effect that lies along none of them.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse, stats
+from scipy import linalg, sparse
 
-# With the observed signs, these make 2,000 and 40,000. The second resolves a p-value of 0.0001.
-FIRST_FLIPS, MOST_FLIPS = 1_999, 39_999
+# The observed signs are one of these. The second resolves a p-value of 0.0001.
+FIRST_FLIPS, MOST_FLIPS = 2_048, 40_000
+# Rows are dealt into this many hands, and each draw of signs gives as many flips.
+HANDS = 32
 # With so many flips beyond it, a statistic's p-value is known to about a fifth.
 ENOUGH_BEYOND = 20
 # Even a χ² of one degree of freedom, the longest tail that these statistics can have, lies so many
 # sds above its mean less than once in a million times. More flips would not reach it.
 OUT_OF_REACH = 17.0
-SIGNS_AT_ONCE = 2**22
+PROJECTIONS_AT_ONCE = 2**19
 
 
 class PValues(NamedTuple):
@@ -95,20 +98,21 @@ def p_values(
     """The smallest of several statistics' p-values is judged against the same flips."""
     tested = linalg.qr(residuals(others, term), mode="economic")[0].astype(np.float32)
     axes, weights = _axes(residuals(others, table), residuals(others, richness[:, None]))
-    found = _statistics(np.ones((1, len(tested)), np.float32), tested, axes, weights)
-    found = np.vstack([found, *_flipped(FIRST_FLIPS, tested, axes, weights, rng)])
+    flips = _Flips(_dealt(tested), _dealt(axes), weights)
+    observed = flips.statistics(np.ones((HANDS, 1, flips.term.shape[1]), np.float32))
+    found = np.vstack([observed, *flips.random(FIRST_FLIPS - HANDS, rng)])
     null = found[1:]
     is_out_of_reach = found[0] > null.mean(axis=0) + OUT_OF_REACH * null.std(axis=0)
     is_out_of_reach &= found[0] > null.max(axis=0)
     if not is_out_of_reach.any() and (null >= found[0]).sum(axis=0).min() < ENOUGH_BEYOND:
-        found = np.vstack([found, *_flipped(MOST_FLIPS - FIRST_FLIPS, tested, axes, weights, rng)])
+        found = np.vstack([found, *flips.random(MOST_FLIPS - FIRST_FLIPS, rng)])
     # Rounding must not set the observed statistic above flips that equal it.
     found[0] *= 1 - 1e-5
-    at_least = stats.rankdata(-found, "max", axis=0)
+    at_least = np.column_stack([np.sort(each).searchsorted(each, "right") for each in -found.T])
 
     def smallest(statistics: list[int]) -> float:
         if is_out_of_reach[statistics].any():
-            return 1 / (MOST_FLIPS + 1)
+            return 1 / MOST_FLIPS
         best = at_least[:, statistics].min(axis=1)
         return float((best <= best[0]).mean())
 
@@ -117,26 +121,42 @@ def p_values(
 
 def _axes(table: np.ndarray, richness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Columns to project on, and the (column, statistic) weights of the squared projections."""
-    sizes, turn = linalg.eigh((table.T @ table).astype(np.float64), driver="evd")
-    sizes = sizes.clip(0)
-    typical = max(sizes.sum() / min(table.shape), 1e-30)
-    weights = linalg.block_diag(1.0, np.column_stack([np.ones(len(sizes)), 1 / (sizes + typical)]))
-    return np.hstack([richness, table @ turn.astype(np.float32)], dtype=np.float32), weights
+    gram, width = (table.T @ table).astype(np.float64), table.shape[1]
+    gram[np.diag_indices(width)] += max(gram.trace() / min(table.shape), 1e-30)
+    root = linalg.cholesky(gram, lower=True, overwrite_a=True).astype(np.float32)
+    flattened = linalg.solve_triangular(root, table.T, lower=True).T
+    weights = np.eye(3, dtype=np.float32).repeat([1, width, width], axis=0)
+    return np.hstack([richness, table, flattened], dtype=np.float32), weights
 
 
-def _flipped(
-    count: int, tested: np.ndarray, axes: np.ndarray, weights: np.ndarray, rng: np.random.Generator
-) -> list[np.ndarray]:
-    rows, found = len(tested), []
-    for start in range(0, count, step := max(SIGNS_AT_ONCE // rows, 1)):
-        bits = rng.integers(256, size=(min(step, count - start), -(-rows // 8)), dtype=np.uint8)
-        signs = (1 - 2 * np.unpackbits(bits, axis=1, count=rows).view(np.int8)).astype(np.float32)
-        found.append(_statistics(signs, tested, axes, weights))
-    return found
+def _dealt(rows: np.ndarray) -> np.ndarray:
+    """(hand, row, column), filled up with zeros."""
+    padded = np.pad(rows, ((0, -len(rows) % HANDS), (0, 0)))
+    return padded.reshape(-1, HANDS, rows.shape[1]).transpose(1, 0, 2)
 
 
-def _statistics(
-    signs: np.ndarray, tested: np.ndarray, axes: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    squares = sum(((signs * column) @ axes) ** 2 for column in tested.T)
-    return squares @ weights
+class _Flips(NamedTuple):
+    """Each draw of signs is also multiplied, hand by hand, by each row of a Hadamard matrix.
+
+    Those rows form a group, so the test stays exact. Any two differ in half of the hands, so the
+    flips are nearly uncorrelated. And all of them share one product with the table.
+    """
+
+    term: np.ndarray
+    axes: np.ndarray
+    weights: np.ndarray
+
+    def random(self, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        draws, step = count // HANDS, max(PROJECTIONS_AT_ONCE // (HANDS * len(self.weights)), 16)
+        for start in range(0, draws, step):
+            shape = (HANDS, min(step, draws - start), self.term.shape[1])
+            yield self.statistics(rng.choice(np.array([-1, 1], np.float32), shape))
+
+    def statistics(self, signs: np.ndarray) -> np.ndarray:
+        """(flip, statistic) from (hand, draw, row) signs. The first flip is the first draw."""
+        patterns = linalg.hadamard(HANDS, np.float32)
+        found = np.zeros((HANDS * signs.shape[1], self.weights.shape[1]))
+        for column in np.moveaxis(self.term, 2, 0):
+            projections = patterns @ (signs * column[:, None] @ self.axes).reshape(HANDS, -1)
+            found += np.square(projections, out=projections).reshape(len(found), -1) @ self.weights
+        return found
