@@ -92,7 +92,7 @@ class Study:
     @contextmanager
     def fitted(self, model: Settings, label: str) -> Iterator[HeldOut]:
         """The fits are kept until all are scored, since a species' AUC needs every fold."""
-        folder, folds = self.folder / "fits", []
+        folder, folds = self.folder / f"fits-{model.k}", []
         progress, stages = self.runner.progress, fit_stages(label, model.k, len(self.splits))
         for number, (split, survey) in enumerate(zip(self.splits, self._surveys, strict=True), 1):
             progress.stage(stages[number - 1])

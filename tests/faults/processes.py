@@ -1,5 +1,6 @@
 """Real processes, and ways to look at what they leave behind."""
 
+import json
 import multiprocessing
 import os
 import re
@@ -150,11 +151,11 @@ def files(store):
 
 def assert_same_store(store, reference):
     """The same files with the same bytes, but for the time that each round took."""
-    ours, theirs = (
-        {name: re.sub(rb'"seconds": [^,]+', b"", data) for name, data in files(each).items()}
-        for each in (store, reference)
-    )
-    assert "/zarr.json" in ours
+    ours, theirs = files(store), files(reference)
+    for each in (ours, theirs):
+        root = json.loads(re.sub(rb'"seconds": [^,]+', b'"seconds": 0', each["/zarr.json"]))
+        # They are in the order in which their stages ran.
+        each["/zarr.json"] = json.dumps(root | {"attributes": sorted(root["attributes"].items())})
     different = [name for name in sorted(ours | theirs) if ours.get(name) != theirs.get(name)]
     assert not different, different
 

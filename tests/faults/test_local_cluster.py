@@ -117,9 +117,12 @@ def test_overlapping_clusters_leave_the_settings_as_they_were():
 
 @pytest.mark.slow
 def test_a_local_cluster_that_has_lost_its_workers_for_good_is_not_waited_for(
-    finished, monkeypatch
+    finished, monkeypatch, request
 ):
     monkeypatch.setattr("flair_dask.runtime.tasks.LOST_SECONDS", 0)
+    # A shell makes its background jobs ignore SIGINT, and the worker would inherit that.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=1, silence_logs=logging.CRITICAL, **loopback) as cluster,
