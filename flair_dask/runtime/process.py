@@ -61,6 +61,7 @@ def _reusing_memory() -> Iterator[None]:
 
     Faulting those pages in again can take as long as the Newton steps themselves.
     """
+    bytes(LARGEST_KEPT_ARRAY - 2**16)  # glibc keeps blocks up to the largest that it has freed
     trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
     eager = sys.platform == "linux" and trim.isdigit() and int(trim) < KEPT_BYTES
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if eager else None

@@ -1,5 +1,7 @@
 """The pooled model's kernels against dense float64 algebra."""
 
+from dataclasses import replace
+
 import numpy as np
 import oracle
 import pytest
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 from flair_dask.fitting.priors.pooled.lineages import lineage_tree
+from flair_dask.kernels.numerics import links
 from flair_dask.kernels.numerics.links import Link
 from flair_dask.kernels.pooled import community, latent_scale, variational, widening
 from flair_dask.kernels.pooled.factor_scores import ScorePrior, Scores
@@ -59,8 +62,9 @@ class Case:
         covariance = np.tile(oracle.pack(0.1 * np.eye(D)), (P, 1))
         self.start = Posteriors(mean.copy(), covariance, *np.zeros((2, P, sum(sizes)), np.float32))
 
-    def update(self, posteriors):
-        return variational.update(self.y, self.samples, posteriors, self.priors, np.ones(P, "f4"))
+    def update(self, posteriors, **options):
+        once = np.ones(P, "f4")
+        return variational.update(self.y, self.samples, posteriors, self.priors, once, **options)
 
 
 @pytest.mark.parametrize("link", ["logit", "probit"])
@@ -83,6 +87,46 @@ def test_updates_reach_the_dense_optimum(terms, link):
     )
     assert_allclose(sums[:, :K], want.row_gradient, atol=0.02)
     assert_allclose(oracle.unpack(sums[:, K:]), want.row_curvature, atol=0.02)
+
+
+@pytest.mark.parametrize("terms", GROUPINGS)
+def test_a_small_step_gives_what_a_second_look_at_the_cells_would(terms):
+    case = Case(GROUPINGS[terms], "logit")
+    posteriors = case.start
+    for _ in range(10):
+        before = case.update(posteriors)
+        posteriors = before.posteriors
+    start = replace(posteriors, mean=posteriors.mean + 0.1, covariance=1.2 * posteriors.covariance)
+    quick, checked = (case.update(start, small_gain=gain) for gain in (np.inf, -np.inf))
+    assert not np.allclose(quick.weight, checked.weight, atol=1e-3)
+    assert_allclose(quick.bound, checked.bound, atol=0.04)
+    sums = [
+        variational.row_sums(case.samples, each.posteriors, np.ones(P, "f4"), *each[2:4])[:, :K]
+        for each in (quick, checked)
+    ]
+    assert_allclose(*sums, atol=0.02 * np.abs(sums[1]).max())
+
+
+@pytest.mark.parametrize("link", ["logit", "probit"])
+def test_cells_are_averaged_as_five_nodes_do(link):
+    rng, shape = np.random.default_rng(0), (40, 37)
+    y, once = rng.integers(-1, 2, shape).astype(np.int8), np.ones(40, "f4")
+    shift, variance = (
+        rng.normal(0, 6, shape).astype("f4"),
+        rng.lognormal(0, 1.5, shape).astype("f4"),
+    )
+    nodes, masses = np.polynomial.hermite_e.hermegauss(5)
+    u = ((2 * y - 1) * shift)[..., None] + np.sqrt(variance, dtype=float)[..., None] * nodes
+    law = stats.logistic if link == "logit" else stats.norm
+    slope = np.exp(law.logpdf(u) - law.logcdf(u))
+    curvature = law.pdf(u) if link == "logit" else slope * (slope + u)
+    want = [each @ masses / masses.sum() * (y >= 0) for each in (law.logcdf(u), slope, curvature)]
+    weight, loglik, probit = variance.copy(), np.zeros(37), link == "probit" or None
+    links.expect_weights(y, once, 0 * shift, weight, shift, probit)
+    links.expect_cells(y, once, 0 * shift, variance, shift, loglik, probit)
+    assert_allclose(loglik, want[0].sum(axis=0), rtol=1e-5)
+    assert_allclose((2 * y - 1) * shift, want[1], rtol=1e-4, atol=1e-12)
+    assert_allclose([weight, variance], [want[2]] * 2, rtol=2e-3, atol=1e-12)
 
 
 @given(seeds)
@@ -116,7 +160,7 @@ def test_what_groups_pull_is_the_covariance_times_their_slopes(groups, d, specie
     covariance = halves + halves.mT
     grouping = Grouping.of([np.arange(30) % groups])
     conditional = grouping.condition(weight, design, np.ones((species, 1)))
-    pulled = conditional.add_variance(oracle.pack(covariance), design, np.zeros_like(weight))[0]
+    pulled = conditional.moments(oracle.pack(covariance)).pulled
     want = np.einsum("jab,gbj->gaj", covariance, conditional.slopes)
     assert_allclose(pulled, want, atol=1e-5)
 

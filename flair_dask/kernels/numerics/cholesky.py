@@ -20,6 +20,8 @@ from flair_dask.kernels.numerics.lanes import (
 
 # A pivot that rounding has taken below this share of its diagonal entry is raised to it.
 PIVOT_FLOOR = 1e-7
+# What to keep besides the pivots. One kernel serves all three, since each takes long to compile.
+_NOTHING, _FACTOR, _INVERSE = range(3)
 
 
 def solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -31,22 +33,29 @@ def solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 def invert(matrices: np.ndarray) -> np.ndarray:
     """H⁻¹, packed, for each packed positive definite H."""
-    inverses = np.array(matrices, np.float64, order="C")
-    _invert(inverses, *_scratch(matrices))
-    return inverses
+    return invert_with_determinant(matrices)[0]
+
+
+def invert_with_determinant(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """H⁻¹ and log |H|."""
+    return _factored(matrices, _INVERSE)
 
 
 def factor(matrices: np.ndarray) -> np.ndarray:
     """The packed lower triangle L with LLᵀ = H, for each H."""
-    factors = np.array(matrices, np.float64, order="C")
-    _factor_all(factors, *_scratch(matrices)[:2])
-    return factors
+    return _factored(matrices, _FACTOR)[0]
 
 
 def log_determinant(matrices: np.ndarray) -> np.ndarray:
-    pivots = np.empty((len(matrices), packed.order_of(matrices.shape[1])))
-    _pivots(np.ascontiguousarray(matrices, np.float64), pivots, *_scratch(matrices)[:2])
-    return -2 * np.log(pivots).sum(axis=1)
+    return _factored(matrices, _NOTHING)[1]
+
+
+def _factored(matrices: np.ndarray, wanted: int) -> tuple[np.ndarray, np.ndarray]:
+    stack = np.ascontiguousarray(matrices, np.float64)
+    found = np.empty((len(stack) * (wanted != _NOTHING), stack.shape[1]))
+    reciprocals = np.empty((len(stack), packed.order_of(stack.shape[1])))
+    _factor_all(stack, wanted, found, reciprocals, *_scratch(stack))
+    return found, -2 * np.log(reciprocals).sum(axis=1)
 
 
 def _scratch(matrices: np.ndarray) -> list[np.ndarray]:
@@ -75,19 +84,22 @@ def _factor(strip: np.ndarray, reciprocals: np.ndarray) -> None:
 
 
 @compiled
-def _factor_all(stack: np.ndarray, strip: np.ndarray, reciprocals: np.ndarray) -> None:
+def _factor_all(
+    stack: np.ndarray,
+    wanted: int,
+    found: np.ndarray,
+    all_reciprocals: np.ndarray,
+    strip: np.ndarray,
+    reciprocals: np.ndarray,
+    x: np.ndarray,
+) -> None:
     for start in range(0, len(stack), LANES):
         gather(stack, start, strip)
         _factor(strip, reciprocals)
-        scatter(strip, stack, start)
-
-
-@compiled
-def _pivots(stack: np.ndarray, out: np.ndarray, strip: np.ndarray, reciprocals: np.ndarray) -> None:
-    for start in range(0, len(stack), LANES):
-        gather(stack, start, strip)
-        _factor(strip, reciprocals)
-        scatter(reciprocals, out, start)
+        scatter(reciprocals, all_reciprocals, start)
+        if wanted == _INVERSE:
+            _invert(strip, reciprocals, x)
+        scatter(strip, found, start)
 
 
 @compiled
@@ -117,21 +129,17 @@ def _solve(
 
 
 @compiled
-def _invert(stack: np.ndarray, strip: np.ndarray, reciprocals: np.ndarray, x: np.ndarray) -> None:
+def _invert(strip: np.ndarray, reciprocals: np.ndarray, x: np.ndarray) -> None:
     """Column by column from the last, by V L = L⁻ᵀ, overwriting L as it is used up."""
     order = len(x)
-    for start in range(0, len(stack), LANES):
-        gather(stack, start, strip)
-        _factor(strip, reciprocals)
-        for j in range(order - 1, -1, -1):
-            reciprocal = load(reciprocals, j)
-            for i in range(j, order):
-                store(x, i, load(strip, i * (i + 1) // 2 + j))
-            for i in range(order - 1, j - 1, -1):
-                total = reciprocal * (1.0 if i == j else 0.0)
-                for m in range(j + 1, i + 1):
-                    total = total - load(strip, i * (i + 1) // 2 + m) * load(x, m)
-                for m in range(i + 1, order):
-                    total = total - load(strip, m * (m + 1) // 2 + i) * load(x, m)
-                store(strip, i * (i + 1) // 2 + j, total * reciprocal)
-        scatter(strip, stack, start)
+    for j in range(order - 1, -1, -1):
+        reciprocal = load(reciprocals, j)
+        for i in range(j, order):
+            store(x, i, load(strip, i * (i + 1) // 2 + j))
+        for i in range(order - 1, j - 1, -1):
+            total = reciprocal * (1.0 if i == j else 0.0)
+            for m in range(j + 1, i + 1):
+                total = total - load(strip, i * (i + 1) // 2 + m) * load(x, m)
+            for m in range(i + 1, order):
+                total = total - load(strip, m * (m + 1) // 2 + i) * load(x, m)
+            store(strip, i * (i + 1) // 2 + j, total * reciprocal)

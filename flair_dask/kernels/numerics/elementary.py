@@ -55,9 +55,35 @@ def twice_atanh(s: Any) -> Any:
 def log_positive(x: Any) -> Any:
     """log(x) for normal x > 0, as n log 2 + log(m) with m in [√½, √2)."""
     bits = _reinterpret(x)
-    n = i32((bits - i32(0x3F3504F3)) >> i32(23))
+    n = i32(i32(bits - i32(0x3F3504F3)) >> i32(23))
     m = _reinterpret(i32(bits - (n << i32(23))))
     return f32(n) * f32(0.69314718) + twice_atanh((m - f32(1)) / (m + f32(1)))
+
+
+@inlined
+def log_one_plus(x: Any) -> Any:
+    """log(1 + x) for x ≥ 0, which keeps its precision where x is small."""
+    n = i32(i32(_reinterpret(f32(1) + x) - i32(0x3F3504F3)) >> i32(23))
+    below = _reinterpret(i32((n + i32(127)) << i32(23))) - f32(1)  # 2ⁿ − 1
+    s = (x - below) / (x + below + f32(2))  # at most 0.172, so four terms of atanh's series serve
+    t = s * s
+    return f32(n) * f32(0.69314718) + s * (
+        f32(2) + t * (f32(2 / 3) + t * (f32(2 / 5) + t * f32(2 / 7)))
+    )
+
+
+@inlined
+def twice_cosh_of_root(square: Any) -> Any:
+    """2 cosh √square, up to square = 1600: a series for an eighth of the angle, doubled thrice.
+
+    Beyond 400 the series falls short, as if the angle were smaller by up to 0.2%.
+    """
+    t = square * f32(1 / 64)
+    series = f32(1 / 20160) + t * (f32(1 / 1814400) + t * f32(1 / 239500800))
+    excess = t * (f32(1) + t * (f32(1 / 12) + t * (f32(1 / 360) + t * series)))
+    excess *= excess + f32(4)
+    excess *= excess + f32(4)
+    return excess * (excess + f32(4)) + f32(2)
 
 
 @inlined

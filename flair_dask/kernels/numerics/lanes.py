@@ -4,6 +4,7 @@ LLVM's loop vectoriser keeps its running sums in memory when the batch is the in
 With this type they stay in registers, and the code reads like the scalar algorithm.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from itertools import accumulate, pairwise
@@ -34,6 +35,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _row_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """To row `arguments[1]` of the array, taken as (rows, LANES)."""
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     row = context.cast(builder, arguments[1], signature.args[1], types.intp)
     vector = context.get_value_type(_Lanes(signature.args[0].dtype))
@@ -52,6 +54,13 @@ def _store(typing_context: Any, strip: Any, row: Any, value: Any) -> Any:
         builder.store(arguments[2], _row_pointer(context, builder, signature, arguments), align=4)
 
     return (types.void(strip, row, value), generate) if value == _Lanes(strip.dtype) else None
+
+
+def _zeros(typing_context: Any, strip: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.get_value_type(signature.return_type)(None)
+
+    return _Lanes(strip.dtype)(strip), generate
 
 
 def _as_vector(context: Any, builder: Any, lanes: _Lanes, kind: Any, value: Any) -> Any:
@@ -99,18 +108,32 @@ _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
 
-# `strip` is a C-ordered (rows, LANES) array of float32 or float64, or a vector whose first
-# LANES numbers are its row 0.
+# `strip` is any C-ordered array of float32 or float64, taken as rows of LANES numbers.
 load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
+zeros_like: Any = intrinsic(_zeros)
 root_of_larger: Any = _binary(_root_of_larger)
 
 
+def aligned_zeros(*shape: int, dtype: type[np.floating] = np.float32) -> np.ndarray:
+    """They start on a cache line, since a load that straddles two takes twice as long."""
+    raw = np.zeros(math.prod(shape) + LANES, dtype)
+    return raw[-raw.ctypes.data % 64 // raw.itemsize :][: raw.size - LANES].reshape(shape)
+
+
 def strips(dtype: type[np.floating], *heights: int) -> list[np.ndarray]:
-    """Strips of ones with these numbers of rows, on cache lines."""
-    raw = np.ones((sum(heights) + 1) * LANES, dtype)
-    aligned = raw[-raw.ctypes.data % 64 // raw.itemsize :][: raw.size - LANES].reshape(-1, LANES)
-    return [aligned[top:bottom] for top, bottom in pairwise(accumulate(heights, initial=0))]
+    """Strips with these numbers of rows."""
+    rows = aligned_zeros(sum(heights), LANES, dtype=dtype)
+    return [rows[top:bottom] for top, bottom in pairwise(accumulate(heights, initial=0))]
+
+
+def in_whole_strips(values: np.ndarray) -> np.ndarray:
+    """In float32, with zeros added to the last axis up to a multiple of LANES."""
+    if not (missing := -values.shape[-1] % LANES):
+        return np.ascontiguousarray(values, np.float32)
+    padded = aligned_zeros(*values.shape[:-1], values.shape[-1] + missing)
+    padded[..., :-missing] = values
+    return padded
 
 
 @compiled

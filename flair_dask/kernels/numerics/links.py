@@ -10,14 +10,18 @@ from flair_dask.kernels.jit import compiled, inlined
 from flair_dask.kernels.numerics.elementary import (
     exp_negative,
     f32,
+    log_one_plus,
     log_positive,
     scaled_normal_tail,
     twice_atanh,
+    twice_cosh_of_root,
 )
 
 # Five Gauss–Hermite nodes for a standard normal: 0, ±INNER and ±OUTER.
 INNER, OUTER = (5 - 10**0.5) ** 0.5, (5 + 10**0.5) ** 0.5
 CENTRE_MASS, INNER_MASS, OUTER_MASS = 8 / 15, (7 + 2 * 10**0.5) / 60, (7 - 2 * 10**0.5) / 60
+# With a larger variance the outer nodes' odds would overflow.
+LARGEST_VARIANCE = 1600 / OUTER**2
 
 
 @dataclass(frozen=True)
@@ -74,11 +78,43 @@ def _terms(u: Any, probit: Any) -> Any:
 
 
 @inlined
+def _logit_pair(odds: Any, square: Any) -> Any:
+    """−log(1 − h), h and h(1 − h), each summed over the two nodes at log `odds` ± √square.
+
+    Both nodes' 1 + odds multiply to 1 + 2 odds cosh + odds², so they share one log and no exp.
+    """
+    cross, squared = odds * twice_cosh_of_root(square), odds * odds
+    share = f32(1) / (f32(1) + cross + squared)
+    curvature = (cross * (f32(1) + squared) + f32(4) * squared) * share * share
+    return log_one_plus(cross + squared), (cross + f32(2) * squared) * share, curvature
+
+
+@inlined
+def _expected_logit_terms(u: Any, variance: Any) -> Any:
+    odds = exp_negative(-abs(u))
+    variance = variance if variance < f32(LARGEST_VARIANCE) else f32(LARGEST_VARIANCE)
+    share = f32(1) / (f32(1) + odds)
+    near, far = (
+        _logit_pair(odds, f32(INNER**2) * variance),
+        _logit_pair(odds, f32(OUTER**2) * variance),
+    )
+    centre, inner, outer = f32(CENTRE_MASS), f32(INNER_MASS), f32(OUTER_MASS)
+    loss = centre * log_one_plus(odds) + inner * near[0] + outer * far[0]
+    smaller = centre * odds * share + inner * near[1] + outer * far[1]
+    curvature = centre * odds * share * share + inner * near[2] + outer * far[2]
+    if u > 0:
+        return -loss, smaller, curvature
+    return u - loss, f32(1) - smaller, curvature
+
+
+@inlined
 def _expected_terms(u: Any, variance: Any, probit: Any) -> Any:
+    if probit is None:
+        return _expected_logit_terms(u, abs(variance))
     sd = np.sqrt(abs(variance))
-    a = _terms(u, probit)
-    b, c = _terms(u + f32(INNER) * sd, probit), _terms(u - f32(INNER) * sd, probit)
-    d, e = _terms(u + f32(OUTER) * sd, probit), _terms(u - f32(OUTER) * sd, probit)
+    a = _probit_terms(u)
+    b, c = _probit_terms(u + f32(INNER) * sd), _probit_terms(u - f32(INNER) * sd)
+    d, e = _probit_terms(u + f32(OUTER) * sd), _probit_terms(u - f32(OUTER) * sd)
     centre, inner, outer = f32(CENTRE_MASS), f32(INNER_MASS), f32(OUTER_MASS)
     return (
         centre * a[0] + inner * (b[0] + c[0]) + outer * (d[0] + e[0]),
@@ -133,6 +169,7 @@ def expect_cells(
     is the weight W, `linear` is score + W × linear, and `shift` is the score. An absence in row i
     counts `absences[i]` times.
     """
+    values = np.empty(y.shape[1], f32)  # a float64 in the loop would halve its vectors' width
     for i in range(y.shape[0]):
         absence = absences[i]
         for j in range(y.shape[1]):
@@ -143,8 +180,30 @@ def expect_cells(
             value, slope, curvature = _expected_terms(
                 sign * mean, square[i, j] - part * part, probit
             )
-            loglik[j] += seen * value
+            values[j] = seen * value
             square[i, j] = seen * curvature
             linear[i, j] = seen * (sign * slope + curvature * part)
             if shift is not None:
                 shift[i, j] = seen * sign * slope
+        for j in range(y.shape[1]):
+            loglik[j] += values[j]
+
+
+@compiled
+def expect_weights(
+    y: np.ndarray,
+    absences: np.ndarray,
+    linear: np.ndarray,
+    square: np.ndarray,
+    shift: np.ndarray,
+    probit: bool | None,
+) -> None:
+    """As `expect_cells`, but only `square` changes, which takes half the time."""
+    for i in range(y.shape[0]):
+        absence = absences[i]
+        for j in range(y.shape[1]):
+            sign = f32(1) if y[i, j] > 0 else f32(-1)
+            seen = (f32(1) if y[i, j] > 0 else absence) if y[i, j] >= 0 else f32(0)
+            part = linear[i, j]
+            terms = _expected_terms(sign * (part + shift[i, j]), square[i, j] - part * part, probit)
+            square[i, j] = seen * terms[2]

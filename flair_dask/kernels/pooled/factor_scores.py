@@ -39,7 +39,7 @@ class ScorePrior:
             self.project = Henderson(x, components, np.ones(len(components))).residuals
             given = grouping.condition(ones, ones, np.ones((1, len(components))))
             explained = np.zeros_like(ones)
-            given.add_variance(np.zeros((1, 1)), ones, explained)
+            grouping.add_variance(given.moments(np.zeros((1, 1))), ones, explained)
             self.diagonal -= explained[:, 0]
             self.volume = float(np.log(given.pivots).sum(dtype=np.float64))
 

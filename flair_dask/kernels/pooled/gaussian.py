@@ -22,7 +22,7 @@ class Update(NamedTuple):
     """A posterior's `effect_spread` is Var u.
 
     For each group term and last for the residuals, `squares` is the sum of squares, and `known` is
-    what that would come to at unit variance. `pulled` is as in `Conditional.variances`.
+    what that would come to at unit variance. `pulled` is as in `EffectMoments`.
     """
 
     posteriors: Posteriors
@@ -72,7 +72,7 @@ def update(values: sparse.csr_array, samples: Samples, priors: Priors) -> Update
     cost += np.einsum("ja,ja->j", packed.times(priors.precision, step), step)
     if grouping:
         effects = conditional.step(by_group, step)
-        pulled, variance, _ = conditional.variances(covariance)
+        pulled, variance, *_ = conditional.moments(covariance)
         posteriors = Posteriors(posteriors.mean, covariance, effects, variance.T)
         left -= _effects_at(grouping, values, effects)
         squares[:, :-1] = grouping.by_term(effects**2)
@@ -122,7 +122,7 @@ def _effects_at(grouping: Grouping, values: sparse.csr_array, effects: np.ndarra
 
 
 def _by_group(grouping: Grouping, cells: sparse.csr_array, design: np.ndarray) -> np.ndarray:
-    """As `Grouping.by_group`."""
+    """(group, column, species) sums of the cells times the design's columns."""
     species, (count, _) = owners(cells), cells.shape
     groups = grouping.pattern.members[cells.indices]
     places = (groups * np.int64(count) + species[:, None]).ravel()
@@ -136,7 +136,7 @@ def _condition(
     grouping: Grouping, weight: sparse.csr_array, design: np.ndarray, priors: Priors
 ) -> Conditional:
     pattern, count = grouping.pattern, weight.shape[0]
-    finer, coarser = np.tril_indices(pattern.members.shape[1], -1)
+    finer, coarser = grouping.term_pairs
     places = pattern.pairs[:, finer, coarser][weight.indices] * np.int64(count)
     places += owners(weight)[:, None]
     size = len(pattern.columns) * count

@@ -9,17 +9,32 @@ so each scalar step of the sparse algorithm is one vector instruction.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from flair_dask.kernels.jit import compiled
-from flair_dask.kernels.numerics import packed
-from flair_dask.kernels.numerics.lanes import LANES, gather, load, store, strips
+from flair_dask.kernels.numerics.lanes import aligned_zeros
+from flair_dask.kernels.pooled.group_products import Strata, inner_products, times_covariance
 from flair_dask.kernels.pooled.grouping_pattern import Pattern, find_pattern
 
 f32 = np.float32
 # So that a group in which a species was never looked for still has a weighted mean.
 LEAST_WEIGHT = 1e-12
+
+
+class EffectMoments(NamedTuple):
+    """V c, Var u, and Cov u on the factor's pattern. The species are their last axis.
+
+    To a cell's variance a group adds Var u_g, twice its covariance with the coarser groups, and
+    −2 aᵀV c_g. `spread` is the weighted mean of that over its cells.
+    """
+
+    pulled: np.ndarray
+    variance: np.ndarray
+    between: np.ndarray
+    spread: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -54,48 +69,77 @@ class Grouping:
         firsts = np.flatnonzero(np.diff(self.terms, prepend=-1))
         return np.add.reduceat(values, firsts, axis=1, dtype=np.float64)
 
-    def by_group(self, cells: np.ndarray, design: np.ndarray) -> np.ndarray:
-        """(group, column, species) sums of (sample, species) values times the design's columns."""
-        sums = np.zeros((len(self.terms), design.shape[1], cells.shape[1]), f32)
-        _sum_by_group(self.pattern.members, cells, design, sums)
-        return sums
+    @cached_property
+    def strata(self) -> tuple[Strata, np.ndarray, np.ndarray]:
+        """With each stratum's groups, and the entries of H that join them."""
+        strata, (finer, coarser) = Strata.of(self.pattern.members), self.term_pairs
+        links = np.ascontiguousarray(self.pattern.pairs[strata.firsts][:, finer, coarser])
+        return strata, self.pattern.members[strata.firsts], links
+
+    @property
+    def term_pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.tril_indices(self.pattern.members.shape[1], -1)
+
+    def by_group(self, cells: np.ndarray) -> np.ndarray:
+        """(group, species) sums of (sample, species) values."""
+        strata, groups, _ = self.strata
+        return strata.sums(cells, np.ones((len(cells), 1)), groups, len(self.terms), 0)[:, 0]
 
     def condition(
         self, weight: np.ndarray, design: np.ndarray, variances: np.ndarray
     ) -> "Conditional":
         """`variances` is (species, term). The design's first column is the intercept."""
-        links = np.zeros((len(self.pattern.columns), len(variances)), f32)
-        return self._condition(weight, self.by_group(weight, design), links, variances)
+        (strata, groups, entries), count = self.strata, len(self.pattern.columns)
+        cross = strata.sums(weight, design, groups, len(self.terms), LEAST_WEIGHT)
+        links = np.zeros((0, len(variances)), f32)
+        if count:
+            links = strata.sums(weight, design[:, :1], entries, count, LEAST_WEIGHT)[:, 0]
+        return self.condition_on_sums(cross, links, variances)
 
     def condition_on_sums(
         self, cross: np.ndarray, links: np.ndarray, variances: np.ndarray
     ) -> "Conditional":
-        """The same from b, and from H's (entry, species) sums between groups, which are used up."""
-        no_cells = np.zeros((0, len(variances)), f32)
-        return self.only(np.zeros(0, int))._condition(no_cells, cross, links, variances)
-
-    def _condition(
-        self, weight: np.ndarray, cross: np.ndarray, lower: np.ndarray, variances: np.ndarray
-    ) -> "Conditional":
+        """The same from b, and from H's (entry, species) sums between groups."""
         pattern, precision = self.pattern, np.ascontiguousarray(1 / variances.T, f32)[self.terms]
-        pivots, slopes = cross[:, 0] + precision, cross.copy()
-        _factor(*pattern, weight, pivots, lower)
-        _solve(pattern.starts, pattern.columns, pivots, lower, slopes)
-        return Conditional(self, weight, precision, pivots, lower, cross, slopes)
+        pivots, lower = cross[:, 0] + precision, links.copy()
+        if len(links):
+            _factor(pattern.starts, pattern.columns, pivots, lower)
+        slopes = self.solve(pivots, lower, cross)
+        return Conditional(self, links, precision, pivots, lower, cross, slopes)
 
-    def row_pull(self, weight: np.ndarray, pulled: np.ndarray, latent: slice) -> np.ndarray:
-        """Σ_j W_ij (V_j c_g)[λ], which the gradient of a sample in the groups g gains."""
-        sums = np.zeros((len(weight), latent.stop - latent.start), f32)
-        _sum_by_sample(self.pattern.members, weight, pulled, latent.start, sums)
+    def solve(self, pivots: np.ndarray, lower: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """H⁻¹ times (group, column, species) values. With one term H is diagonal."""
+        solved = aligned_zeros(*values.shape)
+        if len(lower):
+            solved[:] = values
+            _solve(self.pattern.starts, self.pattern.columns, pivots, lower, solved)
+        else:
+            np.multiply(values, 1 / pivots[:, None], out=solved)
+        return solved
+
+    def add_variance(self, moments: EffectMoments, design: np.ndarray, cells: np.ndarray) -> None:
+        """Add u's share of each cell's variance to `cells`."""
+        (strata, groups, entries), pulled = self.strata, moments.pulled
+        intercepts = pulled[:, 0].copy()
+        pulled[:, 0] -= moments.variance / 2  # so that one pass over the cells adds both
+        strata.add_products(cells, -2 * design, groups, pulled)
+        pulled[:, 0] = intercepts
+        if len(moments.between):
+            strata.add_products(cells, 2 * design[:, :1], entries, moments.between[:, None])
+
+    def row_pull(self, weight: np.ndarray, pulled: np.ndarray) -> np.ndarray:
+        """For each sample, Σ_j W_ij times its groups' (group, column, species) values."""
+        sums = np.zeros((len(weight), pulled.shape[1]), f32)
+        _sum_by_sample(self.pattern.members, weight, np.ascontiguousarray(pulled), sums)
         return sums
 
 
 @dataclass(frozen=True)
 class Conditional:
-    """u given θ, under these weights. Arguments and results have a row for each species."""
+    """u given θ, under some weights. Arguments and results have a row for each species."""
 
     grouping: Grouping
-    weight: np.ndarray
+    links: np.ndarray
     precision: np.ndarray
     pivots: np.ndarray
     lower: np.ndarray
@@ -104,104 +148,56 @@ class Conditional:
 
     def residual(self, score: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """(group, species) the gradient in u."""
-        sums = self.grouping.by_group(score, np.ones((len(score), 1), f32))[:, 0]
-        return (sums - self.precision * effects.T).astype(f32)
+        return (self.grouping.by_group(score) - self.precision * effects.T).astype(f32)
 
     def eliminate(self, residual: np.ndarray, gradient: np.ndarray, curvature: np.ndarray) -> None:
         """Turn θ's gradient and packed curvature into those with u at its best."""
         gradient -= np.einsum("gaj,gj->ja", self.slopes, residual)
-        loss = np.zeros(curvature.shape[::-1], f32)
-        _sum_products(self.cross, self.slopes, loss)
-        curvature -= loss.T
+        curvature -= inner_products(self.cross, self.slopes).T
 
     def step(self, residual: np.ndarray, theta_step: np.ndarray) -> np.ndarray:
         """The Newton step in u that goes with one in θ."""
-        pattern, step = self.grouping.pattern, residual[:, None].copy()
-        _solve(pattern.starts, pattern.columns, self.pivots, self.lower, step)
+        step = self.grouping.solve(self.pivots, self.lower, residual[:, None])
         following = np.einsum("gaj,aj->gj", self.slopes, np.ascontiguousarray(theta_step.T, f32))
         return (step[:, 0] - following).T
 
-    def variances(self, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """V c, Var u, and Cov u on the factor's pattern. The species are their last axis."""
-        pattern, pulled = self.grouping.pattern, _pulled(covariance, self.slopes)
-        variance, between = np.empty_like(self.pivots), np.zeros_like(self.lower)
-        _invert(pattern.starts, pattern.columns, self.pivots, self.lower, variance, between)
-        _add_marginal(pattern.starts, pattern.columns, self.slopes, pulled, variance, between)
-        return pulled, variance, between
-
-    def add_variance(
-        self, covariance: np.ndarray, design: np.ndarray, cells: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Add u's share of each cell's variance to `cells`.
-
-        Returns V c as (group, coordinate, species), Var u, and the mean of what each group adds to
-        its cells. A covariance between two groups is counted with the finer one.
-        """
-        pattern, (pulled, variance, between) = self.grouping.pattern, self.variances(covariance)
-        means = np.zeros((2, *variance.shape), f32)
-        own = (self.weight, design, pulled, variance, between)
-        _add_to_cells(pattern.members, pattern.pairs, *own, cells, means[0], means[1])
-        return pulled, variance.T, (means[0] / np.maximum(means[1], f32(LEAST_WEIGHT))).T
+    def moments(self, covariance: np.ndarray) -> EffectMoments:
+        """From each species' packed V."""
+        pattern, pulled = self.grouping.pattern, times_covariance(covariance, self.slopes)
+        variance, between = 1 / self.pivots, np.zeros_like(self.lower)
+        weighted = -2 * np.einsum("gaj,gaj->gj", self.cross, pulled)
+        if len(between):
+            _invert(pattern.starts, pattern.columns, self.pivots, self.lower, variance, between)
+            _add_marginal(pattern.starts, pattern.columns, self.slopes, pulled, between)
+            linked = np.flatnonzero(np.diff(pattern.starts))
+            weighted[linked] += 2 * np.add.reduceat(self.links * between, pattern.starts[linked])
+        variance += np.einsum("gaj,gaj->gj", self.slopes, pulled)
+        spread = variance + weighted / np.maximum(self.cross[:, 0], f32(LEAST_WEIGHT))
+        return EffectMoments(pulled, variance, between, spread)
 
     def divergence(self, effects: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """The mean over θ of KL(q(u | θ) ‖ N(0, σ²))."""
-        each = (effects**2 + variance).T * self.precision - 1 + np.log(self.pivots / self.precision)
+        """The mean over θ of KL(q(u | θ) ‖ N(0, σ²)). `variance` is that of `moments`."""
+        each = (effects.T**2 + variance) * self.precision - 1 + np.log(self.pivots / self.precision)
         return 0.5 * each.sum(axis=0, dtype=np.float64)
-
-
-def _pulled(covariance: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """V c, shaped like the `slopes` c."""
-    _, d, width = slopes.shape
-    if width < LANES:  # the kernel reads and writes whole strips
-        slopes = np.pad(slopes, ((0, 0), (0, 0), (0, LANES - width)))
-    slopes, pulled = np.ascontiguousarray(slopes, f32), np.empty(slopes.shape, f32)
-    covariance = np.ascontiguousarray(covariance, np.float64)
-    _multiply(covariance, packed.positions(d), slopes, pulled, *strips(f32, packed.size(d), 4 * d))
-    return np.ascontiguousarray(pulled[..., :width])
-
-
-@compiled
-def _sum_by_group(
-    members: np.ndarray, cells: np.ndarray, design: np.ndarray, sums: np.ndarray
-) -> None:
-    for i in range(len(members)):
-        for g in members[i]:
-            for a in range(design.shape[1]):
-                value = design[i, a]
-                for j in range(cells.shape[1]):
-                    sums[g, a, j] += value * cells[i, j]
 
 
 @compiled
 def _sum_by_sample(
-    members: np.ndarray, weight: np.ndarray, pulled: np.ndarray, first: int, sums: np.ndarray
+    members: np.ndarray, weight: np.ndarray, pulled: np.ndarray, sums: np.ndarray
 ) -> None:
     for i in range(len(members)):
         for g in members[i]:
             for a in range(sums.shape[1]):
-                total, values = f32(0), pulled[g, first + a]
+                total, values = f32(0), pulled[g, a]
                 for j in range(weight.shape[1]):
                     total += weight[i, j] * values[j]
                 sums[i, a] += total
 
 
 @compiled
-def _factor(
-    members: np.ndarray,
-    starts: np.ndarray,
-    columns: np.ndarray,
-    pairs: np.ndarray,
-    weight: np.ndarray,
-    pivots: np.ndarray,
-    lower: np.ndarray,
-) -> None:
-    """`pivots` holds H's diagonal on entry, and D on exit."""
+def _factor(starts: np.ndarray, columns: np.ndarray, pivots: np.ndarray, lower: np.ndarray) -> None:
+    """They hold H on entry, and D and L on exit."""
     width = pivots.shape[1]
-    for i in range(len(members)):
-        for t in range(members.shape[1]):
-            for entry in pairs[i, t, :t]:
-                for j in range(width):
-                    lower[entry, j] += weight[i, j]
     for g in range(len(pivots) - 1, -1, -1):
         for e in range(starts[g], starts[g + 1]):
             h = columns[e]
@@ -276,100 +272,13 @@ def _add_marginal(
     columns: np.ndarray,
     slopes: np.ndarray,
     pulled: np.ndarray,
-    variance: np.ndarray,
     between: np.ndarray,
 ) -> None:
     """From the covariance of u given θ to its own: add c V cᵀ."""
     count, d, width = slopes.shape
     for g in range(count):
-        for a in range(d):
-            for j in range(width):
-                variance[g, j] += slopes[g, a, j] * pulled[g, a, j]
-            for e in range(starts[g], starts[g + 1]):
-                h = columns[e]
+        for e in range(starts[g], starts[g + 1]):
+            h = columns[e]
+            for a in range(d):
                 for j in range(width):
                     between[e, j] += slopes[h, a, j] * pulled[g, a, j]
-
-
-@compiled
-def _sum_products(cross: np.ndarray, slopes: np.ndarray, sums: np.ndarray) -> None:
-    """The packed bᵀc."""
-    count, d, width = cross.shape
-    for a in range(d):
-        for g in range(count):
-            for b in range(a + 1):
-                entry = a * (a + 1) // 2 + b
-                for j in range(width):
-                    sums[entry, j] += cross[g, a, j] * slopes[g, b, j]
-
-
-@compiled
-def _multiply(
-    covariance: np.ndarray,
-    positions: np.ndarray,
-    slopes: np.ndarray,
-    pulled: np.ndarray,
-    strip: np.ndarray,
-    four: np.ndarray,
-) -> None:
-    """V c for a strip of species and four groups at a time, whose sums stay in registers.
-
-    The last strip overlaps the one before it, and the last group fills up its four.
-    """
-    count, d, width = slopes.shape
-    last = count - 1
-    for nominal in range(0, width, LANES):
-        start = min(nominal, width - LANES)
-        gather(covariance, start, strip)
-        for first in range(0, count, 4):
-            groups = (first, min(first + 1, last), min(first + 2, last), min(first + 3, last))
-            for g in range(4):
-                for b in range(d):
-                    store(four, 4 * b + g, load(slopes[groups[g], b, start:], 0))
-            for a in range(d):
-                entry = load(strip, positions[a, 0])
-                w, x = entry * load(four, 0), entry * load(four, 1)
-                y, z = entry * load(four, 2), entry * load(four, 3)
-                for b in range(1, d):
-                    entry = load(strip, positions[a, b])
-                    w, x = w + entry * load(four, 4 * b), x + entry * load(four, 4 * b + 1)
-                    y, z = y + entry * load(four, 4 * b + 2), z + entry * load(four, 4 * b + 3)
-                store(pulled[groups[0], a, start:], 0, w)
-                store(pulled[groups[1], a, start:], 0, x)
-                store(pulled[groups[2], a, start:], 0, y)
-                store(pulled[groups[3], a, start:], 0, z)
-
-
-@compiled
-def _add_to_cells(
-    members: np.ndarray,
-    pairs: np.ndarray,
-    weight: np.ndarray,
-    design: np.ndarray,
-    pulled: np.ndarray,
-    variance: np.ndarray,
-    between: np.ndarray,
-    cells: np.ndarray,
-    weighted: np.ndarray,
-    totals: np.ndarray,
-) -> None:
-    """A group adds Var u_g, twice its covariance with the coarser ones, and −2 aᵀV c_g."""
-    width = cells.shape[1]
-    half = np.empty(width, f32)
-    for i in range(len(members)):
-        for t in range(members.shape[1]):
-            g = members[i, t]
-            for j in range(width):
-                half[j] = f32(0.5) * variance[g, j]
-            for entry in pairs[i, t, :t]:
-                for j in range(width):
-                    half[j] += between[entry, j]
-            for a in range(design.shape[1]):
-                value = design[i, a]
-                for j in range(width):
-                    half[j] -= value * pulled[g, a, j]
-            for j in range(width):
-                cells[i, j] += f32(2) * half[j]
-            for j in range(width):
-                weighted[g, j] += f32(2) * half[j] * (weight[i, j] + f32(LEAST_WEIGHT))
-                totals[g, j] += weight[i, j] + f32(LEAST_WEIGHT)

@@ -16,10 +16,15 @@ import numpy as np
 from flair_dask.kernels.jit import compiled
 from flair_dask.kernels.numerics import cholesky, packed
 from flair_dask.kernels.numerics.layout import Layout
-from flair_dask.kernels.numerics.links import Link, expect_cells
+from flair_dask.kernels.numerics.links import Link, expect_cells, expect_weights
 from flair_dask.kernels.numerics.newton import LONGEST_STEP, shortened
 from flair_dask.kernels.numerics.tiles import Sums
-from flair_dask.kernels.pooled.random_effects import Conditional, Grouping
+from flair_dask.kernels.pooled.random_effects import (
+    LEAST_WEIGHT,
+    Conditional,
+    EffectMoments,
+    Grouping,
+)
 
 # Shares of the full update. A species takes the first that does not lower its bound, or none.
 DAMPING = (1.0, 0.4, 0.1, 0.0)
@@ -29,6 +34,9 @@ SAMPLES_AT_ONCE = 512
 # A species whose full update would lose more of its bound than this has not converged.
 LARGEST_LOSS = 0.5
 LONGEST_EFFECT_STEP = 4.0
+# A step is small if it should gain less than this for each unit of 1 + Σ_i W_ij. It then moves z by
+# about 0.3, and is taken without another look at the cells.
+SMALL_GAIN = 0.05
 
 
 @dataclass(frozen=True)
@@ -134,16 +142,15 @@ class _Cells:
     working: np.ndarray
     weight: np.ndarray
     score: np.ndarray | None = None
-    # (group, coordinate, species) V_j c_g, and (species, group) Var u and its share of Var z.
-    pulled: np.ndarray | None = None
-    effect_variance: np.ndarray | None = None
-    effect_spread: np.ndarray | None = None
+    effects: EffectMoments | None = None
 
     def put(self, species: np.ndarray, other: "_Cells") -> None:
-        for name, values in vars(other).items():
-            if values is not None:
-                at = species if name.startswith("effect") else (..., species)
-                getattr(self, name)[at] = values
+        for ours, theirs in zip(self._kept, other._kept, strict=True):
+            ours[..., species] = theirs
+
+    @property
+    def _kept(self) -> tuple[np.ndarray, ...]:
+        return self.bound, self.working, self.weight, *(self.effects or ())
 
 
 class Update(NamedTuple):
@@ -164,50 +171,61 @@ def update(
     priors: Priors,
     multiplicity: np.ndarray,
     may_be_last: bool = False,
+    small_gain: float = SMALL_GAIN,
 ) -> Update:
     """One safeguarded step towards V = (H + P)⁻¹ and the Newton step in m, with u eliminated.
+
+    For a small step the log likelihood is taken to be quadratic. That gives the bound after it, and
+    leaves the cells' t and W as they are.
 
     A part of the step mixes in a q that was fitted to an earlier prior, and a test, which divides
     the present prior out, would take the difference for data. So a round that `may_be_last` returns
     the whole step wherever that costs little, with the bound of the safeguarded one.
     """
-    predictor = _predictor(samples, now)
+    predictor, volume = _predictor(samples, now), cholesky.log_determinant(now.covariance)
     guess = _first_weights(y, samples, now, predictor)
-    cells = _expect(y, samples, now, priors, _condition(samples, guess, priors), predictor)
+    cells = _expect(y, samples, now, priors, _condition(samples, guess, priors), predictor, volume)
     least = cells.bound - ROUNDING * (np.abs(cells.bound) + samples.layout.d)
     conditional = _condition(samples, cells.weight, priors)
-    target, weight = _newton_target(samples, now, priors, cells, conditional), cells.weight
+    after, gain, lift = _newton_target(y, samples, now, priors, cells, conditional, volume)
+    cells.bound += gain
+    is_converged = np.linalg.norm(after.mean - now.mean, axis=1) < 0.99 * LONGEST_STEP
+    is_small = is_converged & (cells.bound >= least)
+    is_small &= gain < small_gain * (1 + cells.weight.sum(axis=0))
+    weights = None if guess is None else (guess, cells.weight.copy())
+    if is_small.mean() < 1 / 3:  # picking the others out would cost more than it saves
+        cells, is_small[:] = _expect(y, samples, after, priors, conditional), False
+    else:
+        cells.effects = conditional.moments(after.covariance) if conditional else None
+        if (large := np.flatnonzero(~is_small)).size:
+            cells.put(large, _expect_some(y, samples, after[large], priors, large, weights, 1))
+    unseen_step, lift = (after.effects - now.effects) * is_small[:, None], lift * is_small
 
-    after, cells = target, _expect(y, samples, target, priors, conditional)
     pending = np.flatnonzero(~(cells.bound >= least))
-    start, end = now[pending], target[pending]
-    is_converged = cells.bound >= least - LARGEST_LOSS
-    is_converged &= np.linalg.norm(target.mean - now.mean, axis=1) < 0.99 * LONGEST_STEP
+    start, end = now[pending], after[pending]
+    is_converged &= cells.bound >= least - LARGEST_LOSS
     nearly_there = pending[is_converged[pending] & may_be_last]
-    whole_step = target[nearly_there]
+    whole_step = after[nearly_there]
     for share in DAMPING[1:]:
         if not pending.size:
             break
-        trial, own = _between(start, end, share) if share else start, priors[pending]
-        if guess is not None:
-            mixed = (1 - share) * guess[:, pending] + share * weight[:, pending]
-            conditional = _condition(samples, np.ascontiguousarray(mixed), own)
-        found = _expect(y.take(pending, axis=1), samples, trial, own, conditional)
-        after[pending] = trial
-        cells.put(pending, found)
-        lower = ~(found.bound >= least[pending])
+        after[pending] = trial = _between(start, end, share)
+        cells.put(pending, _expect_some(y, samples, trial, priors, pending, weights, share))
+        lower = ~(cells.bound[pending] >= least[pending])
         pending, start, end = pending[lower], start[lower], end[lower]
+    after[nearly_there] = whole_step
 
-    after[nearly_there], latent = whole_step, samples.layout.latent
-    gradient = cells.working @ (multiplicity[:, None] * after.mean[:, latent]).astype(np.float32)
-    if samples.grouping is None:
-        return Update(after, cells.bound, cells.weight, gradient, after.effects, is_converged)
-    assert cells.pulled is not None
-    assert cells.effect_variance is not None
-    assert cells.effect_spread is not None
-    gradient += samples.grouping.row_pull(cells.weight * multiplicity, cells.pulled, latent)
-    after = replace(after, effect_spread=cells.effect_spread)
-    return Update(after, cells.bound, cells.weight, gradient, cells.effect_variance, is_converged)
+    latent, counts = samples.layout.latent, multiplicity.astype(np.float32)
+    loadings = after.mean[:, latent].astype(np.float32) * counts[:, None]
+    gradient, variance = cells.working @ loadings, after.effects
+    gradient -= cells.weight @ (loadings * lift[:, None].astype(np.float32))
+    if samples.grouping and cells.effects:
+        pulled = cells.effects.pulled[:, latent] * counts
+        pulled -= np.ascontiguousarray(unseen_step.T)[:, None] * np.ascontiguousarray(loadings.T)
+        gradient += samples.grouping.row_pull(cells.weight, pulled)
+        after = replace(after, effect_spread=cells.effects.spread.T)
+        variance = cells.effects.variance.T
+    return Update(after, cells.bound, cells.weight, gradient, variance, is_converged)
 
 
 def row_sums(
@@ -294,7 +312,7 @@ def _first_weights(
         return None
     square, shift = map(samples.grouping.by_sample, (now.effect_spread, now.effects))
     square += predictor[1]
-    samples.expect(y, (predictor[0].copy(), square), shift, np.zeros(y.shape[1]))
+    expect_weights(y, samples.absences, predictor[0], square, shift, samples.link.is_probit or None)
     return square
 
 
@@ -311,54 +329,106 @@ def _expect(
     priors: Priors,
     conditional: Conditional | None,
     predictor: tuple[np.ndarray, np.ndarray] | None = None,
+    volume: np.ndarray | None = None,
 ) -> _Cells:
     """Each species' expected log likelihood, less the divergence of q from its prior.
 
-    A `predictor` that is already known is used up.
+    A `predictor` that is already known is used up. `volume` is log |V|.
     """
     predictor = predictor or _predictor(samples, posteriors)
-    cells = _Cells(-_divergence(posteriors, priors), *predictor)
+    volume = cholesky.log_determinant(posteriors.covariance) if volume is None else volume
+    cells = _Cells(-_divergence(posteriors, priors, volume), *predictor)
     if conditional is not None:
         cells.score = conditional.grouping.by_sample(posteriors.effects)
-        cells.pulled, cells.effect_variance, cells.effect_spread = conditional.add_variance(
-            posteriors.covariance, samples.design, cells.weight
-        )
-        cells.bound -= conditional.divergence(posteriors.effects, cells.effect_variance)
+        cells.effects = conditional.moments(posteriors.covariance)
+        conditional.grouping.add_variance(cells.effects, samples.design, cells.weight)
+        cells.bound -= conditional.divergence(posteriors.effects, cells.effects.variance)
     samples.expect(y, (cells.working, cells.weight), cells.score, cells.bound)
     return cells
 
 
-def _divergence(posteriors: Posteriors, priors: Priors) -> np.ndarray:
+def _expect_some(
+    y: np.ndarray,
+    samples: Samples,
+    trial: Posteriors,
+    priors: Priors,
+    species: np.ndarray,
+    weights: tuple[np.ndarray, np.ndarray] | None,
+    share: float,
+) -> _Cells:
+    """For a `share` of these species' steps. With groups, `weights` are those at either end."""
+    own, conditional = priors[species], None
+    if weights:
+        start, end = (each.take(species, axis=1) for each in weights)
+        conditional = _condition(samples, _mixed(start, end, share), own)
+    return _expect(y.take(species, axis=1), samples, trial, own, conditional)
+
+
+def _divergence(posteriors: Posteriors, priors: Priors, volume: np.ndarray) -> np.ndarray:
     d, offset = posteriors.mean.shape[1], posteriors.mean - priors.mean
     spread = packed.traces(posteriors.covariance, priors.precision)
     distance = np.einsum("ij,ij->i", priors.force(posteriors.mean), offset)
-    volume = cholesky.log_determinant(posteriors.covariance) + priors.log_determinant
-    return 0.5 * (distance + spread - d - volume)
+    return 0.5 * (distance + spread - d - volume - priors.log_determinant)
 
 
 def _newton_target(
+    y: np.ndarray,
     samples: Samples,
     now: Posteriors,
     priors: Priors,
     cells: _Cells,
     conditional: Conditional | None,
-) -> Posteriors:
+    volume: np.ndarray,
+) -> tuple[Posteriors, np.ndarray, np.ndarray]:
+    """With what each bound should gain, and the `lift` that the new V gives each species' z.
+
+    A rare species' probabilities follow exp(mean + variance / 2), so a larger V acts as a higher
+    intercept does.
+    """
     curvature = (cells.weight.T @ samples.moments).astype(np.float64)
     gradient = cells.working.T @ samples.design - packed.times(curvature, now.mean)
+    weights = curvature[:, packed.positions(samples.layout.d)[0]]
+    skew = _skew(y, samples, curvature, gradient)
     gradient -= priors.force(now.mean)
+    reduced = gradient.copy()
     if conditional is not None:
         assert cells.score is not None
         residual = conditional.residual(cells.score, now.effects)
-        conditional.eliminate(residual, gradient, curvature)
-    curvature += priors.precision
-    covariance = cholesky.invert(curvature)
-    step = packed.times(covariance, gradient)
+        conditional.eliminate(residual, reduced, curvature)
+    precision = curvature + priors.precision
+    covariance, log_determinant = cholesky.invert_with_determinant(precision)
+    step = packed.times(covariance, reduced)
     step, effects = shortened(step, step), now.effects.copy()
+    lift = skew * packed.traces(curvature, covariance - now.covariance) / 2
+    lift /= np.maximum(weights[:, 0], LEAST_WEIGHT)
+    gain = np.einsum("ja,ja->j", gradient - 2 * lift[:, None] * weights, step)
+    gain += packed.traces(precision, now.covariance) - samples.layout.d - volume - log_determinant
+    gain -= weights[:, 0] * lift**2
     if conditional is not None:
-        effects += conditional.step(residual, step).clip(-LONGEST_EFFECT_STEP, LONGEST_EFFECT_STEP)
-    return Posteriors(now.mean + step, covariance, effects, now.effect_spread.copy())
+        moved = conditional.step(residual, step).clip(-LONGEST_EFFECT_STEP, LONGEST_EFFECT_STEP)
+        effects += moved
+        gain += np.einsum("gj,jg->j", residual - 2 * lift * conditional.cross[:, 0], moved)
+    return (
+        Posteriors(now.mean + step, covariance, effects, now.effect_spread.copy()),
+        gain / 2,
+        lift,
+    )
+
+
+def _skew(
+    y: np.ndarray, samples: Samples, curvature: np.ndarray, gradient: np.ndarray
+) -> np.ndarray:
+    """About each species' mean of 1 − 2h, weighted by W: 1 if it is rare, and −1 if ubiquitous."""
+    weight = curvature[:, 0] + LEAST_WEIGHT
+    present = (y > 0).sum(axis=0, dtype=np.int32) - gradient[:, 0]
+    absent = samples.absences.sum() - present
+    return weight / np.maximum(present, weight) - weight / np.maximum(absent, weight)
 
 
 def _between(start: Posteriors, end: Posteriors, share: float) -> Posteriors:
     pairs = zip(vars(start).values(), vars(end).values(), strict=True)
-    return Posteriors(*(first + share * (second - first) for first, second in pairs))
+    return Posteriors(*(_mixed(first, second, share) for first, second in pairs))
+
+
+def _mixed(start: np.ndarray, end: np.ndarray, share: float) -> np.ndarray:
+    return end if share == 1 else start + share * (end - start) if share else start

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from flair_dask.fitting.plan import Plan
 from flair_dask.fitting.species_inputs import AboutSpecies
 from flair_dask.kernels.numerics import packed
+from flair_dask.kernels.numerics.lanes import LANES
 from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.pooled.variational import SAMPLES_AT_ONCE
 from flair_dask.model.design import Design
@@ -39,11 +40,12 @@ class PooledFootprint:
 
     def batch(self, plan: Plan) -> int:
         """Species updated together: enough for fast products, and few enough for the cache."""
-        by_groups = 2**21 // max(self.groups * plan.layout.d + self.links, 1)
+        by_groups = 2**20 // max(self.groups * plan.layout.d + self.links, 1)
         # Each product copies all K_i, which counts once they outgrow the cache.
-        least = 352 if plan.layout.entries > 512 and plan.n <= 4096 else 192
+        least = 368 if plan.layout.entries > 512 and plan.n <= 4096 else 208
         by_cache = max(2**18 // max(plan.n, plan.layout.entries), least)
-        return min(by_cache, max(by_groups // 16, 1) * 16, 512)
+        # With an odd number of strips, the rows of an array fall in different sets of the cache.
+        return LANES * ((max(min(by_cache, by_groups, 512) // LANES, 1) - 1) | 1)
 
     def fan_in(self, plan: Plan) -> int:
         return 2 if _row_sum_bytes(plan) > 8 * MB else FAN_IN

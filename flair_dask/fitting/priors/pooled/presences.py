@@ -17,6 +17,7 @@ def fit_presences(
 ) -> Iterator[Fitted]:
     y, multiplicity = task.problem.y[:, block], task.problem.multiplicity(block)
     before = _read(task, block)
+    small_gain = -np.inf if task.problem.options.exact_rounds else variational.SMALL_GAIN
     for batch, rows, absences in _batches(task, block, y):
         priors, cells, used = of_block[batch], y.take(batch, axis=1), samples
         if rows is not None and absences is not None:
@@ -24,7 +25,9 @@ def fit_presences(
         now = before[batch].precise()
         # A species that lagged behind a narrow prior's move would lower the bound by much.
         now.mean[:] -= packed.times(now.covariance, priors.force(of_block.earlier_mean[batch]))
-        update = variational.update(cells, used, now, priors, multiplicity[batch], task.may_be_last)
+        update = variational.update(
+            cells, used, now, priors, multiplicity[batch], task.may_be_last, small_gain
+        )
         sizes = np.zeros((*priors.effect_variances.shape, 2))
         if grouping := task.grouping:
             known = 1 - update.effect_variance / priors.effect_variances[:, grouping.terms]
