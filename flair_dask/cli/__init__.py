@@ -1,5 +1,7 @@
 """The `flair-dask` command. Heavy libraries load only once a command runs."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -17,12 +19,15 @@ from flair_dask.printing import make_standard_streams_tolerant
 MISTAKE = 2
 STOPPED = "flair-dask: stopped. Run the same command again to resume."
 RETRY_SECONDS = 0.1
+OBJECTS_BETWEEN_COLLECTIONS = 50_000
 SHOW_CURSOR = b"\x1b[?25h\n"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     make_standard_streams_tolerant()
     words = sys.argv[1:] if argv is None else argv
+    if argv is None:  # the process is ours
+        _collect_garbage_less()
     arguments = vars(build_parser().parse_args(words))
     with _interruptible() as received:
         try:
@@ -37,6 +42,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"flair-dask: {error}", file=sys.stderr)
             return MISTAKE
     return 0
+
+
+def _collect_garbage_less() -> None:
+    """Searching the libraries' objects for cycles takes a fifth of a small fit, also at exit."""
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
 
 
 def _run(command: str, arguments: dict[str, Any], words: Sequence[str]) -> None:
