@@ -55,13 +55,19 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@cache
+def _free_a_large_block() -> None:
+    """Left to itself, glibc reuses blocks up to the size of the largest that it has freed."""
+    bytes(LARGEST_KEPT_ARRAY - 2**16)
+
+
 @contextmanager
 def _reusing_memory() -> Iterator[None]:
     """Keep freed memory for reuse. A Dask nanny tells glibc to return it all to the system.
 
     Faulting those pages in again can take as long as the Newton steps themselves.
     """
-    bytes(LARGEST_KEPT_ARRAY - 2**16)  # glibc keeps blocks up to the largest that it has freed
+    _free_a_large_block()
     trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
     eager = sys.platform == "linux" and trim.isdigit() and int(trim) < KEPT_BYTES
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if eager else None

@@ -11,8 +11,10 @@ from matplotlib import dates
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
+from PIL import Image
 
 # Red for positive and blue for negative, as in the paper: the ends of ColorBrewer's RdBu.
 POSITIVE, NEGATIVE = "#b2182b", "#2166ac"
@@ -38,8 +40,15 @@ class NotebookFigure(Figure):
 
 
 def png(figure: Figure) -> bytes:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=DPI, metadata={"Software": None})
+    """`savefig` would draw it twice, and compress an alpha channel that says nothing."""
+    image, canvas, dpi = io.BytesIO(), figure.canvas, figure.dpi
+    try:
+        figure.set_dpi(DPI)
+        pixels, size = FigureCanvasAgg(figure).print_to_buffer()
+    finally:
+        figure.set_canvas(canvas)
+        figure.set_dpi(dpi)
+    Image.frombytes("RGBA", size, pixels).convert("RGB").save(image, "png", dpi=(DPI, DPI))
     return image.getvalue()
 
 
