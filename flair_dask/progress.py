@@ -27,6 +27,10 @@ class Progress:
         )
         self._clock, self._clock_lock = time.monotonic(), threading.Lock()
 
+    def __reduce__(self) -> tuple[type["Progress"], tuple[()]]:
+        """A copy that travels with a task is silent."""
+        return Progress, ()
+
     @classmethod
     @contextmanager
     def opened(cls, progress: "bool | Progress") -> Iterator["Progress"]:
