@@ -93,6 +93,23 @@ def create_y(store: Location, table: TableFacts, block: int) -> StoredArray:
     return variable.create_rows(store, table.species, block, table.samples)
 
 
+def label_abundance(part: Location, columns: list[str], k: int) -> None:
+    """Name the part's own dimensions apart, since xarray aligns a group with its parent."""
+    for name in part.children():
+        file = part / name / "zarr.json"
+        if name != "zarr.json" and (array := file.read_json()):
+            array["dimension_names"] = [*map(_of_abundance, array["dimension_names"])]
+            file.write_json(array)
+    for variable, values in ((COVARIATE, columns), (FACTOR, range(1, k + 1))):
+        name = _of_abundance(variable.name)
+        replace(variable, name=name, dims=(name,)).write(part, values)
+
+
+def _of_abundance(dimension: str) -> str:
+    is_shared = dimension in ("species", "sample", "group")
+    return dimension if is_shared else f"{ABUNDANCE}_{dimension.removeprefix(f'{ABUNDANCE}_')}"
+
+
 @dataclass(frozen=True)
 class Estimates:
     """Each species' θ_j = (standardised β_j, λ_j) and its packed covariance V_j.

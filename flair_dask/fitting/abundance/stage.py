@@ -115,8 +115,7 @@ def fit_abundance(presence: Job, setup: FitSetup, worker: WorkerSize) -> Abundan
 
     runner.reduce_light("abundance-reads", _copy_reads, (reads, store), reads.pieces)
     reads.publish(store)
-    fit_schema.COVARIATE.write(part, design.columns)
-    fit_schema.FACTOR.write(part, np.arange(1, outcome.k + 1))
+    fit_schema.label_abundance(part, design.columns, outcome.k)
     groups.write_group(part)
     return AbundanceFacts(
         design=setup.design,
