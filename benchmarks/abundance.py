@@ -3,6 +3,7 @@
 python -m benchmarks.abundance [coverage] [planted] [--surveys FOLDER] [--replicates N]
 """
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,7 @@ SURVEYS = {
 }
 
 
-def coverage(client: Client, replicates: int = 3) -> pd.DataFrame:
+def coverage(client: Client, replicates: int = 6) -> pd.DataFrame:
     rows = []
     for design, p in (("main", 500), ("rare", 3000), ("grouped", 500)):
         formula = "~ x1 + x2 + x3" + " + (1 | group)" * (design == "grouped")
@@ -46,7 +47,7 @@ def coverage(client: Client, replicates: int = 3) -> pd.DataFrame:
 def planted(client: Client, surveys: Path, replicates: int = 4) -> pd.DataFrame:
     """One made-up term quadruples a tenth of the species' reads, and four others do nothing."""
     rows = []
-    for name, (formula, group) in SURVEYS.items():
+    for (name, (formula, group)), least in product(SURVEYS.items(), (20, 5)):
         counts = pd.read_csv(surveys / name / "counts.tsv.gz", sep="\t", index_col=0).T
         samples = pd.read_csv(surveys / name / "samples.csv", index_col=0, dtype={0: str})
         samples, counts.columns = samples.loc[counts.index], counts.columns.astype(str)
@@ -57,7 +58,7 @@ def planted(client: Client, surveys: Path, replicates: int = 4) -> pd.DataFrame:
             made_up = {term: (rng.permutation(units.max() + 1) % 2)[units] for term in terms}
             affected = pd.Series(rng.random(counts.shape[1]) < 0.1, counts.columns)
             table = counts * np.where(np.outer(made_up["treated"], affected), 4, 1)
-            settings = {"k": 5, "min_presences": 5, "prior": "pooled", "client": client}
+            settings = {"k": 5, "min_presences": least, "prior": "pooled", "client": client}
             fit = fd.fit(table, samples.assign(**made_up), formula, **settings, **QUIET)
             tests = fit.discoveries(fdr=1, part="abundance").query("term in @terms")
             is_true = (tests["term"] == "treated") & affected[tests["species"]].to_numpy()
@@ -66,13 +67,15 @@ def planted(client: Client, surveys: Path, replicates: int = 4) -> pd.DataFrame:
             rows.append(
                 {
                     "survey": name,
+                    "least presences": str(least),
                     "null species with p < 0.05": (tests["p_value"][~is_true] < 0.05).mean(),
                     "null terms rejected": (community[terms[1:]] <= 0.05).mean(),
                     "false discoveries": (is_found & ~is_true).sum() / max(is_found.sum(), 1),
                     "affected species found": is_found[is_true].mean(),
                 }
             )
-    return (100 * pd.DataFrame(rows).groupby("survey", sort=False).mean()).round(1).reset_index()
+    means = pd.DataFrame(rows).groupby(["survey", "least presences"], sort=False).mean()
+    return (100 * means).round(1).reset_index()
 
 
 if __name__ == "__main__":

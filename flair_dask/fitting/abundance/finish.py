@@ -10,6 +10,7 @@ from flair_dask.fitting.abundance.visited import FEWEST_PRESENCES, LogReads, bat
 from flair_dask.fitting.calibrating import write_calibrated
 from flair_dask.fitting.dependence import write_dependence
 from flair_dask.fitting.job import Job
+from flair_dask.fitting.priors.pooled.intervals import widen_stored_fit
 from flair_dask.fitting.priors.pooled.solution import community_facts
 from flair_dask.fitting.priors.pooled.species_pass import BlockPriors
 from flair_dask.fitting.priors.pooled.state import PooledState, SpeciesArrays
@@ -116,6 +117,14 @@ def finish(model: AbundanceModel, state: PooledState, setup: FitSetup) -> FitOut
         dependence=dependence,
         extras=[variable.name for variable in optional],
         typical=_typical(task, sampled, design.x).tolist(),
+    )
+    outcome = widen_stored_fit(
+        job.runner,
+        job.store,
+        replace(plan, q=layout.q, k=layout.k),
+        job.settings.calibration,
+        outcome,
+        job.survey.location,
     )
     write_calibrated(job.runner, job.store, setup, outcome, plan.runs)
     return outcome

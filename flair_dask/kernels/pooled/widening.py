@@ -45,8 +45,9 @@ def widened(
 ) -> np.ndarray:
     """The packed second moment of θ about m, under the wider prior."""
     slopes = precision.copy()  # P Π⊥ P
-    slopes[:, 0] -= 1 / cholesky.invert(precision)[:, 0]
-    full = packed.unpack(covariance.astype(np.float64))
-    wider = packed.pack(full + (c - 1) * full @ packed.unpack(slopes) @ full)
+    first_axis = np.broadcast_to(np.eye(deviation.shape[1])[0], deviation.shape)
+    slopes[:, 0] -= 1 / cholesky.solve(precision, first_axis)[:, 0]
+    full, middle = (packed.unpack(each.astype(np.float32)) for each in (covariance, slopes))
+    wider = covariance + (c - 1) * packed.pack(full @ middle @ full)
     bias = (1 - 1 / c) * packed.times(wider, packed.times(slopes, deviation))
     return wider + packed.outer_products(bias)

@@ -74,8 +74,14 @@ def widen(
 
 
 def widen_stored_fit(
-    runner: Runner, store: Location, plan: Plan, calibration: CalibrationName, outcome: FitOutcome
+    runner: Runner,
+    store: Location,
+    plan: Plan,
+    calibration: CalibrationName,
+    outcome: FitOutcome,
+    tallies: Location | None = None,
 ) -> FitOutcome:
+    """`tallies` is the store that counts the presences, if this one does not."""
     facts, name = outcome.community, fit_schema.INTERVAL_COVARIANCE.name
     assert facts is not None
     priors = (fit_schema.PRIOR_MEAN, fit_schema.PRIOR_SCALE)
@@ -86,7 +92,7 @@ def widen_stored_fit(
         [each.open(store) for each in priors if each.name in outcome.extras],
         np.array(facts.mean),
         np.array(facts.basis),
-        [survey_schema.PRESENCES.open(store), survey_schema.OBSERVED.open(store)],
+        [each.open(tallies or store) for each in (survey_schema.PRESENCES, survey_schema.OBSERVED)],
     )
     found = widen(runner, species, calibration, store)
     extras = [each for each in outcome.extras if each != name] + [name] * bool(found.covariance)
