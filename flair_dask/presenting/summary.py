@@ -93,7 +93,10 @@ def _test_lines(fit: StoredFit) -> list[str]:
         if each.taxa is not None and len(each.taxa):
             title = "Taxa that differ from the community" + f" in {part}" * bool(part)
             lines += ["", f"{title} (the clearest of {len(each.taxa):,})"]
-            clearest = each.taxa.groupby("covariate", sort=False).head(2 // len(parts))
+            # A family of one genus ties with it, and rounding must not choose between them.
+            taxa = each.taxa.assign(size=np.log(each.taxa["p_value"].clip(1e-300)).round(4))
+            taxa = taxa.sort_values(["size", "rank"], ascending=[True, False], kind="stable")
+            clearest = taxa.groupby("covariate", sort=False).head(2 // len(parts))
             lines += [
                 f"  {row.covariate}: {row.rank} {row.taxon}, {_taxon_effect(row)} "
                 f"({row.species:,} species)"
