@@ -19,7 +19,7 @@ CASES = {
         *(warm.draws, scale.draw_memory, scale.ingest, scale.real, scale.pooled),
         *(ingesting.ingest_workers, scale.places, scale.wide, scale.tall, warm.rounds),
         *(madagascar.madagascar, madagascar.forty, madagascar.sites, madagascar.shortcuts),
-        *(madagascar.abundance, analyses.analyses),
+        *(madagascar.paper, madagascar.abundance, analyses.analyses),
     )
 }
 

@@ -17,22 +17,30 @@ BY_SITE = "~ . - site + (1 | site)"
 RANKS = {"phylum": 64_000, "class": 16_000, "order": 3200, "family": 160, "genus": 8}
 
 
-def _survey(n: int, p: int, out: Path) -> fd.Survey:
-    return fd.simulate(n, p, k=10, q=11, design="rare", out=out, progress=False)
+def _survey(n: int, p: int, out: Path, k: int = 10) -> fd.Survey:
+    return fd.simulate(n, p, k=k, q=11, design="rare", out=out, progress=False)
 
 
-def _labelled(survey: fd.Survey, out: Path) -> fd.Survey:
+def _labelled(survey: fd.Survey, out: Path, ranks: int = len(RANKS)) -> fd.Survey:
     """Sites and taxa have no effect, and relatives lie scattered, so that few are merged."""
     n, p = survey.shape
     covariates = survey.covariates.assign(site=[f"site {i % SITES}" for i in range(n)])
     place = np.random.default_rng(0).integers(0, p, p)
-    taxa = {rank: np.char.add(rank, (place // size).astype(str)) for rank, size in RANKS.items()}
+    sizes = [*RANKS.items()][-ranks:]
+    taxa = {rank: np.char.add(rank, (place // size).astype(str)) for rank, size in sizes}
     return fd.ingest(survey, out, covariates, pd.DataFrame(taxa, survey.species), progress=False)
 
 
 def _row(work: str, usage: Usage, seconds: int) -> Row:
     holds = usage.seconds <= seconds and len(usage.workers) == 2
     return Row(f"{N:,} × {P:,}, {work}", str(usage), f"{seconds} s, no restart", holds)
+
+
+def paper(scratch: Path) -> Iterator[Row]:
+    """The shape of the table that the paper analyses, from the survey's store to the summary."""
+    survey = _labelled(_survey(284, 254_312, scratch / "y", k=7), scratch / "labelled", ranks=3)
+    usage = fit_limited(survey.path, scratch, "--k", 7, "--formula", BY_SITE)
+    yield Row("284 × 254,312, k = 7, 53 sites, three ranks, 100 draws", str(usage))
 
 
 def madagascar(scratch: Path) -> Iterator[Row]:

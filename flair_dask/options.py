@@ -80,7 +80,7 @@ class Options:
         The number of species in a task; by default chosen from the memory limit. It changes
         results only by rounding, and by which absences the early rounds of a large table sample.
     exact_rounds
-        Take no shortcuts in a large table's early rounds.
+        Take no shortcuts: cover every cell in a large table's early rounds, and check every step.
 
     Examples
     --------
@@ -101,7 +101,7 @@ class Options:
     coefficient_bound: float = _positive(10.0, float, "box on coefficients and loadings")
     factor_bound: float | None = _positive(None, float, "box on factor scores (2 sqrt(log kn))")
     block_size: int | None = _positive(None, int, "species per task (chosen from the memory limit)")
-    exact_rounds: bool = option(False, bool, "take no shortcuts in a large table's early rounds")
+    exact_rounds: bool = option(False, bool, "take no shortcuts in the rounds")
 
     def __post_init__(self) -> None:
         check_fields(self)
