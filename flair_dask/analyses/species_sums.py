@@ -1,7 +1,8 @@
 """Weighted sums of the species' probabilities, such as richness, and their errors.
 
 By the delta method, a sum's error has an independent part from each θ_j, and a part that all
-species share, from the factors' mean and scale. Both add up over blocks, so no draws are needed.
+species share, from the factors' mean and scale and from the pooled prior's mean. Both add up over
+blocks, so no draws are needed.
 """
 
 from collections.abc import Callable
@@ -16,15 +17,22 @@ from flair_dask.analyses.blocks import Block, blocks_within_memory, reduce_speci
 from flair_dask.analyses.prediction import Predictor
 from flair_dask.analyses.sample_design import SampleDesign
 from flair_dask.analyses.stored import StoredFit
-from flair_dask.kernels.inference.sum_errors import SumErrors
+from flair_dask.kernels.inference.sum_errors import (
+    SumErrors,
+    following_the_mean,
+    information_on_the_mean,
+)
 from flair_dask.model.calibration import quantile
 from flair_dask.runtime.graph import add_each
+from flair_dask.stores import fit_schema
 from flair_dask.stores.arrays import spans
 
 TILE_CELLS = 2**19
 # A pass takes as many scenarios as keep a block's sums within this many numbers.
 SUMS_PER_PASS = 2**21
 DENSE_COLUMNS = 16
+# What rounding leaves of a species' information on the mean, as a share of the prior's.
+LEAST_INFORMATION = 1e-5
 
 
 @dataclass(frozen=True)
@@ -106,14 +114,15 @@ class _Sums(NamedTuple):
     own: np.ndarray | None = None
     leak: np.ndarray | None = None
     scale: np.ndarray | None = None
+    in_mean: np.ndarray | None = None
 
 
 def estimate(
     fit: StoredFit, scenarios: Scenarios, columns: Columns, *, errors: bool, unseen: bool = False
 ) -> Estimate:
     """Without `errors`, which take most of the time, the variances are zero."""
-    size = columns.count * (2 + errors * fit.k * fit.layout.d)
-    parts = []
+    size = columns.count * (2 + errors * (fit.k + 1) * fit.layout.d)
+    parts, of_mean = [], _error_of_the_mean(fit) if errors and fit.metadata.community else None
     for band in spans(len(scenarios), max(SUMS_PER_PASS // size, 1)):
         task = partial(_of_block, scenarios[band], columns.weights, errors, unseen)
         at_once = blocks_within_memory(fit, 1 + 8 * size * (band.stop - band.start) // fit.block)
@@ -122,10 +131,36 @@ def estimate(
         )
         variance, dof = np.zeros(sums.mean.shape), np.full(sums.mean.shape, np.inf)
         if sums.own is not None and sums.leak is not None and sums.scale is not None:
-            variance, dof = fit.calibration.sum_variance(sums.own, sums.leak, sums.scale)
+            own = sums.own
+            if sums.in_mean is not None and of_mean is not None:
+                own = own + ((sums.in_mean @ of_mean) ** 2).sum(axis=-1)
+            variance, dof = fit.calibration.sum_variance(own, sums.leak, sums.scale)
         # The unseen species have no known number.
         parts.append((sums.mean, variance, dof, sums.most * (1e6 if unseen else 1)))
     return Estimate(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _error_of_the_mean(fit: StoredFit) -> np.ndarray:
+    """A root of μ's covariance. Rare species follow μ, so its error does not average out."""
+    # A sample of a fit's species stands for them all.
+    values, vectors = np.linalg.eigh(reduce_species(fit, "richness", _information) / fit.p)
+    return vectors / np.sqrt(np.maximum(np.abs(values), LEAST_INFORMATION) * fit.metadata.species)
+
+
+def _information(block: Block) -> np.ndarray:
+    covariance, basis, scale = _against_prior(block)
+    parts = spans(len(scale), max(TILE_CELLS // basis.size, 1))
+    return np.sum([information_on_the_mean(covariance[at], basis, scale[at]) for at in parts], 0)
+
+
+def _against_prior(block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    fit, prior = block.fit, block.fit.metadata.community
+    assert prior
+    basis = np.array(prior.basis) if prior.basis else np.linalg.cholesky(prior.covariance).T
+    covariance = fit.estimates.posterior_covariance[block.species]
+    if fit.has(fit_schema.PRIOR_SCALE):
+        return covariance, basis, fit[fit_schema.PRIOR_SCALE][block.species]
+    return covariance, basis, np.ones((len(covariance), len(basis)))
 
 
 def _of_block(
@@ -140,7 +175,12 @@ def _of_block(
         weights = weights.toarray()
     model, parts = species.model, []
     if errors:
-        of_errors = SumErrors(weights, species.theta, species.covariance, model.layout, model.link)
+        following = (
+            following_the_mean(*_against_prior(block)) if block.fit.metadata.community else None
+        )
+        of_errors = SumErrors(
+            weights, species.theta, species.covariance, model.layout, model.link, following
+        )
     cells = weights.shape[0] * scenarios.mix.shape[1]
     for band in spans(len(scenarios), max(TILE_CELLS // cells, 1)):
         points, mix = scenarios[band].points, scenarios.mix[band]

@@ -17,7 +17,7 @@ CELLS_AT_ONCE = 2**21
 SPECIES_PER_TASK = 2**16
 _ALWAYS = (fit_schema.STANDARD_BETA, fit_schema.LOADINGS, fit_schema.COVARIANCE)
 _EXTRAS = (
-    *(fit_schema.INTERVAL_COVARIANCE, fit_schema.Y),
+    *(fit_schema.INTERVAL_COVARIANCE, fit_schema.PRIOR_SCALE, fit_schema.Y),
     *(fit_schema.GROUP_EFFECTS, fit_schema.GROUP_SPREAD, fit_schema.GROUP_VARIANCE),
 )
 

@@ -127,6 +127,21 @@ def test_intervals_are_as_wide_as_the_posterior_draws(drawn):
         assert_allclose(width, 3.92 * values.std(axis=0), rtol=0.08)
 
 
+@pytest.mark.parametrize("has_genera", [False, True])
+def test_a_difference_among_rare_species_is_no_surer_than_that_of_the_counts(fit, has_genera):
+    """Their slopes are nearly all the community's mean, whose error does not average out."""
+    rng, treated = np.random.default_rng(0), np.arange(80) % 2
+    y = rng.random((80, 1000)) < special.expit(rng.normal(-3.5, 1, 1000))
+    table = pd.DataFrame(y[:, y.any(axis=0)]).add_prefix("otu")
+    genera = pd.DataFrame({"genus": [f"G{j // 20}" for j in range(table.shape[1])]}, table.columns)
+    samples, taxonomy = pd.DataFrame({"treated": treated}), genera if has_genera else None
+    result = fit(table, samples, k=1, prior="pooled", taxonomy=taxonomy)
+    change = result.compare_richness(samples[1:2], samples[:1]).iloc[0]
+    of_counts = np.sqrt(4 / 80 * y.var(axis=0).sum())
+    sd = (change.difference_upper - change.difference_lower) / (2 * 1.96)
+    assert sd == pytest.approx(of_counts, rel=0.25)
+
+
 def test_a_mean_trait_has_the_spread_of_the_posterior_draws(drawn):
     found, grid, draws = drawn
     stored, trait = StoredFit(Location.of(found.path)), np.r_[np.nan, np.arange(59.0) ** 2]

@@ -17,12 +17,19 @@ STEP = 0.2
 class SumErrors:
     """For (species, column) `weights`, dense or sparse, and the species' packed `covariance`.
 
-    η's covariance counts as a multiple of I.
+    η's covariance counts as a multiple of I. `following` is that of `following_the_mean`.
     """
 
     def __init__(
-        self, weights: Any, theta: np.ndarray, covariance: np.ndarray, layout: Layout, link: Link
+        self,
+        weights: Any,
+        theta: np.ndarray,
+        covariance: np.ndarray,
+        layout: Layout,
+        link: Link,
+        following: np.ndarray | None,
     ) -> None:
+        self.weights, self.following = weights, following
         self.layout, self.link, self.squares = layout, link, weights**2
         self.covariance = packed.unpack(covariance.astype(np.float32))
         self.loadings = theta[:, layout.latent].astype(np.float32)
@@ -36,8 +43,8 @@ class SumErrors:
         moments: tuple[np.ndarray, np.ndarray],
         probability: np.ndarray,
         counted: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """By (scenario, column): the variance from the V_j, and the gradients in G and in C.
+    ) -> tuple[np.ndarray, ...]:
+        """By (scenario, column): the variance from the V_j, and the gradients in G, C and any μ.
 
         A scenario adds up `counted` × `probability`, which are (scenario, member, species). The
         other arguments have a row for each member, and `moments` is z's mean and variance.
@@ -64,7 +71,29 @@ class SumErrors:
         leak = leak.reshape(columns, layout.k, count, layout.q).transpose(2, 0, 3, 1)
         scale = (self.by_product @ widening.T).reshape(columns, -1, count).transpose(2, 0, 1)
         leak = leak * np.sqrt(unknown.mean(axis=1, dtype=np.float64))[:, None, None, None]
-        return own, leak, scale.astype(np.float64)
+        if self.following is None:
+            return own, leak, scale.astype(np.float64)
+        in_mean = self.weights.T @ (gradient @ self.following).reshape(len(gradient), -1)
+        return (
+            own,
+            leak,
+            scale.astype(np.float64),
+            in_mean.reshape(columns, count, -1).swapaxes(0, 1),
+        )
+
+
+def following_the_mean(covariance: np.ndarray, basis: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """V P: how each m_j moves with the pooled prior's mean μ, in the coordinates that whiten Σ."""
+    return (packed.unpack(covariance) @ np.linalg.inv(basis) / scale[:, None]).astype(np.float32)
+
+
+def information_on_the_mean(
+    covariance: np.ndarray, basis: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
+    """Σ_j (P − P V P), in the same coordinates."""
+    pulls = np.linalg.inv(basis) / scale[:, None]
+    kept = np.tensordot(pulls, packed.unpack(covariance) @ pulls, ((0, 1), (0, 1)))
+    return np.diag((1 / scale).sum(axis=0, dtype=np.float64)) - kept
 
 
 def _weighted(weights: Any, values: np.ndarray) -> Any:
