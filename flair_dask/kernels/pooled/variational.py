@@ -37,6 +37,8 @@ LONGEST_EFFECT_STEP = 4.0
 # A step is small if it should gain less than this for each unit of 1 + Σ_i W_ij. It then moves z by
 # about 0.3, and is taken without another look at the cells.
 SMALL_GAIN = 0.05
+# Nor may it change z's mean variance by more. A rare species' V can swing, and then needs damping.
+SMALL_WIDENING = 0.1
 
 
 @dataclass(frozen=True)
@@ -187,10 +189,12 @@ def update(
     cells = _expect(y, samples, now, priors, _condition(samples, guess, priors), predictor, volume)
     least = cells.bound - ROUNDING * (np.abs(cells.bound) + samples.layout.d)
     conditional = _condition(samples, cells.weight, priors)
-    after, gain, lift = _newton_target(y, samples, now, priors, cells, conditional, volume)
+    after, gain, widening, lift = _newton_target(
+        y, samples, now, priors, cells, conditional, volume
+    )
     cells.bound += gain
     is_converged = np.linalg.norm(after.mean - now.mean, axis=1) < 0.99 * LONGEST_STEP
-    is_small = is_converged & (cells.bound >= least)
+    is_small = is_converged & (cells.bound >= least) & (np.abs(widening) < SMALL_WIDENING)
     is_small &= gain < small_gain * (1 + cells.weight.sum(axis=0))
     weights = None if guess is None else (guess, cells.weight.copy())
     if is_small.mean() < 1 / 3:  # picking the others out would cost more than it saves
@@ -379,8 +383,8 @@ def _newton_target(
     cells: _Cells,
     conditional: Conditional | None,
     volume: np.ndarray,
-) -> tuple[Posteriors, np.ndarray, np.ndarray]:
-    """With what each bound should gain, and the `lift` that the new V gives each species' z.
+) -> tuple[Posteriors, np.ndarray, np.ndarray, np.ndarray]:
+    """With what each bound should gain, the `widening` of z's variance, and the `lift` of z.
 
     A rare species' probabilities follow exp(mean + variance / 2), so a larger V acts as a higher
     intercept does.
@@ -399,8 +403,9 @@ def _newton_target(
     covariance, log_determinant = cholesky.invert_with_determinant(precision)
     step = packed.times(covariance, reduced)
     step, effects = shortened(step, step), now.effects.copy()
-    lift = skew * packed.traces(curvature, covariance - now.covariance) / 2
-    lift /= np.maximum(weights[:, 0], LEAST_WEIGHT)
+    widening = packed.traces(curvature, covariance - now.covariance)
+    widening /= np.maximum(weights[:, 0], LEAST_WEIGHT)
+    lift = skew * widening / 2
     gain = np.einsum("ja,ja->j", gradient - 2 * lift[:, None] * weights, step)
     gain += packed.traces(precision, now.covariance) - samples.layout.d - volume - log_determinant
     gain -= weights[:, 0] * lift**2
@@ -408,11 +413,8 @@ def _newton_target(
         moved = conditional.step(residual, step).clip(-LONGEST_EFFECT_STEP, LONGEST_EFFECT_STEP)
         effects += moved
         gain += np.einsum("gj,jg->j", residual - 2 * lift * conditional.cross[:, 0], moved)
-    return (
-        Posteriors(now.mean + step, covariance, effects, now.effect_spread.copy()),
-        gain / 2,
-        lift,
-    )
+    target = Posteriors(now.mean + step, covariance, effects, now.effect_spread.copy())
+    return target, gain / 2, widening, lift
 
 
 def _skew(
@@ -421,7 +423,7 @@ def _skew(
     """About each species' mean of 1 − 2h, weighted by W: 1 if it is rare, and −1 if ubiquitous."""
     weight = curvature[:, 0] + LEAST_WEIGHT
     present = (y > 0).sum(axis=0, dtype=np.int32) - gradient[:, 0]
-    absent = samples.absences.sum() - present
+    absent = (samples.absences @ (y >= 0) if y.min() < 0 else samples.absences.sum()) - present
     return weight / np.maximum(present, weight) - weight / np.maximum(absent, weight)
 
 

@@ -17,7 +17,9 @@ def fit_presences(
 ) -> Iterator[Fitted]:
     y, multiplicity = task.problem.y[:, block], task.problem.multiplicity(block)
     before = _read(task, block)
-    small_gain = -np.inf if task.problem.options.exact_rounds else variational.SMALL_GAIN
+    # A step's gain is predicted from the logistic function's tails.
+    checks_all = task.problem.options.exact_rounds or samples.link.is_probit
+    small_gain = -np.inf if checks_all else variational.SMALL_GAIN
     for batch, rows, absences in _batches(task, block, y):
         priors, cells, used = of_block[batch], y.take(batch, axis=1), samples
         if rows is not None and absences is not None:
