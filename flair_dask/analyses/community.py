@@ -50,19 +50,24 @@ def community_responses(fit: StoredFit, terms: list[str]) -> list[CommunityRespo
     is_abundance = isinstance(fit, StoredAbundance)
     if not (terms and (is_abundance or fit.has(fit_schema.Y))):
         return [CommunityResponse()] * len(terms)
-    table, richness = (_sketched_reads(fit), np.zeros(fit.n)) if is_abundance else _sketched(fit)
-    together = np.column_stack([fit.x, np.log1p(richness), table]).astype(np.float32)
-    rows = _Whitened(*np.hsplit(whitened(_relations(fit), together), [fit.q, fit.q + 1]))
+    columns = [_columns(fit, term) for term in terms]
+    if is_abundance:
+        tables, richness = [_sketched_reads(fit, others) for others, _ in columns], np.zeros(fit.n)
+    else:
+        *tables, richness = _sketched(fit)
+    together = np.column_stack([fit.x, np.log1p(richness), *tables]).astype(np.float32)
+    design, of_richness, rest = np.hsplit(whitened(_relations(fit), together), [fit.q, fit.q + 1])
     del together
-    tasks = [_columns(fit, term) for term in terms]
+    rows = _Whitened(design, of_richness, np.hsplit(rest, len(tables)))
+    tasks = [(number * is_abundance, *each) for number, each in enumerate(columns)]
     found = map_items(fit, "community", partial(_flip_signs, rows), tasks)
     return [
         CommunityResponse(
             *(p._replace(richness=np.nan) if is_abundance else p),
-            community_test.share_explained(table, fit.x[:, others], fit.x[:, own]),
+            community_test.share_explained(tables[table], fit.x[:, others], fit.x[:, own]),
             is_abundance,
         )
-        for p, (others, own) in zip(found, tasks, strict=True)
+        for p, (table, others, own) in zip(found, tasks, strict=True)
     ]
 
 
@@ -76,15 +81,15 @@ def _columns(fit: StoredFit, term: str) -> tuple[list[int], list[int]]:
 class _Whitened(NamedTuple):
     design: np.ndarray
     richness: np.ndarray
-    table: np.ndarray
+    tables: list[np.ndarray]
 
 
 def _flip_signs(
-    rows: _Whitened, fit: StoredFit, columns: tuple[list[int], list[int]]
+    rows: _Whitened, fit: StoredFit, task: tuple[int, list[int], list[int]]
 ) -> community_test.PValues:
-    others, own = (rows.design[:, each].astype(np.float64) for each in columns)
+    others, own = (rows.design[:, each].astype(np.float64) for each in task[1:])
     rng = np.random.default_rng([fit.metadata.seed, 5])
-    return community_test.p_values(rows.table, rows.richness[:, 0], others, own, rng)
+    return community_test.p_values(rows.tables[task[0]], rows.richness[:, 0], others, own, rng)
 
 
 def _relations(fit: StoredFit) -> list[Relation]:
@@ -156,29 +161,27 @@ def _sketch_block(width: int, scale: np.ndarray | None, block: Block) -> _Sums:
     return sums
 
 
-def _sketched_reads(fit: StoredFit) -> np.ndarray:
-    """The same of log reads, less the typical species' in the sample and the species' own mean.
+def _sketched_reads(fit: StoredFit, others: list[int]) -> np.ndarray:
+    """The same of log reads, less the typical species' and the species' own fit to the `others`.
 
     An absence is 0, as an average presence is, so a change in presence alone moves nothing.
     """
-    design = np.hstack([fit.x, fit[fit_schema.FACTORS][...]])
-    task = partial(
-        _sketch_reads, community_test.sketch_width(fit.n, fit.p), design @ typical_species(fit)
-    )
+    typical = np.hstack([fit.x, fit[fit_schema.FACTORS][...]]) @ typical_species(fit)
+    task = partial(_sketch_reads, community_test.sketch_width(fit.n, fit.p), typical, others)
     sums = reduce_species(fit, "community-reads", task, fan_in=SKETCHES_AT_ONCE)
     return community_test.narrowed(sums.sketch.T * _row_scale(sums.richness)[:, None])
 
 
-def _sketch_reads(width: int, typical: np.ndarray, block: Block) -> _Sums:
+def _sketch_reads(width: int, typical: np.ndarray, others: list[int], block: Block) -> _Sums:
     fit = block.fit
     assert isinstance(fit, StoredAbundance)
     sums = _Sums(np.zeros((width, fit.n), np.float32), np.zeros(fit.n))
     for positions, values in fit.reads_of(block.positions):
-        counts, logs = np.diff(values.indptr), np.log(values.data) - typical[values.indices]
-        species = np.repeat(np.arange(len(counts)), counts)
-        logs -= (np.bincount(species, logs, len(counts)) / counts.clip(1))[species]
-        values.data = logs.astype(np.float32)
-        part = community_test.sketch(values, positions, width, fit.metadata.seed)
-        np.add(sums.sketch, part, out=sums.sketch)
         np.add(sums.richness, np.bincount(values.indices, minlength=fit.n), out=sums.richness)
+        rows = np.flatnonzero(np.diff(values.indptr) > 1)
+        values = values[rows]
+        values.data = np.log(values.data) - typical[values.indices]
+        left = community_test.own_residuals(values, fit.x[:, others])
+        part = community_test.sketch(left, positions[rows], width, fit.metadata.seed)
+        np.add(sums.sketch, part, out=sums.sketch)
     return sums

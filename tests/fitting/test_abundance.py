@@ -133,9 +133,11 @@ def test_new_samples_allow_for_the_scores_that_presence_implies(fit):
 
 
 def test_the_store_opens_in_xarray_and_the_part_pickles(planted):
+    tree = xr.open_datatree(planted.path, engine="zarr")
+    assert tree["abundance"].beta.dims == ("species", "abundance_covariate")
     stored = xr.open_zarr(planted.path, group="abundance")
     assert_array_equal(stored["beta"], pickle.loads(pickle.dumps(planted.abundance)).beta)
-    assert list(stored["covariate"].values) == ["Intercept", "treated", "ph"]
+    assert list(stored["abundance_covariate"].values) == ["Intercept", "treated", "ph"]
 
 
 def test_exports_and_summary_have_both_parts(planted, tmp_path):
@@ -235,6 +237,17 @@ def test_a_change_in_presence_alone_is_no_change_in_abundance(fit):
         p_values.append(result.terms(part="abundance")["p_value"].item())
     assert np.median(p_values) > 0.15
     assert min(p_values) > 0.002
+
+
+def test_nor_is_it_where_the_reads_follow_a_correlated_covariate(fit):
+    rng, treated = np.random.default_rng(0), np.arange(400) % 2 - 0.5
+    ph = rng.normal(size=400) + treated
+    z = rng.normal(-1, 1, 150) + np.outer(treated, rng.normal(0, 1.5, 150))
+    logs = 7 + np.outer(ph, rng.normal(size=150)) + rng.normal(size=z.shape)
+    counts = (rng.random(z.shape) < special.expit(z)) * np.ceil(np.exp(logs))
+    result = fit(counts, pd.DataFrame({"treated": treated, "ph": ph}), abundance=True, **QUICK)
+    found = result.terms(part="abundance").set_index("term")["p_value"]
+    assert found["ph"] < 0.001 < 0.02 < found["treated"]
 
 
 @pytest.mark.slow

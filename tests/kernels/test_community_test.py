@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import sparse, stats
+from sklearn.linear_model import Ridge
 from scipy.spatial.distance import cdist
 
 from flair_dask.kernels.inference import community_test, whitening
@@ -78,3 +79,14 @@ def test_p_values_are_uniform_where_nothing_responds():
         for _ in range(300)
     ]
     assert stats.kstest(found, "uniform").pvalue > 0.01
+
+
+def test_each_species_loses_its_own_regression():
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(50), rng.normal(size=(50, 2))])
+    values = sparse.csr_array(rng.normal(size=(6, 50)) * (rng.random((6, 50)) < 0.3))
+    found = community_test.own_residuals(values, design)
+    for j in range(6):
+        x, y = design[values[[j]].indices, 1:], values[[j]].data
+        want = y - Ridge(community_test.RIDGE).fit(x, y).predict(x)
+        assert_allclose(found[[j]].data, want, atol=1e-5)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flair_dask.fitting.abundance.model import AbundanceModel
-from flair_dask.fitting.abundance.visited import FEWEST_PRESENCES, LogReads, batches
+from flair_dask.fitting.abundance.visited import FEWEST_PRESENCES, LogReads, batches, rare_counts
 from flair_dask.fitting.calibrating import write_calibrated
 from flair_dask.fitting.dependence import write_dependence
 from flair_dask.fitting.job import Job
@@ -90,7 +90,7 @@ def finish(model: AbundanceModel, state: PooledState, setup: FitSetup) -> FitOut
         model.footprint.batch(plan),
         layout,
         _linked_columns(design.terms),
-        -(-min(model.job.plan.p, setup.presences // FEWEST_PRESENCES + 1) // TYPICAL_OF),
+        max(-(-(plan.p - rare_counts(job).sum()) // TYPICAL_OF), 1),
         outputs,
     )
     positions = model.log_reads.positions
@@ -189,7 +189,7 @@ def _finish_block(task: _Task, item: tuple[slice, slice]) -> _Sampled:
         for variable, array in task.outputs.items()
     }
     is_sampled = np.diff(values.indptr) >= FEWEST_PRESENCES
-    is_sampled &= (is_sampled.cumsum() + block.start) % task.stride == 0
+    is_sampled &= np.r_[block] % task.stride == 0
     sampled: list[_Sampled] = []
     for batch, part in batches(values, task.batch):
         priors = of_block[batch]

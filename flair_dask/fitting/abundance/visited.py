@@ -58,14 +58,22 @@ def batches(values: sparse.csr_array, species: int) -> Iterator[tuple[slice, spa
         yield slice(start, stop), values[start:stop]
 
 
+def rare_counts(job: Job) -> np.ndarray:
+    """How many species have each number of presences below `FEWEST_PRESENCES`."""
+    presences, counts = (
+        survey_schema.PRESENCES.open(job.survey.location),
+        np.zeros(FEWEST_PRESENCES, int),
+    )
+    for part in spans(job.plan.p, CENSUS_SPECIES):
+        counts += np.bincount(presences[part], minlength=FEWEST_PRESENCES)[:FEWEST_PRESENCES]
+    return counts
+
+
 def choose_visited(job: Job, reads: StoredReads, may_sample: bool) -> tuple[Merged, LogReads]:
     """A rare species is chosen with a chance that follows its presences."""
     plan, presences = job.plan, survey_schema.PRESENCES.open(job.survey.location)
     windows = spans(plan.p, CENSUS_SPECIES)
-    rare = sum(
-        np.bincount(presences[part].clip(0, FEWEST_PRESENCES), minlength=FEWEST_PRESENCES + 1)
-        for part in windows
-    )[:FEWEST_PRESENCES]  # type: ignore[index]
+    rare = rare_counts(job)
     if not may_sample or rare.sum() <= 2 * RARE_SPECIES_VISITED:
         return Merged(job), LogReads(reads, plan.block)
     rate = RARE_SPECIES_VISITED / (rare @ np.arange(FEWEST_PRESENCES).clip(1))

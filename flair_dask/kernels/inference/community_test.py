@@ -15,6 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
+from flair_dask.kernels.numerics import cholesky, packed
+from flair_dask.kernels.pooled import gaussian
+
 # The observed signs are one of these. The second resolves a p-value of 0.0001.
 FIRST_FLIPS, MOST_FLIPS = 2_048, 40_000
 # Rows are dealt into this many hands, and each draw of signs gives as many flips.
@@ -25,6 +28,9 @@ ENOUGH_BEYOND = 20
 # sds above its mean less than once in a million times. More flips would not reach it.
 OUT_OF_REACH = 17.0
 PROJECTIONS_AT_ONCE = 2**19
+# A weak prior on a species' own slopes, since it may have fewer presences than slopes.
+RIDGE = 0.25
+ENTRIES_AT_ONCE = 2**19
 
 
 class PValues(NamedTuple):
@@ -55,6 +61,19 @@ def sketch(
     entries = (signs, positions % width, np.arange(len(positions) + 1))
     sums = sparse.csc_array(entries, (width, len(positions))) @ values
     return sums.toarray() if sparse.issparse(sums) else sums
+
+
+def own_residuals(values: sparse.csr_array, design: np.ndarray) -> sparse.csr_array:
+    """Each species' entries less their own regression on the design, which starts with 1."""
+    design, q = design.astype(np.float32), design.shape[1]
+    products, parts = packed.outer_products(design), [np.zeros(0)]
+    step = max(ENTRIES_AT_ONCE // max(packed.size(q), len(design)), 1)
+    for first in range(0, values.shape[0], step):
+        some = values[first : first + step]
+        gram = gaussian.with_entries(some, np.ones(some.nnz)) @ products
+        gram[:, packed.diagonal(q)[1:]] += RIDGE
+        parts.append(gaussian.residuals(some, design, cholesky.solve(gram, some @ design)))
+    return gaussian.with_entries(values, np.concatenate(parts))
 
 
 def narrowed(table: np.ndarray) -> np.ndarray:

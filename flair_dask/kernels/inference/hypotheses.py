@@ -254,7 +254,8 @@ def q_value_bands(
 
 def q_values(p_values: np.ndarray) -> np.ndarray:
     """For p-values that are in memory."""
-    order, found = np.argsort(p_values)[::-1], np.empty(len(p_values))
+    order, found = np.argsort(p_values)[::-1], np.full(len(p_values), np.nan)
+    order = order[np.isnan(p_values).sum() :]
     scaled = p_values[order] * len(order) / np.arange(len(order), 0, -1)
     found[order] = np.minimum.accumulate(np.minimum(scaled, 1))
     return found
