@@ -109,7 +109,7 @@ class Abundance:
 
         Examples
         --------
-        >>> list(with_reads.abundance.variance_partition().term.values)
+        >>> with_reads.abundance.variance_partition().term.values.tolist()
         ['x1', 'x2', 'log(total reads)', 'latent']
         """
         return arrays.variance_shares(self._stored, groups)

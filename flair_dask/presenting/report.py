@@ -85,7 +85,7 @@ def _contents(fit: StoredFit) -> dict[str, Any]:
         "clearest": partial(_clearest_responses, signs, responses),
         "model_fit": partial(_model_fit, sample),
     }
-    found = dict(zip(parts, map_items(fit, "report", _make, [*parts.values()]), strict=True))
+    found = dict(zip(parts, map_items(fit, "report-tables", _make, [*parts.values()]), strict=True))
     correlations, accumulation = found["correlations"], found["accumulation"]
     computed = report_figures.Computed(
         signs, findings, color, correlations, accumulation, sample, found["model_fit"]
