@@ -35,7 +35,8 @@ class ReadChunks:
         stop = self.first + len(entries)
         for array, name in ((self.counts, "count"), (self.sample_indices, "sample")):
             put(array.resized((stop,)), slice(self.first, stop), entries[name], is_resumed)
-        chunks = (entries[span].view(np.uint8) for span in spans(len(entries), CHUNK))
+        parts = spans(len(entries), self.counts.chunks[0])
+        chunks = (entries[span].view(np.uint8) for span in parts)
         return b"".join(hashlib.sha256(chunk.data).digest() for chunk in chunks)
 
 
