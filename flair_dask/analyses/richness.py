@@ -18,6 +18,7 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.model.calibration import quantile
 from flair_dask.options import check_between
 from flair_dask.stores import survey_schema
+from flair_dask.values.lookup import positions_in
 
 UNNAMED = "(unnamed)"
 # The weights of two settings in a, in b and in a − b. Those three variances give their covariance.
@@ -65,7 +66,7 @@ def _taxa_in(rank: int, block: Block) -> np.ndarray:
 
 
 def _members(rank: int, taxa: pd.Index, block: Block) -> sparse.csr_array:
-    codes = taxa.get_indexer(_names(rank, block))
+    codes = positions_in(taxa, _names(rank, block))
     species = np.flatnonzero(codes >= 0)
     entries = (np.ones(len(species)), (species, codes[species]))
     return sparse.csr_array(entries, (len(codes), len(taxa)))

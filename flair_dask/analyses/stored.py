@@ -22,6 +22,7 @@ from flair_dask.stores.groups import read_finished
 from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import FitMetadata
 from flair_dask.stores.survey_covariates import read_covariates
+from flair_dask.values.lookup import positions_in
 
 if TYPE_CHECKING:
     from flair_dask.model.design import Design
@@ -220,7 +221,7 @@ class StoredFit:
         codes, wanted = pd.factorize(pd.Index(list(names), dtype=object))
         found = np.full(len(wanted), -1)
         for chunk in spans(self.p, self[survey_schema.SPECIES].chunks[0]):
-            hits = wanted.get_indexer(self.names(chunk))
+            hits = positions_in(wanted, self.names(chunk))
             found[hits[hits >= 0]] = chunk.start + np.flatnonzero(hits >= 0)
         return found[codes]
 

@@ -23,6 +23,7 @@ from flair_dask.stores.lock import locked
 from flair_dask.stores.metadata import FitMetadata
 from flair_dask.stores.permit import revoke_permits
 from flair_dask.stores.survey import StoredSurvey, Survey
+from flair_dask.values.lookup import positions_in
 
 _GIVE_THE_SAME = "Give the table that was fitted, with the read options that it had."
 
@@ -113,7 +114,7 @@ def _copy_presences(
 
 
 def _positions(names: pd.Index, wanted: np.ndarray, kind: str) -> np.ndarray:
-    found = names.get_indexer(wanted)
+    found = positions_in(names, wanted)
     if (found < 0).any():
         raise FlairError(
             f"The table lacks the fit's {kind} {listing(wanted[found < 0])}. {_GIVE_THE_SAME}"

@@ -228,7 +228,7 @@ def test_ingest_and_draws_are_followed(command, here, table, finished, tmp_path)
 def test_cross_validation_is_followed_at_its_scratch(command, here, table, tmp_path):
     argv = ("cv", *table, "--k", 1, "--folds", 2, "--tolerance", 1e-12, "--max-rounds", 3)
     argv += ("--scratch", tmp_path)
-    pause = Wire("writes .*/fits/2.zarr/.*/independent/2/state.json", signal.SIGSTOP)
+    pause = Wire("writes .*/fits-0/2.zarr/.*/independent/2/state.json", signal.SIGSTOP)
     run = command(*argv, wires=[pause]).pauses()
     status = fd.status(tmp_path)
     assert (status.state, status.kind) == ("running", "cross-validation")

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse, stats
-from sklearn.linear_model import Ridge
 from scipy.spatial.distance import cdist
+from sklearn.linear_model import Ridge
 
 from flair_dask.kernels.inference import community_test, whitening
 from flair_dask.kernels.inference.whitening import Relation

@@ -16,6 +16,7 @@ from flair_dask.readers.sheet import Sheet, read_ids
 from flair_dask.readers.table import Reading
 from flair_dask.stores.location import Location
 from flair_dask.stores.survey_tally import SpeciesBlock
+from flair_dask.values.lookup import positions_in
 from flair_dask.values.numbers import is_number
 
 _ID_HEADERS = (*names.FEATURE_HEADERS, "id")
@@ -48,10 +49,10 @@ class Taxonomy:
                 by_position, rows = True, np.arange(start, seen)
                 has_ids = has_ids or block.ids is not None
             else:
-                rows = self.hashes.get_indexer(_hashed(block.ids))
+                rows = positions_in(self.hashes, _hashed(block.ids))
                 if (unknown := np.flatnonzero(rows < 0)).size:
                     bare = classifiers.without_sizes(np.asarray(block.ids)[unknown])
-                    rows[unknown] = self.hashes.get_indexer(_hashed(bare))
+                    rows[unknown] = positions_in(self.hashes, _hashed(bare))
                 lacking += int((rows < 0).sum())
                 examples += list(np.asarray(block.ids)[rows < 0][: 3 - len(examples)])
             yield replace(block, taxonomy=self.taxa.reindex(rows, fill_value=""))

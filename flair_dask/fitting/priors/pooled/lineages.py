@@ -7,6 +7,7 @@ from flair_dask.fitting.job import Job
 from flair_dask.kernels.pooled.relatives import Tree
 from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import StoredArray
+from flair_dask.values.lookup import positions_in
 
 
 def taxonomy_tree(job: Job, nodes: StoredArray) -> tuple[Tree, np.ndarray]:
@@ -53,5 +54,5 @@ def _merge(first: pd.Series, second: pd.Series) -> pd.Series:
 def _number(shared: tuple[StoredArray, pd.Index, np.ndarray, StoredArray], block: slice) -> int:
     taxonomy, known, leaves, nodes = shared
     lineages = pd.MultiIndex.from_frame(pd.DataFrame(taxonomy[block]))
-    nodes[block] = leaves[known.get_indexer(lineages)]
+    nodes[block] = leaves[positions_in(known, lineages)]
     return 1
