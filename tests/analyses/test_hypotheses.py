@@ -14,6 +14,7 @@ from flair_dask.kernels.inference.hypotheses import (
     PosteriorAndPrior,
     at_published_optimum,
     cell_slopes,
+    shift_without_factors,
 )
 from flair_dask.kernels.numerics.links import Link
 from flair_dask.kernels.pooled import variational
@@ -197,3 +198,15 @@ def test_a_species_far_from_the_published_optimum_steps_back_in_all_coordinates(
     )
     found = at_published_optimum(moved, theta, covariance, design.astype(np.float32), cells)
     assert_allclose(found.beta, optimum[:, :2], atol=0.03)
+
+
+def test_a_curvature_that_rounding_made_negative_gives_a_bounded_shift():
+    rng = np.random.default_rng(0)
+    roots, precision = rng.normal(size=(2, 9, 30)), np.tile(50 * np.eye(9), (2, 1, 1))
+    curvature, theta = roots @ roots.mT, rng.normal(size=(2, 9))
+    curvature[1, 0, 0] = -5
+    covariance = np.linalg.inv(curvature + precision)
+    got = shift_without_factors(theta, oracle.pack(covariance), oracle.pack(precision), 8)
+    want = np.linalg.solve(curvature[0, :8, :8], curvature[0, :8, 8] * theta[0, 8])
+    assert_allclose(got[0], want, atol=0.01)
+    assert np.abs(got[1]).max() < 5

@@ -210,7 +210,14 @@ def shift_without_factors(
     pull = packed.times(curvature, theta * (np.arange(theta.shape[1]) >= q))[:, :q]
     own, diagonal = curvature[:, : packed.size(q)], packed.diagonal(q)
     own[:, diagonal] += LEAST_CURVATURE + LEAST_INFORMATION * precision[:, diagonal]
-    return cholesky.solve(own, pull)
+    shift = cholesky.solve(own, pull)
+    # Under a very narrow prior, V's rounding can leave H with a negative eigenvalue.
+    error = np.abs(packed.times(own, shift) - pull).max(axis=1)
+    failed = np.flatnonzero(~(error <= 1e-6 * np.abs(pull).max(axis=1)))
+    values, vectors = np.linalg.eigh(packed.unpack(own[failed]))
+    along = np.einsum("jab,ja->jb", vectors, pull[failed]) / (np.abs(values) + LEAST_CURVATURE)
+    shift[failed] = np.einsum("jab,jb->ja", vectors, along)
+    return shift
 
 
 def wald_p_values(estimate: np.ndarray, covariance: np.ndarray, dof: np.ndarray) -> np.ndarray:
