@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ from flair_dask.stores import fit_schema
 SPECIES_SHARE = 0.2
 # A sketch is large, so the client takes few at a time.
 SKETCHES_AT_ONCE = 3
+
+_Columns = tuple[list[int], list[int]]
 
 
 class CommunityResponse(NamedTuple):
@@ -52,26 +55,30 @@ def community_responses(fit: StoredFit, terms: list[str]) -> list[CommunityRespo
         return [CommunityResponse()] * len(terms)
     columns = [_columns(fit, term) for term in terms]
     if is_abundance:
-        tables, richness = [_sketched_reads(fit, others) for others, _ in columns], np.zeros(fit.n)
+        width = community_test.sketch_width(fit.n, fit.p, len(terms))
+        tables = [_sketched_reads(fit, width, others) for others, _ in columns]
+        richness = np.zeros(fit.n)
     else:
         *tables, richness = _sketched(fit)
     together = np.column_stack([fit.x, np.log1p(richness), *tables]).astype(np.float32)
     design, of_richness, rest = np.hsplit(whitened(_relations(fit), together), [fit.q, fit.q + 1])
     del together
-    rows = _Whitened(design, of_richness, np.hsplit(rest, len(tables)))
-    tasks = [(number * is_abundance, *each) for number, each in enumerate(columns)]
-    found = map_items(fit, "community", partial(_flip_signs, rows), tasks)
+    rows = [_Whitened(design, of_richness, each) for each in np.hsplit(rest, len(tables))]
+    if is_abundance:  # each task gets its own table alone
+        found = map_items(fit, "community", _flip_own_signs, [*zip(rows, columns, strict=True)])
+    else:
+        found = map_items(fit, "community", partial(_flip_signs, rows[0]), columns)
     return [
         CommunityResponse(
             *(p._replace(richness=np.nan) if is_abundance else p),
-            community_test.share_explained(tables[table], fit.x[:, others], fit.x[:, own]),
+            community_test.share_explained(table, fit.x[:, others], fit.x[:, own]),
             is_abundance,
         )
-        for p, (table, others, own) in zip(found, tasks, strict=True)
+        for p, table, (others, own) in zip(found, cycle(tables), columns, strict=False)
     ]
 
 
-def _columns(fit: StoredFit, term: str) -> tuple[list[int], list[int]]:
+def _columns(fit: StoredFit, term: str) -> _Columns:
     """The design columns to allow for, which leave out the term's interactions, and its own."""
     terms = fit.encoding.terms
     left_out = {term, *containing(fit, term)}
@@ -81,15 +88,17 @@ def _columns(fit: StoredFit, term: str) -> tuple[list[int], list[int]]:
 class _Whitened(NamedTuple):
     design: np.ndarray
     richness: np.ndarray
-    tables: list[np.ndarray]
+    table: np.ndarray
 
 
-def _flip_signs(
-    rows: _Whitened, fit: StoredFit, task: tuple[int, list[int], list[int]]
-) -> community_test.PValues:
-    others, own = (rows.design[:, each].astype(np.float64) for each in task[1:])
+def _flip_signs(rows: _Whitened, fit: StoredFit, columns: _Columns) -> community_test.PValues:
+    others, own = (rows.design[:, each].astype(np.float64) for each in columns)
     rng = np.random.default_rng([fit.metadata.seed, 5])
-    return community_test.p_values(rows.tables[task[0]], rows.richness[:, 0], others, own, rng)
+    return community_test.p_values(rows.table, rows.richness[:, 0], others, own, rng)
+
+
+def _flip_own_signs(fit: StoredFit, task: tuple[_Whitened, _Columns]) -> community_test.PValues:
+    return _flip_signs(task[0], fit, task[1])
 
 
 def _relations(fit: StoredFit) -> list[Relation]:
@@ -161,13 +170,13 @@ def _sketch_block(width: int, scale: np.ndarray | None, block: Block) -> _Sums:
     return sums
 
 
-def _sketched_reads(fit: StoredFit, others: list[int]) -> np.ndarray:
+def _sketched_reads(fit: StoredFit, width: int, others: list[int]) -> np.ndarray:
     """The same of log reads, less the typical species' and the species' own fit to the `others`.
 
     An absence is 0, as an average presence is, so a change in presence alone moves nothing.
     """
     typical = np.hstack([fit.x, fit[fit_schema.FACTORS][...]]) @ typical_species(fit)
-    task = partial(_sketch_reads, community_test.sketch_width(fit.n, fit.p), typical, others)
+    task = partial(_sketch_reads, width, typical, others)
     sums = reduce_species(fit, "community-reads", task, fan_in=SKETCHES_AT_ONCE)
     return community_test.narrowed(sums.sketch.T * _row_scale(sums.richness)[:, None])
 

@@ -39,9 +39,11 @@ class PValues(NamedTuple):
     composition: float
 
 
-def sketch_width(samples: int, species: int) -> int:
-    """So that a sketch takes at most about 32 MB, and its Gram matrix is at most 1,024 wide."""
-    return min(8192 if samples <= 1024 else int(np.clip(2**23 // samples, 256, 1024)), species)
+def sketch_width(samples: int, species: int, count: int = 1) -> int:
+    """So that `count` sketches take about 32 MB, and a Gram matrix is at most 1,024 wide."""
+    if samples <= 1024:
+        return min(max(8192 // count, 2048), species)
+    return min(int(np.clip(2**23 // (samples * count), 256, 1024)), species)
 
 
 def sketch(
