@@ -43,11 +43,13 @@ def factor(sums: np.ndarray) -> float:
 def widened(
     deviation: np.ndarray, covariance: np.ndarray, precision: np.ndarray, c: float
 ) -> np.ndarray:
-    """The packed second moment of θ about m, under the wider prior."""
+    """The packed second moment of θ about m, under the wider prior. One P may serve all."""
     slopes = precision.copy()  # P Π⊥ P
-    first_axis = np.broadcast_to(np.eye(deviation.shape[1])[0], deviation.shape)
+    first_axis = np.eye(deviation.shape[1])[[0] * len(precision)]
     slopes[:, 0] -= 1 / cholesky.solve(precision, first_axis)[:, 0]
     full, middle = (packed.unpack(each.astype(np.float32)) for each in (covariance, slopes))
-    wider = covariance + (c - 1) * packed.pack(full @ middle @ full)
-    bias = (1 - 1 / c) * packed.times(wider, packed.times(slopes, deviation))
+    pulled = (full.reshape(len(middle), -1, full.shape[2]) @ middle).reshape(full.shape)
+    wider = covariance + (c - 1) * packed.pack(pulled @ full)
+    pull = packed.times(np.broadcast_to(slopes, wider.shape), deviation)
+    bias = (1 - 1 / c) * packed.times(wider, pull)
     return wider + packed.outer_products(bias)

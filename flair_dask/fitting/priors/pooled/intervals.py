@@ -122,6 +122,8 @@ def _write(task: tuple[StoredSpecies, float, StoredArray], block: slice) -> int:
     rows = species.read(block)
     wider = np.empty_like(rows.covariance)
     for batch in spans(len(wider), species.plan.batch):
-        wider[batch] = widening.widened(*species.against_prior(rows, batch), c)
+        theta, covariance, mean, scale = (values[batch] for values in rows)
+        precision = community.precisions(species.basis, scale if species.priors else scale[:1])
+        wider[batch] = widening.widened(theta - mean, covariance, precision, c)
     output[block] = wider
     return 1
