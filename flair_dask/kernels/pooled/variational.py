@@ -197,8 +197,10 @@ def update(
     is_small = is_converged & (cells.bound >= least) & (np.abs(widening) < SMALL_WIDENING)
     is_small &= gain < small_gain * (1 + cells.weight.sum(axis=0))
     weights = None if guess is None else (guess, cells.weight.copy())
-    if is_small.mean() < 1 / 3:  # picking the others out would cost more than it saves
-        cells, is_small[:] = _expect(y, samples, after, priors, conditional), False
+    if is_small.mean() < 1 / 3:  # the same result, with less to pick out
+        predicted, cells = cells, _expect(y, samples, after, priors, conditional)
+        for name in ("bound", "working", "weight"):
+            np.copyto(getattr(cells, name), getattr(predicted, name), where=is_small)
     else:
         cells.effects = conditional.moments(after.covariance) if conditional else None
         if (large := np.flatnonzero(~is_small)).size:
