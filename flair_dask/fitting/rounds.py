@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
@@ -10,9 +12,12 @@ import numpy as np
 from flair_dask.activity import Rounds
 from flair_dask.errors import DamageError
 from flair_dask.fitting.job import Job, Problem
-from flair_dask.stores.arrays import Gathered, StoredArray, Variable
+from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.checkpoints import Checkpoints, Learned, Species, State, species_arrays
 from flair_dask.stores.metadata import CommunityFacts, Round
+
+# A smaller table's rounds are so cheap that it always takes exact ones.
+SHORTCUTS_FROM_CELLS = 2**22
 
 
 class BlockEstimates(NamedTuple):
@@ -22,6 +27,15 @@ class BlockEstimates(NamedTuple):
     covariance: np.ndarray
     total_weight: np.ndarray
     ending: np.ndarray
+
+
+class SpeciesRows(Protocol):
+    """A stored array with a row for each species, or a view of one."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, block: slice, /) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -34,7 +48,7 @@ class Solution:
     community: CommunityFacts | None = None
     # Each sample's packed U_i, and arrays with a row for each species to copy into the fit.
     factor_covariance: np.ndarray | None = None
-    extras: dict[Variable, Gathered | StoredArray] = field(default_factory=dict)
+    extras: dict[Variable, SpeciesRows] = field(default_factory=dict)
     # For the random terms: each factor's Σ_j λ², and the community's σ² by grouping.
     loadings_strength: np.ndarray = field(default_factory=lambda: np.zeros(0))
     effect_variances: tuple[float, ...] = ()
@@ -83,16 +97,36 @@ def run_rounds(model: Iteration[Species, Learned]) -> State[Species, Learned]:
             [record.seconds for record in state.history],
         )
     )
-    while not state.converged and state.round < model.job.problem.options.max_rounds:
-        began = time.perf_counter()
-        after = model.advance(state)
-        if not np.isfinite(after.objective):
-            raise FloatingPointError(f"The objective is {after.objective} in round {state.round}.")
-        record = Round(after.objective, time.perf_counter() - began, model.k(after))
-        state = replace(after, history=(*state.history, record))
-        model.checkpoints.save(state)
-        progress.finish_round(record.objective, record.seconds)
+    # Deleting a large checkpoint is slow, and the workers need not wait for it.
+    with ThreadPoolExecutor(1) as cleaner:
+        cleaning = None
+        while not state.converged and state.round < model.job.problem.options.max_rounds:
+            state = _next_round(model, state)
+            if cleaning:
+                cleaning.result()
+            # The round before is kept too, in case this one never reaches the disk.
+            if state.round >= 2:
+                discard = model.checkpoints.discard
+                cleaning = cleaner.submit(copy_context().run, discard, state.round - 2)
     return state
+
+
+def _next_round(
+    model: Iteration[Species, Learned], state: State[Species, Learned]
+) -> State[Species, Learned]:
+    began = time.perf_counter()
+    after = model.advance(state)
+    if not np.isfinite(after.objective):
+        raise FloatingPointError(f"The objective is {after.objective} in round {state.round}.")
+    record = Round(after.objective, time.perf_counter() - began, model.k(after))
+    after = replace(after, history=(*state.history, record))
+    model.checkpoints.save(after)
+    model.job.runner.progress.finish_round(record.objective, record.seconds)
+    return after
+
+
+def takes_shortcuts(job: Job) -> bool:
+    return not job.problem.options.exact_rounds and job.plan.n * job.plan.p >= SHORTCUTS_FROM_CELLS
 
 
 def has_converged(before: float, after: float, tolerance: float) -> bool:

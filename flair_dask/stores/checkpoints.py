@@ -59,7 +59,6 @@ class Checkpoints(Generic[Species, Learned]):
         return self.folder / str(round)
 
     def save(self, state: State[Species, Learned]) -> None:
-        """Commit a round. The one before is kept too, in case this one never reaches the disk."""
         place, numbers = self.place(state.round), count()
 
         def stored(value: Any) -> Any:
@@ -74,8 +73,6 @@ class Checkpoints(Generic[Species, Learned]):
         record = _Record(names, state.learned, state.objective, state.history, state.converged)
         plain = msgspec.to_builtins(record, enc_hook=stored)
         (place / "state.json").write_json(plain | {"checksum": _checksum(plain)})
-        if state.round >= 2:
-            self.discard(state.round - 2)
 
     def rounds(self) -> list[int]:
         """The committed rounds, latest first."""

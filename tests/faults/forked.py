@@ -26,8 +26,8 @@ import flair_dask.api
 import flair_dask.cli.commands
 import flair_dask.readers.formats.detect
 from flair_dask.cli import main
-from flair_dask.fitting import inflation
-from flair_dask.fitting.priors.independent import model, pilot
+from flair_dask.fitting import inflation, rounds
+from flair_dask.fitting.priors.independent import pilot
 from flair_dask.runtime.tasks import Runner
 from flair_dask.stores import survey_schema
 
@@ -39,7 +39,7 @@ def send_every_task(assign):
     assign(inflation, "LEADERS", 2)
     assign(survey_schema, "LIGHT_CELLS", 0)
     assign(Runner, "reduce_light", Runner.reduce)
-    assign(model, "ROUGH_FROM_CELLS", 0)
+    assign(rounds, "SHORTCUTS_FROM_CELLS", 0)
     assign(pilot, "SPECIES_PER_SAMPLE", 1)
     assign(pilot, "FEWEST_SPECIES", 100)
 

@@ -19,7 +19,7 @@ def survey():
 
 @pytest.fixture(autouse=True)
 def small_thresholds(monkeypatch):
-    monkeypatch.setattr(model, "ROUGH_FROM_CELLS", 1)
+    monkeypatch.setattr("flair_dask.fitting.rounds.SHORTCUTS_FROM_CELLS", 1)
     monkeypatch.setattr(pilot, "SPECIES_PER_SAMPLE", 1)
     monkeypatch.setattr(pilot, "FEWEST_SPECIES", SIZE)
 

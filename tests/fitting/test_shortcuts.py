@@ -2,6 +2,7 @@
 
 import numpy as np
 import oracle
+import pandas as pd
 import pytest
 from distributed import Client
 from hypothesis import given
@@ -95,7 +96,7 @@ def survey():
 @pytest.fixture
 def rounds(monkeypatch):
     """What each pass over the species was given, and how many passes there were of each kind."""
-    monkeypatch.setattr(published, "ROUGH_FROM_CELLS", 1)
+    monkeypatch.setattr("flair_dask.fitting.rounds.SHORTCUTS_FROM_CELLS", 1)
     monkeypatch.setattr(pooled, "THINNED_FROM_SPECIES", 100)
     monkeypatch.setattr(thinning, "FEWEST_CONTROLS", 100)
     tasks, reduce = [], Runner.reduce
@@ -185,3 +186,24 @@ def test_resuming_among_the_shortcuts_changes_nothing(
     assert_array_equal(
         fit(survey, **options, out=tmp_path / "fit").beta, fit(survey, **options).beta
     )
+
+
+def test_factors_without_support_are_dropped_and_come_back_empty(fit, rounds):
+    survey = fd.simulate(120, 400, k=2, q=2, progress=False)
+    covariates = survey.covariates.assign(site=np.arange(120) % 8)
+    traits = pd.DataFrame({"size": survey.truth.beta[:, 1]}, survey.species)
+    model = {"formula": "~ x1 + (1 | site)", "k": 6, "traits": traits}
+    exact = fit(survey, covariates, **model, options=EXACT)
+    quick = fit(survey, covariates, **model, draws=25)
+    assert (exact.history.k.iloc[-1], quick.history.k.iloc[-1], quick.k) == (6, 2, 6)
+    assert not quick.factors[:, 2:].any()
+    assert not quick.loadings[:, 2:].any()
+    assert "do not support 4 of the 6 factors" in " ".join(quick.summary().split())
+    assert np.abs((quick.beta - exact.beta) / exact.beta_sd).mean() < 0.05
+    assert_allclose(quick.beta_sd, exact.beta_sd, rtol=0.1)
+    new = {"x1": [0.5], "site": [3]}
+    assert_allclose(quick.predict(new), exact.predict(new), atol=0.03)
+    effects = [each.trait_effects()[["estimate", "sd"]] for each in (quick, exact)]
+    assert_allclose(*effects, atol=0.02)
+    assert len(quick.discoveries("x1")) == pytest.approx(len(exact.discoveries("x1")), rel=0.05)
+    assert np.isfinite(quick.posterior.loadings).all()

@@ -11,7 +11,13 @@ from flair_dask.fitting.job import Job, Problem
 from flair_dask.fitting.panel import Panel, gather_panel
 from flair_dask.fitting.priors.independent.pilot import draw_pilot, pilot_size
 from flair_dask.fitting.rank import jic_curve
-from flair_dask.fitting.rounds import BlockEstimates, Solution, has_converged
+from flair_dask.fitting.rounds import (
+    BlockEstimates,
+    Solution,
+    SpeciesRows,
+    has_converged,
+    takes_shortcuts,
+)
 from flair_dask.fitting.rows import solve_rows
 from flair_dask.fitting.start import find_start
 from flair_dask.fitting.twins import Merged, merge_twins
@@ -21,7 +27,7 @@ from flair_dask.kernels.numerics.rotation import Rotation, standardise
 from flair_dask.kernels.numerics.tiles import Sums, species_major
 from flair_dask.kernels.published import columns, rows
 from flair_dask.runtime.graph import add_each
-from flair_dask.stores.arrays import Gathered, StoredArray, Variable, spans
+from flair_dask.stores.arrays import StoredArray, Variable, spans
 from flair_dask.stores.checkpoints import Checkpoints, State
 from flair_dask.stores.claim import Claim
 from flair_dask.stores.fit_schema import PRIOR_VARIANCE, THETA
@@ -29,8 +35,6 @@ from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import RankChoice, Round
 
 TOLERANCE = 1e-3
-# A smaller table's rounds are so cheap that it always takes the published, exact ones.
-ROUGH_FROM_CELLS = 2**22
 SOLVER = Variable("solver", ("species",), "int8", "how the last solve ended")
 
 
@@ -87,12 +91,12 @@ class ModeRounds:
 
     def __init__(self, job: Job, k: int, variances: StoredArray, folder: Location) -> None:
         self.job, self.layout, self.variances = job, Layout(job.plan.q, k), variances
-        options, plan = job.problem.options, job.plan
+        options = job.problem.options
         self.tolerance, self.exact = (
             options.tolerance or TOLERANCE,
             SolveTolerances(options.step_tolerance),
         )
-        self.takes_shortcuts = not options.exact_rounds and plan.n * plan.p >= ROUGH_FROM_CELLS
+        self.takes_shortcuts = takes_shortcuts(job)
         self.checkpoints = Checkpoints(folder, Modes, Scores)
 
     def advance(self, state: ModeState) -> ModeState:
@@ -254,9 +258,9 @@ def _update_columns(step: _ColumnStep, block: slice) -> _Totals:
 
 def _laplace(
     rotation: Rotation,
-    modes: StoredArray | Gathered,
-    solver: StoredArray | Gathered,
-    variances: StoredArray | Gathered,
+    modes: SpeciesRows,
+    solver: SpeciesRows,
+    variances: SpeciesRows,
     problem: Problem,
     block: slice,
     y: np.ndarray,

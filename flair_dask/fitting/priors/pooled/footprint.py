@@ -80,7 +80,7 @@ class PooledFootprint:
         return stages
 
     def checkpoint_bytes(self, layout: Layout) -> int:
-        return 8 * layout.d * (9 if self.nodes else 1) + 4 * layout.entries + 8 * self.groups + 8
+        return 8 * layout.d * (6 if self.nodes else 1) + 4 * layout.entries + 8 * self.groups + 8
 
 
 def _row_sum_bytes(plan: Plan) -> int:

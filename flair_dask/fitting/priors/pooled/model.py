@@ -7,6 +7,7 @@ import numpy as np
 
 from flair_dask.fitting.job import Job
 from flair_dask.fitting.panel import CENSUS_SPECIES, gather_panel
+from flair_dask.fitting.priors.pooled.empty_factors import with_empty_factors
 from flair_dask.fitting.priors.pooled.footprint import PooledFootprint
 from flair_dask.fitting.priors.pooled.presences import fit_presences
 from flair_dask.fitting.priors.pooled.relatedness import Relatedness, find_relatedness
@@ -20,7 +21,7 @@ from flair_dask.fitting.priors.pooled.species_pass import (
 from flair_dask.fitting.priors.pooled.start import first_state, start_from_presences
 from flair_dask.fitting.priors.pooled.state import Learned, PooledState, Shared, SpeciesArrays
 from flair_dask.fitting.priors.pooled.tree_pass import pass_tree
-from flair_dask.fitting.rounds import Solution, has_converged
+from flair_dask.fitting.rounds import Solution, has_converged, takes_shortcuts
 from flair_dask.fitting.twins import Merged, merge_twins
 from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.pooled import community
@@ -64,6 +65,7 @@ class PooledRounds(ABC):
         self.score_prior = ScorePrior(job.problem.x, self.grouping)
         self.footprint = PooledFootprint.of(job.design, job.species, 0)
         self.tolerance = job.problem.options.tolerance or TOLERANCE
+        self.drops_factors = job.settings.k is None
         self.checkpoints = Checkpoints(job.rounds_folder("pooled"), SpeciesArrays, Learned)
 
     @abstractmethod
@@ -197,7 +199,7 @@ class PooledRounds(ABC):
     def _factors_to_try(self, learned: Learned) -> int:
         """Factors that the data do not support die by themselves. This spares the slow end."""
         now, earlier = learned.support
-        if self.job.settings.k is not None:
+        if not self.drops_factors:
             return len(now)
         is_dying = (now < LEAST_SUPPORT) | ((now < WEAK) & (now < (1 - FADING) * earlier))
         return int(np.flatnonzero(~is_dying).max(initial=0)) + 1
@@ -220,6 +222,7 @@ class PooledModel(PooledRounds):
         merged = merge_twins(job, relatedness.key if relatedness else None)
         super().__init__(job, merged, relatedness)
         self.likelihood, self.thinning = fit_presences, _thinning(merged)
+        self.drops_factors |= takes_shortcuts(merged.job)
 
     def begin(self) -> PooledState:
         species = self.allocate(0, 0, self.job.plan.layout)
@@ -227,7 +230,8 @@ class PooledModel(PooledRounds):
         return State(species, first_state(self.job, start, self.relatedness, species))
 
     def solution(self, state: PooledState) -> Solution:
-        return solve(self.merged, self.relatedness, state)
+        found = solve(self.merged, self.relatedness, state)
+        return with_empty_factors(found, self.job.settings.k or self.k(state))
 
 
 def _thinning(merged: Merged) -> Thinning | None:

@@ -9,12 +9,12 @@ from flair_dask.fitting.job import Job, Problem
 from flair_dask.fitting.priors.pooled.intervals import StoredSpecies, widen
 from flair_dask.fitting.priors.pooled.relatedness import Relatedness
 from flair_dask.fitting.priors.pooled.state import Learned, PooledState, SpeciesArrays
-from flair_dask.fitting.rounds import BlockEstimates, Solution
+from flair_dask.fitting.rounds import BlockEstimates, Solution, SpeciesRows
 from flair_dask.fitting.twins import Merged
 from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.numerics.rotation import Rotation, standardise
 from flair_dask.stores import fit_schema, survey_schema
-from flair_dask.stores.arrays import Gathered, StoredArray, Variable
+from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.metadata import CommunityFacts, TraitFacts
 
 Outputs = dict[Variable, StoredArray]
@@ -58,7 +58,9 @@ def solve(merged: Merged, relatedness: Relatedness | None, state: PooledState) -
     if widening.covariance:
         outputs[fit_schema.INTERVAL_COVARIANCE] = widening.covariance
 
-    extras = {variable: expand(array) for variable, array in outputs.items()}
+    extras: dict[Variable, SpeciesRows] = {
+        variable: expand(array) for variable, array in outputs.items()
+    }
     own = (
         extras.pop(fit_schema.THETA),
         extras.pop(fit_schema.COVARIANCE),
@@ -130,10 +132,10 @@ def _write(task: tuple[Problem, SpeciesArrays, np.ndarray, Outputs], block: slic
 
 
 def _estimates(
-    theta: StoredArray | Gathered,
-    covariance: StoredArray | Gathered,
-    weight: StoredArray | Gathered,
-    ending: StoredArray | Gathered,
+    theta: SpeciesRows,
+    covariance: SpeciesRows,
+    weight: SpeciesRows,
+    ending: SpeciesRows,
     problem: Problem,
     block: slice,
     y: np.ndarray,

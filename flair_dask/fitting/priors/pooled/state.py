@@ -17,9 +17,9 @@ WEIGHT = Variable("weight", ("species",), "float64", "sum of the cells' weights"
 ENDING = Variable("ending", ("species",), "int8", "the status after the last update")
 PRIOR = Variable("prior", (*_BY_COORDINATE, "part"), "float64", "mean and scale that were used")
 MESSAGES = Variable(
-    "messages", (*_BY_COORDINATE, "part"), "float64", "each species' likelihood slope and curvature"
+    "messages", (*_BY_COORDINATE, "part"), "float32", "each species' likelihood slope and curvature"
 )
-ANSWERS = Variable("answers", (*_BY_COORDINATE, "part"), "float64", "whitened next mean and scale")
+ANSWERS = Variable("answers", (*_BY_COORDINATE, "part"), "float32", "whitened next mean and scale")
 EFFECTS = Variable("effects", (*_BY_GROUP, "part"), "float32", "u, and its share of Var z")
 EFFECT_SIZES = Variable(
     "effect_sizes", ("species", "term", "part"), "float64", "σ² that was used, Σ u², and Σ γ"

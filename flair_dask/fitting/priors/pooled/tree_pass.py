@@ -60,7 +60,8 @@ def _smooth(task: _Task, coordinates: slice) -> list[TreeTotals]:
         species = stretches[number]
         places = (relatedness.nodes[species], relatedness.traits[species])
         weights = task.multiplicities[species] if task.multiplicities else np.ones(len(places[0]))
-        messages = np.ascontiguousarray(task.messages[species, coordinates].transpose(1, 2, 0))
+        messages = task.messages[species, coordinates].transpose(1, 2, 0)
+        messages = np.ascontiguousarray(messages, np.float64)
         return [Members(*places, weights.astype(np.float64), *each) for each in messages]
 
     tree, totals, width = relatedness.tree(), [], coordinates.stop - coordinates.start
