@@ -199,12 +199,10 @@ def update(
     weights = None if guess is None else (guess, cells.weight.copy())
     if is_small.mean() < 1 / 3:  # the same result, with less to pick out
         predicted, cells = cells, _expect(y, samples, after, priors, conditional)
-        for name in ("bound", "working", "weight"):
-            np.copyto(getattr(cells, name), getattr(predicted, name), where=is_small)
-    else:
-        cells.effects = conditional.moments(after.covariance) if conditional else None
-        if (large := np.flatnonzero(~is_small)).size:
-            cells.put(large, _expect_some(y, samples, after[large], priors, large, weights, 1))
+        for ours, theirs in zip(cells._kept, predicted._kept, strict=True):
+            np.copyto(ours, theirs, where=is_small)
+    elif (large := np.flatnonzero(~is_small)).size:
+        cells.put(large, _expect_some(y, samples, after[large], priors, large, weights, 1))
     unseen_step, lift = (after.effects - now.effects) * is_small[:, None], lift * is_small
 
     pending = np.flatnonzero(~(cells.bound >= least))
