@@ -142,9 +142,12 @@ def estimate(
 
 def _error_of_the_mean(fit: StoredFit) -> np.ndarray:
     """A root of μ's covariance. Rare species follow μ, so its error does not average out."""
-    # A sample of a fit's species stands for them all.
-    values, vectors = np.linalg.eigh(reduce_species(fit, "richness", _information) / fit.p)
-    return vectors / np.sqrt(np.maximum(np.abs(values), LEAST_INFORMATION) * fit.metadata.species)
+    if fit.error_of_the_mean is None:
+        # A sample of a fit's species stands for them all.
+        values, vectors = np.linalg.eigh(reduce_species(fit, "richness", _information) / fit.p)
+        information = np.maximum(np.abs(values), LEAST_INFORMATION) * fit.metadata.species
+        fit.error_of_the_mean = vectors / np.sqrt(information)
+    return fit.error_of_the_mean
 
 
 def _information(block: Block) -> np.ndarray:
@@ -156,8 +159,7 @@ def _information(block: Block) -> np.ndarray:
 def _against_prior(block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     fit, prior = block.fit, block.fit.metadata.community
     assert prior
-    basis = np.array(prior.basis) if prior.basis else np.linalg.cholesky(prior.covariance).T
-    covariance = fit.estimates.posterior_covariance[block.species]
+    basis, covariance = prior.root, fit.estimates.posterior_covariance[block.species]
     if fit.has(fit_schema.PRIOR_SCALE):
         return covariance, basis, fit[fit_schema.PRIOR_SCALE][block.species]
     return covariance, basis, np.ones((len(covariance), len(basis)))

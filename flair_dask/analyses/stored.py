@@ -75,6 +75,8 @@ class StoredFit:
         self.commonest = np.zeros(0, int)
         # A few scattered species' labels take as long to read as all, so a report keeps them.
         self.labels = Labels(np.zeros(0, int), np.zeros(0, object), np.zeros((0, 0), object))
+        # It takes a pass over all species, so the first sum with errors leaves it here.
+        self.error_of_the_mean: np.ndarray | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return (

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import msgspec
 
 from flair_dask._version import __version__
 from flair_dask.options import CalibrationName, Settings
+
+if TYPE_CHECKING:
+    import numpy as np
 
 FORMAT_VERSION = 3
 PHYLOGENY = "phylogeny"
@@ -153,6 +156,13 @@ class CommunityFacts:
     traits: TraitFacts | None = None
     # Format 1 drew a species towards the mean of its taxon at each rank, by this much.
     shrinkage: dict[str, float] | None = None
+
+    @property
+    def root(self) -> "np.ndarray":
+        """The `basis`, or one made from the `covariance` for a fit that stored none."""
+        import numpy as np  # slow to import, and a job's status needs none
+
+        return np.array(self.basis) if self.basis else np.linalg.cholesky(self.covariance).T
 
     @property
     def relatives(self) -> str:

@@ -10,7 +10,7 @@ from scipy import special
 from sklearn import metrics
 
 import flair_dask as fd
-from flair_dask.analyses import richness, turnover
+from flair_dask.analyses import richness, species_sums, turnover
 from flair_dask.analyses.sample_design import SampleDesign
 from flair_dask.analyses.species_sums import Scenarios
 from flair_dask.analyses.stored import StoredFit
@@ -228,3 +228,9 @@ def test_exports(result, tmp_path):
 def test_mistakes(result, drawn, ask, message):
     with pytest.raises(fd.FlairError, match=message):
         ask(result, drawn[0])
+
+
+def test_the_error_of_the_mean_takes_one_pass_for_a_fit(result, monkeypatch):
+    first = result.richness(GRID, level=0.9)
+    monkeypatch.setattr(species_sums, "_information", None)
+    assert result.richness(GRID, level=0.9).equals(first)

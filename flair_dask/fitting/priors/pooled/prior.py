@@ -46,7 +46,7 @@ class Pooled(Prior):
         if fit_schema.PRIOR_MEAN.name in fit.extras:
             stored = (fit_schema.PRIOR_MEAN, fit_schema.PRIOR_SCALE)
             mean, scale = (variable.open(store).take(species) for variable in stored)
-        basis = np.array(prior.basis) if prior.basis else np.linalg.cholesky(prior.covariance).T
+        basis = prior.root
         return lambda rows, _: (mean[rows], precisions(basis, scale[rows].astype(np.float64)))
 
     def recalibrated(
