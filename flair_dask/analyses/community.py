@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +14,14 @@ from flair_dask.analyses.stored_abundance import StoredAbundance
 from flair_dask.kernels.inference import community_test
 from flair_dask.kernels.inference.whitening import Relation, whitened
 from flair_dask.stores import fit_schema
+from flair_dask.stores.arrays import spans
 
 # Of the test's level, this share goes to the strongest species, and the rest to the sign flips.
 SPECIES_SHARE = 0.2
 # A sketch is large, so the client takes few at a time.
 SKETCHES_AT_ONCE = 3
+# A pass over the reads serves as many terms as keep their sketches within this many numbers.
+SKETCHED_PER_PASS = 2**23
 
 _Columns = tuple[list[int], list[int]]
 
@@ -50,32 +52,39 @@ class CommunityResponse(NamedTuple):
 
 def community_responses(fit: StoredFit, terms: list[str]) -> list[CommunityResponse]:
     """All NaN for a fit that does not hold its presences."""
-    is_abundance = isinstance(fit, StoredAbundance)
-    if not (terms and (is_abundance or fit.has(fit_schema.Y))):
-        return [CommunityResponse()] * len(terms)
     columns = [_columns(fit, term) for term in terms]
-    if is_abundance:
-        width = community_test.sketch_width(fit.n, fit.p, len(terms))
-        tables = [_sketched_reads(fit, width, others) for others, _ in columns]
-        richness = np.zeros(fit.n)
-    else:
-        *tables, richness = _sketched(fit)
-    together = np.column_stack([fit.x, np.log1p(richness), *tables]).astype(np.float32)
-    design, of_richness, rest = np.hsplit(whitened(_relations(fit), together), [fit.q, fit.q + 1])
-    del together
-    rows = [_Whitened(design, of_richness, each) for each in np.hsplit(rest, len(tables))]
-    if is_abundance:  # each task gets its own table alone
-        found = map_items(fit, "community", _flip_own_signs, [*zip(rows, columns, strict=True)])
-    else:
-        found = map_items(fit, "community", partial(_flip_signs, rows[0]), columns)
+    if terms and isinstance(fit, StoredAbundance):
+        return _of_abundance(fit, columns)
+    if terms and fit.has(fit_schema.Y):
+        return _of_presence(fit, columns)
+    return [CommunityResponse()] * len(terms)
+
+
+def _of_presence(fit: StoredFit, columns: list[_Columns]) -> list[CommunityResponse]:
+    """All terms share one table."""
+    table, richness = _sketched(fit)
+    (rows,) = _whitened(fit, richness, [table])
+    found = map_items(fit, "community", _flip_signs, [(rows, each) for each in columns])
     return [
-        CommunityResponse(
-            *(p._replace(richness=np.nan) if is_abundance else p),
-            community_test.share_explained(table, fit.x[:, others], fit.x[:, own]),
-            is_abundance,
-        )
-        for p, table, (others, own) in zip(found, cycle(tables), columns, strict=False)
+        CommunityResponse(p.either, p.richness, p.composition, _explained(fit, table, each))
+        for p, each in zip(found, columns, strict=True)
     ]
+
+
+def _of_abundance(fit: StoredAbundance, columns: list[_Columns]) -> list[CommunityResponse]:
+    """Each term has a table of its own, and its task gets no other."""
+    tables = _sketched_reads(fit, [others for others, _ in columns])
+    rows = _whitened(fit, np.zeros(fit.n), tables)
+    found = map_items(fit, "community", _flip_signs, [*zip(rows, columns, strict=True)])
+    return [
+        CommunityResponse(p.either, np.nan, p.composition, _explained(fit, table, each), True)
+        for p, table, each in zip(found, tables, columns, strict=True)
+    ]
+
+
+def _explained(fit: StoredFit, table: np.ndarray, columns: _Columns) -> float:
+    others, own = columns
+    return community_test.share_explained(table, fit.x[:, others], fit.x[:, own])
 
 
 def _columns(fit: StoredFit, term: str) -> _Columns:
@@ -91,14 +100,17 @@ class _Whitened(NamedTuple):
     table: np.ndarray
 
 
-def _flip_signs(rows: _Whitened, fit: StoredFit, columns: _Columns) -> community_test.PValues:
+def _whitened(fit: StoredFit, richness: np.ndarray, tables: list[np.ndarray]) -> list[_Whitened]:
+    together = np.column_stack([fit.x, np.log1p(richness), *tables]).astype(np.float32)
+    design, of_richness, rest = np.hsplit(whitened(_relations(fit), together), [fit.q, fit.q + 1])
+    return [_Whitened(design, of_richness, each) for each in np.hsplit(rest, len(tables))]
+
+
+def _flip_signs(fit: StoredFit, term: tuple[_Whitened, _Columns]) -> community_test.PValues:
+    rows, columns = term
     others, own = (rows.design[:, each].astype(np.float64) for each in columns)
     rng = np.random.default_rng([fit.metadata.seed, 5])
     return community_test.p_values(rows.table, rows.richness[:, 0], others, own, rng)
-
-
-def _flip_own_signs(fit: StoredFit, task: tuple[_Whitened, _Columns]) -> community_test.PValues:
-    return _flip_signs(task[0], fit, task[1])
 
 
 def _relations(fit: StoredFit) -> list[Relation]:
@@ -170,27 +182,33 @@ def _sketch_block(width: int, scale: np.ndarray | None, block: Block) -> _Sums:
     return sums
 
 
-def _sketched_reads(fit: StoredFit, width: int, others: list[int]) -> np.ndarray:
+def _sketched_reads(fit: StoredFit, others: list[list[int]]) -> list[np.ndarray]:
     """The same of log reads, less the typical species' and the species' own fit to the `others`.
 
-    An absence is 0, as an average presence is, so a change in presence alone moves nothing.
+    There is one for each term. An absence is 0, as an average presence is, so a change in presence
+    alone moves nothing.
     """
+    width = community_test.sketch_width(fit.n, fit.p, len(others))
     typical = np.hstack([fit.x, fit[fit_schema.FACTORS][...]]) @ typical_species(fit)
-    task = partial(_sketch_reads, width, typical, others)
-    sums = reduce_species(fit, "community-reads", task, fan_in=SKETCHES_AT_ONCE)
-    return community_test.narrowed(sums.sketch.T * _row_scale(sums.richness)[:, None])
+    tables = []
+    for terms in spans(len(others), max(SKETCHED_PER_PASS // (width * fit.n), 1)):
+        task = partial(_sketch_reads, width, typical, others[terms])
+        sums = reduce_species(fit, "community-reads", task, fan_in=SKETCHES_AT_ONCE)
+        scale = _row_scale(sums.richness)[:, None]
+        tables += [community_test.narrowed(sketch.T * scale) for sketch in sums.sketch]
+    return tables
 
 
-def _sketch_reads(width: int, typical: np.ndarray, others: list[int], block: Block) -> _Sums:
+def _sketch_reads(width: int, typical: np.ndarray, others: list[list[int]], block: Block) -> _Sums:
     fit = block.fit
     assert isinstance(fit, StoredAbundance)
-    sums = _Sums(np.zeros((width, fit.n), np.float32), np.zeros(fit.n))
+    sums = _Sums(np.zeros((len(others), width, fit.n), np.float32), np.zeros(fit.n))
     for positions, values in fit.reads_of(block.positions):
         np.add(sums.richness, np.bincount(values.indices, minlength=fit.n), out=sums.richness)
         rows = np.flatnonzero(np.diff(values.indptr) > 1)
         values = values[rows]
         values.data = np.log(values.data) - typical[values.indices]
-        left = community_test.own_residuals(values, fit.x[:, others])
-        part = community_test.sketch(left, positions[rows], width, fit.metadata.seed)
-        np.add(sums.sketch, part, out=sums.sketch)
+        for sketch, columns in zip(sums.sketch, others, strict=True):
+            left = community_test.own_residuals(values, fit.x[:, columns])
+            sketch += community_test.sketch(left, positions[rows], width, fit.metadata.seed)
     return sums

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import flair_dask as fd
+from flair_dask.analyses import community
 from flair_dask.fitting import run
 from flair_dask.fitting.abundance import visited
 
@@ -65,6 +66,12 @@ def test_a_bloom_does_not_make_the_others_fall(planted):
 def test_a_species_of_one_level_says_nothing_of_abundance(planted):
     tests = planted.discoveries("treated", part="abundance", fdr=1).set_index("species")
     assert tests.loc["local", "p_value"] > 0.5
+
+
+def test_terms_that_share_a_pass_over_the_reads_do_not_mix(planted, monkeypatch):
+    together = planted.terms(part="abundance")
+    monkeypatch.setattr(community, "SKETCHED_PER_PASS", 1)
+    pd.testing.assert_frame_equal(planted.terms(part="abundance"), together)
 
 
 def test_common_species_agree_with_a_mixed_model_of_each(planted):
