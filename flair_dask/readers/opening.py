@@ -19,6 +19,7 @@ _WORKBOOK = "xl/workbook.xml"
 _UNREAD = {
     files.OLD_EXCEL: "an old or password-protected Excel workbook. Save it as .xlsx or CSV",
     b"\x93NUMPY": "a NumPy file. Load it with numpy.load and pass the array",
+    b"ARROW1": "a Feather (Arrow) file. Save it as Parquet or CSV",
     b"\x28\xb5\x2f\xfd": "packed with zstd. Unpack it, or pack it with gzip",
     b"version https://git-lfs": "a Git LFS pointer. Fetch the file with git lfs pull",
     b"<!DOCTYPE html": "a web page. Download the raw file",

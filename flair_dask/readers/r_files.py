@@ -31,6 +31,7 @@ _CAN_BE: dict[str, Callable[[RObject], bool]] = {
     "taxonomy": lambda x: x.is_frame or x.is_text_matrix,
     "tree": lambda x: x.is_a("phylo"),
 }
+_TO_SAVE = {"tree": "one phylo object", "taxonomy": "a data frame or a matrix of text"}
 
 
 def is_r_file(file: File) -> bool:
@@ -50,7 +51,7 @@ def read_object(file: File, role: str, reading: Reading) -> RObject:
     if not usable:
         raise FlairError(
             f"{file.name} holds nothing that can be the {role}. In R, save a phyloseq object that "
-            f"has it, or {'a phylo object' if role == 'tree' else 'a matrix or a data frame'}."
+            f"has it, or {_TO_SAVE.get(role, 'a data frame or a matrix of numbers')}."
         )
     best = [name for name, x in usable.items() if x.is_a("phyloseq", "taxonomyTable")]
     best = best or [name for name in usable if role != "table" and role[:3] in name.lower()]
@@ -71,12 +72,14 @@ def part_for(found: RObject, role: str) -> RObject | None:
 def _parse(file: File, reading: Reading) -> RObject:
     from rdata.parser import parse_data
 
+    from flair_dask.readers.r_compact import EXPANSIONS
+
     file.check_size(MOST_R_BYTES)
     data = file.stream.read()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about the file's extension
-            parsed = parse_data(data)
+            parsed = parse_data(data, altrep_constructor_dict=EXPANSIONS)
     except (AssertionError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise FlairError(
             f"Cannot read {file.name}: it is cut off, or holds a kind of object that only R can "
@@ -97,7 +100,9 @@ def read_newick(file: File, reading: Reading) -> str:
     """ape numbers the tips from 1, and then the root."""
     found = read_object(file, "tree", reading)
     parts = dict((part_for(found, "tree") or found).items())
-    tips, edges = parts["tip.label"].array(), parts["edge"].matrix()[0].astype(int).tolist()
+    # ape leaves the quotes of a Newick file in the labels.
+    tips = [re.sub("^'(.*)'$", r"\1", str(tip)) for tip in parts["tip.label"].column("tip.label")]
+    edges = parts["edge"].matrix()[0].astype(int).tolist()
     lengths = parts["edge.length"].array().tolist() if "edge.length" in parts else [""] * len(edges)
     children: dict[int, list[Any]] = {}
     for (parent, child), length in zip(edges, lengths, strict=True):
@@ -110,5 +115,5 @@ def read_newick(file: File, reading: Reading) -> str:
         elif node in children:
             waiting += [")", *children.pop(node)[:0:-1], "("]
         else:
-            pieces.append("'{}'".format(str(tips[node - 1]).replace("'", "''")))
+            pieces.append("'{}'".format(tips[node - 1].replace("'", "''")))
     return "".join(pieces)

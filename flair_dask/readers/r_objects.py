@@ -119,14 +119,25 @@ class RObject:
                 values.toarray() if sparse.issparse(values) else values, rows, columns
             )
         headers = [name for name, _ in self.items()]
-        cells = {at: part._column(name) for at, (name, part) in enumerate(self.items())}
+        cells = {at: part.column(name) for at, (name, part) in enumerate(self.items())}
         frame = pd.DataFrame(cells).set_axis(headers, axis=1)
         row_names = self.attributes["row.names"].array()
         if np.ma.is_masked(row_names) or np.array_equal(row_names, np.arange(1, len(frame) + 1)):
             return frame  # R's own row numbers
         return frame.set_axis(pd.Index(np.asarray(row_names)))
 
-    def _column(self, name: str) -> Any:
+    def _clock_times(self) -> Any:
+        """What `strptime` gives: a list of the fields of each local time."""
+        parts = {name: part.column(name) for name, part in self.items()[:6]}
+        seconds = 3600 * parts["hour"] + 60 * parts["min"] + parts["sec"]
+        days = {"year": parts["year"] + 1900, "month": parts["mon"] + 1, "day": parts["mday"]}
+        dates = pd.to_datetime(pd.DataFrame(days), errors="coerce")
+        return (dates + pd.to_timedelta(seconds, unit="s")).array
+
+    def column(self, name: str) -> Any:
+        """With its levels, dates or missing values, as pandas holds them."""
+        if self.is_a("POSIXlt"):
+            return self._clock_times()
         if self.type not in ("STR", "INT", "REAL", "LGL") or self.attribute("dim")[1:] > [1]:
             raise FlairError(
                 f"The column {name!r} of the R data frame is a list or a matrix. In R, drop it or "

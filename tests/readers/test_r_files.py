@@ -99,3 +99,17 @@ def test_refusals_name_the_cause(refusal, write):
             assert "cut off" in refusal(write(whole[: int(share * len(whole))], "cut.rds"))
     with pytest.raises(FlairError, match="nothing that can be the tree"):
         read_tree(R / "phyloseq_bare.rds", Reading())
+
+
+def test_a_factor_of_ids_compact_vectors_and_strptimes_times(read):
+    found = read(COUNTS, R / "leftovers.RData").covariates
+    assert found.ph.tolist() == [1, 2, 3, 4, 5, 6]
+    assert found["plot"].fillna("").tolist() == ["", "100000", "4", "3", "2", "1"]
+    assert found.dose.fillna("").tolist() == ["0.5", "0.4", "0.3", "0.2", "0.1", ""]
+    assert found.time.isna().tolist() == [True, *[False] * 5]
+    assert found.time["pondF"] == pd.Timestamp("2021-03-11 23:30:15")
+
+
+def test_tips_that_are_a_factor_or_kept_their_quotes():
+    tree = read_tree(R / "leftovers.RData", Reading())
+    assert tree.length[tree.find(COUNTS.columns)].tolist() == [1, 2, 3, 4]

@@ -186,3 +186,13 @@ def test_a_spreadsheets_day_numbers_are_dates(read, write):
 def test_matching_by_position_is_a_warning(read, counts):
     with pytest.warns(UserWarning, match="samples were matched by position"):
         read(counts, [5, 6, 7])
+
+
+def test_parquets_unmarked_strings_are_text(tmp_path):
+    pd.DataFrame({"soil": ["lös".encode(), None]}).to_parquet(path := tmp_path / "x.parquet")
+    assert read_covariate_table(path).soil.fillna("").tolist() == ["lös", ""]
+
+
+def test_a_feather_file_is_named(refusal, tmp_path):
+    pd.DataFrame({"ph": [6, 7]}).to_feather(path := tmp_path / "x.feather")
+    assert "Save it as Parquet" in refusal(np.eye(2), path)

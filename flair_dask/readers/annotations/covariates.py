@@ -108,7 +108,8 @@ def load_covariates(source: Any, reading: Reading, role: Role = "covariates") ->
         names.check_ids(frame.index, "sample", str(source) if is_path(source) else "the covariates")
     candidates = {} if first_column is None else {frame.columns[0]: first_column}
     for name, column in without_spellings(frame).items():
-        if is_text(column) and (names.is_default(frame.index) or column.is_unique):
+        is_free_text = is_text(column) and names.is_default(frame.index)
+        if is_free_text or (column.dtype.kind == "O" and column.is_unique):  # a factor too
             candidates.setdefault(name, names.as_ids(column))
     return Covariates(frame, candidates, str(id_column or id_header or ""))
 

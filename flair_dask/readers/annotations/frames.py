@@ -86,6 +86,8 @@ def _plain_column(column: pd.Series) -> pd.Series:
         return values.astype("boolean" if values.hasnans else bool)
     if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
         return values.astype("int64" if kind == "integer" and not values.hasnans else "float64")
+    if kind == "bytes":  # some programs do not mark Parquet's strings as text
+        values = values.str.decode("utf-8", "replace")
     text = values.map(str, na_action="ignore").astype(object)
     dates = parse_dates(text)
     return text if dates is None else dates

@@ -52,3 +52,12 @@ double <- function(x) 2 * x
 save(ps, samples, double, file = "workspace.RData")
 save(counts, long, sparse, gaps, traits, tree, file = "several.RData")
 saveRDS(double, "function.rds")
+
+# What read.csv, strptime and ape leave behind. These need no phyloseq.
+runs <- data.frame(Run = factor(paste0("pond", LETTERS[6:1])), ph = 6:1)
+runs$time <- strptime(c(paste0("2021-03-1", 1:5, " 23:30:15"), NA), "%F %T", tz = "America/Lima")
+runs$plot <- as.character(c(1:4, 100000L, NA))
+runs$dose <- as.character(c(NA, 0.1 * 1:5))
+quoted <- ape::read.tree(text = "('otu1':1,'otu2':2,otu3:3,otu4:4);")
+quoted$tip.label <- factor(quoted$tip.label, rev(quoted$tip.label))
+save(runs, quoted, file = "leftovers.RData")
