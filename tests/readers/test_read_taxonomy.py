@@ -2,6 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from flair_dask.readers.annotations.taxonomy import load_taxonomy
+from flair_dask.readers.table import Reading
+
 TABLE = pd.DataFrame(np.eye(2), columns=["007", "b"])
 
 
@@ -13,6 +16,10 @@ TABLE = pd.DataFrame(np.eye(2), columns=["007", "b"])
         'otu,lineage\nb,k:Fungi(1.00)\n007,"k:Fungi(1.00),g:Aus(0.9)"\n',
         '"","Kingdom","Genus"\n"b","Fungi",NA\n"spare","X","Y"\n"007","Fungi","Aus"\n',
         "otu_id\tkingdom\tfamily\tgenus\nb\tk__Fungi\tf__\tg__\n007\tk__Fungi\t\tg__Aus\n",
+        "b\tk__Fungi;\u00a0g__\n007\tk__Fungi;\u00a0g__Aus\n",
+        "b;k:Fungi(1.00),g:Bus(0.1);+;k:Fungi\n007;k:Fungi(1.00),g:Aus(0.9);+;k:Fungi,g:Aus\n",
+        "id\ttaxonomy\nb\t['k__Fungi', 'g__']\n007\t['k__Fungi', 'g__Aus']\n",
+        '"","name","Kingdom","Genus"\n"1","b","Fungi",NA\n"2","007","Fungi","Aus"\n',
     ],
 )
 def test_taxonomy_files(read, write, content):
@@ -81,3 +88,23 @@ def test_ranks_are_ordered_by_depth(read):
 def test_matching_species_by_position_is_a_warning(read):
     with pytest.warns(UserWarning, match="species were matched by position"):
         read(TABLE, taxonomy=["g__A", "g__B"])
+
+
+@pytest.mark.parametrize(("header", "rows"), [("rn", None), ("species", None), ("name", [7, 2])])
+def test_the_ids_are_the_column_that_holds_the_tables(read, tmp_path, header, rows):
+    frame = pd.DataFrame({"genus": ["Bus", "Aus"], header: ["b", "007"]}, rows)
+    assert read(TABLE, taxonomy=frame).taxonomy.genus.tolist() == ["Aus", "Bus"]
+    if rows:
+        frame.to_parquet(path := tmp_path / "taxa.parquet")
+        assert read(TABLE, taxonomy=path).taxonomy.genus.tolist() == ["Aus", "Bus"]
+
+
+def test_other_ids_make_another_taxonomy():
+    frames = (pd.DataFrame({"genus": ["A", "B"], "rn": [*ids]}) for ids in ("xy", "yx"))
+    assert len({load_taxonomy(frame, Reading()).digest() for frame in frames}) == 2
+
+
+def test_two_columns_for_a_rank_are_refused(refusal, write):
+    frame = pd.DataFrame([["Aus", 0.9]], ["b"], ["Genus", "genus"])
+    for source in (frame, write("id,Genus,Genus\nb,Aus,0.9\n")):
+        assert "more than one column for the rank 'genus'" in refusal(TABLE, taxonomy=source)

@@ -36,7 +36,8 @@ def headerless_delimiter(file: File) -> str | None:
 
 def _begins_with_lineage(rows: Rows) -> bool:
     for name, second in zip(rows.column(0), rows.column(1), strict=True):
-        if names.key(name) in names.ID_HEADERS:
+        # A comma within a lineage is not the delimiter.
+        if names.key(name) in names.ID_HEADERS or _SINTAX.match(name.rpartition(";")[2]):
             return False
         if not name.startswith("#") and lineages.taxon(second):
             return lineages.is_lineage(second) or _SINTAX.match(second) is not None

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from flair_dask.errors import FlairError, listing
 from flair_dask.readers import names
 from flair_dask.readers.sheet import Sheet
 from flair_dask.values.columns import MISSING_TERM
@@ -23,6 +24,7 @@ _LABEL = "|".join(["sk", "[a-z]", *DEPTHS, *_UNRANKED])
 _PREFIX = re.compile(rf"(?:({_LABEL})(?:__|:)|D_\d+__|__)", re.I)
 _CONFIDENCE = re.compile(r"\s*\([\d.]+\)$")
 _SEPARATOR = re.compile(rf"[;|]|,\s*(?=(?i:{_LABEL})(?:__|:))")
+_PYTHON_LIST = re.compile(r"""^\[['"]|['"], ['"]|['"]\]$""")
 _UNNAMED = re.compile(
     r"(?i)(|[-*?]|na([ _]na)?|<na>|#?n/a|nan|none|null|other|root|un(assigned|known|identified)"
     r"|no[ _-]?(blast[ _-]?)?(match|hit)(e?s)?|not[ _.-]?(assigned|classified|identified)"
@@ -77,7 +79,9 @@ def taxon(text: str) -> str:
 
 def _by_rank(lineage: str) -> dict[str, str]:
     """A prefix such as `p__` names its rank. Without one the rank is only a place in the list."""
-    taxa = {}
+    taxa, lineage = {}, names.tidy(lineage)
+    if lineage.startswith("['"):  # pandas writes BIOM's lists so
+        lineage = _PYTHON_LIST.sub(";", lineage)[1:]
     for place, part in enumerate(_SEPARATOR.split(lineage), start=1):
         prefix = _PREFIX.match(part := part.strip(' ",'))
         label = ((prefix and prefix[1]) or "").lower()
@@ -132,6 +136,15 @@ def taxonomy_columns(keys: Sequence[str]) -> list[int]:
     return ranks if len(ranks) > 1 or lineage is None else [lineage]
 
 
+def check_distinct(ranks: list[str], owner: str) -> None:
+    """Or the last column would win, and it may hold the confidences."""
+    if repeats := sorted({rank for rank in ranks if ranks.count(rank) > 1}):
+        raise FlairError(
+            f"{owner} has more than one column for the rank {listing(repeats)}. "
+            "Rename or remove the repeats."
+        )
+
+
 def sheet_taxonomy(sheet: Sheet, columns: list[int]) -> dict[int, str]:
     """Those of the columns that hold the taxonomy, by header or else by content, with headers."""
     chosen = [columns[at] for at in taxonomy_columns([sheet.keys[column] for column in columns])]
@@ -139,6 +152,7 @@ def sheet_taxonomy(sheet: Sheet, columns: list[int]) -> dict[int, str]:
         for column in chosen + columns:
             if are_lineages(sheet.head.texts(column)):
                 return {column: "taxonomy"}
+    check_distinct([sheet.keys[column] for column in chosen], sheet.name)
     return {column: sheet.header[column] for column in chosen}
 
 

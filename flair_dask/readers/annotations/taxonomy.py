@@ -1,9 +1,9 @@
 """A taxonomy given apart from the table: a file, a frame, or a series of lineages."""
 
 import hashlib
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,28 +31,40 @@ class Taxonomy:
     taxa: pd.DataFrame  # (species, rank)
     hashes: pd.Index | None  # None where there are no ids
     first_ids: list[str]
+    candidates: list[pd.Index] = field(default_factory=list)  # hashes of columns that may be ids
 
     def digest(self) -> bytes:
         digest = hashlib.sha256(repr(list(self.taxa.columns)).encode())
         digest.update(pd.util.hash_pandas_object(self.taxa, index=False).to_numpy().data)
         digest.update(b"" if self.hashes is None else self.hashes.to_numpy().tobytes())
+        for hashes in self.candidates:
+            if not any((hashes == _hashed(taxa)).all() for _, taxa in self.taxa.items()):
+                digest.update(hashes.to_numpy().tobytes())
         return digest.digest()
+
+    def _best_ids(self, species: Any) -> pd.Index | None:
+        """Where no header marks the ids, they are the column that holds most of the table's."""
+        if species is None or not self.candidates:
+            return self.hashes
+        wanted = _hashed(species)
+        options = [self.hashes, *self.candidates]
+        return max(options, key=lambda ids: 0 if ids is None else ids.isin(wanted).sum())
 
     def attach(self, blocks: Iterable[SpeciesBlock], reading: Reading) -> Iterator[SpeciesBlock]:
         seen = lacking = 0
         examples: list[str] = []
-        by_position = self.hashes is None
-        has_ids = not by_position
+        hashes, by_position, has_ids = self.hashes, False, self.hashes is not None
         for block in blocks:
+            hashes = hashes if seen else self._best_ids(block.ids)
             start, seen = seen, seen + block.counts.shape[1]
-            if block.ids is None or self.hashes is None:
+            if block.ids is None or hashes is None:
                 by_position, rows = True, np.arange(start, seen)
                 has_ids = has_ids or block.ids is not None
             else:
-                rows = positions_in(self.hashes, _hashed(block.ids))
+                rows = positions_in(hashes, _hashed(block.ids))
                 if (unknown := np.flatnonzero(rows < 0)).size:
                     bare = classifiers.without_sizes(np.asarray(block.ids)[unknown])
-                    rows[unknown] = positions_in(self.hashes, _hashed(bare))
+                    rows[unknown] = positions_in(hashes, _hashed(bare))
                 lacking += int((rows < 0).sum())
                 examples += list(np.asarray(block.ids)[rows < 0][: 3 - len(examples)])
             yield replace(block, taxonomy=self.taxa.reindex(rows, fill_value=""))
@@ -81,25 +93,30 @@ class Taxonomy:
 
 def load_taxonomy(source: Any, reading: Reading) -> Taxonomy:
     if not files.is_path(source):
-        return _assemble("The taxonomy", [_from_frame(source)])
+        return _assemble("The taxonomy", [_from_frame(source, "The taxonomy")])
     name = Location.of(source).url
     with files.explaining(name):
         file = open_input(source, "taxonomy", reading)
         if r_files.is_r_file(file):
-            return _assemble(name, [_from_frame(r_files.read_frame(file, "taxonomy", reading))])
+            frame = r_files.read_frame(file, "taxonomy", reading)
+            return _assemble(name, [_from_frame(frame, name)])
         if delimiter := classifiers.headerless_delimiter(file):
             found = classifiers.read_lineages(file, delimiter, TEXT_LIMITS["taxonomy"], reading)
-            return _assemble(name, ((ids, lineages.split_lineages(texts)) for ids, texts in found))
+            return _assemble(name, (_Part(ids, lineages.split_lineages(x)) for ids, x in found))
         return _assemble(name, _from_sheet(open_sheet(file, "taxonomy", reading)))
 
 
-_Part = tuple[Any, pd.DataFrame | None]  # ids or None, and taxa
+class _Part(NamedTuple):
+    ids: Any  # or None
+    taxa: pd.DataFrame | None
+    candidates: Sequence[Any] = ()
 
 
 def _assemble(name: str, parts: Iterable[_Part]) -> Taxonomy:
-    frames, hashes = [], []
+    frames, hashes, others = [], [], []
     first_ids: list[str] = []
-    for ids, taxa in parts:
+    for ids, taxa, columns in parts:
+        others.append([*map(_hashed, columns)])
         frames.append(taxa)
         if ids is not None:
             hashes.append(_hashed(ids))
@@ -110,18 +127,21 @@ def _assemble(name: str, parts: Iterable[_Part]) -> Taxonomy:
             "or with a column for each rank."
         )
     taxa = pd.concat(frames, ignore_index=True).fillna("")
+    candidates = [pd.Index(np.concatenate(column)) for column in zip(*others, strict=True)]
+    candidates = [column for column in candidates if column.is_unique]
     if not hashes:
-        return Taxonomy(name, taxa, None, [])
+        return Taxonomy(name, taxa, None, [], candidates)
     index = pd.Index(np.concatenate(hashes))
     if index.has_duplicates:
         repeats = index.duplicated()
         if (clash := repeats & ~taxa.assign(_id=index).duplicated().to_numpy()).any():
             raise FlairError(
                 f"Entry {clash.argmax() + 1:,} of {name} gives a duplicate species id another "
-                "lineage. Keep one row for each species."
+                "lineage. Keep one row for each species, with its id under the header 'otu_id'."
             )
         index, taxa = index[~repeats], taxa[~repeats].reset_index(drop=True)
-    return Taxonomy(name, taxa, index, first_ids)
+        candidates = []
+    return Taxonomy(name, taxa, index, first_ids, candidates)
 
 
 def _taxon_columns(columns: dict[int, Any], keys: list[str]) -> list[int]:
@@ -136,22 +156,30 @@ def _taxon_columns(columns: dict[int, Any], keys: list[str]) -> list[int]:
     ]
 
 
+def _could_be_ids(texts: Any) -> bool:
+    return len({*texts}) == len(texts) and not all(map(is_number, texts))
+
+
 def _from_sheet(sheet: Sheet) -> Iterator[_Part]:
     id_column = names.find_column(sheet.keys, _ID_HEADERS) or 0
     others = {at: sheet.head.texts(at) for at in range(len(sheet.header)) if at != id_column}
+    candidates = []
     if len(sheet.header) > 1 and ";" in sheet.header[1]:  # Greengenes' files have no header
         headers = {1: "taxonomy"}
-        yield sheet.header[:1], lineages.split_lineages(sheet.header[1:2])
+        yield _Part(sheet.header[:1], lineages.split_lineages(sheet.header[1:2]))
     else:
         headers = lineages.sheet_taxonomy(sheet, list(others)) or {
             at: sheet.header[at] for at in _taxon_columns(others, sheet.keys)
         }
+        is_unnamed = sheet.keys[id_column] in names.UNNAMED_HEADERS
+        if is_unnamed and all(map(str.isdecimal, sheet.head.texts(id_column))):  # row numbers?
+            candidates = [at for at, texts in others.items() if _could_be_ids(texts)]
     for batch in sheet.batches():
         taxa = lineages.taxonomy_frame({header: batch.texts(at) for at, header in headers.items()})
-        yield read_ids(batch, id_column, "species"), taxa
+        yield _Part(read_ids(batch, id_column, "species"), taxa, [*map(batch.texts, candidates)])
 
 
-def _from_frame(source: Any) -> _Part:
+def _from_frame(source: Any, name: str) -> _Part:
     if isinstance(source, pd.Series | dict | list | tuple):
         source = pd.Series(source, dtype=object).to_frame("taxonomy")
     if not isinstance(source, pd.DataFrame):
@@ -159,13 +187,20 @@ def _from_frame(source: Any) -> _Part:
             f"Cannot read a {type(source).__name__} as a taxonomy. Give a path, a frame with a "
             "column for each rank, or a series of lineages."
         )
-    keys = [names.key(name) for name in source.columns]
+    keys = [names.key(header) for header in source.columns]
     columns = {at: source.iloc[:, at] for at in range(len(keys))}
     ids = None if names.is_default(source.index) else source.index
     if ids is None and (id_column := names.find_column(keys, (*_ID_HEADERS, "seqid"))) is not None:
         ids = columns.pop(id_column)
-    chosen = {str(source.columns[at]): columns[at] for at in _taxon_columns(columns, keys)}
-    return None if ids is None else names.as_ids(ids), lineages.taxonomy_frame(chosen)
+    chosen = _taxon_columns(columns, keys)
+    lineages.check_distinct([keys[at] for at in chosen if lineages.is_rank(keys[at])], name)
+    taxa = lineages.taxonomy_frame({str(source.columns[at]): columns[at] for at in chosen})
+    candidates = []
+    if ids is None or (ids is source.index and ids.dtype.kind in "iu"):  # a subset's row numbers
+        kept = (at for at in columns if keys[at] not in names.LINEAGE_HEADERS)
+        texts = (names.as_ids(columns[at]) for at in kept if columns[at].dtype.kind == "O")
+        candidates = [*filter(_could_be_ids, texts)]
+    return _Part(None if ids is None else names.as_ids(ids), taxa, candidates)
 
 
 def _hashed(ids: Any) -> np.ndarray:
