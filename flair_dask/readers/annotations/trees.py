@@ -1,4 +1,4 @@
-"""Phylogenies in Newick, alone, in a QIIME 2 artifact or from R.
+"""Phylogenies in Newick, alone, in NEXUS, in a QIIME 2 artifact or from R.
 
 The libraries for Newick make an object for each node, and most recurse. Here a tree of any size
 and depth is three arrays, found from the positions of its brackets and commas.
@@ -25,6 +25,10 @@ _QUOTED = r"'(?:[^']|'')*+'|\"[^\"]*+\""
 _NESTED_COMMENT = r"\[(?:[^\[\]]++|" * 15 + r"\[[^\[\]]*+\]" + r")*+\]" * 15
 _QUOTED_OR_COMMENT = re.compile(rf"(?:(?<=[(),\]])|\A)\s*({_QUOTED})|{_NESTED_COMMENT}|\[[^\]]*\]")
 _MARK = "\uffff"  # not a character, so no text holds one
+# What MAFFT, USEARCH and the Open Tree of Life add to a name.
+_TAGS = re.compile(r"^_R_|;size=\d+;?$|[ _]ott\d+$")
+_NEXUS_TREE = re.compile(r"(?i);\s*u?tree\s[^=;]*=([^;]*)")
+_NEXUS_NAMES = re.compile(r"(?i);\s*translate\s([^;]*)")
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ class Phylogeny:
 
     def find(self, species: pd.Index, summed_to: str | None = None) -> np.ndarray:
         """Each species' tip, or −1."""
-        tips = self.tips.set_axis(find_species(self.tips.index, species))
+        tips = self.tips.set_axis(_as_species(self.tips.index, species))
         wanted = tips[tips.index.isin(species)]
         if wanted.index.has_duplicates:
             repeated = wanted.index[wanted.index.duplicated()].unique()
@@ -55,6 +59,20 @@ class Phylogeny:
                 + (summed_text(summed_to) if summed_to else "Make the ids agree.")
             )
         return nodes
+
+
+def _as_species(labels: pd.Index, species: pd.Index) -> pd.Index:
+    """A tip's tags are dropped only for a species that has no tip otherwise."""
+    found = find_species(labels, species)
+    if not len(lacking := species[~species.isin(found)]):
+        return found
+    bare = labels.str.replace(_TAGS, "", regex=True)
+    tagged = np.flatnonzero((bare != labels) & ~found.isin(species))
+    named = find_species(bare[tagged], lacking)
+    is_match = named.isin(lacking) & ~named.duplicated(keep=False)
+    ids = found.to_numpy(object, copy=True)
+    ids[tagged[is_match]] = named[is_match]
+    return pd.Index(ids, dtype=object)
 
 
 def read_tree(source: PathLike, reading: Reading) -> Phylogeny:
@@ -80,24 +98,35 @@ def parse_newick(text: str, name: str) -> Phylogeny:
 
     def set_aside(match: re.Match[str]) -> str:
         if match[1]:
-            quoted.append(match[1][1:-1].replace(match[1][0] * 2, match[1][0]))
+            quoted.append(_unquoted(match[1]))
         return _MARK if match[1] else ""
 
     digest = hashlib.sha256(text.strip().encode()).hexdigest()
+    translated: dict[str, str] = {}
+    if text.lstrip()[:6].upper() == "#NEXUS":
+        text, translated = _from_nexus(text, name)
     if any(mark in text for mark in "'\"["):
         text = _QUOTED_OR_COMMENT.sub(set_aside, text)
     tree, _, rest = text.replace("\n", "").strip().partition(";")
     if not tree.startswith("("):
-        remedy = (
-            "Save it as Newick." if tree.upper().startswith("#NEXUS") else "Is it the right file?"
+        raise FlairError(
+            f"{name} is not a Newick tree, which begins with '('. Is it the right file? If so, "
+            "save it as Newick."
         )
-        raise FlairError(f"{name} is not a Newick tree, which begins with '('. {remedy}")
     if "]" in tree:
         raise FlairError(
             f"{name} has a ']' that closes no comment. Put its label in single quotes."
         )
     if rest.strip():
-        raise FlairError(f"{name} goes on after its first ';'. Keep one tree in the file.")
+        raise FlairError(
+            f"{name} goes on after its first ';'. Keep one tree in the file, and put labels that "
+            "hold a semicolon in single quotes."
+        )
+    if _has_decimal_commas(tree):
+        raise FlairError(
+            f"The branch lengths of {name} have decimal commas, which Newick takes for more tips. "
+            "Save it with decimal points."
+        )
     pieces = re.split(r"([(),])", tree)
     marks, before = np.array([*pieces[1::2], ";"]), pd.Series(pieces[::2], dtype="string[pyarrow]")
     del pieces
@@ -113,8 +142,43 @@ def parse_newick(text: str, name: str) -> Phylogeny:
     labels[is_quoted] = quoted
     length, notes = _lengths(written.str.replace("^[^:]*:?", "", regex=True).str.strip(), name)
     last = len(parent) - 1
-    tips = pd.Series(last - np.flatnonzero(is_tip), names.as_ids(labels[is_tip]))
+    ids = names.as_ids(translated.get(label, label) for label in labels[is_tip])
+    tips = pd.Series(last - np.flatnonzero(is_tip), ids)
     return Phylogeny(name, last - parent[::-1], length[::-1].copy(), tips, notes, digest)
+
+
+def _from_nexus(text: str, name: str) -> tuple[str, dict[str, str]]:
+    """Its one tree, and the names for which its tips' numbers stand."""
+    quoted: list[str] = []
+
+    def set_aside(match: re.Match[str]) -> str:
+        if not match[1]:
+            return ""
+        quoted.append(match[1])
+        return f"{_MARK}{len(quoted) - 1}{_MARK}"
+
+    def restored(part: str) -> str:
+        return re.sub(rf"{_MARK}(\d+){_MARK}", lambda match: quoted[int(match[1])], part)
+
+    text = re.sub(rf"(?<![^\s(),\]])({_QUOTED})|{_NESTED_COMMENT}", set_aside, text)
+    if len(trees := _NEXUS_TREE.findall(text)) != 1:
+        raise FlairError(
+            f"{name} is a NEXUS file with {len(trees):,} trees, and a fit takes one, such as their "
+            "consensus. Save it as Newick."
+        )
+    table = found[1] if (found := _NEXUS_NAMES.search(text)) else ""
+    pairs = re.findall(r"([^\s,]+)\s+([^,]*[^\s,])", table)  # ape does not quote spaces
+    return restored(trees[0]), {key: _unquoted(restored(label)) for key, label in pairs}
+
+
+def _unquoted(label: str) -> str:
+    return label[1:-1].replace(label[0] * 2, label[0]) if label[0] in "'\"" else label
+
+
+def _has_decimal_commas(tree: str) -> bool:
+    """Whether most lengths are whole, and followed by a bare number with no length."""
+    split = sum(1 for _ in re.finditer(r":\s*-?\d+,\d+(?:[eE][-+]?\d+)?\s*[,)]", tree))
+    return split > 1 and 2 * split > tree.count(":")
 
 
 def _parents(marks: np.ndarray, before: pd.Series, name: str) -> np.ndarray:
