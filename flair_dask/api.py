@@ -142,7 +142,7 @@ def fit(
     taxonomy
         A path or a frame, by default the survey's own. False stops the pooled prior from using it.
     tree
-        The path of a phylogeny, in Newick or a QIIME 2 `.qza`. The prior then has no taxonomy.
+        The path of a phylogeny, in Newick, NEXUS or `.qza`. The prior then has no taxonomy.
     traits, trait_formula
         A path or a frame with a row for each species, and a formula of its columns: by default all.
     abundance

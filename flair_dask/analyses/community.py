@@ -52,12 +52,17 @@ class CommunityResponse(NamedTuple):
 
 def community_responses(fit: StoredFit, terms: list[str]) -> list[CommunityResponse]:
     """All NaN for a fit that does not hold its presences."""
-    columns = [_columns(fit, term) for term in terms]
-    if terms and isinstance(fit, StoredAbundance):
-        return _of_abundance(fit, columns)
-    if terms and fit.has(fit_schema.Y):
-        return _of_presence(fit, columns)
-    return [CommunityResponse()] * len(terms)
+    is_abundance = isinstance(fit, StoredAbundance)
+    if not (terms and (is_abundance or fit.has(fit_schema.Y))):
+        return [CommunityResponse()] * len(terms)
+    if (key := (is_abundance, *terms)) not in fit.community_responses:
+        columns = [_columns(fit, term) for term in terms]
+        fit.community_responses[key] = (
+            _of_abundance(fit, columns)
+            if isinstance(fit, StoredAbundance)
+            else _of_presence(fit, columns)
+        )
+    return fit.community_responses[key]
 
 
 def _of_presence(fit: StoredFit, columns: list[_Columns]) -> list[CommunityResponse]:

@@ -16,7 +16,8 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.kernels.numerics import cholesky
 from flair_dask.kernels.numerics.newton import Ascent
 from flair_dask.kernels.numerics.tiles import Sums
-from flair_dask.kernels.pooled.variational import Posteriors, Samples, sample_sums
+from flair_dask.kernels.pooled.distributions import Posteriors, Samples
+from flair_dask.kernels.pooled.rows import sample_sums
 from flair_dask.kernels.published import rows
 from flair_dask.readers.aliases import TableLike
 from flair_dask.readers.alignment import refuse_reordered

@@ -77,6 +77,8 @@ class StoredFit:
         self.labels = Labels(np.zeros(0, int), np.zeros(0, object), np.zeros((0, 0), object))
         # It takes a pass over all species, so the first sum with errors leaves it here.
         self.error_of_the_mean: np.ndarray | None = None
+        # The summary, `terms` and the report all show the same sign flips.
+        self.community_responses: dict[tuple[object, ...], list[Any]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return (

@@ -46,6 +46,7 @@ class StoredAbundance(StoredFit):
         )
         super().__init__(presence.location / fit_schema.ABUNDANCE, presence.placement, metadata)
         self.presence, self.facts, self.labels = presence, facts, presence.labels
+        self.community_responses = presence.community_responses
 
     def __reduce__(self) -> tuple[Any, ...]:
         return StoredAbundance, (self.presence,)

@@ -1,5 +1,7 @@
 """What each command does. Results go to standard output, and progress to standard error."""
 
+import subprocess
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -32,7 +34,8 @@ def demo(out: str = "flair-demo", overwrite: bool = False, progress: bool = True
     earlier = groups.read_header(folder / "fit.zarr")
     if earlier and earlier.identity.get("formula") != DEMO_FORMULA and not overwrite:
         folder /= "ecam_full"  # an earlier release's demo, of another survey, stays as it is
-    with resources.as_file(resources.files("flair_dask") / "data" / "ecam_full") as data:
+    packaged = resources.files("flair_dask") / "data" / "ecam_full"
+    with _compiling_ahead(), resources.as_file(packaged) as data:
         _fit_and_summarise(
             page := folder / "report.html",
             table=data / "counts.tsv.gz",
@@ -47,6 +50,17 @@ def demo(out: str = "flair-demo", overwrite: bool = False, progress: bool = True
         )
     print("\nData: the ECAM infant gut survey (Qiita study 10249), from biocore/gemelli.")
     print(f"Open the report: {page}")
+
+
+@contextmanager
+def _compiling_ahead() -> Iterator[None]:
+    """The demo is most users' first fit. If this process fails, the fit compiles what it needs."""
+    command = [sys.executable, "-P", "-m", "flair_dask.kernels.ahead"]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as compiler:
+        try:
+            yield
+        finally:
+            compiler.kill()
 
 
 def ingest(dry_run: bool = False, **arguments: Any) -> None:

@@ -18,7 +18,7 @@ from flair_dask.kernels.inference.hypotheses import (
 )
 from flair_dask.kernels.numerics.links import Link
 from flair_dask.kernels.pooled import variational
-from flair_dask.kernels.pooled.variational import Posteriors, Priors, Samples
+from flair_dask.kernels.pooled.distributions import Posteriors, Priors, Samples
 
 N, P = 400, 60
 NAMES = [f"otu{j}" for j in range(P)]

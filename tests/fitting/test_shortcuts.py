@@ -14,9 +14,9 @@ from flair_dask.fitting.priors.independent import model as published
 from flair_dask.fitting.priors.pooled import model as pooled
 from flair_dask.kernels.numerics.links import Link
 from flair_dask.kernels.pooled import thinning, variational
+from flair_dask.kernels.pooled.distributions import Posteriors, Priors, Samples
 from flair_dask.kernels.pooled.random_effects import Grouping
 from flair_dask.kernels.pooled.thinning import Thinning
-from flair_dask.kernels.pooled.variational import Posteriors, Priors, Samples
 from flair_dask.runtime.tasks import Runner
 
 EXACT = fd.Options(exact_rounds=True)

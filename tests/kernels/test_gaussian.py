@@ -11,7 +11,7 @@ from scipy import sparse, stats
 
 from flair_dask.kernels.inference.typical import typical_response, weighted_median
 from flair_dask.kernels.pooled import gaussian
-from flair_dask.kernels.pooled.variational import Priors
+from flair_dask.kernels.pooled.distributions import Priors
 
 
 @pytest.mark.parametrize("terms", GROUPINGS)

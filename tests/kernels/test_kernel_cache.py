@@ -110,3 +110,21 @@ def test_each_processor_has_its_own_code(toy):
     assert in_new_process(toy) == ["1", "0"]
     assert in_new_process(toy, NUMBA_CPU_NAME="generic") == ["1", "0"]
     assert in_new_process(toy) == ["1", "1"]
+
+
+@pytest.mark.slow
+def test_compiling_ahead_leaves_a_grouped_fit_none_of_the_slow_kernels(tmp_path):
+    def compiled_after(*arguments):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        subprocess.run([sys.executable, *arguments], env=environment, check=True, timeout=300)
+        return {file.name for file in tmp_path.glob("*/compiled-*/*")}
+
+    ahead = compiled_after("-m", "flair_dask.kernels.ahead")
+    fit = (
+        "import flair_dask as fd; s = fd.simulate(40, 60, k=2, q=2); "
+        "fd.fit(s, s.covariates.assign(site=[*'abcde'] * 8), '~ x1 + (1 | site)', k=2)"
+    )
+    later = compiled_after("-c", fit) - ahead
+    slow = ("cholesky.", "links.expect", "group_products.", "rows._split", "status.", "prediction.")
+    assert all(any(name.startswith(each) for name in ahead) for each in slow)
+    assert not [name for name in later if name.startswith(slow)]

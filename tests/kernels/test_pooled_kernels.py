@@ -14,10 +14,11 @@ from flair_dask.fitting.priors.pooled.lineages import lineage_tree
 from flair_dask.kernels.numerics import links
 from flair_dask.kernels.numerics.links import Link
 from flair_dask.kernels.pooled import community, latent_scale, variational, widening
+from flair_dask.kernels.pooled.distributions import Posteriors, Priors, Samples
 from flair_dask.kernels.pooled.factor_scores import ScorePrior, Scores
 from flair_dask.kernels.pooled.random_effects import Grouping
 from flair_dask.kernels.pooled.relatives import Coordinate, Members, Tree
-from flair_dask.kernels.pooled.variational import Posteriors, Priors, Samples
+from flair_dask.kernels.pooled.rows import row_sums, sample_sums
 
 seeds = st.integers(0, 2**32)
 N, P, Q, K = 60, 21, 3, 2
@@ -82,9 +83,7 @@ def test_updates_reach_the_dense_optimum(terms, link):
     assert_allclose(oracle.unpack(posteriors.covariance), want.covariance[:, :D, :D], atol=5e-3)
     assert_allclose(got.effect_variance, np.einsum("jaa->ja", want.covariance)[:, D:], atol=5e-3)
     assert_allclose(got.bound, want.bound, atol=2e-3)
-    sums = variational.row_sums(
-        case.samples, posteriors, np.ones(P, "f4"), got.weight, got.gradient
-    )
+    sums = row_sums(case.samples, posteriors, np.ones(P, "f4"), got.weight, got.gradient)
     assert_allclose(sums[:, :K], want.row_gradient, atol=0.02)
     assert_allclose(oracle.unpack(sums[:, K:]), want.row_curvature, atol=0.02)
 
@@ -101,7 +100,7 @@ def test_a_small_step_gives_what_a_second_look_at_the_cells_would(terms):
     assert not np.allclose(quick.weight, checked.weight, atol=1e-3)
     assert_allclose(quick.bound, checked.bound, atol=0.04)
     sums = [
-        variational.row_sums(case.samples, each.posteriors, np.ones(P, "f4"), *each[2:4])[:, :K]
+        row_sums(case.samples, each.posteriors, np.ones(P, "f4"), *each[2:4])[:, :K]
         for each in (quick, checked)
     ]
     assert_allclose(*sums, atol=0.02 * np.abs(sums[1]).max())
@@ -168,7 +167,7 @@ def test_what_groups_pull_is_the_covariance_times_their_slopes(groups, d, specie
 def test_sums_of_new_samples_match_the_oracle():
     case = Case([], "probit")
     species = case.update(case.start).posteriors
-    got = variational.sample_sums(case.y, case.samples, species)
+    got = sample_sums(case.y, case.samples, species)
     problem = (case.y, case.design, case.spread, slice(Q, D), case.prior_mean, case.precision)
     want = oracle.variational_terms(
         *problem, species.mean, oracle.unpack(species.covariance), "probit"

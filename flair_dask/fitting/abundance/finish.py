@@ -20,7 +20,7 @@ from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.numerics.rotation import standardise
 from flair_dask.kernels.pooled import gaussian
-from flair_dask.kernels.pooled.variational import Priors, Samples
+from flair_dask.kernels.pooled.distributions import Priors, Samples
 from flair_dask.model.calibration import PRIOR_GROUPS
 from flair_dask.model.tokens import factors_of
 from flair_dask.stores import fit_schema

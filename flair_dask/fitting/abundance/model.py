@@ -14,7 +14,7 @@ from flair_dask.fitting.priors.pooled.species_pass import BlockPriors, Fitted, S
 from flair_dask.fitting.priors.pooled.start import first_state
 from flair_dask.fitting.priors.pooled.state import PooledState
 from flair_dask.kernels.pooled import gaussian
-from flair_dask.kernels.pooled.variational import Samples
+from flair_dask.kernels.pooled.distributions import Samples
 from flair_dask.stores.checkpoints import State
 from flair_dask.stores.reads import StoredReads
 

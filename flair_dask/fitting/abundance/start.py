@@ -9,7 +9,7 @@ from flair_dask.fitting.panel import commonest
 from flair_dask.fitting.priors.pooled.start import Start
 from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.pooled import gaussian
-from flair_dask.kernels.pooled.variational import Priors, Samples
+from flair_dask.kernels.pooled.distributions import Priors, Samples
 from flair_dask.kernels.published import start
 
 PANEL_SPECIES, PANEL_PRESENCES = 2000, 500_000

@@ -115,10 +115,16 @@ zeros_like: Any = intrinsic(_zeros)
 root_of_larger: Any = _binary(_root_of_larger)
 
 
-def aligned_zeros(*shape: int, dtype: type[np.floating] = np.float32) -> np.ndarray:
-    """They start on a cache line, since a load that straddles two takes twice as long."""
-    raw = np.zeros(math.prod(shape) + LANES, dtype)
+def aligned_empty(*shape: int, dtype: type[np.floating] = np.float32) -> np.ndarray:
+    """It starts on a cache line, since a load that straddles two takes twice as long."""
+    raw = np.empty(math.prod(shape) + LANES, dtype)
     return raw[-raw.ctypes.data % 64 // raw.itemsize :][: raw.size - LANES].reshape(shape)
+
+
+def aligned_zeros(*shape: int, dtype: type[np.floating] = np.float32) -> np.ndarray:
+    zeros = aligned_empty(*shape, dtype=dtype)
+    zeros.fill(0)
+    return zeros
 
 
 def strips(dtype: type[np.floating], *heights: int) -> list[np.ndarray]:

@@ -123,6 +123,14 @@ def _expected_terms(u: Any, variance: Any, probit: Any) -> Any:
     )
 
 
+@inlined
+def _sign_and_count(cell: Any, absence: Any) -> Any:
+    """An unobserved cell does not count."""
+    return f32(1) if cell > 0 else f32(-1), (f32(1) if cell > 0 else absence) if cell >= 0 else f32(
+        0
+    )
+
+
 @compiled
 def score_tile(
     y: np.ndarray,
@@ -173,8 +181,7 @@ def expect_cells(
     for i in range(y.shape[0]):
         absence = absences[i]
         for j in range(y.shape[1]):
-            sign = f32(1) if y[i, j] > 0 else f32(-1)
-            seen = (f32(1) if y[i, j] > 0 else absence) if y[i, j] >= 0 else f32(0)
+            sign, seen = _sign_and_count(y[i, j], absence)
             part = linear[i, j]
             mean = part if shift is None else part + shift[i, j]
             value, slope, curvature = _expected_terms(
@@ -202,8 +209,7 @@ def expect_weights(
     for i in range(y.shape[0]):
         absence = absences[i]
         for j in range(y.shape[1]):
-            sign = f32(1) if y[i, j] > 0 else f32(-1)
-            seen = (f32(1) if y[i, j] > 0 else absence) if y[i, j] >= 0 else f32(0)
+            sign, seen = _sign_and_count(y[i, j], absence)
             part = linear[i, j]
             terms = _expected_terms(sign * (part + shift[i, j]), square[i, j] - part * part, probit)
             square[i, j] = seen * terms[2]

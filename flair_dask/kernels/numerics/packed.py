@@ -84,7 +84,8 @@ def _multiply_pairs(vectors: np.ndarray, products: np.ndarray) -> None:
 def times(triangles: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Av for each packed A and row v, in float64."""
     products = np.zeros(vectors.shape)
-    triangles, vectors = (np.ascontiguousarray(part, np.float64) for part in (triangles, vectors))
+    # Numba would compile the kernel again for a read-only array.
+    triangles, vectors = (np.require(part, np.float64, ["C", "W"]) for part in (triangles, vectors))
     _multiply(triangles, vectors, products)
     return products
 

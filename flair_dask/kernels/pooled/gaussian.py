@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from flair_dask.kernels.numerics import cholesky, packed
-from flair_dask.kernels.pooled import variational
+from flair_dask.kernels.pooled import rows
+from flair_dask.kernels.pooled.distributions import Posteriors, Priors, Samples
 from flair_dask.kernels.pooled.random_effects import Conditional, Grouping
-from flair_dask.kernels.pooled.variational import Posteriors, Priors, Samples
 
 f32 = np.float32
 
@@ -94,7 +94,7 @@ def row_sums(
     found: Update,
     multiplicity: np.ndarray,
 ) -> np.ndarray:
-    """As `variational.row_sums`."""
+    """As `rows.row_sums`."""
     species, latent, posteriors = owners(values), samples.layout.latent, found.posteriors
     weight, working = 1 / priors.effect_variances[species, -1], values.data
     if grouping := samples.grouping:
@@ -107,7 +107,7 @@ def row_sums(
         for groups in grouping.pattern.members[values.indices].T:
             gradient += by_sample @ found.pulled[groups, latent, species]
     by_rows = with_entries(values, weight).T.tocsr()
-    return variational.row_sums(samples, posteriors, multiplicity, by_rows, gradient)
+    return rows.row_sums(samples, posteriors, multiplicity, by_rows, gradient)
 
 
 def _spread_of(samples: Samples) -> np.ndarray:

@@ -12,6 +12,7 @@ from flair_dask.kernels.jit import compiled
 from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.numerics.lanes import (
     LANES,
+    aligned_empty,
     aligned_zeros,
     in_whole_strips,
     load,
@@ -66,7 +67,7 @@ class Strata(NamedTuple):
 def times_covariance(covariance: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """V c, shaped like the (group, coordinate, species) `slopes` c. V is (species, entry)."""
     whole = in_whole_strips(slopes)
-    pulled = np.empty_like(whole)
+    pulled = aligned_empty(*whole.shape)
     by_entry = aligned_zeros(covariance.shape[1], whole.shape[2])
     by_entry[:, : len(covariance)] = covariance.T
     _multiply(by_entry, packed.positions(whole.shape[1]), whole, pulled)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flair_dask.kernels.jit import compiled
-from flair_dask.kernels.numerics.lanes import aligned_zeros
+from flair_dask.kernels.numerics.lanes import aligned_empty
 from flair_dask.kernels.pooled.group_products import Strata, inner_products, times_covariance
 from flair_dask.kernels.pooled.grouping_pattern import Pattern, find_pattern
 
@@ -109,7 +109,7 @@ class Grouping:
 
     def solve(self, pivots: np.ndarray, lower: np.ndarray, values: np.ndarray) -> np.ndarray:
         """H⁻¹ times (group, column, species) values. With one term H is diagonal."""
-        solved = aligned_zeros(*values.shape)
+        solved = aligned_empty(*values.shape)
         if len(lower):
             solved[:] = values
             _solve(self.pattern.starts, self.pattern.columns, pivots, lower, solved)

@@ -7,7 +7,7 @@ from flair_dask.fitting.species_inputs import AboutSpecies
 from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.numerics.lanes import LANES
 from flair_dask.kernels.numerics.layout import Layout
-from flair_dask.kernels.pooled.variational import SAMPLES_AT_ONCE
+from flair_dask.kernels.pooled.rows import SAMPLES_AT_ONCE
 from flair_dask.model.design import Design
 from flair_dask.runtime.graph import FAN_IN
 from flair_dask.runtime.memory import MB
@@ -40,7 +40,7 @@ class PooledFootprint:
 
     def batch(self, plan: Plan) -> int:
         """Species updated together: enough for fast products, and few enough for the cache."""
-        by_groups = 2**20 // max(self.groups * plan.layout.d + self.links, 1)
+        by_groups = 2**21 // max(self.groups * plan.layout.d + self.links, 1)
         # Each product copies all K_i, which counts once they outgrow the cache.
         least = 368 if plan.layout.entries > 512 and plan.n <= 4096 else 208
         by_cache = max(2**18 // max(plan.n, plan.layout.entries), least)

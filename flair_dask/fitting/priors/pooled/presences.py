@@ -7,8 +7,9 @@ import numpy as np
 from flair_dask.fitting.priors.pooled.species_pass import BlockPriors, Fitted, SpeciesPass
 from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.pooled import variational
+from flair_dask.kernels.pooled.distributions import Posteriors, Samples
+from flair_dask.kernels.pooled.rows import row_sums
 from flair_dask.kernels.pooled.thinning import Batch
-from flair_dask.kernels.pooled.variational import Posteriors, Samples
 from flair_dask.stores.arrays import spans
 
 
@@ -17,9 +18,7 @@ def fit_presences(
 ) -> Iterator[Fitted]:
     y, multiplicity = task.problem.y[:, block], task.problem.multiplicity(block)
     before = _read(task, block)
-    # A step's gain is predicted from the logistic function's tails.
-    checks_all = task.problem.options.exact_rounds or samples.link.is_probit
-    small_gain = -np.inf if checks_all else variational.SMALL_GAIN
+    small_gain = -np.inf if task.problem.options.exact_rounds else variational.SMALL_GAIN
     for batch, rows, absences in _batches(task, block, y):
         priors, cells, used = of_block[batch], y.take(batch, axis=1), samples
         if rows is not None and absences is not None:
@@ -44,9 +43,7 @@ def fit_presences(
             update.is_converged,
             sizes,
             slice(None) if rows is None else rows,
-            variational.row_sums(
-                used, update.posteriors, multiplicity[batch], update.weight, update.gradient
-            ),
+            row_sums(used, update.posteriors, multiplicity[batch], update.weight, update.gradient),
         )
 
 

@@ -12,9 +12,9 @@ from flair_dask.fitting.priors.pooled.state import Shared, SpeciesArrays
 from flair_dask.kernels.inference.status import Status
 from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.pooled import community
+from flair_dask.kernels.pooled.distributions import Posteriors, Priors, Samples
 from flair_dask.kernels.pooled.random_effects import Grouping
 from flair_dask.kernels.pooled.thinning import Thinning
-from flair_dask.kernels.pooled.variational import Posteriors, Priors, Samples
 from flair_dask.model.calibration import PRIOR_GROUPS
 from flair_dask.stores.arrays import StoredArray
 
