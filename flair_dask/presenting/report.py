@@ -27,10 +27,11 @@ from flair_dask.analyses.seasons import date_text
 from flair_dask.analyses.signs import Response, Signs
 from flair_dask.analyses.species_scores import unnamed_scores
 from flair_dask.analyses.stored import StoredFit
-from flair_dask.analyses.taxon_names import keep_labels, lowest_taxa
+from flair_dask.analyses.taxon_names import keep_labels
 from flair_dask.analyses.thinned import thinned
 from flair_dask.presenting import report_figures, report_tests, summary
 from flair_dask.presenting.export import check_free, new_file
+from flair_dask.presenting.labels import telling_taxa
 from flair_dask.presenting.plots import (
     associations,
     species_axis,
@@ -217,7 +218,7 @@ def _described(fit: StoredFit, positions: np.ndarray) -> list[dict[str, Any]]:
     columns = {
         "name": fit.names(positions),
         "label": species_axis.species_labels(fit, positions),
-        "taxon": lowest_taxa(fit, positions),
+        "taxon": telling_taxa(fit, positions),
         "presences": fit[survey_schema.PRESENCES][positions],
     }
     return pd.DataFrame(columns).to_dict("records")

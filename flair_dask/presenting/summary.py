@@ -10,7 +10,7 @@ from flair_dask.analyses.cautions import all_cautions
 from flair_dask.analyses.findings import Findings
 from flair_dask.analyses.signs import Signs
 from flair_dask.analyses.stored import StoredFit
-from flair_dask.analyses.taxon_names import lowest_taxa
+from flair_dask.presenting.labels import telling_taxa
 from flair_dask.printing import facts_as_html
 
 MOST_COVARIATES = 15
@@ -25,8 +25,9 @@ def facts(fit: StoredFit) -> dict[str, str]:
         f"{count:,} {status.replace('_', ' ')}" for status, count in metadata.flagged.items()
     ]
     prior, chosen = fit.prior.describe(metadata), fit.prior.rank_choice
+    species = f"{fit.p:,} species" + f" (summed to {metadata.summed_to})" * bool(metadata.summed_to)
     return {
-        "size": f"{fit.n:,} samples × {fit.p:,} species, {metadata.presences:,} presences",
+        "size": f"{fit.n:,} samples × {species}, {metadata.presences:,} presences",
         "formula": fit.encoding.formula,
         "model": f"{settings.link} link, {prior}, {settings.calibration} calibration",
         "factors": f"k = {fit.k} ({chosen if settings.k is None else 'given'})",
@@ -44,8 +45,9 @@ def _abundance(fit: StoredFit) -> dict[str, str]:
         return {}
     outcome, held = part.outcome, part.presence_scores
     ending = "converged" if outcome.converged else "NOT converged"
+    factors = f"{held} presence factor" + "s" * (held != 1)
     return {
-        "reads": f"abundance given presence, on {held} presence factors and {outcome.k - held} "
+        "reads": f"abundance given presence, on {factors} and {outcome.k - held} "
         f"of its own; {ending} after {len(outcome.history)} rounds"
     }
 
@@ -128,7 +130,7 @@ def _species_lines(fit: StoredFit, parts: dict[str, Findings], width: int) -> li
                 "" if results.hypothesis.is_joint else f"{count:,}" for count in (row.up, row.down)
             )
             best = results.strongest(1, discoveries.FDR)["position"]
-            name = _described(fit.names(best)[0], lowest_taxa(fit, best)[0]) if len(best) else ""
+            name = _described(fit.names(best)[0], telling_taxa(fit, best)[0]) if len(best) else ""
             counts = f"{row.discovered:>7,}{up:>7}{down:>7}"
             lines.append(f"  {label:<{width}}{part:<{gap}}{counts}  {name}".rstrip())
     return lines
@@ -158,7 +160,7 @@ def p_text(p_value: float) -> str:
 
 
 def _described(name: str, taxon: str) -> str:
-    return _shortened(name) + f" ({_shortened(taxon)})" * (taxon not in ("", name))
+    return _shortened(name) + f" ({_shortened(taxon)})" * bool(taxon)
 
 
 def as_text(fit: StoredFit) -> str:

@@ -230,3 +230,16 @@ def test_an_existing_file_is_refused_before_the_work(result, tmp_path, monkeypat
     with pytest.raises(fd.FlairError, match="overwrite"):
         result.report(path)
     assert path.read_text() == "mine"
+
+
+def test_a_summed_fit_says_so_and_names_each_taxon_once(fit, survey, tmp_path):
+    genera = [f"Genus{j // 2}" for j in range(P - 10)] + [""] * 10
+    taxonomy = pd.DataFrame({"family": "Bovidae", "genus": genera}, NAMES)
+    summed = fit(*survey, "~ ph", k=1, taxonomy=taxonomy, sum_to="genus", options=QUICK)
+    assert "16 species (summed to genus)" in summed.summary()
+    labels = {each.get_text() for each in summed.plot.variance().axes[0].get_yticklabels()}
+    assert labels == {*genera[:-10], "unclassified Bovidae"}
+    summed.report(tmp_path / "report.html")
+    page = Page(tmp_path / "report.html")
+    assert "summed to the rank genus" in page.text
+    assert '<span class="taxon">Genus' not in page.source

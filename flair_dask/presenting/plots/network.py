@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from flair_dask.analyses import associations
 from flair_dask.analyses.selection import chosen_or_commonest
 from flair_dask.analyses.stored import Selection, StoredFit
-from flair_dask.analyses.taxon_names import lowest_taxa
+from flair_dask.presenting.labels import telling_taxa
 from flair_dask.presenting.plots import canvas, species_axis
 from flair_dask.presenting.plots.taxa import Taxa
 
@@ -61,7 +61,7 @@ def draw(fit: StoredFit, species: Selection | None, fdr: float, term: str | None
         axes, handles[:kept], labels[:kept], f"association, and {rank}" if rank else ""
     )
     if count <= MOST_NAMED:
-        taxa, ids = lowest_taxa(fit, positions), species_axis.species_labels(fit, positions)
+        taxa, ids = telling_taxa(fit, positions), species_axis.species_labels(fit, positions)
         for place, taxon, label in zip(places, taxa, ids, strict=True):
             text: dict[str, Any] = {
                 "ha": "center",

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from flair_dask.analyses.hypotheses import Hypothesis
 from flair_dask.analyses.species_tests import RESULT, Results
 from flair_dask.analyses.stored import StoredFit
-from flair_dask.analyses.taxon_names import lowest_taxa
 from flair_dask.errors import FlairError
+from flair_dask.presenting.labels import telling_taxa
 from flair_dask.presenting.plots import canvas
 from flair_dask.presenting.plots.community import effect_unit
 from flair_dask.presenting.plots.evidence import MOST_PANELS, MOST_POINTS, points_to_draw
@@ -58,7 +58,7 @@ def _both(fit: StoredFit, presence: Results, abundance: Results) -> pd.DataFrame
     table = second.merge(first, "left", "position", suffixes=("", "_presence"))
     clearest = table.nsmallest(NAMED, "p_value")
     positions = clearest["position"].to_numpy()
-    taxa = lowest_taxa(fit, positions)
+    taxa = telling_taxa(fit, positions)
     table["name"] = pd.Series(np.where(taxa == "", fit.names(positions), taxa), clearest.index)
     return table
 

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from flair_dask.analyses.stored import StoredFit
-from flair_dask.analyses.taxon_names import lowest_taxa
+from flair_dask.presenting.labels import telling_taxa
 from flair_dask.presenting.plots.canvas import LITERAL, LONGEST_LABEL, SMALL, short, tidy
 
 MOST_NAMED = 50
@@ -21,7 +21,7 @@ def species_labels(fit: StoredFit, positions: np.ndarray) -> list[str]:
 
 
 def labels_with_taxa(fit: StoredFit, positions: np.ndarray, between: str) -> list[str]:
-    pairs = zip(species_labels(fit, positions), lowest_taxa(fit, positions), strict=True)
+    pairs = zip(species_labels(fit, positions), telling_taxa(fit, positions), strict=True)
     return [f"{label}{between}{short(taxon)}" if taxon else label for label, taxon in pairs]
 
 

@@ -1,0 +1,12 @@
+"""What is shown beside a species' id."""
+
+import numpy as np
+
+from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.taxon_names import lowest_taxa
+
+
+def telling_taxa(fit: StoredFit, positions: np.ndarray) -> np.ndarray:
+    """Each species' lowest named taxon, or "" where its id says as much, as a summed one does."""
+    taxa = lowest_taxa(fit, positions)
+    return np.where((taxa == fit.names(positions)) | bool(fit.metadata.summed_to), "", taxa)
