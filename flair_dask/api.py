@@ -147,7 +147,7 @@ def fit(
         A path or a frame with a row for each species, and a formula of its columns: by default all.
     abundance
         Also model the log reads where each species is present: see `Fit.abundance`. The presence
-        results do not change, and a finished fit at `out` gains the part with no new rounds.
+        results do not change, and a finished fit at `out` gains the part and keeps the rest.
     calibration
         "entrywise", the paper's "rho", or "none".
     draws

@@ -359,7 +359,8 @@ class Fit:
             The false discovery rate at which species are counted as `discovered`, and the level
             at which the community has `changed`.
         part
-            "presence", "abundance" or "either", as for `discoveries`.
+            "presence", "abundance" or "either", as for `discoveries`. With "either", `explained`
+            and `p_richness` are those of presence.
 
         Returns
         -------

@@ -72,7 +72,7 @@ def _template() -> jinja2.Template:
 def _contents(fit: StoredFit) -> dict[str, Any]:
     commonest = selection.commonest(fit, plotted_responses.DEFAULT_SPECIES)
     signs, color, findings = Signs.of(fit), most_telling(fit), Findings.of(fit)
-    findings = findings if findings and findings.tested else None
+    findings = findings if findings and report_tests.any_tested(findings) else None
     rows = report_tests.rows_to_list(fit, findings) if findings else {"position": []}
     keep_labels(
         fit, np.r_[commonest, signs.leaders.positions.ravel(), rows["position"]].astype(int)

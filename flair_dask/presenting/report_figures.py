@@ -56,7 +56,7 @@ def picture_tasks(
     signs, findings, leading = found.signs, found.findings, _leading_covariates(fit, found.signs)
     community, has_terms = fit.metadata.community, fit.q > 1
     orders = associations.ORDERS if fit.metadata.ranks else ("cluster",)
-    panels = [evidence.Panels.of(findings.results)] if findings else []
+    panels = [evidence.Panels.of(findings.results)] if findings and findings.tested else []
     drawings: dict[str, list[Drawing]] = {
         "evidence": [partial(evidence.draw, panels=each, fdr=FDR) for each in panels],
         "abundance": _of_both_parts(fit, findings),
@@ -86,7 +86,7 @@ def picture_tasks(
 
 
 def _of_both_parts(fit: StoredFit, findings: Findings | None) -> list[Drawing]:
-    if not (findings and findings.abundance):
+    if not (findings and findings.abundance and findings.abundance.tested):
         return []
     panels = parts.Panels.of(fit, findings.results, findings.abundance.results)
     return [partial(parts.draw, panels=panels, fdr=FDR)]

@@ -27,8 +27,7 @@ def contents(fit: StoredFit, findings: Findings, rows: pd.DataFrame) -> dict[str
     terms = pd.concat([each.terms.assign(part=name) for name, each in parts.items()])
     terms["label"] = terms["term"] + terms["part"].map(_SUFFIX)
     terms, taxa = terms.sort_index(kind="stable"), None
-    if findings.taxa is not None:
-        tables = {name: each.taxa for name, each in parts.items() if each.taxa is not None}
+    if tables := {name: each.taxa for name, each in parts.items() if each.taxa is not None}:
         taxa = pd.concat(
             [
                 each.assign(covariate=each["covariate"] + _SUFFIX[name])
@@ -46,6 +45,11 @@ def contents(fit: StoredFit, findings: Findings, rows: pd.DataFrame) -> dict[str
         "commonest": min(COMMONEST, fit.p),
         "left_out": int(terms["discovered"].sum() - (rows["q_value"] <= FDR).sum()),
     }
+
+
+def any_tested(findings: Findings) -> bool:
+    """Species that are nearly always present are tested for abundance alone."""
+    return any(each.tested for each in _parts(findings).values())
 
 
 def _parts(findings: Findings) -> dict[str, Findings]:

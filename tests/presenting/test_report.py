@@ -243,3 +243,18 @@ def test_a_summed_fit_says_so_and_names_each_taxon_once(fit, survey, tmp_path):
     page = Page(tmp_path / "report.html")
     assert "summed to the rank genus" in page.text
     assert '<span class="taxon">Genus' not in page.source
+
+
+def test_abundance_is_named_and_reported_where_no_presence_can_be_tested(fit, survey, tmp_path):
+    rng, covariates = np.random.default_rng(0), survey[1]
+    logs = rng.normal(6, 0.5, (N, 12)) + np.outer(covariates["ph"], np.arange(12) < 2)
+    counts = np.exp(logs).round()
+    counts[:3, :6] = 0
+    common = fit(counts, covariates, "~ ph", k=1, abundance=True, options=QUICK)
+    assert common.terms()["tested"].item() == 0
+    common.report(tmp_path / "report.html")
+    page = Page(tmp_path / "report.html")
+    assert "ph , presence: " in page.text
+    assert "ph , abundance: the community responds" in page.text
+    assert "of the variation in log reads" in page.text
+    assert page.figures[0] == "Presence and abundance"

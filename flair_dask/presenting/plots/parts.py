@@ -71,7 +71,8 @@ def draw(fit: StoredFit, panels: Panels, fdr: float) -> Figure:
         f"{panels.tested:,} tested species, coloured if discovered at a false discovery rate of "
         f"{canvas.percent(fdr)}. An effect is for one unit of the covariate, and that on abundance "
         "is against the typical species. A triangle is a species too seldom absent for a test of "
-        "presence. A term of several columns shows the sd, over the samples, of what it adds."
+        "presence. A term of several columns shows the sd, over the samples, of what it adds. "
+        "Extreme estimates that are no discoveries can lie beyond the axes."
     )
     note += " Of the weaker species, a sample is drawn." * (panels.tested > MOST_POINTS)
     note += f" The first {len(shown)} of {panels.terms} terms." * (len(shown) < panels.terms)
