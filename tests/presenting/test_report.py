@@ -230,3 +230,31 @@ def test_an_existing_file_is_refused_before_the_work(result, tmp_path, monkeypat
     with pytest.raises(fd.FlairError, match="overwrite"):
         result.report(path)
     assert path.read_text() == "mine"
+
+
+def test_a_summed_fit_says_so_and_names_each_taxon_once(fit, survey, tmp_path):
+    genera = [f"Genus{j // 2}" for j in range(P - 10)] + [""] * 10
+    taxonomy = pd.DataFrame({"family": "Bovidae", "genus": genera}, NAMES)
+    summed = fit(*survey, "~ ph", k=1, taxonomy=taxonomy, sum_to="genus", options=QUICK)
+    assert "16 species (summed to genus)" in summed.summary()
+    labels = {each.get_text() for each in summed.plot.variance().axes[0].get_yticklabels()}
+    assert labels == {*genera[:-10], "unclassified Bovidae"}
+    summed.report(tmp_path / "report.html")
+    page = Page(tmp_path / "report.html")
+    assert "summed to the rank genus" in page.text
+    assert '<span class="taxon">Genus' not in page.source
+
+
+def test_abundance_is_named_and_reported_where_no_presence_can_be_tested(fit, survey, tmp_path):
+    rng, covariates = np.random.default_rng(0), survey[1]
+    logs = rng.normal(6, 0.5, (N, 12)) + np.outer(covariates["ph"], np.arange(12) < 2)
+    counts = np.exp(logs).round()
+    counts[:3, :6] = 0
+    common = fit(counts, covariates, "~ ph", k=1, abundance=True, options=QUICK)
+    assert common.terms()["tested"].item() == 0
+    common.report(tmp_path / "report.html")
+    page = Page(tmp_path / "report.html")
+    assert "ph , presence: " in page.text
+    assert "ph , abundance: the community responds" in page.text
+    assert "of the variation in log reads" in page.text
+    assert page.figures[0] == "Presence and abundance"
