@@ -13,6 +13,7 @@ from flair_dask.analyses.stored import StoredFit
 from flair_dask.analyses.stored_abundance import StoredAbundance
 from flair_dask.kernels.inference import community_test
 from flair_dask.kernels.inference.whitening import Relation, whitened
+from flair_dask.runtime.process import tuned_process
 from flair_dask.stores import fit_schema
 from flair_dask.stores.arrays import spans
 
@@ -57,11 +58,13 @@ def community_responses(fit: StoredFit, terms: list[str]) -> list[CommunityRespo
         return [CommunityResponse()] * len(terms)
     if (key := (is_abundance, *terms)) not in fit.community_responses:
         columns = [_columns(fit, term) for term in terms]
-        fit.community_responses[key] = (
-            _of_abundance(fit, columns)
-            if isinstance(fit, StoredAbundance)
-            else _of_presence(fit, columns)
-        )
+        # Groups give equal eigenvalues, whose vectors would change with the number of threads.
+        with tuned_process():
+            fit.community_responses[key] = (
+                _of_abundance(fit, columns)
+                if isinstance(fit, StoredAbundance)
+                else _of_presence(fit, columns)
+            )
     return fit.community_responses[key]
 
 

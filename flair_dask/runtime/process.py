@@ -5,8 +5,10 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache, wraps
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -41,11 +43,27 @@ def shared(settings: Callable[[], Iterator[None]]) -> Callable[[], AbstractConte
     return held
 
 
-@shared
+@contextmanager
 def tuned_process() -> Iterator[None]:
-    # Dask supplies the parallelism, and results must not depend on the number of cores.
-    with _blas().limit(limits=1, user_api="blas"), _reusing_memory():
+    """Dask supplies the parallelism, and results must not depend on the number of cores."""
+    # Some builds of BLAS have one limit for the process, and others one for each thread.
+    with _for_the_process(), _one_blas_thread():
         yield
+
+
+@shared
+def _for_the_process() -> Iterator[None]:
+    # Only the thread that set OpenBLAS's limit may lift it, and another may be the last to leave.
+    with ThreadPoolExecutor(1) as keeper, _reusing_memory():
+        limit = keeper.submit(_one_blas_thread).result()
+        try:
+            yield
+        finally:
+            keeper.submit(limit.restore_original_limits).result()
+
+
+def _one_blas_thread() -> Any:
+    return _blas().limit(limits=1, user_api="blas")
 
 
 @cache

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 from scipy.special import expit
+from threadpoolctl import threadpool_limits
 
 import flair_dask as fd
 
@@ -85,3 +86,14 @@ def test_an_older_fit_keeps_simes_test_until_it_is_upgraded(tmp_path, client):
     old.upgrade(tmp_path / "counts.csv", client=client, progress=False)
     assert old.terms().p_composition[0] < 0.001
     assert "Simes" not in old.summary()
+
+
+def test_p_values_do_not_depend_on_the_threads_of_blas(fit):
+    survey = fd.simulate(400, 60, k=1, q=2, progress=False)
+    noise = np.random.default_rng(0).normal(size=400)
+    covariates = survey.covariates.assign(noise=noise, site=np.arange(400) % 20)
+    fitted, found = fit(survey, covariates, "~ noise + (1 | site)", k=1), []
+    for threads in (1, 2):
+        with threadpool_limits(threads):
+            found.append(fd.open_fit(fitted.path).terms().filter(like="p_"))
+    pd.testing.assert_frame_equal(*found)
