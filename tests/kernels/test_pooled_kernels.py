@@ -257,7 +257,10 @@ def test_a_taxon_is_a_name_with_all_above_it():
     kingdom, family, genus, _ = oracle.tree_covariances(tree, nodes[[0, 1, 2, 2, 3]])
     assert not kingdom.any()
     assert_allclose(family, linalg.block_diag(1, np.ones((3, 3)), 1))
-    assert_allclose(genus, np.eye(5))
+    assert not genus.any()  # all are alone, as after summing to genera
+    tree, nodes = lineage_tree(lineages, np.array([2, 1, 2, 1]))
+    genus = oracle.tree_covariances(tree, nodes[[0, 0, 1, 2, 2, 3]])[2]
+    assert_allclose(genus, linalg.block_diag(np.ones((2, 2)), np.eye(4)))
 
 
 def normal_species(rng, p, true_covariance, prior_covariance):

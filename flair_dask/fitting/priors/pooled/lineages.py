@@ -27,18 +27,21 @@ def lineage_tree(lineages: np.ndarray, sizes: np.ndarray) -> tuple[Tree, np.ndar
     """
     (count, ranks), total = lineages.shape, sizes.sum()
     parents, levels, lengths = [np.zeros(1, int)], [np.zeros(1, int)], [np.zeros(1)]
-    nodes = np.zeros(count, int)
+    nodes, is_shared = np.zeros(count, int), np.zeros(ranks, bool)
     for rank, names in enumerate(lineages.T):
         taxa = pd.factorize(nodes * count + pd.factorize(names)[0])[0]
         first = np.unique(taxa, return_index=True)[1]
         # A taxon that holds every species cannot be told from the community's mean.
-        lengths.append((names[first] != "") & (np.bincount(taxa, sizes) < total))
+        held = np.bincount(taxa, sizes)
+        # Nor can a rank be told from the species' own part, unless some species share a taxon.
+        is_shared[rank] = (held[names[first] != ""] > 1).any()
+        lengths.append((names[first] != "") & (held < total) & is_shared[rank])
         levels.append(np.full(len(first), rank))
         offset = sum(map(len, parents))
         parents.append(nodes[first])
         nodes = offset + taxa
     private = np.zeros((sum(map(len, parents)), ranks))
-    private[nodes] = lineages == ""
+    private[nodes] = (lineages == "") & is_shared
     parent, level, length = map(np.concatenate, (parents, levels, lengths))
     return Tree(parent, level, length, private), nodes
 
