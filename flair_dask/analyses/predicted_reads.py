@@ -5,6 +5,8 @@ reads w are jointly normal, with a covariance c. With P(μ) the probability of p
 the mean μ,
 
     E[w | present] = E w + c d log P / dμ        E reads = exp(E w + Var w / 2) P(μ + c)
+
+A log-normal's mean lies far out in its tail. So reads above the sample's total count as that total.
 """
 
 import warnings
@@ -14,6 +16,7 @@ from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
+from scipy.special import ndtr
 
 from flair_dask.analyses.blocks import Block, lazy_species
 from flair_dask.analyses.prediction import Predictor, tile_shape
@@ -99,7 +102,15 @@ def expected_reads(points: Points, block: Block) -> np.ndarray:
     mean, variance = own.moments(points.abundance)
     variance = variance + fit[fit_schema.RESIDUAL_VARIANCE][block.species]
     covariance, probability = _with_presence(fit, points, block, own.theta)
-    return np.exp(mean + variance / 2) * probability(covariance)
+    uncapped = np.exp(mean + variance / 2) * probability(covariance)
+    if not (slopes := fit.facts.library_size_slopes):
+        return uncapped
+    log_total = points.abundance.design[:, : fit.q] @ np.array(slopes)[:, None]
+    sd = np.sqrt(variance)
+    room = (log_total - mean) / sd
+    # Where w reaches the total, z has moved by its regression on w.
+    at_total = probability(covariance * np.clip(room / sd, 0, 1))
+    return uncapped * ndtr(room - sd) + np.exp(log_total) * ndtr(-room) * at_total
 
 
 def _with_presence(

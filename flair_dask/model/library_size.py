@@ -54,3 +54,8 @@ def with_library_size(design: Design, depth: np.ndarray) -> Design:
     if left.var() < LEAST_UNEXPLAINED:
         return design
     return DesignWithLibrarySize.of(design, column, centre, scale)
+
+
+def library_size_slopes(design: Design, depth: np.ndarray) -> np.ndarray:
+    """What takes a row of `with_library_size`'s design to the sample's log total reads."""
+    return np.linalg.lstsq(design.x[depth > 0], np.log(depth[depth > 0]), rcond=None)[0]

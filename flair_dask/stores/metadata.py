@@ -264,6 +264,8 @@ class AbundanceFacts:
     presence_scores: int
     reads_digest: str | None
     outcome: FitOutcome
+    # They take a row of the standardised design to the sample's log total reads.
+    library_size_slopes: list[float] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -283,3 +283,14 @@ def test_cross_validation_scores_the_reads(client, split):
     assert noise < flair < baseline * (0.95 if "holdout" in split else 1.02)
     by_species = fd.cross_validate(survey, by="species", **settings).query("model == 'flair'")
     assert np.corrcoef(by_species["log_reads_rmse"], survey.truth["abundance_sd"])[0, 1] > 0.4
+
+
+def test_expected_reads_of_a_bloom_stay_within_the_library(fit):
+    """Shares that swing between none and all look log-normal with a mean far above the total."""
+    rng = np.random.default_rng(0)
+    shares = special.softmax(rng.normal(0, 1, (200, 12)) * np.r_[6, np.ones(11)], axis=1)
+    totals = rng.choice([1e5, 1e6], 200)
+    counts = np.round(shares * totals[:, None]) * (rng.random(shares.shape) < 0.95)
+    part = fit(counts, rng.normal(size=(200, 1)), k=1, abundance=True).abundance
+    expected = part.expected_reads(np.zeros((2, 1)), total_reads=[1e5, 1e6])[:, 0]
+    assert_allclose(expected / [1e5, 1e6], shares[:, 0].mean(), rtol=0.4)

@@ -21,7 +21,7 @@ from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.pooled.factor_scores import LEAST_SUPPORT
 from flair_dask.kernels.published.start import without
 from flair_dask.model.design import Design
-from flair_dask.model.library_size import with_library_size
+from flair_dask.model.library_size import library_size_slopes, with_library_size
 from flair_dask.runtime.memory import WorkerSize
 from flair_dask.stores import fit_schema, groups, survey_schema
 from flair_dask.stores.location import Location
@@ -89,7 +89,8 @@ def fit_abundance(presence: Job, setup: FitSetup, worker: WorkerSize) -> Abundan
     plan = plan_abundance(presence, worker, (work / "block.json").read_json())
     (work / "block.json").write_json(plan.block)
 
-    design = with_library_size(presence.design, survey_schema.DEPTH.read(survey.location))
+    depth = survey_schema.DEPTH.read(survey.location)
+    design = with_library_size(presence.design, depth)
     scores = _held_scores(design.x, fit_schema.FACTORS.read(store))
     x = np.hstack([design.x, scores])
     is_baseline = presence.settings.k == 0  # of a cross-validation, which has no factors at all
@@ -124,6 +125,7 @@ def fit_abundance(presence: Job, setup: FitSetup, worker: WorkerSize) -> Abundan
         presence_scores=scores.shape[1],
         reads_digest=survey.metadata.reads_digest,
         outcome=outcome,
+        library_size_slopes=library_size_slopes(design, depth).tolist(),
     )
 
 

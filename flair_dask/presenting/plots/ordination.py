@@ -37,6 +37,8 @@ def draw(fit: StoredFit, color: str | None, factors: tuple[int, int] | None) -> 
             :, packed.positions(fit.k)[np.ix_(pair - 1, pair - 1)]
         ]
         note += f"The fit has {fit.k} factors, numbered from the strongest."
+        if not points.any(axis=0).all():
+            note += " The data do not support a factor whose scores are all 0."
     if color in fit.encoding.variables:
         note += f" The formula has already taken out the effect of {canvas.short(color)}."
     outlined = np.unique(np.linspace(0, fit.n - 1, MOST_OUTLINES).astype(int))
