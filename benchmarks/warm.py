@@ -20,7 +20,7 @@ from flair_dask.runtime import tasks
 from flair_dask.runtime.graph import Graph
 
 N, P, K = 1000, 10_000, 10
-WORKERS = 32
+WORKERS = 64
 
 
 def seconds_of(work: Callable[[], object]) -> float:

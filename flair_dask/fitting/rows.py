@@ -17,6 +17,10 @@ from flair_dask.kernels.published import rows
 from flair_dask.runtime.graph import Graph, Key, add_each
 from flair_dask.stores.arrays import StoredArray
 
+# Of the most tasks that a pass may have. A round makes several of these passes, and they are so
+# quick that with more tasks a large cluster would wait for its scheduler.
+TASK_SHARE = 1 / 4
+
 
 @dataclass(frozen=True)
 class _Trial:
@@ -45,6 +49,7 @@ def solve_rows(
     bare = replace(problem, x=problem.x[:0])
     box = np.full(factors.shape[1], bound)
     ascents = [Ascent.at(factors[block], box, tolerance) for block in row_blocks]
+    share = TASK_SHARE / len(row_blocks)
     if known:
         ascents = [_solve(known, *ascents)]
     for _ in range(bool(known), problem.options.max_steps):
@@ -57,7 +62,7 @@ def solve_rows(
             ascent, block = ascents[number], row_blocks[number]
             design = np.hstack([problem.x[block][ascent.active], ascent.trial], dtype=np.float32)
             trial = _Trial(bare, theta, block.start + ascent.active, design)
-            sums = graph.fold(_tile_sums, trial, job.plan.runs, add_each, 1 / len(row_blocks))
+            sums = graph.fold(_tile_sums, trial, job.plan.runs, add_each, share)
             solves.append(graph.add("solve", _solve, sums, ascent))
         for number, ascent in zip(moving, job.runner.compute(graph, solves), strict=True):
             ascents[number] = ascent
