@@ -13,6 +13,7 @@ import numpy as np
 
 from flair_dask.kernels.inference import prediction
 from flair_dask.kernels.numerics import packed
+from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.numerics.links import Link
 from flair_dask.stores.metadata import RarityFacts
 
@@ -99,10 +100,12 @@ class RarityCounter:
     def _expected(
         self, theta: np.ndarray, covariance: np.ndarray, variance: np.ndarray
     ) -> np.ndarray:
-        n, k = len(self.x), theta.shape[1] - self.x.shape[1]
-        design = np.hstack([self.x, np.zeros((n, k))])
-        spread = np.broadcast_to(packed.pack(np.eye(k)), (n, packed.size(k)))
-        mean, own = prediction.predictor_moments(design, spread, theta, covariance)
+        """A new sample's scores are N(0, I), so they add E ‖λ‖² to the variance of z."""
+        layout = Layout(self.x.shape[1], theta.shape[1] - self.x.shape[1])
+        squares = covariance[:, packed.diagonal(layout.d)] + theta**2
+        variance = variance + squares[:, layout.latent].sum(axis=1)
+        of_beta = theta[:, layout.fixed], covariance[:, layout.fixed_entries]
+        mean, own = prediction.predictor_moments(self.x, np.zeros((len(self.x), 0)), *of_beta)
         return prediction.expected_probability(self.link, mean, own + variance)
 
 

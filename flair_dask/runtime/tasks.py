@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from queue import Empty, SimpleQueue
 from typing import Any
 
+import dask
 from distributed import Client, Future, KilledWorker
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
@@ -17,6 +18,7 @@ from flair_dask.errors import ClusterError
 from flair_dask.progress import Progress
 from flair_dask.runtime.graph import Executor, Graph, Item, Key, Result, Shared
 from flair_dask.runtime.local_workers import are_lost_for_good
+from flair_dask.runtime.process import shared
 from flair_dask.stores.location import Location
 
 POLL_SECONDS = 0.5
@@ -56,6 +58,13 @@ def _explaining_losses(stage: str) -> Iterator[None]:
         ) from error
     except (CancelledError, CommClosedError) as error:
         raise _scheduler_lost() from error
+
+
+@shared
+def _without_advice_on_size() -> Iterator[None]:
+    """A graph carries the samples' scores once. Dask's warning gives a user nothing to act on."""
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
+        yield
 
 
 def _scheduler_lost() -> ClusterError:
@@ -129,7 +138,7 @@ class Runner(Executor):
         placement = {"workers": workers, "allow_other_workers": True} if is_placed else {}
         try:
             with _explaining_losses(graph.name):
-                with talking_to_scheduler():
+                with talking_to_scheduler(), _without_advice_on_size():
                     futures = self.client.get(
                         graph.tasks, keys, sync=False, **self._submission | placement
                     )
