@@ -1,6 +1,6 @@
 """Speed and memory, as one table. Run it on an idle machine.
 
-python -m benchmarks [CASE ...] [--surveys FOLDER]
+python -m benchmarks [CASE ...] [--surveys FOLDER] [--seeds N]
 """
 
 import argparse
@@ -16,7 +16,7 @@ CASES = {
     case.__name__: case
     for case in (
         *(scale.startup, kernels.kernels, warm.fit, warm.peer, warm.rank, warm.workers),
-        *(warm.draws, scale.draw_memory, scale.ingest, scale.real, scale.pooled),
+        *(warm.draws, scale.draw_memory, scale.ingest, scale.real, scale.moths, scale.pooled),
         *(ingesting.ingest_workers, scale.places, scale.wide, scale.tall, warm.rounds),
         *(madagascar.madagascar, madagascar.forty, madagascar.sites, madagascar.shortcuts),
         *(madagascar.paper, madagascar.abundance, analyses.analyses),
@@ -28,6 +28,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)} (all)")
     parser.add_argument("--surveys", type=Path, help="the folder that holds the real surveys")
+    parser.add_argument("--seeds", type=int, default=3, help="for each large table (3)")
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"no such case: {', '.join(unknown)}")
@@ -40,6 +41,7 @@ def main() -> int:
             continue
         with tempfile.TemporaryDirectory() as scratch:
             offered = {"scratch": Path(scratch), "surveys": arguments.surveys}
+            offered["seeds"] = range(1, arguments.seeds + 1)
             for row in CASES[name](**{key: offered[key] for key in needs}):
                 verdict = "" if row.holds else ": **missed**"
                 print(f"| {row.work} | {row.measured} | {row.target}{verdict} |", flush=True)

@@ -32,9 +32,10 @@ def analyses(scratch: Path) -> Iterator[Row]:
             busy = sum(sum(worker.cpu_times()[:2]) for worker in workers)
             return np.array([time.perf_counter(), time.process_time(), busy])
 
-        for name, ask in (("summary", fit.summary), ("report", lambda: fit.report(scratch / "r"))):
+        for name, arguments in (("summary", ()), ("report", (scratch / "r",))):
             before = clocks()
-            ask()
+            # Opened anew, since a fit keeps some of what it has worked out.
+            getattr(fd.open_fit(fit.path, client=client), name)(*arguments)
             seconds, here, there = clocks() - before
             share = here / (here + there)
             yield Row(

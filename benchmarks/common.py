@@ -27,6 +27,7 @@ FORMULAS = {
     "soils88": "~ ph + annual_season_temp + soil_moisture_deficit + carb_nitro_ratio + log_reads",
     "amazon_fungi": "~ village + surface + residents + log_reads",
     "moving_pictures": "~ site + subject + day + log_reads",
+    "iba_moths": "~ season(date, harmonics=2) + habitat + lat + log(days) + log(raw_reads)",
     "amazon_all": "~ village + surface + log_reads_16S + log_reads_18S + log_reads_ITS",
 }
 

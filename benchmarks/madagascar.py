@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 import flair_dask as fd
 from benchmarks.common import FORMULAS, Row, warm_cluster
-from benchmarks.processes import Usage, fit_limited
+from benchmarks.processes import Fits, fit_limited
 
 N, P, SITES = 2874, 255_188, 53
 BY_SITE = "~ . - site + (1 | site)"
@@ -17,8 +18,7 @@ BY_SITE = "~ . - site + (1 | site)"
 RANKS = {"phylum": 64_000, "class": 16_000, "order": 3200, "family": 160, "genus": 8}
 
 
-def _survey(n: int, p: int, out: Path, k: int = 10) -> fd.Survey:
-    return fd.simulate(n, p, k=k, q=11, design="rare", out=out, progress=False)
+_rare = partial(fd.simulate, k=10, q=11, design="rare", progress=False)
 
 
 def _labelled(survey: fd.Survey, out: Path, ranks: int = len(RANKS)) -> fd.Survey:
@@ -31,39 +31,43 @@ def _labelled(survey: fd.Survey, out: Path, ranks: int = len(RANKS)) -> fd.Surve
     return fd.ingest(survey, out, covariates, pd.DataFrame(taxa, survey.species), progress=False)
 
 
-def _row(work: str, usage: Usage, seconds: int) -> Row:
-    holds = usage.seconds <= seconds and len(usage.workers) == 2
-    return Row(f"{N:,} × {P:,}, {work}", str(usage), f"{seconds} s, no restart", holds)
+def _rare_and_labelled(n: int, p: int, k: int, ranks: int, seed: int, out: Path) -> fd.Survey:
+    return _labelled(_rare(n, p, k=k, seed=seed, out=out.with_name("plain")), out, ranks)
 
 
-def paper(scratch: Path) -> Iterator[Row]:
+def _row(work: str, fits: Fits, seconds: int) -> Row:
+    holds = fits.seconds <= seconds and fits.had_no_restart
+    return Row(f"{N:,} × {P:,}, {work}", str(fits), f"{seconds} s, no restart", holds)
+
+
+def paper(seeds: range) -> Iterator[Row]:
     """The shape of the table that the paper analyses, from the survey's store to the summary."""
-    survey = _labelled(_survey(284, 254_312, scratch / "y", k=7), scratch / "labelled", ranks=3)
-    usage = fit_limited(survey.path, scratch, "--k", 7, "--formula", BY_SITE)
-    yield Row("284 × 254,312, k = 7, 53 sites, three ranks, 100 draws", str(usage))
+    survey = partial(_rare_and_labelled, 284, 254_312, 7, 3)
+    fits = fit_limited(survey, seeds, "--k", 7, "--formula", BY_SITE)
+    work = "284 × 254,312, k = 7, 53 sites, three ranks, 100 draws"
+    yield Row(work, str(fits), "no restart", fits.had_no_restart)
 
 
-def madagascar(scratch: Path) -> Iterator[Row]:
-    usage = fit_limited(_survey(N, P, scratch / "y").path, scratch, "--k", 10, "--draws", 0)
-    yield _row("k = 10, no draws", usage, 95)
+def madagascar(seeds: range) -> Iterator[Row]:
+    fits = fit_limited(partial(_rare, N, P), seeds, "--k", 10, "--draws", 0)
+    yield _row("k = 10, no draws", fits, 95)
 
 
-def abundance(scratch: Path) -> Iterator[Row]:
-    simulated = {"k": 10, "q": 11, "design": "rare", "abundance": True, "progress": False}
-    survey = fd.simulate(N, P, out=scratch / "y", **simulated)
-    usage = fit_limited(survey.path, scratch, "--k", 10, "--draws", 0, "--abundance")
-    yield _row("k = 10, no draws, with abundance", usage, 240)
+def abundance(seeds: range) -> Iterator[Row]:
+    survey = partial(_rare, N, P, abundance=True)
+    fits = fit_limited(survey, seeds, "--k", 10, "--draws", 0, "--abundance")
+    yield _row("k = 10, no draws, with abundance", fits, 240)
 
 
-def forty(scratch: Path) -> Iterator[Row]:
-    usage = fit_limited(_survey(N, P, scratch / "y").path, scratch, "--k", 40, "--prior", "pooled")
-    yield _row("pooled, k = 40, 100 draws", usage, 12 * 60)
+def forty(seeds: range) -> Iterator[Row]:
+    fits = fit_limited(partial(_rare, N, P), seeds, "--k", 40, "--prior", "pooled")
+    yield _row("pooled, k = 40, 100 draws", fits, 12 * 60)
 
 
-def sites(scratch: Path) -> Iterator[Row]:
-    survey = _labelled(_survey(N, P, scratch / "y"), scratch / "labelled")
-    usage = fit_limited(survey.path, scratch, "--k", 40, "--formula", BY_SITE)
-    yield _row("k = 40, 53 sites, five ranks, 100 draws", usage, 25 * 60)
+def sites(seeds: range) -> Iterator[Row]:
+    survey = partial(_rare_and_labelled, N, P, 10, len(RANKS))
+    fits = fit_limited(survey, seeds, "--k", 40, "--formula", BY_SITE)
+    yield _row("k = 40, 53 sites, five ranks, 100 draws", fits, 25 * 60)
 
 
 def shortcuts(scratch: Path, surveys: Path) -> Iterator[Row]:
@@ -72,12 +76,12 @@ def shortcuts(scratch: Path, surveys: Path) -> Iterator[Row]:
     def real(name: str) -> tuple[Path, Path, str]:
         return surveys / name / "counts.tsv.gz", surveys / name / "samples.csv", FORMULAS[name]
 
-    rare = _survey(1440, 16_000, scratch / "y")
+    rare = _rare(1440, 16_000, out=scratch / "y")
     cases = {
         "1,440 × 16,000, rare": ((rare,), 10, ("independent", "pooled")),
         "The same, k = 40": ((rare,), 40, ("pooled",)),
         "With sites and taxa": ((_labelled(rare, scratch / "z"), None, BY_SITE), 10, ("pooled",)),
-        "284 × 400,000, rare": ((_survey(284, 400_000, scratch / "wide"),), 10, ("independent",)),
+        "284 × 400,000, rare": ((_rare(284, 400_000, out=scratch / "wide"),), 10, ("independent",)),
         "moving_pictures": (real("moving_pictures"), 7, ("independent", "pooled")),
         "amazon_fungi": (real("amazon_fungi"), 7, ("independent",)),
     }

@@ -1,9 +1,11 @@
 """Running the command as a user would, and watching every process that it starts."""
 
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -23,7 +25,6 @@ class Usage:
     client: int = 0
     workers: dict[int, int] = field(default_factory=dict)
     output: str = ""
-    rounds: list[float] = field(default_factory=list)
 
     @property
     def worker(self) -> int:
@@ -34,8 +35,6 @@ class Usage:
         if self.workers:
             text += f" (client {self.client / 1e6:.0f} MB, "
             text += f"{len(self.workers)} workers up to {self.worker / 1e6:.0f} MB)"
-        if self.rounds:
-            text += f", {len(self.rounds)} rounds in {sum(self.rounds):.0f} s"
         return text
 
 
@@ -56,14 +55,50 @@ def command(*arguments: object) -> Usage:
     return usage
 
 
-def fit_limited(survey: str, scratch: Path, *flags: object) -> Usage:
-    """A fit on two workers of 1 GB, which must converge."""
-    usage = command("fit", survey, *flags, "--out", scratch / "fit", *LIMITED)
-    fit = fd.open_fit(scratch / "fit")
-    if not fit.converged:
-        raise subprocess.SubprocessError(f"The fit did not converge:\n{usage.output}")
-    usage.rounds = fit.history.seconds.tolist()
-    return usage
+@dataclass(frozen=True)
+class Fits:
+    """One for each seed. The time is their median, and the memory their largest."""
+
+    each: list[Usage]
+    rounds: list[int]
+
+    @property
+    def seconds(self) -> float:
+        return statistics.median(usage.seconds for usage in self.each)
+
+    @property
+    def client(self) -> int:
+        return max(usage.client for usage in self.each)
+
+    @property
+    def worker(self) -> int:
+        return max(usage.worker for usage in self.each)
+
+    @property
+    def had_no_restart(self) -> bool:
+        return all(len(usage.workers) == 2 for usage in self.each)
+
+    def __str__(self) -> str:
+        times = ", ".join(
+            f"{usage.seconds:.0f} s in {rounds} rounds"
+            for usage, rounds in zip(self.each, self.rounds, strict=True)
+        )
+        memory = f"client {self.client / 1e6:.0f} MB, workers up to {self.worker / 1e6:.0f} MB"
+        return f"{self.seconds:.0f} s ({times}); {memory}"
+
+
+def fit_limited(make: Callable[..., fd.Survey], seeds: range, *flags: object) -> Fits:
+    """Fits on two workers of 1 GB, which must converge. `make` takes a `seed` and an `out`."""
+    fits = Fits([], [])
+    for seed in seeds:
+        with tempfile.TemporaryDirectory() as scratch:
+            survey, out = make(seed=seed, out=Path(scratch) / "survey"), Path(scratch) / "fit"
+            usage = command("fit", survey.path, *flags, "--seed", seed, "--out", out, *LIMITED)
+            if not (fit := fd.open_fit(out)).converged:
+                raise subprocess.SubprocessError(f"The fit did not converge:\n{usage.output}")
+            fits.each.append(usage)
+            fits.rounds.append(len(fit.history))
+    return fits
 
 
 def _ended(process: psutil.Popen) -> bool:

@@ -3,16 +3,16 @@
 import gzip
 import subprocess
 import sys
-import tempfile
 import timeit
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
 import flair_dask as fd
 from benchmarks.common import FORMULAS, Row
-from benchmarks.processes import LIMITED, Usage, command, fit_limited
+from benchmarks.processes import LIMITED, Fits, Usage, command, fit_limited
 
 
 def startup() -> Iterator[Row]:
@@ -41,6 +41,12 @@ def real(scratch: Path, surveys: Path) -> Iterator[Row]:
     size = (scratch / "report.html").stat().st_size / 1e6
     measured = f"{usage.seconds:.1f} s, {size:.1f} MB"
     yield Row("Its report", measured, "30 s, 5 MB", usage.seconds < 30 and size < 5)
+
+
+def moths(scratch: Path, surveys: Path) -> Iterator[Row]:
+    taxonomy = ("--taxonomy", surveys / "iba_moths" / "taxonomy.tsv.gz")
+    usage = _fit_survey("iba_moths", scratch, surveys, *taxonomy, more="+ (1 | site / trap)")
+    yield Row("iba_moths, with traps within sites and k left open", str(usage))
 
 
 def pooled(scratch: Path, surveys: Path) -> Iterator[Row]:
@@ -77,24 +83,21 @@ def ingest(scratch: Path, surveys: Path) -> Iterator[Row]:
     yield Row("Ingest ten times the species", f"{tenfold}: {ratio:.1f}×", "11×", ratio <= 11)
 
 
-def _fit_simulated(scratch: Path, n: int, p: int, design: str, k: int, draws: int) -> Usage:
-    with tempfile.TemporaryDirectory(dir=scratch) as folder:
-        survey = fd.simulate(n, p, k=10, q=11, design=design, out=f"{folder}/y", progress=False)
-        return fit_limited(survey.path, Path(folder), "--k", k, "--draws", draws)
+def _fit_simulated(seeds: range, n: int, p: int, design: str, k: int, draws: int) -> Fits:
+    survey = partial(fd.simulate, n, p, k=10, q=11, design=design, progress=False)
+    return fit_limited(survey, seeds, "--k", k, "--draws", draws)
 
 
-def places(scratch: Path) -> Iterator[Row]:
-    survey = fd.simulate(20_000, 300, k=3, q=3, design="spatial", progress=False)
-    model = ("--formula", "~ x1 + x2 + space(east, north)", "--k", 3)
-    usage = fit_limited(survey.path, scratch, *model)
-    yield Row("20,000 places × 300 species", str(usage), "no restart", len(usage.workers) == 2)
+def places(seeds: range) -> Iterator[Row]:
+    survey = partial(fd.simulate, 20_000, 300, k=3, q=3, design="spatial", progress=False)
+    fits = fit_limited(survey, seeds, "--formula", "~ x1 + x2 + space(east, north)", "--k", 3)
+    yield Row("20,000 places × 300 species", str(fits), "no restart", fits.had_no_restart)
 
 
-def wide(scratch: Path) -> Iterator[Row]:
-    sizes = (2_500_000, 10_000_000)
-    small, large = (_fit_simulated(scratch, 284, p, "rare", 10, 0) for p in sizes)
+def wide(seeds: range) -> Iterator[Row]:
+    small, large = (_fit_simulated(seeds, 284, p, "rare", 10, 0) for p in (2_500_000, 10_000_000))
     yield Row("284 × 2,500,000, rare, no draws", str(small))
-    yield Row("284 × 10,000,000, rare, no draws", str(large), "no restart", len(large.workers) == 2)
+    yield Row("284 × 10,000,000, rare, no draws", str(large), "no restart", large.had_no_restart)
     slower = large.seconds / small.seconds
     larger = max(large.client / small.client, large.worker / small.worker)
     measured = f"time {slower:.1f}×, memory of a process {larger:.2f}×"
@@ -103,10 +106,10 @@ def wide(scratch: Path) -> Iterator[Row]:
     )
 
 
-def tall(scratch: Path) -> Iterator[Row]:
+def tall(seeds: range) -> Iterator[Row]:
     for n, p, k in ((20_000, 25_000, 10), (2000, 25_000, 40)):
-        usage = _fit_simulated(scratch, n, p, "main", k, 100)
-        yield Row(f"{n:,} × {p:,}, k = {k}", str(usage), "no restart", len(usage.workers) == 2)
+        fits = _fit_simulated(seeds, n, p, "main", k, 100)
+        yield Row(f"{n:,} × {p:,}, k = {k}", str(fits), "no restart", fits.had_no_restart)
 
 
 def draw_memory(scratch: Path) -> Iterator[Row]:
