@@ -110,6 +110,7 @@ def _draw_panel(axes: Axes, points: pd.DataFrame, effect: str, fdr: float) -> No
     wide, high = (_reach(*each) for each in zip((x, y), found, strict=True))
     below = 0.03 if effect == "size" else 1
     axes.set(xlim=(-below * wide, wide), ylim=(-below * high, high))
+    axes.locator_params(axis="x", nbins=5)  # effects per unit can have long labels
     axes.axvline(0, color=canvas.FAINT, linewidth=0.8, zorder=0)
     axes.axhline(0, color=canvas.FAINT, linewidth=0.8, zorder=0)
     named = np.flatnonzero(points["name"].notna() & found[1])
