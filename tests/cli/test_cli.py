@@ -35,6 +35,7 @@ def run(folder, monkeypatch, capsys):
     return command
 
 
+@pytest.mark.slow
 def test_demo_runs_twice_beside_an_earlier_releases(run, folder):
     shutil.unpack_archive(Path(__file__).parents[1] / "data" / "format-1.zip", folder / "old")
     earlier = shutil.move(folder / "old" / "independent.zarr", folder / "flair-demo" / "fit.zarr")
