@@ -93,12 +93,15 @@ def from_evidence(fit: StoredFit, kept: KeptEvidence, ranks: list[str], fdr: flo
         for moments, each in zip(kept.moments, kept.hypotheses, strict=True)
     ]
     task = partial(_sum_block, kept.hypotheses, among, ranks)
-    at_once = blocks_within_memory(fit, 2 * kept.record.itemsize)  # a graph is copied as it is sent
+    columns_of = _columns(fit, kept.hypotheses)
+    # A graph is copied as it is sent. Where taxa are small, each species brings a row of sums,
+    # which is copied again as it is added.
+    at_once = blocks_within_memory(fit, 2 * kept.record.itemsize + 4 * 8 * columns_of[-1].stop)
     by_rank = reduce_species(fit, "taxa", task, _add, carried=kept, at_once=at_once)
     frames = [
         _compare(fit, hypothesis, taxa, columns, fdr).assign(rank=rank)
         for rank, taxa in zip(ranks, by_rank, strict=True)
-        for hypothesis, columns in zip(kept.hypotheses, _columns(fit, kept.hypotheses), strict=True)
+        for hypothesis, columns in zip(kept.hypotheses, columns_of, strict=True)
     ]
     table = pd.concat(frames, ignore_index=True)
     table = table[COLUMNS + [name for name in seasons.COLUMNS if name in table]]
