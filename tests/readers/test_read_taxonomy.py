@@ -27,12 +27,33 @@ def test_taxonomy_files(read, write, content):
     assert taxonomy.to_dict("list") == {"kingdom": ["Fungi", "Fungi"], "genus": ["Aus", ""]}
 
 
-def test_ranks_without_prefixes_are_numbered(read, write):
-    content = (
-        "OTU\tSize\tTaxonomy\n007\t5\tFungi(100);Aus(99);\nb\t1\tFungi(100);Fungi_unclassified;\n"
-    )
+@pytest.mark.parametrize(
+    "content",
+    [
+        "OTU\tSize\tTaxonomy\n007\t5\tFungi(100);Aus(99);\nb\t1\tFungi(100);Fungi_unclassified;\n",
+        "id\ttaxonomy\n007\tFungi > Aus\nb\tFungi\n",
+        "id\ttaxonomy\n007\tFungi,Aus\nb\tFungi,\n",
+        "007\tFungi>Aus\nb\tFungi\n",
+        "007\tFungi\tAus\t0.9\nb\tFungi\t\t1\n",
+        "b,Fungi,NA\n007,Fungi,Aus\n",
+    ],
+)
+def test_ranks_without_prefixes_are_numbered(read, write, content):
     taxonomy = read(TABLE, taxonomy=write(content)).taxonomy
     assert taxonomy.to_dict("list") == {"rank_1": ["Fungi", "Fungi"], "rank_2": ["Aus", ""]}
+
+
+def test_a_first_row_whose_taxon_recurs_is_no_header(read, write):
+    taxonomy = read(TABLE, taxonomy=write("007,Diptera,Aedes\nb,Diptera,Musca\n")).taxonomy
+    assert taxonomy.to_dict("list") == {"rank_1": ["Diptera"] * 2, "rank_2": ["Aedes", "Musca"]}
+    taxonomy = read(TABLE, taxonomy=write("name,guild\n007,grazer\nb,grazer\n")).taxonomy
+    assert taxonomy.to_dict("list") == {"guild": ["grazer"] * 2}
+
+
+def test_an_authority_is_not_split_at_its_comma(read):
+    written = ["Aedes aegypti (Linnaeus, 1762)", "Musca Linnaeus, 1758"]
+    taxonomy = read(TABLE, taxonomy=pd.Series(written, TABLE.columns)).taxonomy
+    assert taxonomy.to_dict("list") == {"rank_1": written}
 
 
 def test_frames_and_series(read):

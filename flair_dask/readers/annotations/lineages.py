@@ -24,6 +24,8 @@ _LABEL = "|".join(["sk", "[a-z]", *DEPTHS, *_UNRANKED])
 _PREFIX = re.compile(rf"(?:({_LABEL})(?:__|:)|D_\d+__|__)", re.I)
 _CONFIDENCE = re.compile(r"\s*\([\d.]+\)$")
 _SEPARATOR = re.compile(rf"[;|]|,\s*(?=(?i:{_LABEL})(?:__|:))")
+# Commas part ranks only after single words, since an authority has one too: "Aus bus (L., 1758)".
+_COMMA_LIST = re.compile(r"(?:[\w-]*(?:\([\d.]+\))?, ?)+(?:[^\W\d][^,]*)?")
 _PYTHON_LIST = re.compile(r"""^\[['"]|['"], ['"]|['"]\]$""")
 _UNNAMED = re.compile(
     r"(?i)(|[-*?]|na([ _]na)?|<na>|#?n/a|nan|none|null|other|root|un(assigned|known|identified)"
@@ -77,12 +79,23 @@ def taxon(text: str) -> str:
     return "" if _UNNAMED.fullmatch(text) else text
 
 
-def _by_rank(lineage: str) -> dict[str, str]:
-    """A prefix such as `p__` names its rank. Without one the rank is only a place in the list."""
-    taxa, lineage = {}, names.tidy(lineage)
+def parts_of(lineage: str) -> list[str]:
     if lineage.startswith("['"):  # pandas writes BIOM's lists so
         lineage = _PYTHON_LIST.sub(";", lineage)[1:]
-    for place, part in enumerate(_SEPARATOR.split(lineage), start=1):
+    if len(parts := _SEPARATOR.split(lineage)) > 1 or _UNNAMED.fullmatch(lineage):
+        return parts
+    return lineage.split("," if _COMMA_LIST.fullmatch(lineage) else ">")
+
+
+def has_root(lineage: str) -> bool:
+    """Whether it begins with a name such as Bacteria or Fungi."""
+    return _ROOT.fullmatch(taxon(parts_of(lineage)[0])) is not None
+
+
+def _by_rank(lineage: str) -> dict[str, str]:
+    """A prefix such as `p__` names its rank. Without one the rank is only a place in the list."""
+    taxa = {}
+    for place, part in enumerate(parts_of(names.tidy(lineage)), start=1):
         prefix = _PREFIX.match(part := part.strip(' ",'))
         label = ((prefix and prefix[1]) or "").lower()
         if label not in _UNRANKED and (name := taxon(part)):

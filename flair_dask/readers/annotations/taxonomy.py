@@ -160,20 +160,45 @@ def _could_be_ids(texts: Any) -> bool:
     return len({*texts}) == len(texts) and not all(map(is_number, texts))
 
 
+def _lacks_header(sheet: Sheet) -> bool:
+    """Whether the first row is a species like the rest, as in Greengenes' files."""
+    first_taxon = "".join(sheet.header[1:2])
+    if ";" in first_taxon:
+        return True
+    has_id_header = sheet.keys[0] in (*_ID_HEADERS, *names.UNNAMED_HEADERS)
+    if not first_taxon or has_id_header or lineages.taxonomy_columns(sheet.keys):
+        return False
+    top = lineages.parts_of(first_taxon)[0]
+    tops = {lineages.parts_of(text)[0] for text in sheet.head.texts(1)}
+    return lineages.has_root(first_taxon) or (top in tops and not is_number(top))
+
+
+def _from_headerless(sheet: Sheet) -> Iterator[_Part]:
+    """After the id comes a lineage, or else a column for each rank."""
+    columns = [1]
+    if len(lineages.parts_of(sheet.header[1])) == 1:
+        cells = {at: sheet.head.texts(at) for at in range(1, len(sheet.header))}
+        columns = _taxon_columns(cells, [""] * len(sheet.header))
+    first = ";".join(sheet.header[at] for at in columns)
+    yield _Part(sheet.header[:1], lineages.split_lineages([first]))
+    for batch in sheet.batches():
+        joined = [*map(";".join, zip(*map(batch.texts, columns), strict=True))]
+        yield _Part(read_ids(batch, 0, "species"), lineages.split_lineages(joined))
+
+
 def _from_sheet(sheet: Sheet) -> Iterator[_Part]:
+    if _lacks_header(sheet):
+        yield from _from_headerless(sheet)
+        return
     id_column = names.find_column(sheet.keys, _ID_HEADERS) or 0
     others = {at: sheet.head.texts(at) for at in range(len(sheet.header)) if at != id_column}
+    headers = lineages.sheet_taxonomy(sheet, list(others)) or {
+        at: sheet.header[at] for at in _taxon_columns(others, sheet.keys)
+    }
     candidates = []
-    if len(sheet.header) > 1 and ";" in sheet.header[1]:  # Greengenes' files have no header
-        headers = {1: "taxonomy"}
-        yield _Part(sheet.header[:1], lineages.split_lineages(sheet.header[1:2]))
-    else:
-        headers = lineages.sheet_taxonomy(sheet, list(others)) or {
-            at: sheet.header[at] for at in _taxon_columns(others, sheet.keys)
-        }
-        is_unnamed = sheet.keys[id_column] in names.UNNAMED_HEADERS
-        if is_unnamed and all(map(str.isdecimal, sheet.head.texts(id_column))):  # row numbers?
-            candidates = [at for at, texts in others.items() if _could_be_ids(texts)]
+    is_unnamed = sheet.keys[id_column] in names.UNNAMED_HEADERS
+    if is_unnamed and all(map(str.isdecimal, sheet.head.texts(id_column))):  # row numbers?
+        candidates = [at for at, texts in others.items() if _could_be_ids(texts)]
     for batch in sheet.batches():
         taxa = lineages.taxonomy_frame({header: batch.texts(at) for at, header in headers.items()})
         yield _Part(read_ids(batch, id_column, "species"), taxa, [*map(batch.texts, candidates)])
