@@ -88,7 +88,7 @@ def rank() -> Iterator[Row]:
 
 
 def workers() -> Iterator[Row]:
-    for p, repeat in ((P, 5), (10 * P, 1)):
+    for p, repeat in ((P, 5), (10 * P, 3)):
         survey, taken = fd.simulate(N, p, progress=False), []
         for count in (1, 2):
             with warm_cluster(count) as client:
