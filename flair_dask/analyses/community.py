@@ -21,8 +21,6 @@ from flair_dask.stores.arrays import spans
 SPECIES_SHARE = 0.2
 # A sketch is large, so the client takes few at a time.
 SKETCHES_AT_ONCE = 3
-# A pass over the reads serves as many terms as keep their sketches within this many numbers.
-SKETCHED_PER_PASS = 2**23
 
 _Columns = tuple[list[int], list[int]]
 
@@ -53,18 +51,16 @@ class CommunityResponse(NamedTuple):
 
 def community_responses(fit: StoredFit, terms: list[str]) -> list[CommunityResponse]:
     """All NaN for a fit that does not hold its presences."""
-    is_abundance = isinstance(fit, StoredAbundance)
-    if not (terms and (is_abundance or fit.has(fit_schema.Y))):
+    if isinstance(fit, StoredAbundance):
+        part, test = "abundance", partial(_of_abundance, fit)
+    else:
+        part, test = "presence", partial(_of_presence, fit)
+    if not terms or (part == "presence" and not fit.has(fit_schema.Y)):
         return [CommunityResponse()] * len(terms)
-    if (key := (is_abundance, *terms)) not in fit.community_responses:
-        columns = [_columns(fit, term) for term in terms]
+    if (key := (part, *terms)) not in fit.community_responses:
         # Groups give equal eigenvalues, whose vectors would change with the number of threads.
         with tuned_process():
-            fit.community_responses[key] = (
-                _of_abundance(fit, columns)
-                if isinstance(fit, StoredAbundance)
-                else _of_presence(fit, columns)
-            )
+            fit.community_responses[key] = test([_columns(fit, term) for term in terms])
     return fit.community_responses[key]
 
 
@@ -199,7 +195,7 @@ def _sketched_reads(fit: StoredFit, others: list[list[int]]) -> list[np.ndarray]
     width = community_test.sketch_width(fit.n, fit.p, len(others))
     typical = np.hstack([fit.x, fit[fit_schema.FACTORS][...]]) @ typical_species(fit)
     tables = []
-    for terms in spans(len(others), max(SKETCHED_PER_PASS // (width * fit.n), 1)):
+    for terms in spans(len(others), max(community_test.SKETCHED_AT_ONCE // (width * fit.n), 1)):
         task = partial(_sketch_reads, width, typical, others[terms])
         sums = reduce_species(fit, "community-reads", task, fan_in=SKETCHES_AT_ONCE)
         scale = _row_scale(sums.richness)[:, None]

@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import flair_dask as fd
-from flair_dask.analyses import community
 from flair_dask.fitting import run
 from flair_dask.fitting.abundance import visited
+from flair_dask.kernels.inference import community_test
 
 N, P, SITES = 120, 60, 20
 FORMULA = "~ treated + ph + (1 | site)"
@@ -70,8 +70,9 @@ def test_a_species_of_one_level_says_nothing_of_abundance(planted):
 
 def test_terms_that_share_a_pass_over_the_reads_do_not_mix(planted, monkeypatch):
     together = planted.terms(part="abundance")
-    monkeypatch.setattr(community, "SKETCHED_PER_PASS", 1)
-    pd.testing.assert_frame_equal(planted.terms(part="abundance"), together)
+    monkeypatch.setattr(community_test, "SKETCHED_AT_ONCE", 1)
+    anew = fd.open_fit(planted.path)  # a fit keeps the community tests that it has run
+    pd.testing.assert_frame_equal(anew.terms(part="abundance"), together)
 
 
 def test_common_species_agree_with_a_mixed_model_of_each(planted):

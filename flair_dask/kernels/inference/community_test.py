@@ -28,6 +28,8 @@ ENOUGH_BEYOND = 20
 # sds above its mean less than once in a million times. More flips would not reach it.
 OUT_OF_REACH = 17.0
 PROJECTIONS_AT_ONCE = 2**19
+# The numbers in the sketches of one pass over the species: 32 MB.
+SKETCHED_AT_ONCE = 2**23
 # A weak prior on a species' own slopes, since it may have fewer presences than slopes.
 RIDGE = 0.25
 ENTRIES_AT_ONCE = 2**19
@@ -40,10 +42,10 @@ class PValues(NamedTuple):
 
 
 def sketch_width(samples: int, species: int, count: int = 1) -> int:
-    """So that `count` sketches take about 32 MB, and a Gram matrix is at most 1,024 wide."""
+    """So that `count` sketches about fit at once, and a Gram matrix is at most 1,024 wide."""
     if samples <= 1024:
         return min(max(8192 // count, 2048), species)
-    return min(int(np.clip(2**23 // (samples * count), 256, 1024)), species)
+    return min(int(np.clip(SKETCHED_AT_ONCE // (samples * count), 256, 1024)), species)
 
 
 def sketch(
