@@ -108,6 +108,8 @@ def run_rounds(model: Iteration[Species, Learned]) -> State[Species, Learned]:
             if state.round >= 2:
                 discard = model.checkpoints.discard
                 cleaning = cleaner.submit(copy_context().run, discard, state.round - 2)
+        if cleaning:
+            cleaning.result()
     return state
 
 
