@@ -104,7 +104,7 @@ def expected_reads(points: Points, block: Block) -> np.ndarray:
     covariance, probability = _with_presence(fit, points, block, own.theta)
     uncapped = np.exp(mean + variance / 2) * probability(covariance)
     if not (slopes := fit.facts.library_size_slopes):
-        return uncapped
+        return uncapped  # the store does not say how large a library to expect
     log_total = points.abundance.design[:, : fit.q] @ np.array(slopes)[:, None]
     sd = np.sqrt(variance)
     room = (log_total - mean) / sd

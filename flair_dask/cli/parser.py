@@ -152,11 +152,7 @@ def _model(parser: Parser) -> None:
         action="store_false",
         help="do not let the pooled prior use the survey's taxonomy",
     )
-    add(
-        "--tree",
-        metavar="FILE",
-        help="a Newick, NEXUS or .qza tree, in place of the taxonomy",
-    )
+    add("--tree", metavar="FILE", help="a Newick, NEXUS or .qza tree, in place of the taxonomy")
     add("--traits", metavar="FILE", help="a table with a row for each species")
     add("--trait-formula", help="such as '~ log(size) + diet' (every trait)")
     add("--abundance", action="store_true", help="also model the log reads, given presence")

@@ -124,11 +124,11 @@ def _expected_terms(u: Any, variance: Any, probit: Any) -> Any:
 
 
 @inlined
-def _sign_and_count(cell: Any, absence: Any) -> Any:
-    """An unobserved cell does not count."""
-    return f32(1) if cell > 0 else f32(-1), (f32(1) if cell > 0 else absence) if cell >= 0 else f32(
-        0
-    )
+def _sign_and_count(cell: Any, presence: Any, absence: Any) -> Any:
+    """What a presence and an absence count for is given. An unobserved cell does not count."""
+    sign = f32(1) if cell > 0 else f32(-1)
+    count = presence if cell > 0 else absence
+    return sign, count if cell >= 0 else f32(0)
 
 
 @compiled
@@ -152,8 +152,7 @@ def score_tile(
         cells, scores, weights = y[rows[i], offset : offset + width], z[i], weight[i]
         total = f32(0)
         for j in range(width):
-            sign = f32(1) if cells[j] > 0 else f32(-1)
-            seen = multiplicity[j] if cells[j] >= 0 else f32(0)
+            sign, seen = _sign_and_count(cells[j], multiplicity[j], multiplicity[j])
             value, slope, curvature = _terms(sign * scores[j], probit)
             total += seen * value
             scores[j] = seen * sign * slope
@@ -181,7 +180,7 @@ def expect_cells(
     for i in range(y.shape[0]):
         absence = absences[i]
         for j in range(y.shape[1]):
-            sign, seen = _sign_and_count(y[i, j], absence)
+            sign, seen = _sign_and_count(y[i, j], f32(1), absence)
             part = linear[i, j]
             mean = part if shift is None else part + shift[i, j]
             value, slope, curvature = _expected_terms(
@@ -209,7 +208,7 @@ def expect_weights(
     for i in range(y.shape[0]):
         absence = absences[i]
         for j in range(y.shape[1]):
-            sign, seen = _sign_and_count(y[i, j], absence)
+            sign, seen = _sign_and_count(y[i, j], f32(1), absence)
             part = linear[i, j]
             terms = _expected_terms(sign * (part + shift[i, j]), square[i, j] - part * part, probit)
             square[i, j] = seen * terms[2]

@@ -105,17 +105,17 @@ def update(
     is_small &= gain < small_gain * (1 + cells.weight.sum(axis=0))
     is_small &= not samples.link.is_probit  # the gain is predicted from the logistic's tails
 
-    path = _Path(y, samples, priors, now, after, guess, cells.weight)
+    last_weights = None if guess is None else cells.weight.copy()  # the cells change in place
+    path = _Path(y, samples, priors, now, after, guess, last_weights)
     if is_small.mean() < 1 / 3:  # the same result, with less to pick out
         predicted, cells = cells, _expect(y, samples, after, priors, conditional)
         cells.copy_from(predicted, where=is_small)
     elif (large := np.flatnonzero(~is_small)).size:
-        path = replace(path, last_weights=None if guess is None else cells.weight.copy())
         cells.put(large, path.at(1, large)[1])
     unseen_step = (after.effects - now.effects) * is_small[:, None]
 
     is_converged &= cells.bound >= least - LARGEST_LOSS
-    after = _damped(path, cells, least, keeps_whole=is_converged & may_be_last)
+    _damp(path, cells, least, keeps_whole=is_converged & may_be_last)
     gradient = _row_gradient(samples, after, cells, multiplicity, lift * is_small, unseen_step)
     variance = after.effects
     if cells.effects:
@@ -150,8 +150,8 @@ class _Path:
         return trial, _expect(self.y.take(species, 1), self.samples, trial, priors, conditional)
 
 
-def _damped(path: _Path, cells: _Cells, least: np.ndarray, keeps_whole: np.ndarray) -> Posteriors:
-    """Shorten each step whose bound is under `least`, and bring its `cells` up to date."""
+def _damp(path: _Path, cells: _Cells, least: np.ndarray, keeps_whole: np.ndarray) -> None:
+    """Shorten each step whose bound is under `least`. The path's end and the `cells` change."""
     pending, shorter = np.flatnonzero(~(cells.bound >= least)), []
     for share in DAMPING[1:]:
         if not pending.size:
@@ -162,7 +162,6 @@ def _damped(path: _Path, cells: _Cells, least: np.ndarray, keeps_whole: np.ndarr
         pending = pending[~(found.bound >= least[pending])]
     for species, trial in shorter:
         path.end[species] = trial
-    return path.end
 
 
 def _row_gradient(

@@ -45,9 +45,10 @@ class StoredSpecies:
     def against_prior(
         self, rows: _Block, chosen: slice | np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """m − μ, V and P."""
+        """m − μ, V and P. Where all species have the same prior, there is one P."""
         theta, covariance, mean, scale = (values[chosen] for values in rows)
-        return theta - mean, covariance, community.precisions(self.basis, scale)
+        precision = community.precisions(self.basis, scale if self.priors else scale[:1])
+        return theta - mean, covariance, precision
 
 
 class Widening(NamedTuple):
@@ -110,7 +111,8 @@ def _excess(species: StoredSpecies, block: slice) -> np.ndarray:
     multiplicity = stored[block] if stored else np.ones(len(rarer), np.float32)
     for batch in spans(len(well_observed), species.plan.batch):
         chosen = well_observed[batch]
-        against = species.against_prior(rows, chosen)
+        deviation, covariance, precision = species.against_prior(rows, chosen)
+        against = deviation, covariance, np.broadcast_to(precision, covariance.shape).copy()
         loadings = rows.theta[chosen, species.plan.layout.latent]
         sums[:2] += widening.excess(*against, multiplicity[chosen])
         sums[2:] += latent_scale.Scale.of(*against, loadings).sums(multiplicity[chosen])
@@ -122,8 +124,6 @@ def _write(task: tuple[StoredSpecies, float, StoredArray], block: slice) -> int:
     rows = species.read(block)
     wider = np.empty_like(rows.covariance)
     for batch in spans(len(wider), species.plan.batch):
-        theta, covariance, mean, scale = (values[batch] for values in rows)
-        precision = community.precisions(species.basis, scale if species.priors else scale[:1])
-        wider[batch] = widening.widened(theta - mean, covariance, precision, c)
+        wider[batch] = widening.widened(*species.against_prior(rows, batch), c)
     output[block] = wider
     return 1
