@@ -131,6 +131,7 @@ def lazy_species(
         *(dask.array.from_array(positions, width), "j"),
         new_axes=dict(zip(leading, shapes[0], strict=False)),
         adjust_chunks={"i": tuple(shape[-1] for shape in shapes)},
+        align_arrays=False,  # they share no axis, and Dask would warn of the many tiles
         meta=np.empty((0,) * (len(leading) + 2)),
     )
 

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from distributed import Client
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import flair_dask as fd
@@ -53,6 +53,15 @@ def sent(monkeypatch):
 
     monkeypatch.setattr(Runner, "compute", watched)
     return names
+
+
+@pytest.mark.filterwarnings("error::dask.array.PerformanceWarning")
+def test_a_result_in_many_tiles_is_the_same_and_gives_no_warning(path, monkeypatch):
+    whole = fd.open_fit(path).fitted().values
+    monkeypatch.setattr("flair_dask.analyses.prediction.TILE_CELLS", 80)
+    tiled = fd.open_fit(path).fitted()
+    assert min(tiled.data.numblocks) > 10
+    assert_allclose(tiled, whole)
 
 
 def test_answers_do_not_depend_on_where_they_are_computed(path, client, sent, tmp_path):
