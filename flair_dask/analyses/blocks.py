@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from flair_dask.analyses.stored import StoredFit, as_slice
-from flair_dask.runtime.graph import FAN_IN, Executor, Item, Result
+from flair_dask.runtime.graph import FAN_IN, Executor, Item, Result, Shared
 from flair_dask.stores.arrays import spans
 from flair_dask.stores.location import Location
 
@@ -107,6 +107,18 @@ def map_items(
     """For work that is cut up in another way, such as by figure. The tasks may write to `out`."""
     with _executor(fit, len(items), out) as executor:
         return executor.map(name, function, fit, items)
+
+
+def map_sharing(
+    fit: StoredFit,
+    name: str,
+    function: Callable[[Shared, Item], Result],
+    shared: Shared,
+    items: Sequence[Item],
+) -> list[Result]:
+    """As `map_items`, for tasks that all need one large input. A worker holds one copy of it."""
+    with _executor(fit, len(items)) as executor:
+        return executor.map(name, function, shared, items, is_heavy=True)
 
 
 def lazy_species(

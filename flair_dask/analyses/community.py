@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flair_dask.analyses.blocks import Block, map_items, reduce_species
+from flair_dask.analyses.blocks import Block, map_items, map_sharing, reduce_species
 from flair_dask.analyses.evidence import typical_species
 from flair_dask.analyses.formula_terms import containing
 from flair_dask.analyses.stored import StoredFit
@@ -21,6 +21,8 @@ from flair_dask.stores.arrays import spans
 SPECIES_SHARE = 0.2
 # A sketch is large, so the client takes few at a time.
 SKETCHES_AT_ONCE = 3
+# A chunk of presences is sketched in bands of samples, so that it is never all held as floats.
+BAND_CELLS = 2**22
 
 _Columns = tuple[list[int], list[int]]
 
@@ -68,7 +70,7 @@ def _of_presence(fit: StoredFit, columns: list[_Columns]) -> list[CommunityRespo
     """All terms share one table."""
     table, richness = _sketched(fit)
     (rows,) = _whitened(fit, richness, [table])
-    found = map_items(fit, "community", _flip_signs, [(rows, each) for each in columns])
+    found = map_sharing(fit, "community", partial(_flip_signs, fit), rows, columns)
     return [
         CommunityResponse(p.either, p.richness, p.composition, _explained(fit, table, each))
         for p, each in zip(found, columns, strict=True)
@@ -79,7 +81,7 @@ def _of_abundance(fit: StoredAbundance, columns: list[_Columns]) -> list[Communi
     """Each term has a table of its own, and its task gets no other."""
     tables = _sketched_reads(fit, [others for others, _ in columns])
     rows = _whitened(fit, np.zeros(fit.n), tables)
-    found = map_items(fit, "community", _flip_signs, [*zip(rows, columns, strict=True)])
+    found = map_items(fit, "community", _flip_own_table, [*zip(rows, columns, strict=True)])
     return [
         CommunityResponse(p.either, np.nan, p.composition, _explained(fit, table, each), True)
         for p, table, each in zip(found, tables, columns, strict=True)
@@ -105,13 +107,16 @@ class _Whitened(NamedTuple):
 
 
 def _whitened(fit: StoredFit, richness: np.ndarray, tables: list[np.ndarray]) -> list[_Whitened]:
-    together = np.column_stack([fit.x, np.log1p(richness), *tables]).astype(np.float32)
+    together = np.hstack([fit.x, np.log1p(richness)[:, None], *tables], dtype=np.float32)
     design, of_richness, rest = np.hsplit(whitened(_relations(fit), together), [fit.q, fit.q + 1])
     return [_Whitened(design, of_richness, each) for each in np.hsplit(rest, len(tables))]
 
 
-def _flip_signs(fit: StoredFit, term: tuple[_Whitened, _Columns]) -> community_test.PValues:
-    rows, columns = term
+def _flip_own_table(fit: StoredFit, term: tuple[_Whitened, _Columns]) -> community_test.PValues:
+    return _flip_signs(fit, *term)
+
+
+def _flip_signs(fit: StoredFit, rows: _Whitened, columns: _Columns) -> community_test.PValues:
     others, own = (rows.design[:, each].astype(np.float64) for each in columns)
     rng = np.random.default_rng([fit.metadata.seed, 5])
     return community_test.p_values(rows.table, rows.richness[:, 0], others, own, rng)
@@ -172,17 +177,19 @@ class _Sums:
 
 def _sketch_block(width: int, scale: np.ndarray | None, block: Block) -> _Sums:
     """With a `scale` for each sample, an unobserved cell gets its species' mean scaled value."""
-    fit = block.fit
+    fit, seed = block.fit, block.fit.metadata.seed
     sums = _Sums(np.zeros((width, fit.n), np.float32), np.zeros(fit.n))
     for positions, y in block.cells():
-        values = (y > 0).astype(np.float32)
-        np.add(sums.richness, values.sum(axis=0), out=sums.richness)
         if scale is not None:
-            values *= scale
-            means = values.sum(axis=1) / (y >= 0).sum(axis=1).clip(1).astype(np.float32)
-            np.copyto(values, means[:, None], where=y < 0)
-        part = community_test.sketch(values, positions, width, fit.metadata.seed)
-        np.add(sums.sketch, part, out=sums.sketch)
+            observed = (y >= 0).sum(axis=1).clip(1).astype(np.float32)
+            means = np.einsum("ji,i->j", y > 0, scale) / observed
+        for band in spans(fit.n, max(BAND_CELLS // len(y), 1)):
+            values = (y[:, band] > 0).astype(np.float32)
+            sums.richness[band] += values.sum(axis=0)
+            if scale is not None:
+                values *= scale[band]
+                np.copyto(values, means[:, None], where=y[:, band] < 0)
+            sums.sketch[:, band] += community_test.sketch(values, positions, width, seed)
     return sums
 
 
@@ -195,7 +202,7 @@ def _sketched_reads(fit: StoredFit, others: list[list[int]]) -> list[np.ndarray]
     width = community_test.sketch_width(fit.n, fit.p, len(others))
     typical = np.hstack([fit.x, fit[fit_schema.FACTORS][...]]) @ typical_species(fit)
     tables = []
-    for terms in spans(len(others), max(community_test.SKETCHED_AT_ONCE // (width * fit.n), 1)):
+    for terms in spans(len(others), max(community_test.NUMBERS_PER_PASS // (width * fit.n), 1)):
         task = partial(_sketch_reads, width, typical, others[terms])
         sums = reduce_species(fit, "community-reads", task, fan_in=SKETCHES_AT_ONCE)
         scale = _row_scale(sums.richness)[:, None]

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 FAN_IN = 8
-# In a graph this small, a task that waits for a shared input costs more than a copy of it.
+# In a graph this small, a task that waits for a light shared input costs more than a copy of it.
 COPY_SHARED_UP_TO = 16
 # The scheduler spends some milliseconds on each task, whatever the number of workers.
 MOST_TASKS = 1024
@@ -92,10 +92,15 @@ class Graph:
         return key
 
     def map(
-        self, function: Callable[[Shared, Item], Any], shared: Shared, items: Sequence[Item]
+        self,
+        function: Callable[[Shared, Item], Any],
+        shared: Shared,
+        items: Sequence[Item],
+        is_heavy: bool = False,
     ) -> list[Key]:
+        """If `shared` `is_heavy`, no worker gets it twice, however few the items are."""
         self.blocks += len(items)
-        if len(items) <= COPY_SHARED_UP_TO:
+        if len(items) <= (1 if is_heavy else COPY_SHARED_UP_TO):
             return [self.add("", function, [], shared, item) for item in items]
         # A task's result, unlike scattered data, is made again if its worker dies.
         source = self.add("input", _identity, [], shared)
@@ -175,9 +180,10 @@ class Executor:
         function: Callable[[Shared, Item], Result],
         shared: Shared,
         items: Sequence[Item],
+        is_heavy: bool = False,
     ) -> list[Result]:
         graph = Graph(name)
-        return self.compute(graph, graph.map(function, shared, items))
+        return self.compute(graph, graph.map(function, shared, items, is_heavy))
 
     def reduce(
         self,

@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +13,8 @@ from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 import flair_dask as fd
+from flair_dask.analyses import community
+from flair_dask.runtime.tasks import Runner
 
 N, P = 120, 300
 
@@ -52,6 +55,29 @@ def test_cells_that_are_unobserved_in_one_arm_are_no_response(fit, world):
     assert fit(y, frame, k=1).terms().set_index("term").p_value["idle"] > 0.05
 
 
+@pytest.mark.parametrize("hidden", [0, 0.15])
+def test_bands_of_samples_give_the_same_test(fit, world, monkeypatch, hidden):
+    y = np.where(np.random.default_rng(1).random((N, P)) < hidden, np.nan, world[0])
+    result = fit(y, world[1], k=1)
+    whole = result.terms()
+    monkeypatch.setattr(community, "BAND_CELLS", 7 * P)
+    pd.testing.assert_frame_equal(fd.open_fit(result.path).terms(), whole)
+
+
+def test_the_terms_share_one_copy_of_the_table(fit, world, client, monkeypatch):
+    """A worker keeps the inputs of all its tasks, and the table can take tens of megabytes."""
+    path, sizes, compute = fit(*world, k=1).path, [], Runner.compute
+
+    def measured(runner, graph, keys):
+        if graph.name == "community":
+            sizes.extend(len(cloudpickle.dumps(task)) for task in graph.tasks.values())
+        return compute(runner, graph, keys)
+
+    monkeypatch.setattr(Runner, "compute", measured)
+    fd.open_fit(path, client=client).terms()
+    assert sum(size > 4 * N * N for size in sizes) == 1 < len(sizes)
+
+
 @pytest.mark.filterwarnings("ignore:Samples with the same")
 @pytest.mark.parametrize(
     ("design", "term"), [("grouped", "(1 | group)"), ("spatial", "space(east, north)")]
@@ -64,14 +90,14 @@ def test_p_values_hold_under_group_and_space_terms(fit, design, term):
         root = pd.get_dummies(frame["group"]).to_numpy(float)
     else:
         root = np.linalg.cholesky(np.exp(-cdist(*[frame[["east", "north"]]] * 2) / 20))
-    community, species, formula = [], [], f"~ {' + '.join(names)}"
+    overall, species, formula = [], [], f"~ {' + '.join(names)}"
     for _ in range(3):
         frame[names] = root @ rng.normal(size=(root.shape[1], len(names)))
         result = fit(survey, frame, f"{formula} + {term}", k=2)
-        community += [*result.terms().p_value]
+        overall += [*result.terms().p_value]
         species += [*result.discoveries(fdr=1).p_value]
-    assert np.sum(np.less(community, 0.05)) <= 2
-    assert np.min(community) < 0.3 < np.median(community)
+    assert np.sum(np.less(overall, 0.05)) <= 2
+    assert np.min(overall) < 0.3 < np.median(overall)
     assert 0.015 < np.mean(np.less(species, 0.05)) < 0.09
     assert (fit(survey, frame, formula, k=2).terms().p_value < 0.05).mean() > 0.6
 

@@ -70,7 +70,7 @@ def test_a_species_of_one_level_says_nothing_of_abundance(planted):
 
 def test_terms_that_share_a_pass_over_the_reads_do_not_mix(planted, monkeypatch):
     together = planted.terms(part="abundance")
-    monkeypatch.setattr(community_test, "SKETCHED_AT_ONCE", 1)
+    monkeypatch.setattr(community_test, "NUMBERS_PER_PASS", 1)
     anew = fd.open_fit(planted.path)  # a fit keeps the community tests that it has run
     pd.testing.assert_frame_equal(anew.terms(part="abundance"), together)
 

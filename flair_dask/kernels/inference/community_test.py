@@ -29,7 +29,7 @@ ENOUGH_BEYOND = 20
 OUT_OF_REACH = 17.0
 PROJECTIONS_AT_ONCE = 2**19
 # The numbers in the sketches of one pass over the species: 32 MB.
-SKETCHED_AT_ONCE = 2**23
+NUMBERS_PER_PASS = 2**23
 # A weak prior on a species' own slopes, since it may have fewer presences than slopes.
 RIDGE = 0.25
 ENTRIES_AT_ONCE = 2**19
@@ -45,7 +45,7 @@ def sketch_width(samples: int, species: int, count: int = 1) -> int:
     """So that `count` sketches about fit at once, and a Gram matrix is at most 1,024 wide."""
     if samples <= 1024:
         return min(max(8192 // count, 2048), species)
-    return min(int(np.clip(SKETCHED_AT_ONCE // (samples * count), 256, 1024)), species)
+    return min(int(np.clip(NUMBERS_PER_PASS // (samples * count), 256, 1024)), species)
 
 
 def sketch(
@@ -119,9 +119,9 @@ def p_values(
     rng: np.random.Generator,
 ) -> PValues:
     """The smallest of several statistics' p-values is judged against the same flips."""
-    tested = linalg.qr(residuals(others, term), mode="economic")[0].astype(np.float32)
+    tested = linalg.qr(residuals(others, term), mode="economic")[0]
     axes, weights = _axes(residuals(others, table), residuals(others, richness[:, None]))
-    flips = _Flips(_dealt(tested), _dealt(axes), weights)
+    flips = _Flips(_dealt(tested), axes, weights)
     observed = flips.statistics(np.ones((HANDS, 1, flips.term.shape[1]), np.float32))
     found = np.vstack([observed, *flips.random(FIRST_FLIPS - HANDS, rng)])
     null = found[1:]
@@ -143,19 +143,21 @@ def p_values(
 
 
 def _axes(table: np.ndarray, richness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Columns to project on, and the (column, statistic) weights of the squared projections."""
+    """Dealt columns to project on, and the (column, statistic) weights of projections squared."""
     gram, width = (table.T @ table).astype(np.float64), table.shape[1]
     gram[np.diag_indices(width)] += max(gram.trace() / min(table.shape), 1e-30)
     root = linalg.cholesky(gram, lower=True, overwrite_a=True).astype(np.float32)
     flattened = linalg.solve_triangular(root, table.T, lower=True).T
     weights = np.eye(3, dtype=np.float32).repeat([1, width, width], axis=0)
-    return np.hstack([richness, table, flattened], dtype=np.float32), weights
+    return _dealt(richness, table, flattened), weights
 
 
-def _dealt(rows: np.ndarray) -> np.ndarray:
-    """(hand, row, column), filled up with zeros."""
-    padded = np.pad(rows, ((0, -len(rows) % HANDS), (0, 0)))
-    return padded.reshape(-1, HANDS, rows.shape[1]).transpose(1, 0, 2)
+def _dealt(*parts: np.ndarray) -> np.ndarray:
+    """The parts side by side, as (hand, row, column), filled up with zeros."""
+    rows, width = len(parts[0]), sum(part.shape[1] for part in parts)
+    padded = np.zeros((rows + -rows % HANDS, width), np.float32)
+    np.concatenate(parts, axis=1, out=padded[:rows])
+    return padded.reshape(-1, HANDS, width).transpose(1, 0, 2)
 
 
 class _Flips(NamedTuple):
