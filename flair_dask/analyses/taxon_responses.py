@@ -35,6 +35,8 @@ from flair_dask.stores import survey_schema
 
 USUAL_RANKS = ("family", "genus")
 FEWEST_SPECIES = 2
+# Where taxa are small, each species brings a row of float64 sums, which is copied as it is added.
+BYTES_PER_SUM, COPIES_OF_SUMS = 8, 4
 COLUMNS = [
     *("rank", "taxon", "covariate", "species", "presences"),
     *("estimate", "difference", "sd", "p_value", "q_value"),
@@ -94,9 +96,8 @@ def from_evidence(fit: StoredFit, kept: KeptEvidence, ranks: list[str], fdr: flo
     ]
     task = partial(_sum_block, kept.hypotheses, among, ranks)
     columns_of = _columns(fit, kept.hypotheses)
-    # A graph is copied as it is sent. Where taxa are small, each species brings a row of sums,
-    # which is copied again as it is added.
-    at_once = blocks_within_memory(fit, 2 * kept.record.itemsize + 4 * 8 * columns_of[-1].stop)
+    sent = 2 * kept.record.itemsize  # a graph is copied as it is sent
+    at_once = blocks_within_memory(fit, sent + COPIES_OF_SUMS * BYTES_PER_SUM * columns_of[-1].stop)
     by_rank = reduce_species(fit, "taxa", task, _add, carried=kept, at_once=at_once)
     frames = [
         _compare(fit, hypothesis, taxa, columns, fdr).assign(rank=rank)

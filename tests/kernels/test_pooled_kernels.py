@@ -295,15 +295,12 @@ def test_the_community_steps_climb_to_the_maximum_likelihood():
         assert loglik(mean + nudge[0], (basis + nudge[1:]).T @ (basis + nudge[1:])) < best
 
 
-@pytest.mark.parametrize("c", [1.0, 1.8])
-def test_widening_finds_the_true_spread_and_covers(c):
+@pytest.mark.parametrize(("c", "rows"), [(1.0, 20_000), (1.8, 20_000), (1.8, 1)])
+def test_widening_finds_the_true_spread_and_covers(c, rows):
+    """The prior's precision has a row for each species, or one for all."""
     rng, prior = np.random.default_rng(1), np.diag([2.0, 0.3, 0.2, 0.1])
     theta, _, _, mean, covariance = normal_species(rng, 20_000, prior * [1, c, c, c], prior)
-    against = (
-        mean,
-        oracle.pack(covariance),
-        np.tile(oracle.pack(np.linalg.inv(prior)), (20_000, 1)),
-    )
+    against = (mean, oracle.pack(covariance), np.tile(oracle.pack(np.linalg.inv(prior)), (rows, 1)))
     assert widening.factor(widening.excess(*against, np.ones(20_000))) == pytest.approx(c, abs=0.1)
     variance = np.einsum("jaa->ja", oracle.unpack(widening.widened(*against, c)))
     assert_allclose(
@@ -327,6 +324,15 @@ def _normal_means(rng, scales):
     mean, v = posterior(1)
     both = (oracle.pack(np.tile(each, (len(scales), 1, 1))) for each in (v, np.linalg.inv(prior)))
     return latent_scale.Scale.of(mean, *both, mean[:, 1:]), posterior
+
+
+def test_one_precision_serves_the_latent_scales_of_all_species():
+    each, posterior = _normal_means(np.random.default_rng(0), np.ones(5))
+    mean, v = posterior(1)
+    precision = oracle.pack(np.linalg.inv(v) - 4 * np.eye(5))[None]
+    one = latent_scale.Scale.of(mean, oracle.pack(np.tile(v, (5, 1, 1))), precision, mean[:, 1:])
+    for ours, theirs in zip(one, each, strict=True):
+        assert_allclose(ours, theirs, atol=1e-12)
 
 
 def test_the_slope_in_the_latent_scale_is_the_derivative():

@@ -82,7 +82,7 @@ def _multiply_pairs(vectors: np.ndarray, products: np.ndarray) -> None:
 
 
 def times(triangles: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Av for each packed A and row v, in float64."""
+    """Av for each packed A and row v, in float64. One A may serve all."""
     products = np.zeros(vectors.shape)
     # Numba would compile the kernel again for a read-only array.
     triangles, vectors = (np.require(part, np.float64, ["C", "W"]) for part in (triangles, vectors))
@@ -94,8 +94,9 @@ def times(triangles: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 def _multiply(triangles: np.ndarray, vectors: np.ndarray, products: np.ndarray) -> None:
     for row in range(len(vectors)):
         vector, product = vectors[row], products[row]
+        own = row if len(triangles) > 1 else 0
         for i in range(len(vector)):
-            entries, total = triangles[row, i * (i + 1) // 2 :], 0.0
+            entries, total = triangles[own, i * (i + 1) // 2 :], 0.0
             for j in range(i):
                 total += entries[j] * vector[j]
                 product[j] += entries[j] * vector[i]

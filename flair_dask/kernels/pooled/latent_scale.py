@@ -36,7 +36,7 @@ class Scale(NamedTuple):
         precision: np.ndarray,
         loadings: np.ndarray,
     ) -> "Scale":
-        """`deviation` is m − μ. V and P are packed."""
+        """`deviation` is m − μ. V and P are packed, and one P may serve all."""
         latent = slice(deviation.shape[1] - loadings.shape[1], None)
         full = packed.unpack(precision)
         given = np.linalg.inv(full[:, latent, latent])

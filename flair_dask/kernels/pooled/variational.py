@@ -105,12 +105,13 @@ def update(
     is_small &= gain < small_gain * (1 + cells.weight.sum(axis=0))
     is_small &= not samples.link.is_probit  # the gain is predicted from the logistic's tails
 
-    last_weights = None if guess is None else cells.weight.copy()  # the cells change in place
-    path = _Path(y, samples, priors, now, after, guess, last_weights)
+    path = _Path(y, samples, priors, now, after, guess, cells.weight)
     if is_small.mean() < 1 / 3:  # the same result, with less to pick out
         predicted, cells = cells, _expect(y, samples, after, priors, conditional)
         cells.copy_from(predicted, where=is_small)
     elif (large := np.flatnonzero(~is_small)).size:
+        if guess is not None:  # the path needs the weights as they are now
+            cells.weight = cells.weight.copy()
         cells.put(large, path.at(1, large)[1])
     unseen_step = (after.effects - now.effects) * is_small[:, None]
 
@@ -134,7 +135,7 @@ class _Path:
     start: Posteriors
     end: Posteriors
     first_weights: np.ndarray | None
-    last_weights: np.ndarray | None
+    last_weights: np.ndarray
 
     def at(self, share: float, species: np.ndarray) -> tuple[Posteriors, _Cells]:
         """These species' q and cells after a share of the step."""
@@ -144,7 +145,7 @@ class _Path:
 
         ends = (vars(each[species]).values() for each in (self.start, self.end))
         trial, priors, weight = Posteriors(*map(mixed, *ends)), self.priors[species], None
-        if self.first_weights is not None and self.last_weights is not None:
+        if self.first_weights is not None:
             weight = mixed(self.first_weights.take(species, 1), self.last_weights.take(species, 1))
         conditional = _condition(self.samples, weight, priors)
         return trial, _expect(self.y.take(species, 1), self.samples, trial, priors, conditional)

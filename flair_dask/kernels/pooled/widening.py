@@ -26,6 +26,7 @@ def excess(
     """Two sums over these species, whose ratio estimates c − 1. `deviation` is m − μ.
 
     The pull g = P(m − μ) has the covariance K + (c − 1) K Π⊥ K, with K = P − P V P.
+    One P may serve all.
     """
     prior, full = packed.unpack(cholesky.invert(precision)), packed.unpack(precision)
     slopes = prior - prior[:, :, :1] * prior[:, :1] / prior[:, :1, :1]
@@ -50,6 +51,6 @@ def widened(
     full, middle = (packed.unpack(each.astype(np.float32)) for each in (covariance, slopes))
     pulled = (full.reshape(len(middle), -1, full.shape[2]) @ middle).reshape(full.shape)
     wider = covariance + (c - 1) * packed.pack(pulled @ full)
-    pull = packed.times(np.broadcast_to(slopes, wider.shape), deviation)
+    pull = packed.times(slopes, deviation)
     bias = (1 - 1 / c) * packed.times(wider, pull)
     return wider + packed.outer_products(bias)

@@ -111,8 +111,7 @@ def _excess(species: StoredSpecies, block: slice) -> np.ndarray:
     multiplicity = stored[block] if stored else np.ones(len(rarer), np.float32)
     for batch in spans(len(well_observed), species.plan.batch):
         chosen = well_observed[batch]
-        deviation, covariance, precision = species.against_prior(rows, chosen)
-        against = deviation, covariance, np.broadcast_to(precision, covariance.shape).copy()
+        against = species.against_prior(rows, chosen)
         loadings = rows.theta[chosen, species.plan.layout.latent]
         sums[:2] += widening.excess(*against, multiplicity[chosen])
         sums[2:] += latent_scale.Scale.of(*against, loadings).sums(multiplicity[chosen])
