@@ -50,6 +50,11 @@ def test_a_first_row_whose_taxon_recurs_is_no_header(read, write):
     assert taxonomy.to_dict("list") == {"guild": ["grazer"] * 2}
 
 
+def test_a_single_row_of_ranks_is_read(read, write):
+    taxonomy = read(TABLE, taxonomy=write("007\tFungi\tAus\t0.9\n")).taxonomy
+    assert taxonomy.to_dict("list") == {"rank_1": ["Fungi", ""], "rank_2": ["Aus", ""]}
+
+
 def test_an_authority_is_not_split_at_its_comma(read):
     written = ["Aedes aegypti (Linnaeus, 1762)", "Musca Linnaeus, 1758"]
     taxonomy = read(TABLE, taxonomy=pd.Series(written, TABLE.columns)).taxonomy

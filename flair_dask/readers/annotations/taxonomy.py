@@ -177,7 +177,7 @@ def _from_headerless(sheet: Sheet) -> Iterator[_Part]:
     """After the id comes a lineage, or else a column for each rank."""
     columns = [1]
     if len(lineages.parts_of(sheet.header[1])) == 1:
-        cells = {at: sheet.head.texts(at) for at in range(1, len(sheet.header))}
+        cells = {at: [top, *sheet.head.texts(at)] for at, top in enumerate(sheet.header) if at}
         columns = _taxon_columns(cells, [""] * len(sheet.header))
     first = ";".join(sheet.header[at] for at in columns)
     yield _Part(sheet.header[:1], lineages.split_lineages([first]))
