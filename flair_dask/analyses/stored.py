@@ -73,7 +73,7 @@ class StoredFit:
         self._arrays: dict[Variable, StoredArray] = {}
         # As many of the commonest species as have been sought. Most figures show them.
         self.commonest = np.zeros(0, int)
-        # A few scattered species' labels take as long to read as all, so a report keeps them.
+        # A few scattered species' labels take as long to read as all, so these are kept.
         self.labels = Labels(np.zeros(0, int), np.zeros(0, object), np.zeros((0, 0), object))
         # It takes a pass over all species, so the first sum with errors leaves it here.
         self.error_of_the_mean: np.ndarray | None = None

@@ -31,12 +31,15 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.kernels.inference import meta_analysis
 from flair_dask.kernels.inference.hypotheses import q_values
 from flair_dask.options import PARTS
+from flair_dask.runtime.process import tuned_process
 from flair_dask.stores import survey_schema
 
 USUAL_RANKS = ("family", "genus")
 FEWEST_SPECIES = 2
 # Where taxa are small, each species brings a row of float64 sums, which is copied as it is added.
 BYTES_PER_SUM, COPIES_OF_SUMS = 8, 4
+# The workers add up the blocks' sums until so few are left for the client.
+SUMS_AT_ONCE = 3
 COLUMNS = [
     *("rank", "taxon", "covariate", "species", "presences"),
     *("estimate", "difference", "sd", "p_value", "q_value"),
@@ -98,12 +101,15 @@ def from_evidence(fit: StoredFit, kept: KeptEvidence, ranks: list[str], fdr: flo
     columns_of = _columns(fit, kept.hypotheses)
     sent = 2 * kept.record.itemsize  # a graph is copied as it is sent
     at_once = blocks_within_memory(fit, sent + COPIES_OF_SUMS * BYTES_PER_SUM * columns_of[-1].stop)
-    by_rank = reduce_species(fit, "taxa", task, _add, carried=kept, at_once=at_once)
-    frames = [
-        _compare(fit, hypothesis, taxa, columns, fdr).assign(rank=rank)
-        for rank, taxa in zip(ranks, by_rank, strict=True)
-        for hypothesis, columns in zip(kept.hypotheses, columns_of, strict=True)
-    ]
+    by_rank = reduce_species(
+        fit, "taxa", task, _add, carried=kept, at_once=at_once, fan_in=SUMS_AT_ONCE
+    )
+    with tuned_process():  # or BLAS's idle threads would spin on the workers' cores
+        frames = [
+            _compare(fit, hypothesis, taxa, columns, fdr).assign(rank=rank)
+            for rank, taxa in zip(ranks, by_rank, strict=True)
+            for hypothesis, columns in zip(kept.hypotheses, columns_of, strict=True)
+        ]
     table = pd.concat(frames, ignore_index=True)
     table = table[COLUMNS + [name for name in seasons.COLUMNS if name in table]]
     return table.sort_values("p_value", kind="stable", ignore_index=True)

@@ -9,7 +9,9 @@ from flair_dask.analyses import discoveries, tables
 from flair_dask.analyses.cautions import all_cautions
 from flair_dask.analyses.findings import Findings
 from flair_dask.analyses.signs import Signs
+from flair_dask.analyses.species_tests import Results
 from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.taxon_names import keep_labels
 from flair_dask.presenting.labels import telling_taxa
 from flair_dask.printing import facts_as_html
 
@@ -74,10 +76,23 @@ def term_sizes(fit: StoredFit) -> dict[str, str]:
     return sizes
 
 
-def _test_lines(fit: StoredFit) -> list[str]:
+def _keep_labels(fit: StoredFit, signs: Signs, findings: Findings | None) -> None:
+    """Of every species that is named below. Each read alone would decode a chunk of names."""
+    named = [signs.leaders.positions[0]]
+    for part in filter(None, (findings, findings and findings.abundance)):
+        named += map(_strongest, part.results)
+    keep_labels(fit, np.concatenate(named))
+
+
+def _strongest(results: Results) -> np.ndarray:
+    """One position, or none if no species responds."""
+    return results.strongest(1, discoveries.FDR)["position"]
+
+
+def _test_lines(fit: StoredFit, findings: Findings | None) -> list[str]:
     if reason := fit.prior.why_untestable(fit.metadata):
         return ["", f"No tests. {reason}"]
-    if not (findings := Findings.of(fit)):
+    if not findings:
         return []
     parts = (
         {"presence": findings, "abundance": findings.abundance}
@@ -129,7 +144,7 @@ def _species_lines(fit: StoredFit, parts: dict[str, Findings], width: int) -> li
             up, down = (
                 "" if results.hypothesis.is_joint else f"{count:,}" for count in (row.up, row.down)
             )
-            best = results.strongest(1, discoveries.FDR)["position"]
+            best = _strongest(results)
             name = _described(fit.names(best)[0], telling_taxa(fit, best)[0]) if len(best) else ""
             counts = f"{row.discovered:>7,}{up:>7}{down:>7}"
             lines.append(f"  {label:<{width}}{part:<{gap}}{counts}  {name}".rstrip())
@@ -165,14 +180,16 @@ def _described(name: str, taxon: str) -> str:
 
 def as_text(fit: StoredFit) -> str:
     lines = ["FLAIR fit", *(f"  {name:<9}{value}" for name, value in facts(fit).items())]
-    lines += _test_lines(fit)
+    findings, signs = Findings.of(fit), Signs.of(fit)
+    _keep_labels(fit, signs, findings)
+    lines += _test_lines(fit, findings)
     if sizes := term_sizes(fit):
         lines += [
             "",
             "Groups, space and time",
             *(f"  {name}: {size}" for name, size in sizes.items()),
         ]
-    if found := Signs.of(fit).responses(fit):
+    if found := signs.responses(fit):
         width = max(len(response.covariate) for response in found[:MOST_COVARIATES]) + 2
         lines += ["", "Signs (species with 95% posterior probability of that sign; some by chance)"]
         lines.append(
