@@ -113,6 +113,15 @@ def is_exact(task):
     return task.thinning is None if hasattr(task, "thinning") else task.tolerances.last_step == 1e-3
 
 
+def test_a_baseline_without_factors_converges(survey, rounds, client):
+    options = fd.Options(max_rounds=40)
+    fd.cross_validate(survey, k=1, prior="pooled", options=options, client=client, progress=False)
+    baseline = [task for task in rounds if not task.shared.scores.k]
+    assert not is_exact(baseline[0])
+    assert is_exact(baseline[-2])
+    assert len(baseline) < 30
+
+
 def test_rough_rounds_rise_and_end_as_high_as_exact_ones(fit, survey, rounds):
     exact = fit(survey, k=2, options=EXACT)
     assert all(map(is_exact, rounds))

@@ -199,7 +199,7 @@ class PooledRounds(ABC):
     def _factors_to_try(self, learned: Learned) -> int:
         """Factors that the data do not support die by themselves. This spares the slow end."""
         now, earlier = learned.support
-        if not self.drops_factors:
+        if not (self.drops_factors and len(now)):  # a cross-validation's baseline has none
             return len(now)
         is_dying = (now < LEAST_SUPPORT) | ((now < WEAK) & (now < (1 - FADING) * earlier))
         return int(np.flatnonzero(~is_dying).max(initial=0)) + 1
