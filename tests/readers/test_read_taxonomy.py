@@ -55,6 +55,11 @@ def test_a_single_row_of_ranks_is_read(read, write):
     assert taxonomy.to_dict("list") == {"rank_1": ["Fungi", ""], "rank_2": ["Aus", ""]}
 
 
+def test_a_separator_within_a_rank_shifts_no_other(read, write):
+    taxonomy = read(TABLE, taxonomy=write("007\tFungi\tA|B\tAus\nb\tFungi\tC\tBus\n")).taxonomy
+    assert taxonomy[["rank_2", "rank_3"]].to_numpy().tolist() == [["A|B", "Aus"], ["C", "Bus"]]
+
+
 def test_an_authority_is_not_split_at_its_comma(read):
     written = ["Aedes aegypti (Linnaeus, 1762)", "Musca Linnaeus, 1758"]
     taxonomy = read(TABLE, taxonomy=pd.Series(written, TABLE.columns)).taxonomy

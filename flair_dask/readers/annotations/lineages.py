@@ -13,6 +13,9 @@ from flair_dask.readers.sheet import Sheet
 from flair_dask.values.columns import MISSING_TERM
 from flair_dask.values.ranks import DEPTHS, by_depth
 
+# As one text, or already in its parts.
+Lineage = str | tuple[str, ...]
+
 _RANK_OF_LABEL = {
     **{rank: rank for rank in DEPTHS},
     **{rank[0]: rank for rank in names.RANKS},
@@ -92,10 +95,13 @@ def has_root(lineage: str) -> bool:
     return _ROOT.fullmatch(taxon(parts_of(lineage)[0])) is not None
 
 
-def _by_rank(lineage: str) -> dict[str, str]:
+def _by_rank(lineage: Lineage) -> dict[str, str]:
     """A prefix such as `p__` names its rank. Without one the rank is only a place in the list."""
     taxa = {}
-    for place, part in enumerate(parts_of(names.tidy(lineage)), start=1):
+    parts = (
+        map(names.tidy, lineage) if isinstance(lineage, tuple) else parts_of(names.tidy(lineage))
+    )
+    for place, part in enumerate(parts, start=1):
         prefix = _PREFIX.match(part := part.strip(' ",'))
         label = ((prefix and prefix[1]) or "").lower()
         if label not in _UNRANKED and (name := taxon(part)):
@@ -114,9 +120,9 @@ def lowest_ranks(lineages: np.ndarray) -> np.ndarray:
     return np.where(labels == "", by_place.fillna(""), ranks.fillna("")).astype(object)
 
 
-def split_lineages(lineages: Sequence[str] | np.ndarray) -> pd.DataFrame:
+def split_lineages(lineages: Sequence[Lineage] | np.ndarray) -> pd.DataFrame:
     """(species, rank). The usual ranks are always there, so that blocks agree on their order."""
-    codes, distinct = pd.factorize(np.asarray(lineages, object))
+    codes, distinct = pd.factorize(np.fromiter(lineages, object, len(lineages)))
     taxa = [_by_rank(lineage) for lineage in distinct]
     others = sorted(set().union(*taxa) - {*names.RANKS})
     places = [int(rank[5:]) for rank in others if rank not in DEPTHS]

@@ -179,11 +179,13 @@ def _from_headerless(sheet: Sheet) -> Iterator[_Part]:
     if len(lineages.parts_of(sheet.header[1])) == 1:
         cells = {at: [top, *sheet.head.texts(at)] for at, top in enumerate(sheet.header) if at}
         columns = _taxon_columns(cells, [""] * len(sheet.header))
-    first = ";".join(sheet.header[at] for at in columns)
-    yield _Part(sheet.header[:1], lineages.split_lineages([first]))
+
+    def taxa(texts: list[Any]) -> pd.DataFrame:
+        return lineages.split_lineages([*zip(*texts, strict=True)] if len(texts) > 1 else texts[0])
+
+    yield _Part(sheet.header[:1], taxa([[sheet.header[at]] for at in columns]))
     for batch in sheet.batches():
-        joined = [*map(";".join, zip(*map(batch.texts, columns), strict=True))]
-        yield _Part(read_ids(batch, 0, "species"), lineages.split_lineages(joined))
+        yield _Part(read_ids(batch, 0, "species"), taxa([*map(batch.texts, columns)]))
 
 
 def _from_sheet(sheet: Sheet) -> Iterator[_Part]:
