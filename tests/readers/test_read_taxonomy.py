@@ -36,6 +36,7 @@ def test_taxonomy_files(read, write, content):
         "007\tFungi>Aus\nb\tFungi\n",
         "007\tFungi\tAus\t0.9\nb\tFungi\t\t1\n",
         "b,Fungi,NA\n007,Fungi,Aus\n",
+        "b\tFungi\tblast\n007\tFungi;Aus\tblast\n",
     ],
 )
 def test_ranks_without_prefixes_are_numbered(read, write, content):

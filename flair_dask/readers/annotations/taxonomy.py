@@ -175,8 +175,8 @@ def _lacks_header(sheet: Sheet) -> bool:
 
 def _from_headerless(sheet: Sheet) -> Iterator[_Part]:
     """After the id comes a lineage, or else a column for each rank."""
-    columns = [1]
-    if len(lineages.parts_of(sheet.header[1])) == 1:
+    columns, is_one_taxon = [1], len(lineages.parts_of(sheet.header[1])) == 1
+    if is_one_taxon and not lineages.are_lineages(sheet.head.texts(1)):
         cells = {at: [top, *sheet.head.texts(at)] for at, top in enumerate(sheet.header) if at}
         columns = _taxon_columns(cells, [""] * len(sheet.header))
 
