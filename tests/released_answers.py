@@ -25,6 +25,13 @@ def answers(fit, new):
             "tree_shares": fit.tree_shares.to_frame(),
             "trait_effects": fit.trait_effects(),
         }
+    if fit.abundance is not None:
+        found |= {
+            "abundance coefficients": fit.abundance.coefficients(),
+            "abundance discoveries": fit.discoveries(fdr=1, part="abundance"),
+            "log reads": fit.abundance.predict(new, total_reads=500).to_dataframe(),
+            "expected reads": fit.abundance.expected_reads(new).to_dataframe(),
+        }
     return {
         question: {
             name: [None if pd.isna(value) else value for value in column.tolist()]

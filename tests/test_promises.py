@@ -109,13 +109,16 @@ def test_a_fit_that_a_release_left_unfinished_starts_again(unpacked, fit, capsys
 
 
 @pytest.mark.parametrize("model", ["published", "groups", "space"])
+@pytest.mark.parametrize("release", ["format-2-designs", "format-3-designs"])
 def test_a_released_fit_of_a_study_design_is_reused_and_answers_as_it_did(
-    unpacked, fit, monkeypatch, model
+    unpacked, fit, monkeypatch, release, model
 ):
-    monkeypatch.chdir(unpacked("format-2-designs"))
+    monkeypatch.chdir(unpacked(release))
     released, out = json.loads(Path("expected.json").read_text())[model], Path(f"{model}.zarr")
     before, files = contents(out), ("counts.csv", "samples.csv")
-    got = fit(*files, taxonomy="taxonomy.csv", k=2, draws=2, out=out, **released["command"])
+    # The traits' hash covers their dtypes, so text is read as the fixture's pandas read it.
+    with pd.option_context("future.infer_string", release != "format-2-designs"):
+        got = fit(*files, taxonomy="taxonomy.csv", k=2, draws=2, out=out, **released["command"])
     assert contents(out) == before
     now = answers(got, pd.read_csv("samples.csv", index_col=0).head(3))
     for question, table in released["answers"].items():
