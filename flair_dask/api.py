@@ -97,6 +97,7 @@ def fit(
     k_max: int = 20,
     link: LinkName = "logit",
     prior: PriorName | None = None,
+    find_groups: bool = True,
     taxonomy: TaxonomyLike | Literal[False] | None = None,
     tree: PathLike | None = None,
     traits: CovariatesLike | None = None,
@@ -138,7 +139,10 @@ def fit(
         "logit" or "probit".
     prior
         "independent", as published, or "pooled", which is learned from the community. By default
-        the published one, unless the formula, a tree or traits need the pooled one.
+        the published one if its assumptions hold, and otherwise the pooled one.
+    find_groups
+        Add a term such as ``(1 | site)`` that the formula needs and lacks. With False, or with
+        ``prior="independent"``, the formula is fitted as written.
     taxonomy
         A path or a frame, by default the survey's own. False stops the pooled prior from using it.
     tree
@@ -177,7 +181,7 @@ def fit(
     Warns
     -----
     UserWarning
-        If the fit did not converge, k reached `k_max`, or the formula ignores groups.
+        If the fit did not converge, k reached `k_max`, or the formula lacks a group term.
 
     Examples
     --------
@@ -202,6 +206,7 @@ def fit(
         k_max=k_max,
         link=link,
         prior=prior,
+        find_groups=find_groups,
         use_taxonomy=taxonomy is not False,
         trait_formula=trait_formula,
         abundance=abundance,

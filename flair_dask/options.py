@@ -112,13 +112,17 @@ class Options:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """All that decides a fit, apart from its input. k = 0 is cross-validation's baseline."""
+    """All that decides a fit, apart from its input. k = 0 is cross-validation's baseline.
+
+    A `prior` of None is chosen once the table has been read. A stored fit has the chosen one.
+    """
 
     formula: str | None = None
     k: int | None = None
     k_max: int = 20
     link: LinkName = "logit"
-    prior: PriorName = "independent"
+    prior: PriorName | None = None
+    find_groups: bool = True
     use_taxonomy: bool = True
     trait_formula: str | None = None
     calibration: CalibrationName = "entrywise"
@@ -132,10 +136,12 @@ class Settings:
             raise FlairError("options must be a flair_dask.Options, such as Options(max_rounds=5).")
         if not all(isinstance(text, str | None) for text in (self.formula, self.trait_formula)):
             raise FlairError("A formula must be text, such as '~ ph + site'.")
-        if not isinstance(self.abundance, bool):
-            raise FlairError(f"abundance must be True or False, not {self.abundance!r}.")
+        for name in ("abundance", "find_groups"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise FlairError(f"{name} must be True or False, not {value!r}.")
         check_choice("link", self.link, LINKS)
-        check_choice("prior", self.prior, PRIORS)
+        if self.prior is not None:
+            check_choice("prior", self.prior, PRIORS)
         check_choice("calibration", self.calibration, CALIBRATIONS)
         for name, least in (("k", 0), ("k_max", 1), ("draws", 0), ("seed", 0)):
             if name != "k" or self.k is not None:

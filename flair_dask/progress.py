@@ -74,7 +74,7 @@ class Progress:
 
     def expect(self, *stages: str) -> None:
         """These stages come next. Each also stands for those whose names begin with its words."""
-        self.activity.to_come = [*stages, *self.activity.to_come]
+        self.activity.to_come = [*dict.fromkeys([*stages, *self.activity.to_come])]
 
     def stage(self, name: str) -> None:
         self._tick()

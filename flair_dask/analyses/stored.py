@@ -69,7 +69,7 @@ class StoredFit:
         self.n, self.p = self.metadata.samples, self.metadata.species
         self.q, self.k = len(self.encoding.columns), self.metadata.k
         self.link = Link(self.settings.link)
-        self.layout, self.prior = Layout(self.q, self.k), PRIORS[self.settings.prior]
+        self.layout, self.prior = Layout(self.q, self.k), PRIORS[self.metadata.prior]
         self._arrays: dict[Variable, StoredArray] = {}
         # As many of the commonest species as have been sought. Most figures show them.
         self.commonest = np.zeros(0, int)

@@ -144,7 +144,13 @@ def _model(parser: Parser) -> None:
     add(
         "--prior",
         choices=PRIORS,
-        help="pooled suits rare species (independent, if the model allows)",
+        help="independent is the published one (that if its assumptions hold, or else pooled)",
+    )
+    add(
+        "--no-find-groups",
+        dest="find_groups",
+        action="store_false",
+        help="fit the formula as written, even if it lacks a group term that it needs",
     )
     add(
         "--no-taxonomy",

@@ -54,7 +54,7 @@ class Inputs:
         return cls(sources, SpeciesInputs.read(tree, traits, options))
 
     def settings(self, prior: PriorName | None, **others: Any) -> Settings:
-        """The fit's settings, with the prior that the input needs unless the user chose one."""
+        """The fit's settings, with the pooled prior if the input needs it."""
         if others["trait_formula"] is not None and not self.species.traits:
             raise FlairError("trait_formula needs the traits. Give them with --traits (traits=).")
         formula = others["formula"]
@@ -65,8 +65,7 @@ class Inputs:
                 f"Only the pooled prior can use the {' and the '.join(needs)}. Leave out "
                 "--prior (prior=), or give 'pooled'."
             )
-        default: PriorName = "pooled" if needs else "independent"
-        return Settings(prior=default if prior is None else prior, **others)
+        return Settings(prior="pooled" if needs and prior is None else prior, **others)
 
     def identity(self) -> Attributes:
         """Identify the input by its content, so that a run can resume after the files move."""

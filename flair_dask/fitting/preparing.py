@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import fields, replace
 
 from flair_dask.errors import FlairError
 from flair_dask.fitting.abundance.stage import (
@@ -10,6 +10,7 @@ from flair_dask.fitting.abundance.stage import (
     plan_abundance,
     reads_of,
 )
+from flair_dask.fitting.choosing import GroupFinder, added_group_notes, choose_prior
 from flair_dask.fitting.draws import ESTIMATE_BYTES, check_disk, draw_bytes
 from flair_dask.fitting.inputs import Inputs, design_of
 from flair_dask.fitting.job import Job, Problem
@@ -68,8 +69,44 @@ def prepared(
     with tuned_process():
         design = design_of(survey, covariates, settings.formula)
         stored = StoredSurvey.open(survey.path)
+        check_table(stored, settings)
         species = inputs.species.match(stored, settings.trait_formula)
-        yield _planned(claim.location, stored, design, species, settings, cluster, earlier)
+        # A fit that is resumed, or that gains abundance, keeps the model that it has.
+        finder, groups = GroupFinder(stored, covariates), earlier.added_groups if earlier else []
+        if not earlier and settings.find_groups and settings.prior != "independent":
+            groups = finder.find(design)
+        design, groups = finder.add(design, groups)
+        prior, reason = settings.prior, ""
+        if earlier:
+            prior, reason = earlier.prior, earlier.prior_reason
+        elif prior is None:
+            prior, reason = choose_prior(stored, design)
+        settings = replace(settings, prior=prior)
+        job, setup, worker = _planned(
+            claim.location, stored, design, species, settings, cluster, earlier
+        )
+        setup = replace(setup, prior_reason=reason, added_groups=groups)
+        for note in added_group_notes(setup):
+            cluster.progress.say(note)
+        yield job, setup, worker
+
+
+def check_table(survey: StoredSurvey, settings: Settings) -> None:
+    table = survey.metadata
+    if not table.presences:
+        raise FlairError(
+            "The table has no presences, so there is nothing to fit. Check it, and --min-count."
+        )
+    if settings.abundance:
+        reads_of(survey)
+    elif not table.has_absences:
+        remedy = "If its absences are empty cells, add --empty absent (empty='absent')."
+        if table.has_reads:
+            remedy = (
+                "To model the amounts, add --abundance (abundance=True). If small counts are "
+                "noise, --min-count (min_count=) makes them absences."
+            )
+        raise FlairError(f"The table has no absences, so presence says nothing. {remedy}")
 
 
 def _planned(
@@ -81,16 +118,10 @@ def _planned(
     cluster: Cluster,
     earlier: FitSetup | None,
 ) -> tuple[Job, FitSetup, WorkerSize]:
+    assert settings.prior
     table, prior, progress = survey.metadata, PRIORS[settings.prior], cluster.progress
     (n, p), q = (table.samples, table.species), len(design.columns)
     layout = Layout(q, most_factors(settings, (n, p), q))
-    if table.presences in (0, n * p - table.unobserved):
-        raise FlairError(
-            "Every observed cell of the table is the same, so there is nothing to fit. "
-            "Check the table and --min-count."
-        )
-    if settings.abundance:
-        reads_of(survey)
     footprint = prior.footprint(design, species, settings.use_taxonomy * len(table.ranks))
     if not earlier:
         each = ESTIMATE_BYTES * layout.d + 4 * layout.entries + n // 8  # Y takes a bit a cell

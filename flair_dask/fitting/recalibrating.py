@@ -49,7 +49,8 @@ def recalibrate(old: Location, claim: Claim, settings: Settings, cluster: Cluste
 
 
 def _recalibrate(old: Location, claim: Claim, settings: Settings, cluster: Cluster) -> None:
-    setup = replace(read_finished(old, "fit", FitSetup), options=settings.flat())
+    setup = read_finished(old, "fit", FitSetup)
+    setup = replace(setup, options=replace(settings, prior=setup.prior).flat())
     outcome, new = read_finished(old, "fit", FitOutcome), claim.location
     plan = Plan(
         setup.samples, setup.species, len(setup.design.columns), outcome.k, setup.block_size
@@ -67,7 +68,7 @@ def _recalibrate(old: Location, claim: Claim, settings: Settings, cluster: Clust
     runner.progress.stage("Copying the estimates")
     _copy_estimates(runner, old, new)
     runner.progress.stage("Finding the uncertainty")
-    outcome = PRIORS[settings.prior].recalibrated(runner, new, plan, settings.calibration, outcome)
+    outcome = PRIORS[setup.prior].recalibrated(runner, new, plan, settings.calibration, outcome)
     write_calibrated(runner, new, setup, outcome, plan.runs)
     write_draws(runner, new, setup, outcome, 0, settings.draws)
     claim.recorded |= as_attributes(setup, read_finished(old, "fit", RankChoice), outcome)

@@ -73,11 +73,11 @@ def fit_into(
 
 def expected_stages(settings: Settings) -> list[str]:
     """The stages to show as still to come. Those that depend on the table show once they begin."""
-    is_pooled = settings.prior == "pooled"
+    is_pooled, is_published = settings.prior == "pooled", settings.prior == "independent"
     stages = {
-        "Choosing k": settings.k is None and not is_pooled,
+        "Choosing k": settings.k is None and is_published,
         "Starting from the SVD": True,
-        "Finding the mode": not is_pooled,
+        "Finding the mode": is_published,
         "Learning the pooled prior": is_pooled,
         "Finding the uncertainty": True,
         "Drawing from the posterior": settings.draws > 0,
@@ -115,6 +115,7 @@ def _fit_table(
     with prepared(claim, inputs, settings, cluster, claim.recall(FitSetup)) as (job, setup, worker):
         if not has_estimates:
             claim.record(setup)
+            cluster.progress.expect(*expected_stages(job.settings))
             _fit_presences(job, setup, claim)
         if settings.abundance:
             claim.record(AbundancePart(abundance=fit_abundance(job, setup, worker)))
@@ -125,7 +126,7 @@ def _fit_presences(job: Job, setup: FitSetup, claim: Claim) -> None:
     if (outcome := claim.recall(FitOutcome)) and are_estimates_intact(job, outcome):
         job.runner.progress.say("Resuming with the draws: the estimates are finished.")
     else:
-        model = PRIORS[settings.prior].model(job, claim)
+        model = PRIORS[setup.prior].model(job, claim)
         state = run_rounds(model)
         claim.record(outcome := finish(job, setup, state, model.solution(state)))
     write_labels(job, outcome.k)

@@ -1,25 +1,21 @@
-"""Noticing a column by which the samples' scores cluster, although the formula ignores it."""
-
-import re
+"""After the rounds: a warning of any column by which the scores cluster, and that has no term."""
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from flair_dask.errors import listing
 from flair_dask.model.design import DEPTH, Design
-from flair_dask.model.random_terms import within_groups
+from flair_dask.model.forgotten_groups import (
+    LARGEST_P_VALUE,
+    MOST_GROUPS_PER_SAMPLE,
+    Clustering,
+    has_label_name,
+    has_quantity_name,
+)
 from flair_dask.model.tokens import quoted
 
 LEAST_SHARE = 0.05
-LARGEST_P_VALUE = 1e-5
 FEWEST_GROUPS = 5
-_LABEL_NAME = re.compile(
-    r"(^|[\W_])(site|plot|trap|subject|host|house|batch|plate|run|block|group|id|code)$|ID$|Id$"
-)
-_QUANTITY_NAME = re.compile(
-    r"reads|count|depth|size|total|mass|elev|temp|(^|[\W_])(age|days|n)($|[\W_])", re.IGNORECASE
-)
 
 
 def ignored_groups(design: Design, scores: np.ndarray) -> list[str]:
@@ -31,7 +27,7 @@ def ignored_groups(design: Design, scores: np.ndarray) -> list[str]:
             _can_group(column)
             and name != DEPTH
             and scores.any()
-            and 2 <= codes.max() + 1 <= 0.7 * (codes >= 0).sum()
+            and 2 <= codes.max() + 1 <= MOST_GROUPS_PER_SAMPLE * (codes >= 0).sum()
         ):
             known = codes >= 0
             x = design.x[known]
@@ -41,7 +37,7 @@ def ignored_groups(design: Design, scores: np.ndarray) -> list[str]:
                     min(codes.max() // 4 + 1, 5),
                 )
                 x = np.column_stack([x, np.polynomial.legendre.legvander(2 * ranks - 1, degree)])
-            share, p_value = _clustering(codes[known], x, scores[known])
+            share, _, p_value = Clustering.of(codes[known], x, scores[known])
             if share > LEAST_SHARE and p_value < LARGEST_P_VALUE:
                 is_text = column.dtype.kind not in "iuf"
                 found[str(name)] = (is_text, is_text or _is_code(column), share, codes.max() + 1)
@@ -66,33 +62,13 @@ def ignored_groups(design: Design, scores: np.ndarray) -> list[str]:
 
 def _can_group(column: pd.Series) -> bool:
     """Numbers of which many occur once, as read counts do, repeat only by chance or by rounding."""
-    if column.dtype.kind not in "iuf" or _LABEL_NAME.search(str(column.name)):
+    if column.dtype.kind not in "iuf" or has_label_name(column.name):
         return True
     return bool((column.dropna() % 1 == 0).all() and (column.value_counts() == 1).mean() <= 1 / 3)
 
 
 def _is_code(column: pd.Series) -> bool:
     """Whether whole numbers are named as labels are, or run on with few gaps as codes do."""
-    if _LABEL_NAME.search(name := str(column.name)):
+    if has_label_name(column.name):
         return True
-    return not _QUANTITY_NAME.search(name) and np.ptp(column.dropna()) < 4 * column.nunique()
-
-
-def _clustering(codes: np.ndarray, x: np.ndarray, scores: np.ndarray) -> tuple[float, float]:
-    """The adjusted share of the groups beyond X, and its F test, pooled over the factors."""
-
-    def residual(design: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, int]:
-        vectors, sizes, _ = np.linalg.svd(design, full_matrices=False)
-        span = vectors[:, sizes > 1e-6]
-        return ((values - span @ (span.T @ values)) ** 2).sum(axis=0), len(values) - span.shape[1]
-
-    total, total_dof = residual(x, scores)
-    within, within_dof = residual(within_groups(codes, x), within_groups(codes, scores))
-    within_dof -= int(codes.max()) + 1
-    if not 0 < within_dof < total_dof:
-        return 0.0, 1.0
-    noise = max(within.sum() / within_dof, 1e-300)
-    ratio = (total - within).sum() / (total_dof - within_dof) / noise
-    factors = total.sum() ** 2 / (total**2).sum()
-    p_value = special.fdtrc(factors * (total_dof - within_dof), factors * within_dof, max(ratio, 0))
-    return float(1 - noise * total_dof / total.sum()), float(p_value)
+    return not has_quantity_name(column.name) and np.ptp(column.dropna()) < 4 * column.nunique()

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.kernels.pooled import fields
@@ -85,10 +86,15 @@ def is_same(first: np.ndarray, second: np.ndarray) -> bool:
     return np.array_equal(pd.factorize(first)[0], pd.factorize(second)[0])
 
 
+def group_means(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """(group, column), for groups that are numbered from 0."""
+    members = sparse.csr_array((1 / np.bincount(codes)[codes], (codes, np.arange(len(codes)))))
+    return members @ values
+
+
 def within_groups(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Each column less its group's mean."""
-    frame = pd.DataFrame(values)
-    return values - frame.groupby(codes).transform("mean").to_numpy()
+    return values - group_means(codes, values)[codes]
 
 
 def _clusters(places: Places) -> list[np.ndarray]:

@@ -137,6 +137,7 @@ def _decide(
     if found and found.kind != wanted.kind:
         raise FlairError(f"{out} holds a {found.kind}, not a {wanted.kind}. Choose another out.")
     if found and not found.refused:
+        found = found.as_asked(wanted)
         is_same = found.identity == wanted.identity
         is_adjustable = _is_adjustable(found, wanted, adjustable)
         if not overwrite and not is_same:

@@ -1,18 +1,18 @@
 """The attributes of each kind of store, typed. A field's name is its key in the root's JSON."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import msgspec
 
 from flair_dask._version import __version__
-from flair_dask.options import CalibrationName, Settings
+from flair_dask.options import CalibrationName, PriorName, Settings
 
 if TYPE_CHECKING:
     import numpy as np
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 PHYLOGENY = "phylogeny"
 # In place of a term's number, for the part of the scores that no term explains.
 NOISE = -1
@@ -57,6 +57,13 @@ class Header:
     def kind(self) -> StoreKind:
         return self.flair_dask_store
 
+    def as_asked(self, wanted: "Header") -> "Header":
+        """Before format 4, a fit with no prior named recorded the published one."""
+        is_unnamed = self.format_version < 4 and wanted.identity.get("prior", "") is None
+        if is_unnamed and self.identity.get("prior") == "independent":
+            return replace(self, identity=self.identity | {"prior": None})
+        return self
+
 
 @dataclass(frozen=True, kw_only=True)
 class TableFacts:
@@ -73,6 +80,10 @@ class TableFacts:
     # How many species were in exactly 1, 2, …, 10 samples before that cut. Empty if unknown.
     frequencies: list[int] = field(default_factory=list)
     summed_to: str | None = None  # the rank whose taxa are the species
+
+    @property
+    def has_absences(self) -> bool:
+        return self.presences + self.unobserved < self.samples * self.species
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,6 +115,14 @@ class Encoding:
 
 
 @dataclass(frozen=True, kw_only=True)
+class AddedGroup:
+    """A group term that the formula lacked, and the `fixed` terms that need it."""
+
+    columns: list[str]
+    fixed: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
 class FitSetup(TableFacts):
     """What is known before the first round."""
 
@@ -113,10 +132,16 @@ class FitSetup(TableFacts):
     cautions: list[str]
     block_size: int
     min_count: float | None = None  # the survey's; version 0.1 did not record it
+    prior_reason: str = ""  # empty if the prior was named, or the input needed it
+    added_groups: list[AddedGroup] = field(default_factory=list)
 
     @cached_property
     def settings(self) -> Settings:
         return Settings.from_flat(self.options)
+
+    @property
+    def prior(self) -> PriorName:
+        return self.options["prior"]
 
 
 @dataclass(frozen=True, kw_only=True)

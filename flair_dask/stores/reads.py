@@ -64,6 +64,13 @@ class StoredReads:
         )
         return csr_array((self.counts[cells], self.sample_indices[cells], pointers), shape)
 
+    def take(self, positions: np.ndarray, step: int) -> "csr_array":
+        """By rising positions, holding the reads of at most `step` neighbours at a time."""
+        from scipy.sparse import vstack
+
+        parts = np.split(positions, np.flatnonzero(np.diff(positions // step)) + 1)
+        return vstack([self[part[0] : part[-1] + 1][part - part[0]] for part in parts], "csr")
+
     @property
     def pieces(self) -> list[Piece]:
         """To copy the reads to another store, call `copy_piece` for each, and then `publish`."""

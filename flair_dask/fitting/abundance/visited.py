@@ -41,9 +41,7 @@ class LogReads:
 
     def take(self, positions: np.ndarray) -> sparse.csr_array:
         """By rising positions among all species."""
-        parts = np.split(positions, np.flatnonzero(np.diff(positions // self.step)) + 1)
-        found = [self.reads[part[0] : part[-1] + 1][part - part[0]] for part in parts]
-        return _logs(sparse.vstack(found, "csr"))
+        return _logs(self.reads.take(positions, self.step))
 
 
 def _logs(reads: sparse.csr_array) -> sparse.csr_array:
