@@ -11,7 +11,7 @@ from flair_dask.option_fields import check_fields, identifying, option, option_t
 FILE_OPTIONS = ("sample_ids", "species_ids")
 SHEET_OPTIONS = {"table": "sheet", "covariates": "covariate_sheet", "traits": "trait_sheet"}
 # A prediction's species are the fit's, so these have nothing to choose.
-NOT_FOR_PREDICTION = ("min_presences", "trait_sheet")
+NOT_FOR_PREDICTION = ("min_presences", "trait_sheet", "marker")
 # In the order in which they are hashed. Never add to these.
 _FORMAT_1 = (
     *("species_in", "empty", "min_count", "min_presences", "shared_samples", "label"),
@@ -79,6 +79,12 @@ class ReadOptions:
         None,
         str,
         "add the counts up to this rank of the taxonomy, such as genus, before any filter",
+    )
+    marker: str | None = option(
+        None,
+        str,
+        "the taxonomy's column of markers, such as 16S and ITS (default: one named marker, "
+        "target_gene, locus or assay)",
     )
 
     @classmethod

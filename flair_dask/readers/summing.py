@@ -15,7 +15,7 @@ from flair_dask.readers.table import Reading, Table
 from flair_dask.stores.survey_entries import as_reads, loaded
 from flair_dask.stores.survey_staging import Assembler
 from flair_dask.stores.survey_tally import Piece, SpeciesBlock, Tally
-from flair_dask.values.ranks import by_depth, is_ordered
+from flair_dask.values.ranks import NamedRanks, is_ordered
 
 
 def summed(table: Table, rank: str, reading: Reading) -> Table:
@@ -56,7 +56,7 @@ class _Sums:
     def __init__(self, rank: str, reading: Reading) -> None:
         self.spill, self._asked = Spill(reading), rank
         self._taxa: Taxa | None = None
-        self._named_ranks: dict[str, None] = {}
+        self._ranks = NamedRanks()
         self.species = self.unnamed_species = 0
         self.total = self.unnamed_total = 0.0
         self.has_reads = False
@@ -64,7 +64,7 @@ class _Sums:
     def add(self, piece: Piece) -> None:
         if (taxonomy := piece.taxonomy) is None:
             self._refuse()
-        self._named_ranks |= dict.fromkeys(taxonomy.columns[(taxonomy != "").any()])
+        self._ranks.add(taxonomy)
         self._taxa = self._taxa or Taxa(self._spelled(taxonomy.columns))
         numbers, entries = self._taxa.number(taxonomy), loaded(piece.entries())
         self.spill.add(entries["sample"], np.repeat(numbers, piece.presences), entries["count"])
@@ -81,7 +81,7 @@ class _Sums:
         self.unnamed_total += entries["count"][is_unnamed.repeat(piece.presences)].sum(dtype=float)
 
     def taxa(self) -> Taxa:
-        if self._taxa is None or self._taxa.rank not in self._named_ranks:
+        if self._taxa is None or self._taxa.rank not in self._ranks.ordered():
             self._refuse()
         return self._taxa
 
@@ -93,14 +93,14 @@ class _Sums:
 
     def _refuse(self) -> NoReturn:
         option = option_text("sum_to", self._asked)
-        if not self._named_ranks:
+        if not (ranks := self._ranks.ordered()):
             raise FlairError(
                 f"{option} needs a taxonomy, and the table has none. "
                 f"Give one with {option_text('taxonomy')}."
             )
         raise FlairError(
             f"The taxonomy has no names at the rank of {option}. "
-            f"Choose one of {listing(by_depth(self._named_ranks), 20)}."
+            f"Choose one of {listing(ranks, 20)}."
         )
 
 

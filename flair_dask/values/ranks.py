@@ -2,6 +2,13 @@
 
 import re
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Where species come from several markers, this stands above the ranks. It is no taxon.
+MARKER = "marker"
 
 _MAIN = {
     **{"domain": 0.0, "realm": 0, "kingdom": 1, "phylum": 2, "division": 2, "class": 3},
@@ -21,11 +28,29 @@ def is_ordered(rank: str) -> bool:
 
 
 def by_depth(ranks: Iterable[str]) -> list[str]:
-    """Named ranks in order, and numbered ones too. Any other keeps its place."""
-    ordered = list(ranks)
+    """The marker, then named ranks in order, and numbered ones too. Any other keeps its place."""
+    ordered = sorted(ranks, key=lambda rank: rank != MARKER)
     named = {rank: DEPTHS[rank.lower()] for rank in ordered if rank.lower() in DEPTHS}
     numbered = {rank: float(found[1]) for rank in ordered if (found := _NUMBERED.fullmatch(rank))}
     for depths in (named, numbered):
         rising = iter(sorted(depths, key=depths.__getitem__))
         ordered = [next(rising) if rank in depths else rank for rank in ordered]
     return ordered
+
+
+class NamedRanks:
+    """The ranks that blocks of species have names at. The marker counts only if there are two."""
+
+    def __init__(self) -> None:
+        self._names: dict[str, set[str]] = {}  # enough of them to tell
+
+    def add(self, taxonomy: "pd.DataFrame | None") -> None:
+        for rank, names in () if taxonomy is None else taxonomy.items():
+            if len(seen := self._names.setdefault(str(rank), set())) < 2:
+                seen.update(filter(None, names.unique()[:3]))
+
+    def ordered(self) -> list[str]:
+        fewest = {MARKER: 2}
+        return by_depth(
+            rank for rank, seen in self._names.items() if len(seen) >= fewest.get(rank, 1)
+        )

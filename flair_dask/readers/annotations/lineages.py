@@ -11,7 +11,7 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.readers import names
 from flair_dask.readers.sheet import Sheet
 from flair_dask.values.columns import MISSING_TERM
-from flair_dask.values.ranks import DEPTHS, by_depth
+from flair_dask.values.ranks import DEPTHS, MARKER, by_depth
 
 # As one text, or already in its parts.
 Lineage = str | tuple[str, ...]
@@ -44,6 +44,11 @@ _ROOT = re.compile(
 )
 _OTHER_RANK = re.compile(r"(sub|super)?(clade|group|type|variety)|(rank|level|taxonomy)\d+")
 _AS_OFTEN_NOT_RANKS = ("realm", "cohort", "section", "strain", "group", "type", "variety")
+# Not `barcode` or `amplicon`, which as often hold a sequence or its id.
+_MARKER_HEADERS = (
+    *(MARKER, "markers", "markername", "markercode", "markergene", "targetgene", "locus"),
+    *("assay", "assayname", "primerset", "primerpair", "gene"),
+)
 
 
 def is_rank(key: str) -> bool:
@@ -79,6 +84,10 @@ def taxon(text: str) -> str:
     text = _CONFIDENCE.sub("", text).strip(' "')
     if prefix := _PREFIX.match(text):
         text = text[prefix.end() :].strip(' "')
+    return "" if _UNNAMED.fullmatch(text) else text
+
+
+def marker_name(text: str) -> str:
     return "" if _UNNAMED.fullmatch(text) else text
 
 
@@ -155,6 +164,19 @@ def taxonomy_columns(keys: Sequence[str]) -> list[int]:
     return ranks if len(ranks) > 1 or lineage is None else [lineage]
 
 
+def marker_column(keys: Sequence[str], asked: str | None) -> int | None:
+    """None too if a rank is asked for, which is read as any rank is."""
+    column = names.find_column(keys, _MARKER_HEADERS if asked is None else [names.key(asked)])
+    return None if column is None or is_rank(keys[column]) else column
+
+
+def headers_to_read(headers: Sequence[str], marker: str | None) -> dict[int, str]:
+    """The columns of the taxonomy and the marker, with the header under which each is read."""
+    keys = [*map(names.key, headers)]
+    chosen = {at: headers[at] for at in taxonomy_columns(keys)}
+    return chosen if (column := marker_column(keys, marker)) is None else chosen | {column: MARKER}
+
+
 def check_distinct(ranks: list[str], owner: str) -> None:
     """Or the last column would win, and it may hold the confidences."""
     if repeats := sorted({rank for rank in ranks if ranks.count(rank) > 1}):
@@ -176,20 +198,32 @@ def sheet_taxonomy(sheet: Sheet, columns: list[int]) -> dict[int, str]:
 
 
 def taxonomy_frame(columns: Mapping[str, Any]) -> pd.DataFrame | None:
-    """From the columns that `taxonomy_columns` chose, by header."""
-    ranks = {}
+    """From the columns that `headers_to_read` chose, by header."""
+    ranks, is_alone = {}, len(columns.keys() - {MARKER}) == 1
     for header, values in columns.items():
         key, texts = _rank_key(names.key(header)), np.array([*map(as_lineage, values)], object)
         codes, distinct = pd.factorize(texts)
-        if len(columns) == 1 and (key in names.LINEAGE_HEADERS or ";" in "".join(distinct)):
-            return split_lineages(texts)
-        is_spelled_out = key in names.RANKS or key != names.key(header)
-        ranks[key if is_spelled_out else header] = np.array([*map(taxon, distinct)], object)[codes]
+        if header == MARKER:
+            ranks[MARKER] = np.array([*map(marker_name, distinct)], object)[codes]
+        elif is_alone and (key in names.LINEAGE_HEADERS or ";" in "".join(distinct)):
+            ranks |= {str(rank): taxa.to_numpy() for rank, taxa in split_lineages(texts).items()}
+        else:
+            rank = key if key in names.RANKS or key != names.key(header) else header
+            ranks[rank] = np.array([*map(taxon, distinct)], object)[codes]
     return pd.DataFrame({rank: ranks[rank] for rank in by_depth(ranks)}) if ranks else None
 
 
-def taxonomy_among(columns: Mapping[str, Any], span: slice) -> pd.DataFrame | None:
+def taxonomy_among(
+    columns: Mapping[str, Any], marker: str | None, span: slice
+) -> pd.DataFrame | None:
     """The taxonomy of some species, from all that a file says about its species."""
-    headers = list(columns)
-    chosen = [headers[column] for column in taxonomy_columns([*map(names.key, headers)])]
-    return taxonomy_frame({header: columns[header][span] for header in chosen})
+    values, chosen = [*columns.values()], headers_to_read([*columns], marker)
+    return taxonomy_frame({header: values[at][span] for at, header in chosen.items()})
+
+
+def overlaid(own: pd.DataFrame | None, given: pd.DataFrame) -> pd.DataFrame:
+    """`given`, with the marker of `own` if it has none, or the ranks if it has none of those."""
+    if own is None:
+        return given
+    kept = [rank for rank in own if rank == MARKER or [*given] == [MARKER]]
+    return given.assign(**{rank: own[rank].to_numpy() for rank in kept if rank not in given})

@@ -18,9 +18,10 @@ from flair_dask.stores.location import Location
 from flair_dask.stores.survey_tally import SpeciesBlock
 from flair_dask.values.lookup import positions_in
 from flair_dask.values.numbers import is_number
+from flair_dask.values.ranks import MARKER
 
 _ID_HEADERS = (*names.FEATURE_HEADERS, "id")
-_NOT_RANKS = ("sequence", "seq", "confidence", "consensus")
+_NOT_RANKS = ("sequence", "seq", "confidence", "consensus", MARKER)
 
 
 @dataclass
@@ -34,8 +35,11 @@ class Taxonomy:
     candidates: list[pd.Index] = field(default_factory=list)  # hashes of columns that may be ids
 
     def digest(self) -> bytes:
-        digest = hashlib.sha256(repr(list(self.taxa.columns)).encode())
-        digest.update(pd.util.hash_pandas_object(self.taxa, index=False).to_numpy().data)
+        kept = self.taxa
+        if MARKER in kept and kept.shape[1] > 1 and kept[MARKER].nunique() == 1:
+            kept = kept.drop(columns=MARKER)  # as the survey does
+        digest = hashlib.sha256(repr(list(kept.columns)).encode())
+        digest.update(pd.util.hash_pandas_object(kept, index=False).to_numpy().data)
         digest.update(b"" if self.hashes is None else self.hashes.to_numpy().tobytes())
         for hashes in self.candidates:
             if not any((hashes == _hashed(taxa)).all() for _, taxa in self.taxa.items()):
@@ -67,7 +71,8 @@ class Taxonomy:
                     rows[unknown] = positions_in(hashes, _hashed(bare))
                 lacking += int((rows < 0).sum())
                 examples += list(np.asarray(block.ids)[rows < 0][: 3 - len(examples)])
-            yield replace(block, taxonomy=self.taxa.reindex(rows, fill_value=""))
+            given = self.taxa.reindex(rows, fill_value="")
+            yield replace(block, taxonomy=lineages.overlaid(block.taxonomy, given))
         if by_position and seen != len(self.taxa):
             raise FlairError(
                 f"{self.name} has {len(self.taxa):,} rows and the table has {seen:,} species. "
@@ -92,18 +97,19 @@ class Taxonomy:
 
 
 def load_taxonomy(source: Any, reading: Reading) -> Taxonomy:
+    marker = reading.options.marker
     if not files.is_path(source):
-        return _assemble("The taxonomy", [_from_frame(source, "The taxonomy")])
+        return _assemble("The taxonomy", [_from_frame(source, "The taxonomy", marker)])
     name = Location.of(source).url
     with files.explaining(name):
         file = open_input(source, "taxonomy", reading)
         if r_files.is_r_file(file):
             frame = r_files.read_frame(file, "taxonomy", reading)
-            return _assemble(name, [_from_frame(frame, name)])
+            return _assemble(name, [_from_frame(frame, name, marker)])
         if delimiter := classifiers.headerless_delimiter(file):
             found = classifiers.read_lineages(file, delimiter, TEXT_LIMITS["taxonomy"], reading)
             return _assemble(name, (_Part(ids, lineages.split_lineages(x)) for ids, x in found))
-        return _assemble(name, _from_sheet(open_sheet(file, "taxonomy", reading)))
+        return _assemble(name, _from_sheet(open_sheet(file, "taxonomy", reading), marker))
 
 
 class _Part(NamedTuple):
@@ -188,15 +194,19 @@ def _from_headerless(sheet: Sheet) -> Iterator[_Part]:
         yield _Part(read_ids(batch, 0, "species"), taxa([*map(batch.texts, columns)]))
 
 
-def _from_sheet(sheet: Sheet) -> Iterator[_Part]:
+def _from_sheet(sheet: Sheet, marker: str | None) -> Iterator[_Part]:
     if _lacks_header(sheet):
         yield from _from_headerless(sheet)
         return
     id_column = names.find_column(sheet.keys, _ID_HEADERS) or 0
-    others = {at: sheet.head.texts(at) for at in range(len(sheet.header)) if at != id_column}
-    headers = lineages.sheet_taxonomy(sheet, list(others)) or {
+    markers = lineages.marker_column(sheet.keys, marker)
+    columns = [at for at in range(len(sheet.header)) if at not in (id_column, markers)]
+    others = {at: sheet.head.texts(at) for at in columns}
+    headers = lineages.sheet_taxonomy(sheet, columns) or {
         at: sheet.header[at] for at in _taxon_columns(others, sheet.keys)
     }
+    if markers is not None and markers != id_column:
+        headers[markers] = MARKER
     candidates = []
     is_unnamed = sheet.keys[id_column] in names.UNNAMED_HEADERS
     if is_unnamed and all(map(str.isdecimal, sheet.head.texts(id_column))):  # row numbers?
@@ -206,9 +216,11 @@ def _from_sheet(sheet: Sheet) -> Iterator[_Part]:
         yield _Part(read_ids(batch, id_column, "species"), taxa, [*map(batch.texts, candidates)])
 
 
-def _from_frame(source: Any, name: str) -> _Part:
+def _from_frame(source: Any, name: str, marker: str | None) -> _Part:
     if isinstance(source, pd.Series | dict | list | tuple):
-        source = pd.Series(source, dtype=object).to_frame("taxonomy")
+        header = names.key(getattr(source, "name", ""))
+        is_marker = lineages.marker_column([header], marker) is not None
+        source = pd.Series(source, dtype=object).to_frame(header if is_marker else "taxonomy")
     if not isinstance(source, pd.DataFrame):
         raise FlairError(
             f"Cannot read a {type(source).__name__} as a taxonomy. Give a path, a frame with a "
@@ -219,9 +231,13 @@ def _from_frame(source: Any, name: str) -> _Part:
     ids = None if names.is_default(source.index) else source.index
     if ids is None and (id_column := names.find_column(keys, (*_ID_HEADERS, "seqid"))) is not None:
         ids = columns.pop(id_column)
+    column = lineages.marker_column(keys, marker)
+    markers = {MARKER: columns.pop(column)} if column is not None and column in columns else {}
     chosen = _taxon_columns(columns, keys)
     lineages.check_distinct([keys[at] for at in chosen if lineages.is_rank(keys[at])], name)
-    taxa = lineages.taxonomy_frame({str(source.columns[at]): columns[at] for at in chosen})
+    taxa = lineages.taxonomy_frame(
+        {str(source.columns[at]): columns[at] for at in chosen} | markers
+    )
     candidates = []
     if ids is None or (ids is source.index and ids.dtype.kind in "iu"):  # a subset's row numbers
         kept = (at for at in columns if keys[at] not in names.LINEAGE_HEADERS)
