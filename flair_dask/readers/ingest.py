@@ -18,6 +18,7 @@ from flair_dask.readers.annotations.covariates import (
     retyped,
     with_serial_dates,
 )
+from flair_dask.readers.annotations.markers import with_markers
 from flair_dask.readers.files import is_path
 from flair_dask.readers.formats.arrays import read_array
 from flair_dask.readers.formats.stored_survey import read_survey
@@ -128,7 +129,7 @@ def open_sources(sources: Sources, reading: Reading) -> Table:
         from flair_dask.readers.annotations.taxonomy import load_taxonomy
 
         table.blocks = load_taxonomy(taxonomy, reading).attach(table.blocks, reading)
-    table.blocks = _accounted_for(table.blocks, reading)
+    table.blocks = _accounted_for(with_markers(table.blocks, reading), reading)
     rank = reading.options.sum_to
     return table if rank is None else summed(table, rank, reading)
 

@@ -13,7 +13,7 @@ from flair_dask.readers.table import Reading
 from flair_dask.stores.survey import reads_text
 from flair_dask.stores.survey_tally import Tally
 from flair_dask.values.labels import without_spellings
-from flair_dask.values.ranks import by_depth
+from flair_dask.values.ranks import NamedRanks
 
 _SHOWN = 4
 
@@ -28,7 +28,7 @@ def preview(
     sources = Sources.of(table, covariates, taxonomy, ReadOptions.from_keywords(read_options))
     reading = Reading(sources.options)
     first_species: list[str] = []
-    ranks: dict[str, None] = {}
+    ranks = NamedRanks()
     species = presences = unobserved = 0
     has_reads = False
     with reading.resources:
@@ -41,7 +41,7 @@ def preview(
             presences += int((y > 0).sum())
             unobserved += int((y < 0).sum())
             has_reads |= reads is not None
-            ranks |= {} if taxa is None else dict.fromkeys(taxa.columns[(taxa != "").any()])
+            ranks.add(taxa)
         tally.refuse_if_empty(species)
     known = () if opened.covariates is None else without_spellings(opened.covariates).columns
     facts = {
@@ -52,7 +52,7 @@ def preview(
         "reads": reads_text(has_reads),
         "unobserved": f"{unobserved:,} cells",
         "covariates": listing(known, 12) or "none",
-        "taxonomy": ", ".join(by_depth(ranks)) or "none",
+        "taxonomy": ", ".join(ranks.ordered()) or "none",
     }
     lines = [f"  {name:<12}{value}" for name, value in facts.items()]
     notes = [f"  - {note}" for note in (*reading.notes, *tally.notes(species, bool(opened.origin)))]

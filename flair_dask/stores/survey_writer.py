@@ -21,7 +21,7 @@ from flair_dask.stores.survey_reads import ReadsWriter
 from flair_dask.stores.survey_staging import Presences, put
 from flair_dask.stores.survey_tally import Piece, SpeciesBlock, Tally
 from flair_dask.stores.workers import Workers
-from flair_dask.values.ranks import by_depth
+from flair_dask.values.ranks import NamedRanks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -106,7 +106,7 @@ def write_survey(
             and (not origin or origin.has_species_ids or bool(summed_to)),
             covariate_names=[str(name) for name in without_spellings(covariates)],
             dropped_presences=tally.dropped_presences + (origin.dropped_presences if origin else 0),
-            ranks=columns.named_ranks,
+            ranks=columns.ranks.ordered(),
             min_count=max(origin.min_count, min_count) if origin else min_count,
             min_presences=max(origin.min_presences, min_presences) if origin else min_presences,
             frequencies=tally.frequencies(origin),
@@ -158,15 +158,11 @@ class _Columns:
                 claim.location, (0,), (survey_schema.SPECIES_CHUNK,)
             )
         self._waiting: list[tuple[np.ndarray, ...]] = []
-        self._ranks: dict[str, bool] = {}
+        self.ranks = NamedRanks()
         self.species = 0
         self.sample_presences = np.zeros(samples, np.int64)
         self.sample_observed = np.zeros(samples, np.int64)
         self.digest = hashlib.sha256()
-
-    @property
-    def named_ranks(self) -> list[str]:
-        return by_depth(rank for rank, named in self._ranks.items() if named)
 
     def append(self, ids: np.ndarray, y: Written, taxonomy: "pd.DataFrame | None") -> None:
         self.species += len(ids)
@@ -204,8 +200,7 @@ class _Columns:
     def _set_aside(self, taxonomy: "pd.DataFrame") -> None:
         """Which ranks there are is known only after the last species."""
         named = {rank: taxa.tolist() for rank, taxa in taxonomy.items() if (taxa != "").any()}
-        for rank in taxonomy.columns:
-            self._ranks[rank] = self._ranks.get(rank, False) or rank in named
+        self.ranks.add(taxonomy)
         line = json.dumps(named)
         print(line, file=self._scratch)
         if named:
@@ -215,7 +210,7 @@ class _Columns:
         self._flush_vectors()
         for variable in self._arrays:
             self._with_length(variable, self.species).publish()
-        if ranks := self.named_ranks:
+        if ranks := self.ranks.ordered():
             self._write_taxonomy(ranks)
 
     def _write_taxonomy(self, ranks: list[str]) -> None:

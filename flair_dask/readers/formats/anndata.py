@@ -35,10 +35,12 @@ def read_anndata(root: Any, name: str, reading: Reading, layer: Any = None) -> T
         by_species = names.id_text(matrix.attrs["encoding-type"]) == "csc_matrix"
         counts = sparse_counts(matrix, *shape, by_species, name, reading)
     headers = _headers(var)
-    chosen = lineages.taxonomy_columns([*map(names.key, headers)])
+    chosen = lineages.headers_to_read(headers, reading.options.marker)
     taxa = {headers[column]: _column(var, headers[column]) for column in chosen}
     covariates = pd.DataFrame({header: _column(obs, header) for header in _headers(obs)}, samples)
-    blocks = labelled(counts, species, partial(lineages.taxonomy_among, taxa))
+    blocks = labelled(
+        counts, species, partial(lineages.taxonomy_among, taxa, reading.options.marker)
+    )
     return Table(samples, blocks, len(species), plain_frame(covariates))
 
 

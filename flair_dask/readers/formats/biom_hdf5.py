@@ -19,9 +19,10 @@ def read_biom_hdf5(root: Any, name: str, reading: Reading) -> Table:
         root["observation/matrix"], len(samples), len(species), True, name, reading
     )
     about_samples = {header: values[...] for header, values in _metadata(root["sample"]).items()}
+    taxonomy = partial(taxonomy_among, _metadata(root["observation"]), reading.options.marker)
     return Table(
         samples,
-        labelled(counts, species, partial(taxonomy_among, _metadata(root["observation"]))),
+        labelled(counts, species, taxonomy),
         len(species),
         embedded_covariates(about_samples, reading.options.decimal),
     )

@@ -41,7 +41,7 @@ def read_biom_json(file: File, reading: Reading) -> Table:
     counts = _counts(document, len(samples), len(species), file, reading)
     return Table(
         samples,
-        labelled(counts, species, partial(taxonomy_among, about_species)),
+        labelled(counts, species, partial(taxonomy_among, about_species, reading.options.marker)),
         len(species),
         embedded_covariates(about_samples, reading.options.decimal),
     )

@@ -9,6 +9,7 @@ import pandas as pd
 from flair_dask.errors import FlairError, listing
 from flair_dask.readers import names
 from flair_dask.readers.annotations import lineages
+from flair_dask.readers.annotations.markers import RecordedMarkers
 from flair_dask.readers.formats.long_layout import IS_PRESENT, RecordColumns
 from flair_dask.readers.formats.matrix import Counts
 from flair_dask.readers.formats.spill import Spill
@@ -18,6 +19,7 @@ from flair_dask.readers.roles.rows import named_rows
 from flair_dask.readers.sheet import Batch, Sheet, read_ids
 from flair_dask.readers.table import Reading, Table
 from flair_dask.stores.survey_tally import SpeciesBlock
+from flair_dask.values.ranks import MARKER
 
 
 class _Register:
@@ -50,8 +52,9 @@ def read_long(sheet: Sheet, columns: RecordColumns, reading: Reading) -> Table:
     reading.gather("Columns set aside as annotations", [sheet.header[at] for at in unused])
     ignored = reading.ignored.match(sheet.header)
     unused = [at for at in unused if not ignored[at]]
-    chosen = lineages.taxonomy_columns([sheet.keys[at] for at in unused])
-    taxa = {unused[at]: sheet.header[unused[at]] for at in chosen}
+    chosen = lineages.headers_to_read([sheet.header[at] for at in unused], reading.options.marker)
+    taxa = {unused[at]: header for at, header in chosen.items()}
+    marker, markers = next((at for at in taxa if taxa[at] == MARKER), None), RecordedMarkers()
     rank = at if (at := profiles.rank_column(sheet.keys)) in unused else None
     spill, samples, all_species = Spill(reading), _Register(), _Register()
     taxonomies, ranks = [], []
@@ -66,6 +69,8 @@ def read_long(sheet: Sheet, columns: RecordColumns, reading: Reading) -> Table:
         batch, known = records[named], len(all_species.numbers)
         rows, numbers = rows[named], all_species.number(ids[named])
         spill.add(rows, numbers, _counts(batch, columns))
+        if marker is not None:
+            markers.add(rows, numbers, batch.texts(marker))
         if taxa or rank is not None:
             new = batch[(numbers >= known) & ~pd.Index(numbers).duplicated()]
             taxonomies += [lineages.taxonomy_frame({h: new.texts(at) for at, h in taxa.items()})]
@@ -75,10 +80,13 @@ def read_long(sheet: Sheet, columns: RecordColumns, reading: Reading) -> Table:
     for register in (samples, all_species):
         _point_out_respellings(register.ids(), reading)
     n, p = len(samples.numbers), len(all_species.numbers)
+    taxonomy = pd.concat(taxonomies).fillna("") if taxa and taxonomies else None
+    if taxonomy is not None and marker is not None:
+        taxonomy[MARKER] = markers.of_species(p, reading)
     blocks = _blocks(
         spill.blocks(n, p),
         all_species.ids().to_numpy(),
-        pd.concat(taxonomies).fillna("") if taxa and taxonomies else None,
+        taxonomy,
         np.concatenate(ranks) if ranks else None,
         profiles.are_taxa(sheet.keys, columns.species),
     )

@@ -17,6 +17,7 @@ from flair_dask.readers.roles.marks import marked_samples
 from flair_dask.readers.sheet import Sheet
 from flair_dask.readers.table import Reading
 from flair_dask.values import numbers
+from flair_dask.values.ranks import MARKER
 
 _ANNOTATIONS = {*names.LINEAGE_HEADERS, *names.RANKS, *names.TOTALS, "sequence", "confidence"}
 _OTHER_IDS = {*names.ID_HEADERS, *names.TAXON_NUMBERS}
@@ -58,6 +59,10 @@ def find_layout(sheet: Sheet, reading: Reading) -> WideLayout:
 
     axis = Axis(sheet.name, "column", "samples" if in_rows else "species", reading)
     reasons = axis.by_name(headers)
+    marker = lineages.marker_column(sheet.keys, reading.options.marker)
+    if in_rows and marker is not None:
+        is_annotation |= columns == marker
+        taxonomy[marker] = MARKER
     reasons[is_annotation & (reasons != IGNORED) & ~axis.protected(headers)] = ANNOTATIONS
     if not marked:
         reasons = judge_all(axis, labels, _without_footers(values, rows, reading), reasons)

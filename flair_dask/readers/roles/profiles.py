@@ -17,7 +17,7 @@ from flair_dask.readers.roles.rows import evenly
 from flair_dask.readers.roles.selection import with_species
 from flair_dask.readers.table import BLOCK_CELLS, Reading
 from flair_dask.stores.survey_tally import SpeciesBlock
-from flair_dask.values.ranks import DEPTHS, by_depth
+from flair_dask.values.ranks import DEPTHS, MARKER, by_depth
 
 EVIDENCE_SPECIES = 2048
 RANK_HEADERS = ("lvltype", "taxonomylvl", "taxrank", "rank", "rankcode", "taxonomicrank", "level")
@@ -65,8 +65,9 @@ def as_species(blocks: Iterable[SpeciesBlock], reading: Reading) -> Iterator[Spe
     if wanted not in (None, "all"):
         blocks = _of_rank(blocks, str(wanted), by_ids, reading)
     for block in blocks:
-        if by_ids and block.taxonomy is None:
-            block = replace(block, taxonomy=lineages.split_lineages(np.asarray(block.ids)))
+        if by_ids and (block.taxonomy is None or [*block.taxonomy] == [MARKER]):
+            taxonomy = lineages.split_lineages(np.asarray(block.ids))
+            block = replace(block, taxonomy=lineages.overlaid(block.taxonomy, taxonomy))
         yield block
 
 
