@@ -111,7 +111,7 @@ def edges(
     table = table.rename(columns={"species": "source", "other": "target"})
     table.insert(2, "interaction", np.where(table["correlation"] > 0, "positive", "negative"))
     table.insert(3, "weight", table["correlation"].abs())
-    if fit.metadata.ranks:
+    if fit.taxon_ranks:
         taxa = dict(zip(fit.names(positions), lowest_taxa(fit, positions), strict=True))
         table = table.assign(
             **{f"{end}_taxon": table[end].map(taxa) for end in ("source", "target")}

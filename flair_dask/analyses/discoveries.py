@@ -78,7 +78,7 @@ def frame(fit: StoredFit, term: str, results: np.ndarray) -> pd.DataFrame:
     positions = results["position"]
     columns = {"species": fit.names(positions), "term": np.full(len(results), term, object)}
     columns |= {name: results[name] for name in ("estimate", "sd", "p_value", "q_value")}
-    if fit.metadata.ranks:
+    if fit.taxon_ranks:
         columns["taxon"] = lowest_taxa(fit, positions)
     if results.dtype == EITHER:
         columns["part"] = np.array(PARTS, object)[results["is_abundance"]]

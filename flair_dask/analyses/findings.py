@@ -36,7 +36,7 @@ class Findings:
     @classmethod
     def _of_part(cls, fit: StoredFit, terms: list[hypotheses.Hypothesis]) -> "Findings":
         terms = hypotheses.for_part(fit, terms)
-        kept = KeptEvidence(terms) if fit.metadata.ranks else None
+        kept = KeptEvidence(terms) if fit.taxon_ranks else None
         results, taxa = run_tests(fit, terms, kept), None
         if kept and results[0].count:
             ranks = taxon_responses.chosen_ranks(fit, None)

@@ -23,6 +23,7 @@ from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import FitMetadata
 from flair_dask.stores.survey_covariates import read_covariates
 from flair_dask.values.lookup import positions_in
+from flair_dask.values.ranks import MARKER
 
 if TYPE_CHECKING:
     from flair_dask.model.design import Design
@@ -212,6 +213,10 @@ class StoredFit:
         rows = self.labels.rows_of(positions)
         return names.take(positions) if rows is None else self.labels.names[rows]
 
+    @property
+    def taxon_ranks(self) -> list[str]:
+        return [rank for rank in self.metadata.ranks if rank != MARKER]
+
     def lineages(self, positions: np.ndarray) -> np.ndarray:
         """(species, rank) names, with no columns if there is no taxonomy."""
         if not self.metadata.ranks:
@@ -250,7 +255,7 @@ class StoredFit:
             raise FlairError("No species were chosen. Give at least one name or position.")
         if index.dtype == object and all(isinstance(name, str) for name in index):
             found = self.find(index)
-            if (found < 0).any() and self.metadata.ranks:
+            if (found < 0).any() and self.taxon_ranks:
                 found[found < 0] = self._find_by_taxon(index[found < 0])
             if (found < 0).any():
                 raise FlairError(

@@ -80,11 +80,11 @@ def _in_either(tables: list[pd.DataFrame], fdr: float) -> pd.DataFrame:
 
 
 def chosen_ranks(fit: StoredFit, rank: str | None) -> list[str]:
-    if not (known := fit.metadata.ranks):
+    if not (known := fit.taxon_ranks):
         raise FlairError("This fit has no taxonomy. Fit again with --taxonomy (taxonomy=).")
     if rank is None:
         return [name for name in USUAL_RANKS if name in known] or [known[max(len(known) - 2, 0)]]
-    if rank not in known:
+    if rank not in fit.metadata.ranks:
         raise FlairError(f"rank must be one of {listing(known, 12)}, not {rank!r}.")
     return [rank]
 

@@ -41,7 +41,7 @@ def export(
     takes = inspect.signature(table).parameters
     harmless = {"fdr"} if options.get("fdr") == FDR else set()
     named = TABLES[what].named if options.get("taxon") else ()
-    if options.get("taxon") and not fit.metadata.ranks:
+    if options.get("taxon") and not fit.taxon_ranks:
         raise FlairError("This fit has no taxonomy. Leave out --taxon, or fit with --taxonomy.")
     harmless |= {"taxon"} if named else set()
     if "part" in options and TABLES[what].of_each_part:

@@ -55,7 +55,7 @@ def picture_tasks(
     """For each section, what makes its images and their descriptions."""
     signs, findings, leading = found.signs, found.findings, _leading_covariates(fit, found.signs)
     community, has_terms = fit.metadata.community, fit.q > 1
-    orders = associations.ORDERS if fit.metadata.ranks else ("cluster",)
+    orders = associations.ORDERS if fit.taxon_ranks else ("cluster",)
     panels = [evidence.Panels.of(findings.results)] if findings and findings.tested else []
     drawings: dict[str, list[Drawing]] = {
         "evidence": [partial(evidence.draw, panels=each, fdr=FDR) for each in panels],

@@ -88,9 +88,9 @@ def draw(
 
 def _is_taxonomic(fit: StoredFit, order: Order | None) -> bool:
     if order is None:
-        return bool(fit.metadata.ranks)
+        return bool(fit.taxon_ranks)
     check_choice("order", order, ORDERS)
-    if order == "taxonomy" and not fit.metadata.ranks:
+    if order == "taxonomy" and not fit.taxon_ranks:
         raise FlairError("This fit has no taxonomy. Use order='cluster', or fit with a taxonomy.")
     return order == "taxonomy"
 

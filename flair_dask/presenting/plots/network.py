@@ -78,7 +78,7 @@ def _coloured(
     fit: StoredFit, positions: np.ndarray
 ) -> tuple[str, list[tuple[str, np.ndarray, str]]]:
     """The rank that tells the species apart, and its largest taxa's names, species and colours."""
-    if not fit.metadata.ranks:
+    if not fit.taxon_ranks:
         return "", [("", np.arange(len(positions)), canvas.MUTED)]
     taxa = Taxa.of(fit, positions)
     bands = zip(taxa.names, np.split(taxa.order, taxa.edges[1:-1]), strict=True)

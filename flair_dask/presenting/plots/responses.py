@@ -27,7 +27,7 @@ def draw(fit: StoredFit, species: Selection | None, probability: float) -> Figur
     block, columns = as_slice(positions), shown_columns(fit)
     z = (fit.normal_scores(block))[:, columns]
     signs = np.sign(z) * (np.abs(z) >= special.ndtri(probability))
-    taxa = Taxa.of(fit, positions) if fit.metadata.ranks else None
+    taxa = Taxa.of(fit, positions) if fit.taxon_ranks else None
     order = taxa.order if taxa else _by_pattern(signs)
 
     arranged = f"taxonomy and banded by {taxa.rank}" if taxa else "their pattern of responses"

@@ -32,7 +32,7 @@ class Taxa:
         edges = [np.r_[0, np.flatnonzero(column) + 1, len(order)] for column in changes.T]
         # The highest rank at which no band takes up most of the figure, or else the finest split.
         widest = [max(np.diff(cuts).max(), len(order) / 2) for cuts in edges]
-        rank = int(np.argmin(widest))
+        rank = min(map(fit.metadata.ranks.index, fit.taxon_ranks), key=widest.__getitem__)
         names = lineages[order[edges[rank][:-1]], rank]
         return cls(order, fit.metadata.ranks[rank], edges[rank], names)
 
