@@ -2,11 +2,9 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from flair_dask.analyses import arrays, tables
-from flair_dask.analyses.evidence import typical_species
 from flair_dask.analyses.partition import TermGroups
 from flair_dask.analyses.stored import Selection, as_slice
 from flair_dask.analyses.stored_abundance import StoredAbundance
@@ -48,8 +46,8 @@ class Abundance:
     def beta(self) -> "xr.DataArray":
         """(species, covariate) log fold changes for one unit, less the `typical` species'.
 
-        The intercept is the species' own. Unless the formula has the samples' total reads, or
-        they are all alike, the last covariate is "log(total reads)".
+        The intercept is the species' own. Unless the formula has the samples' total reads, the
+        last covariate is "log(total reads)", of which each marker has its own.
         """
         return arrays.stored_array(self._stored, fit_schema.BETA)
 
@@ -59,12 +57,17 @@ class Abundance:
         return arrays.stored_array(self._stored, fit_schema.BETA_SD)
 
     @property
-    def typical(self) -> pd.Series:
-        """By covariate, the median species' effect. Add it to `beta` for the plain slopes."""
+    def typical(self) -> pd.Series | pd.DataFrame:
+        """By covariate, the median species' effect. Add it to `beta` for the plain slopes.
+
+        With several markers it is a frame, with a column for each.
+        """
         stored = self._stored
-        slopes = typical_species(stored)[1 : stored.q] / stored.encoding.scale[1:]
+        slopes = stored.typical.by_marker[:, : stored.q] / stored.encoding.scale
         index = pd.Index(stored.encoding.columns, name="covariate")
-        return pd.Series(np.r_[0, slopes], index, name="typical")
+        if markers := stored.metadata.effort.markers:
+            return pd.DataFrame(slopes.T, index, pd.Index(markers, name="marker"))
+        return pd.Series(slopes[0], index, name="typical")
 
     @property
     def converged(self) -> bool:

@@ -147,6 +147,11 @@ class Settings:
             if name != "k" or self.k is not None:
                 object.__setattr__(self, name, check_whole(name, getattr(self, name), least))
 
+    @property
+    def may_add_groups(self) -> bool:
+        """The published prior has no group terms."""
+        return self.find_groups and self.prior != "independent"
+
     def flat(self) -> dict[str, Any]:
         values = asdict(self)
         options = values.pop("options")

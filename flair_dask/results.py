@@ -1,5 +1,6 @@
 """`Fit`: the public interface to a finished fit store."""
 
+from itertools import chain
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -126,7 +127,8 @@ class Fit:
     @property
     def warnings(self) -> list[str]:
         """Where this fit cannot be trusted, and what to do."""
-        return all_cautions(self._stored)
+        stored = self._stored
+        return [*chain(*stored.metadata.effort.cautions.values()), *all_cautions(stored)]
 
     @property
     def beta(self) -> "xr.DataArray":
@@ -370,7 +372,8 @@ class Fit:
             column the last are split into `up` and `down`. `changed` says in words what responds,
             and `explained` is the term's share of the variation in composition. `p_richness`,
             `p_composition` and `p_species` are the parts of the test. A fit that does not hold
-            its presences has only the last: see `upgrade`.
+            its presences has only the last: see `upgrade`. `caution` is empty unless something
+            else may explain the result, or the design is too small to show one.
 
         Examples
         --------

@@ -28,9 +28,8 @@ FORMAT_1 = {"formula": "~ ph + site + season(date, harmonics=1)", "k": 1, "draws
 @pytest.mark.parametrize("name", RELEASED)
 def test_a_released_call_still_means_the_same(name):
     now, then = surface()[name.partition(": ")[2]], RELEASED[name]
-    if "prior" in then and now["prior"][1] == "None":
-        # Left out, it is still the published prior for every call that 0.1 could make.
-        then = then | {"prior": [then["prior"][0], "None"]}
+    # These are now chosen from the data if they are left out: see docs/upgrading.md.
+    then = then | {part: [then[part][0], "None"] for part in then.keys() & {"prior", "holdout"}}
     for part, released in then.items():
         assert now[part][:2] == released[:2], part
         assert set(released[2:]) <= set(now[part][2:]), part  # a flag may gain choices

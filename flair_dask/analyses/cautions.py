@@ -5,6 +5,8 @@ from flair_dask.stores import fit_schema
 
 FEW_SPECIES = 200
 FEW_SAMPLES_PER_PARAMETER = 10
+# Where the design allows no smaller p-value, few species can pass a false discovery rate.
+LARGEST_USEFUL_FLOOR = 0.001
 
 
 def fitting_cautions(fit: StoredFit) -> list[str]:
@@ -21,6 +23,17 @@ def fitting_cautions(fit: StoredFit) -> list[str]:
         cautions.append(
             f"The chosen k is k_max = {fit.k}, so the data may support more factors. "
             "Raise --k-max, or compare values of k with 'flair-dask cv'."
+        )
+    return cautions
+
+
+def term_cautions(fit: StoredFit, term: str, least_p_value: float) -> list[str]:
+    """What to read beside a term's result."""
+    cautions = [*fit.metadata.effort.cautions.get(term, ())]
+    if least_p_value > LARGEST_USEFUL_FLOOR:
+        cautions.append(
+            f"So few independent units differ in {term} that no p-value can be below "
+            f"{least_p_value:.2g}, however large the effect."
         )
     return cautions
 

@@ -1,13 +1,15 @@
 """Whether the community responds to each term: in richness, in composition, or in any species."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from flair_dask.analyses import common_depth
 from flair_dask.analyses.blocks import Block, map_items, map_sharing, reduce_species
-from flair_dask.analyses.evidence import typical_species
 from flair_dask.analyses.formula_terms import containing
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.analyses.stored_abundance import StoredAbundance
@@ -36,6 +38,11 @@ class CommunityResponse(NamedTuple):
     explained: float = np.nan
     is_abundance: bool = False
 
+    def at_least(self, floor: float) -> "CommunityResponse":
+        """With no p-value below what the design allows."""
+        either, richness, composition = np.maximum(self[:3], floor).tolist()
+        return self._replace(either=either, richness=richness, composition=composition)
+
     def p_value(self, of_species: float) -> float:
         """With Simes' p-value of the species' tests, so that one strong species is enough."""
         if np.isnan(self.either) or np.isnan(of_species):
@@ -60,43 +67,62 @@ def community_responses(fit: StoredFit, terms: list[str]) -> list[CommunityRespo
     if not terms or (part == "presence" and not fit.has(fit_schema.Y)):
         return [CommunityResponse()] * len(terms)
     if (key := (part, *terms)) not in fit.community_responses:
+        effort, found = fit.metadata.effort, dict[str, CommunityResponse]()
+        # Depth itself is tested on the table as it is, and all else at a common depth.
+        rarefied = [
+            term for term in terms if effort.common_depths and term not in effort.depth_terms
+        ]
         # Groups give equal eigenvalues, whose vectors would change with the number of threads.
         with tuned_process():
-            fit.community_responses[key] = test([_columns(fit, term) for term in terms])
+            for some in filter(None, (rarefied, [term for term in terms if term not in rarefied])):
+                found |= dict(zip(some, test(some, is_rarefied=some is rarefied), strict=True))
+        fit.community_responses[key] = [found[term] for term in terms]
     return fit.community_responses[key]
 
 
-def _of_presence(fit: StoredFit, columns: list[_Columns]) -> list[CommunityResponse]:
+def _of_presence(fit: StoredFit, terms: list[str], is_rarefied: bool) -> list[CommunityResponse]:
     """All terms share one table."""
-    table, richness = _sketched(fit)
-    (rows,) = _whitened(fit, richness, [table])
+    columns = [_columns(fit, term, is_rarefied) for term in terms]
+    table, richness = _sketched(fit, is_rarefied)
+    (rows,) = _whitened(fit, fit.x, richness, [table])
     found = map_sharing(fit, "community", partial(_flip_signs, fit), rows, columns)
     return [
-        CommunityResponse(p.either, p.richness, p.composition, _explained(fit, table, each))
+        CommunityResponse(p.either, p.richness, p.composition, _explained(fit.x, table, each))
         for p, each in zip(found, columns, strict=True)
     ]
 
 
-def _of_abundance(fit: StoredAbundance, columns: list[_Columns]) -> list[CommunityResponse]:
+def _of_abundance(
+    fit: StoredAbundance, terms: list[str], is_rarefied: bool
+) -> list[CommunityResponse]:
     """Each term has a table of its own, and its task gets no other."""
-    tables = _sketched_reads(fit, [others for others, _ in columns])
-    rows = _whitened(fit, np.zeros(fit.n), tables)
+    # Rarefied samples are all of one size, so they need none of this part's own columns.
+    owner = fit.presence if is_rarefied else fit
+    columns = [_columns(owner, term, is_rarefied) for term in terms]
+    tables = _sketched_reads(fit, [owner.x[:, others] for others, _ in columns], is_rarefied)
+    rows = _whitened(fit, owner.x, np.zeros(fit.n), tables)
     found = map_items(fit, "community", _flip_own_table, [*zip(rows, columns, strict=True)])
     return [
-        CommunityResponse(p.either, np.nan, p.composition, _explained(fit, table, each), True)
+        CommunityResponse(p.either, np.nan, p.composition, _explained(owner.x, table, each), True)
         for p, table, each in zip(found, tables, columns, strict=True)
     ]
 
 
-def _explained(fit: StoredFit, table: np.ndarray, columns: _Columns) -> float:
+def _explained(x: np.ndarray, table: np.ndarray, columns: _Columns) -> float:
     others, own = columns
-    return community_test.share_explained(table, fit.x[:, others], fit.x[:, own])
+    return community_test.share_explained(table, x[:, others], x[:, own])
 
 
-def _columns(fit: StoredFit, term: str) -> _Columns:
-    """The design columns to allow for, which leave out the term's interactions, and its own."""
+def _columns(fit: StoredFit, term: str, is_rarefied: bool) -> _Columns:
+    """The design columns to allow for, which leave out the term's interactions, and its own.
+
+    Rarefying stands in for the terms of depth. Were they kept too, a term that goes with depth
+    would be credited with whatever else depth goes with.
+    """
     terms = fit.encoding.terms
     left_out = {term, *containing(fit, term)}
+    if is_rarefied:
+        left_out |= {*fit.metadata.effort.depth_terms}
     return [c for name in terms if name not in left_out for c in terms[name]], terms[term]
 
 
@@ -106,9 +132,11 @@ class _Whitened(NamedTuple):
     table: np.ndarray
 
 
-def _whitened(fit: StoredFit, richness: np.ndarray, tables: list[np.ndarray]) -> list[_Whitened]:
-    together = np.hstack([fit.x, np.log1p(richness)[:, None], *tables], dtype=np.float32)
-    design, of_richness, rest = np.hsplit(whitened(_relations(fit), together), [fit.q, fit.q + 1])
+def _whitened(
+    fit: StoredFit, x: np.ndarray, richness: np.ndarray, tables: list[np.ndarray]
+) -> list[_Whitened]:
+    together, q = np.hstack([x, np.log1p(richness)[:, None], *tables], dtype=np.float32), x.shape[1]
+    design, of_richness, rest = np.hsplit(whitened(_relations(fit), together), [q, q + 1])
     return [_Whitened(design, of_richness, each) for each in np.hsplit(rest, len(tables))]
 
 
@@ -135,13 +163,14 @@ def _relations(fit: StoredFit) -> list[Relation]:
     ]
 
 
-def _sketched(fit: StoredFit) -> tuple[np.ndarray, np.ndarray]:
+def _sketched(fit: StoredFit, is_rarefied: bool) -> tuple[np.ndarray, np.ndarray]:
     """A (sample, column) sketch of y / √richness, and each sample's richness."""
     width, scale = community_test.sketch_width(fit.n, fit.p), None
     if fit.metadata.unobserved:
-        found, looked_for, expected = reduce_species(fit, "community-richness", _richness_parts)
+        parts = partial(_richness_parts, is_rarefied)
+        found, looked_for, expected = reduce_species(fit, "community-richness", parts)
         scale = _row_scale(richness := found * expected / np.maximum(looked_for, 1e-9))
-    task = partial(_sketch_block, width, scale)
+    task = partial(_sketch_block, width, scale, is_rarefied)
     sums = reduce_species(fit, "community-sketch", task, fan_in=SKETCHES_AT_ONCE)
     if scale is None:
         richness = sums.richness
@@ -153,14 +182,25 @@ def _row_scale(richness: np.ndarray) -> np.ndarray:
     return (np.maximum(richness, 1) ** -0.5).astype(np.float32)
 
 
-def _richness_parts(block: Block) -> np.ndarray:
+def _presences(
+    block: Block, is_rarefied: bool
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray | sparse.csr_array]]:
+    """A chunk's positions, its cells, and their presence or its chance at the common depth."""
+    for positions, y in block.cells():
+        if is_rarefied:
+            yield positions, y, common_depth.chances_of_presence(block.fit, positions)
+        else:
+            yield positions, y, y > 0
+
+
+def _richness_parts(is_rarefied: bool, block: Block) -> np.ndarray:
     """For each sample: its presences, the prevalences of the species that were looked for in it,
     and those of all. Their ratio scales its richness up to the whole table."""
     sums = np.zeros((3, block.fit.n))
-    for _, y in block.cells():
-        is_present, is_observed = y > 0, y >= 0
-        prevalence = is_present.sum(axis=1) / is_observed.sum(axis=1).clip(1)
-        sums[0] += is_present.sum(axis=0)
+    for _, y, present in _presences(block, is_rarefied):
+        is_observed = y >= 0
+        prevalence = present.sum(axis=1) / is_observed.sum(axis=1).clip(1)
+        sums[0] += present.sum(axis=0)
         sums[1] += np.einsum("j,ji->i", prevalence, is_observed)
         sums[2] += prevalence.sum()
     return sums
@@ -175,51 +215,60 @@ class _Sums:
         return _Sums(self.sketch + other.sketch, self.richness + other.richness)
 
 
-def _sketch_block(width: int, scale: np.ndarray | None, block: Block) -> _Sums:
+def _sketch_block(width: int, scale: np.ndarray | None, is_rarefied: bool, block: Block) -> _Sums:
     """With a `scale` for each sample, an unobserved cell gets its species' mean scaled value."""
     fit, seed = block.fit, block.fit.metadata.seed
     sums = _Sums(np.zeros((width, fit.n), np.float32), np.zeros(fit.n))
-    for positions, y in block.cells():
+    for positions, y, present in _presences(block, is_rarefied):
         if scale is not None:
-            observed = (y >= 0).sum(axis=1).clip(1).astype(np.float32)
-            means = np.einsum("ji,i->j", y > 0, scale) / observed
+            totals = present @ scale if is_rarefied else np.einsum("ji,i->j", present, scale)
+            means = totals / (y >= 0).sum(axis=1).clip(1).astype(np.float32)
         for band in spans(fit.n, max(BAND_CELLS // len(y), 1)):
-            values = (y[:, band] > 0).astype(np.float32)
+            values = present[:, band].astype(np.float32)
             sums.richness[band] += values.sum(axis=0)
             if scale is not None:
-                values *= scale[band]
+                values = (values if isinstance(values, np.ndarray) else values.toarray()) * scale[
+                    band
+                ]
                 np.copyto(values, means[:, None], where=y[:, band] < 0)
             sums.sketch[:, band] += community_test.sketch(values, positions, width, seed)
     return sums
 
 
-def _sketched_reads(fit: StoredFit, others: list[list[int]]) -> list[np.ndarray]:
+def _sketched_reads(
+    fit: StoredFit, others: list[np.ndarray], is_rarefied: bool
+) -> list[np.ndarray]:
     """The same of log reads, less the typical species' and the species' own fit to the `others`.
 
     There is one for each term. An absence is 0, as an average presence is, so a change in presence
     alone moves nothing.
     """
     width = community_test.sketch_width(fit.n, fit.p, len(others))
-    typical = np.hstack([fit.x, fit[fit_schema.FACTORS][...]]) @ typical_species(fit)
     tables = []
     for terms in spans(len(others), max(community_test.NUMBERS_PER_PASS // (width * fit.n), 1)):
-        task = partial(_sketch_reads, width, typical, others[terms])
+        task = partial(_sketch_reads, width, others[terms], is_rarefied)
         sums = reduce_species(fit, "community-reads", task, fan_in=SKETCHES_AT_ONCE)
         scale = _row_scale(sums.richness)[:, None]
         tables += [community_test.narrowed(sketch.T * scale) for sketch in sums.sketch]
     return tables
 
 
-def _sketch_reads(width: int, typical: np.ndarray, others: list[list[int]], block: Block) -> _Sums:
+def _sketch_reads(width: int, others: list[np.ndarray], is_rarefied: bool, block: Block) -> _Sums:
     fit = block.fit
     assert isinstance(fit, StoredAbundance)
     sums = _Sums(np.zeros((len(others), width, fit.n), np.float32), np.zeros(fit.n))
-    for positions, values in fit.reads_of(block.positions):
+    read = common_depth.rarefied_reads if is_rarefied else common_depth.reads_of
+    typical = fit.typical.by_marker @ np.hstack([fit.x, fit[fit_schema.FACTORS][...]]).T
+    for part in spans(len(block.positions), fit.facts.block_size):
+        values = read(fit.presence, block.positions[part])
         np.add(sums.richness, np.bincount(values.indices, minlength=fit.n), out=sums.richness)
         rows = np.flatnonzero(np.diff(values.indptr) > 1)
-        values = values[rows]
-        values.data = np.log(values.data) - typical[values.indices]
-        for sketch, columns in zip(sums.sketch, others, strict=True):
-            left = community_test.own_residuals(values, fit.x[:, columns])
-            sketch += community_test.sketch(left, positions[rows], width, fit.metadata.seed)
+        values, positions = values[rows], block.positions[part][rows]
+        values.data = np.log(values.data)
+        if not is_rarefied:
+            markers = fit.typical.markers(positions).repeat(np.diff(values.indptr))
+            values.data = values.data - typical[markers, values.indices]
+        for sketch, x in zip(sums.sketch, others, strict=True):
+            left = community_test.own_residuals(values, x)
+            sketch += community_test.sketch(left, positions, width, fit.metadata.seed)
     return sums

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.analyses import hypotheses
-from flair_dask.analyses.community import community_responses
+from flair_dask.analyses.cautions import term_cautions
+from flair_dask.analyses.community import CommunityResponse, community_responses
 from flair_dask.analyses.hypotheses import Hypothesis, Levels
 from flair_dask.analyses.species_tests import (
     EITHER,
@@ -27,7 +28,7 @@ from flair_dask.options import PARTS
 FDR = 0.05
 TERM_COLUMNS = [
     *("term", "width", "tested", "too_rare", "discovered", "up", "down", "p_value"),
-    *("changed", "explained", "p_richness", "p_composition", "p_species"),
+    *("changed", "explained", "p_richness", "p_composition", "p_species", "caution"),
 ]
 
 
@@ -130,6 +131,8 @@ def _species_counts(fit: StoredFit, found: list[Results], fdr: float) -> pd.Data
 def count_by_term(fit: StoredFit, found: list[Results], fdr: float) -> pd.DataFrame:
     table = _species_counts(fit, found, fdr)
     responses = community_responses(fit, table["term"].tolist())
+    floors = [hypotheses.least_p_value(fit, each.hypothesis) for each in found]
+    responses = [*map(CommunityResponse.at_least, responses, floors)]
     rows = [
         (
             each.p_value(simes),
@@ -140,4 +143,8 @@ def count_by_term(fit: StoredFit, found: list[Results], fdr: float) -> pd.DataFr
         )
         for each, simes in zip(responses, table["p_species"], strict=True)
     ]
-    return table.join(pd.DataFrame(rows, columns=TERM_COLUMNS[7:-1]))[TERM_COLUMNS]
+    table["caution"] = [
+        " ".join(term_cautions(fit, term, floor))
+        for term, floor in zip(table["term"], floors, strict=True)
+    ]
+    return table.join(pd.DataFrame(rows, columns=TERM_COLUMNS[7:-2]))[TERM_COLUMNS]

@@ -21,12 +21,16 @@ from flair_dask.kernels.inference.hypotheses import (
     widening_for_one_cell,
 )
 from flair_dask.kernels.inference.status import Status
+from flair_dask.kernels.numerics import packed
 from flair_dask.stores import fit_schema, survey_schema
+from flair_dask.stores.arrays import spans
 
 # A species is tested if it has this many presences, and as many absences.
 FEWEST_PRESENCES = 5
 # A smaller χ² is no discovery, so its sign is not checked.
 CLEAR_STATISTIC = 3.0
+# What a species' cells cannot tell gets this variance, and so no weight in any test.
+UNKNOWN_VARIANCE, NULL_EIGENVALUE, LEAST_UNKNOWN = 1e8, 1e-8, 1e-4
 ENTRIES_AT_ONCE, CELLS_AT_ONCE = 2**18, 2**21
 
 
@@ -71,29 +75,59 @@ def evidence(
 ) -> tuple[list[Evidence], np.ndarray]:
     """For each hypothesis, of these rows of the block. `is_for_tests` also finds, by hypothesis and
     species, how much wider a covariance must be if neither one cell nor the factors alone are to
-    decide a test."""
+    decide a test. That is NaN where the species' cells say nothing of the hypothesis."""
     fit, widening = block.fit, np.ones((len(hypotheses), len(rows)))
     found = [
         Evidence(np.empty((len(rows), each.size)), np.empty((len(rows), each.size, each.size)))
         for each in hypotheses
     ]
-    typical, has_cells = typical_species(fit), fit.has(fit_schema.Y)
+    has_cells, positions = fit.has(fit_schema.Y), block.positions[rows]
     needs_cells = has_cells and (is_for_tests or not fit.prior.survives_post_processing)
     checks_signs = is_for_tests and (has_cells or isinstance(fit, StoredAbundance))
-    for batch, species, posterior, residuals in _posteriors(
-        fit, block.positions[rows], needs_cells
-    ):
+    for batch, species, posterior, residuals in _posteriors(fit, positions, needs_cells):
+        typical = fit.typical[positions[batch]]
         for number, hypothesis in enumerate(hypotheses):
             part = Evidence.of(posterior, hypothesis)
-            part.estimate[:] -= hypothesis.contrasts @ typical[hypothesis.columns]
+            part.estimate[:] -= typical[:, hypothesis.columns] @ hypothesis.contrasts.T
             found[number].estimate[batch], found[number].covariance[batch] = part
             if is_for_tests and residuals is not None:
                 slopes = hypothesis.contrasts @ posterior.influence(hypothesis.columns)
                 widening[number, batch] = widening_for_one_cell(*part, slopes, fit.x, residuals)
         if checks_signs:
             parts = [Evidence(*(values[batch] for values in each)) for each in found]
-            widening[:, batch] += _widening_for_signs(fit, species, hypotheses, parts)
+            relative = species._replace(theta=species.theta - typical)
+            widening[:, batch] += _widening_for_signs(fit, relative, hypotheses, parts)
+    for number, unknown in enumerate(_uninformed(fit, positions, hypotheses)):
+        contrasts = hypotheses[number].contrasts
+        found[number].covariance[:] += UNKNOWN_VARIANCE * unknown
+        shares = np.linalg.solve(contrasts @ contrasts.T, unknown)
+        widening[number, np.linalg.det(shares) > LEAST_UNKNOWN ** len(contrasts)] = np.nan
     return found, widening
+
+
+def _uninformed(
+    fit: StoredFit, positions: np.ndarray, hypotheses: list[Hypothesis]
+) -> list[np.ndarray]:
+    """For each hypothesis, C N Cᵀ, where N projects on what a species' cells cannot tell.
+
+    Those cells are the observed ones, or for abundance the presences. They may be fewer than the
+    design's columns, so for abundance only those count that lose their prior.
+    """
+    is_abundance = isinstance(fit, StoredAbundance)
+    owner = fit.presence if isinstance(fit, StoredAbundance) else fit
+    if not (owner.has(fit_schema.Y) and (is_abundance or fit.metadata.unobserved)):
+        return []
+    first, second = packed.indices(fit.q)
+    products = fit.x[:, first] * fit.x[:, second]
+    found = [np.empty((len(positions), each.size, each.size)) for each in hypotheses]
+    for part in spans(len(positions), max(CELLS_AT_ONCE // max(fit.n, fit.q**2), 1)):
+        grams = packed.unpack((owner.y[positions[part]] >= int(is_abundance)) @ products)
+        for unknown, hypothesis in zip(found, hypotheses, strict=True):
+            columns = hypothesis.columns if is_abundance else [*range(fit.q)]
+            gram = grams[:, columns][:, :, columns] / NULL_EIGENVALUE + np.eye(len(columns))
+            root = np.linalg.solve(gram, hypothesis.of_all_columns(fit.q)[None, :, columns].mT)
+            unknown[part] = root.mT @ root
+    return found
 
 
 def _widening_for_signs(
@@ -111,9 +145,8 @@ def _widening_for_signs(
     variance = np.array([found[number].covariance[:, 0, 0] for number in single])
     is_clear = estimate**2 > CLEAR_STATISTIC * variance
     rows = np.flatnonzero(is_clear.any(axis=0))
-    relative = species.theta[rows] - typical_species(fit)
     shift = shift_without_factors(
-        relative, species.covariance[rows], species.prior_precision[rows], fit.q
+        species.theta[rows], species.covariance[rows], species.prior_precision[rows], fit.q
     )
     gaps = np.vstack([hypotheses[number].of_all_columns(fit.q) for number in single]) @ shift.T
     is_reversed = is_clear[:, rows] & (estimate[:, rows] * (estimate[:, rows] + gaps) < 0)
@@ -121,15 +154,10 @@ def _widening_for_signs(
     return widening
 
 
-def typical_species(fit: StoredFit) -> np.ndarray:
-    """The θ that a species' own is compared with. For presence it is zero."""
-    return np.array(fit.metadata.typical or np.zeros(fit.layout.d))
-
-
 def relative_loadings(block: Block, rows: np.ndarray) -> np.ndarray:
     """Only where these differ from the typical species' do the factors' errors move a test."""
     fit = block.fit
-    return fit.estimates.loadings[block.species][rows] - typical_species(fit)[fit.layout.latent]
+    return (fit.estimates.loadings[block.species] - fit.typical[block.species][:, fit.q :])[rows]
 
 
 def _posteriors(

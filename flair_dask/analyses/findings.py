@@ -38,11 +38,11 @@ class Findings:
         terms = hypotheses.for_part(fit, terms)
         kept = KeptEvidence(terms) if fit.taxon_ranks else None
         results, taxa = run_tests(fit, terms, kept), None
-        if kept and results[0].count:
+        if kept and any(each.count for each in results):
             ranks = taxon_responses.chosen_ranks(fit, None)
             taxa = taxon_responses.from_evidence(fit, kept, ranks, FDR)
         return cls(results, discoveries.count_by_term(fit, results, FDR), taxa)
 
     @property
     def tested(self) -> int:
-        return self.results[0].count
+        return max(each.count for each in self.results)

@@ -18,12 +18,7 @@ def within(fit: StoredFit, terms: list[str]) -> list[str]:
 def variables_of(fit: StoredFit, term: str) -> list[str]:
     from flair_dask.model import formula  # slow to import
 
-    known = fit.encoding.variables
-    found = (
-        [part] if part in known else formula.parse(f"~ {part}", known).variables
-        for part in sorted(factors_of(term))
-    )
-    return [*dict.fromkeys(name for names in found for name in names)]
+    return formula.variables_of(term, fit.encoding.variables)
 
 
 def called(fit: StoredFit, name: str) -> list[str]:

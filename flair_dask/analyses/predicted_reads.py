@@ -58,7 +58,8 @@ class Points(NamedTuple):
             warnings.simplefilter("ignore", UserWarning)
             abundance = SampleDesign.new(fit, covariates, options)
         if total_reads is not None:
-            abundance.design[:, fit.q - 1] = _library_sizes(fit, total_reads, len(presence.names))
+            sizes = _library_sizes(fit, total_reads, len(presence.names))
+            abundance.design[:, fit.presence.q : fit.q] = sizes
         scores = (each[fit_schema.FACTORS][...] for each in (fit.presence, fit))
         return cls(presence, abundance, next(scores).T @ next(scores) / fit.n)
 
@@ -69,7 +70,7 @@ class Points(NamedTuple):
 def _library_sizes(fit: StoredAbundance, totals: float | np.ndarray, count: int) -> np.ndarray:
     if not fit.has_library_size:
         raise FlairError(
-            "total_reads does not enter this fit: the samples' totals were all alike, or its "
+            "total_reads does not enter this fit: the samples' sizes were all alike, or its "
             "formula has a covariate for them. Leave it out."
         )
     values = np.asarray(totals)
@@ -78,7 +79,8 @@ def _library_sizes(fit: StoredAbundance, totals: float | np.ndarray, count: int)
         raise FlairError(
             f"total_reads must be one number above 0, or one for each of the {count:,} samples."
         )
-    return (np.log(values) - fit.encoding.centre[-1]) / fit.encoding.scale[-1]
+    added = slice(fit.presence.q, None)
+    return (np.log(values)[..., None] - fit.encoding.centre[added]) / fit.encoding.scale[added]
 
 
 def log_reads(points: Points, block: Block) -> np.ndarray:

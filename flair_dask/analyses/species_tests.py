@@ -16,7 +16,7 @@ from flair_dask.analyses.evidence import (
     relative_loadings,
     wald_test,
 )
-from flair_dask.analyses.hypotheses import Hypothesis
+from flair_dask.analyses.hypotheses import Hypothesis, least_p_value
 from flair_dask.analyses.spool import Spool
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.kernels.inference import meta_analysis
@@ -24,10 +24,11 @@ from flair_dask.kernels.inference.hypotheses import q_value_bands, q_values
 from flair_dask.stores import fit_schema
 
 # `size` is the sd, over the samples, of what the term adds to z. It is signed unless joint.
+# `wald_p` may lie below what the design allows. It ranks the species whose p-values tie there.
 RESULT = np.dtype(
     [
         ("position", "i8"),
-        *((name, "f8") for name in ("estimate", "sd", "size", "p_value", "q_value")),
+        *((name, "f8") for name in ("estimate", "sd", "size", "wald_p", "p_value", "q_value")),
     ]
 )
 # Of both parts together. The estimate is that of the part with the smaller p-value.
@@ -39,7 +40,7 @@ class Results(Spool):
 
     def __init__(self, hypothesis: Hypothesis, record: np.dtype = RESULT) -> None:
         super().__init__(record)
-        self.hypothesis = hypothesis
+        self.hypothesis, self.blocks = hypothesis, list[slice]()
 
     def find_q_values(self) -> None:
         if len(self.parts) == 1:
@@ -60,9 +61,9 @@ class Results(Spool):
         for part in self:
             is_candidate = part["q_value"] <= fdr
             if count < len(part):
-                is_candidate &= part["p_value"] <= np.partition(part["p_value"], count)[count]
+                is_candidate &= part["wald_p"] <= np.partition(part["wald_p"], count)[count]
             best = np.concatenate([best, part[is_candidate]])
-            best = best[np.argsort(best["p_value"], kind="stable")[:count]]
+            best = best[np.argsort(best["wald_p"], kind="stable")[:count]]
         return best
 
 
@@ -73,17 +74,18 @@ def smaller_of_two(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def in_either(presence: Results, abundance: Results) -> Results:
-    """A species whose presence is tested has enough presences for its abundance to be."""
-    both, start = Results(presence.hypothesis, EITHER), 0
-    for part in abundance:
-        theirs = presence.read(slice(start, min(start + len(part), presence.count)))
-        theirs = theirs[theirs["position"] <= part["position"][-1]]
-        rows, start = part["position"].searchsorted(theirs["position"]), start + len(theirs)
-        p_values = smaller_of_two(theirs["p_value"], part["p_value"][rows])
-        is_clearer, records = theirs["p_value"] <= part["p_value"][rows], np.ones(len(part), EITHER)
-        part[rows[is_clearer]] = theirs[is_clearer]
-        records[list(RESULT.names or ())] = part
-        records["is_abundance"][rows[is_clearer]], records["p_value"][rows] = 0, p_values
+    """A species that is tested in one part alone keeps that test."""
+    both = Results(presence.hypothesis, EITHER)
+    for spans in zip(presence.blocks, abundance.blocks, strict=True):
+        parts = [each.read(span) for each, span in zip((presence, abundance), spans, strict=True)]
+        records = np.empty(sum(map(len, parts)), EITHER)
+        records[list(RESULT.names or ())] = np.concatenate(parts)
+        records["is_abundance"] = np.arange(len(records)) >= len(parts[0])
+        records = records[np.lexsort((records["wald_p"], records["position"]))]
+        _, clearer, tests = np.unique(records["position"], return_index=True, return_counts=True)
+        records = records[clearer]
+        for name in ("wald_p", "p_value"):
+            records[name] = smaller_of_two(records[name], np.where(tests > 1, 1, np.nan))
         both.append(records)
     both.find_q_values()
     return both
@@ -132,10 +134,12 @@ def run_tests(
     check_testable(fit)
     keeping = (kept.hypotheses, kept.record) if kept else ([], np.dtype([]))
     at_once = blocks_within_memory(fit, len(found) * RESULT.itemsize + keeping[1].itemsize)
+    floors = [least_p_value(fit, each) for each in hypotheses]
     task = partial(_test_block, hypotheses, *keeping)
     for block in map_species(fit, "tests", task, at_once=at_once):
-        for results, part in zip(found, block.results, strict=True):
-            results.append(part)
+        for results, part, floor in zip(found, block.results, floors, strict=True):
+            part["p_value"] = np.maximum(part["wald_p"], floor)
+            results.blocks.append(results.append(part[~np.isnan(part["p_value"])]))
         if kept:
             kept.append(block.kept, block.moments)
     for results in found:
@@ -162,8 +166,11 @@ def _test_block(
     results["position"] = block.positions[rows]
     for number, hypothesis in enumerate(hypotheses):
         estimate, covariance = found[hypothesis]
-        cautious = Evidence(estimate, covariance * widening[number, :, None, None])
-        _fill(results[number], fit, hypothesis, cautious, loadings, dof)
+        wider = np.nan_to_num(widening[number], nan=1)[:, None, None]
+        _fill(
+            results[number], fit, hypothesis, Evidence(estimate, covariance * wider), loadings, dof
+        )
+        results["wald_p"][number, np.isnan(widening[number])] = np.nan
     kept = np.empty(len(rows), record)
     for number, hypothesis in enumerate(to_keep):
         for field, values in zip(evidence_in(kept, number), found[hypothesis], strict=True):
@@ -181,7 +188,7 @@ def _fill(
     loadings: np.ndarray,
     residual_dof: np.ndarray | None,
 ) -> None:
-    covariance, results["p_value"] = wald_test(fit, hypothesis, found, loadings, residual_dof)
+    covariance, results["wald_p"] = wald_test(fit, hypothesis, found, loadings, residual_dof)
     variance = np.einsum("ja,ja->j", found.estimate @ hypothesis.spread, found.estimate)
     results["size"] = np.sqrt(variance.clip(0))
     if hypothesis.is_joint:

@@ -128,6 +128,10 @@ class StoredFit:
         return fit_schema.Estimates.open(self.location, self.metadata.extras)
 
     @cached_property
+    def typical(self) -> fit_schema.TypicalSpecies:
+        return fit_schema.TypicalSpecies.open(self.location, self.metadata, self.layout.d)
+
+    @cached_property
     def x(self) -> np.ndarray:
         return self[fit_schema.DESIGN][...]
 

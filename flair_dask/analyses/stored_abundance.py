@@ -1,6 +1,5 @@
 """A fit's abundance part, which the analyses read as they read a pooled fit."""
 
-from collections.abc import Iterator
 from dataclasses import fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,12 +11,9 @@ from flair_dask.analyses.stored import StoredFit
 from flair_dask.errors import FlairError
 from flair_dask.options import PARTS, check_choice
 from flair_dask.stores import fit_schema, survey_schema
-from flair_dask.stores.arrays import StoredArray, Variable, spans
-from flair_dask.stores.reads import StoredReads
+from flair_dask.stores.arrays import StoredArray, Variable
 
 if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
     from flair_dask.model.design import Design
 
 _OF_THE_SURVEY = (
@@ -27,7 +23,7 @@ _OF_THE_SURVEY = (
 
 
 class StoredAbundance(StoredFit):
-    """Its labels are those of the `presence` fit. Its design may have one more column."""
+    """Its labels are those of the `presence` fit. Its design may have more columns."""
 
     def __init__(self, presence: StoredFit) -> None:
         if not (facts := presence.metadata.abundance):
@@ -64,13 +60,6 @@ class StoredAbundance(StoredFit):
     def has_library_size(self) -> bool:
         return self.q > self.presence.q
 
-    def reads_of(self, positions: np.ndarray) -> Iterator[tuple[np.ndarray, "csr_array"]]:
-        """Neighbouring species' positions and (species, sample) reads, a part at a time."""
-        reads = StoredReads.open(self.presence.location)
-        assert reads
-        for part in spans(len(positions), self.facts.block_size):
-            yield positions[part], reads[positions[part.start] : positions[part.stop - 1] + 1]
-
     @cached_property
     def covariates(self) -> pd.DataFrame:
         return self.presence.covariates
@@ -81,8 +70,10 @@ class StoredAbundance(StoredFit):
 
         if not self.has_library_size:
             return self.presence.design
-        standard = (self.encoding.centre[-1], self.encoding.scale[-1])
-        return DesignWithLibrarySize.of(self.presence.design, self.x[:, -1], *standard)
+        encoding, added = self.encoding, slice(self.presence.q, None)
+        standard = (np.array(each[added]) for each in (encoding.centre, encoding.scale))
+        names = encoding.columns[added]
+        return DesignWithLibrarySize.of(self.presence.design, self.x, names, *standard)
 
     def check_current(self) -> None:
         self.presence.check_current()

@@ -23,7 +23,7 @@ class Calibrator:
 
     calibration: Calibration
     outputs: dict[Variable, StoredArray]
-    typical: np.ndarray | None
+    typical: fit_schema.TypicalSpecies | None
 
     @classmethod
     def create(cls, store: Location, setup: FitSetup, outcome: FitOutcome) -> "Calibrator":
@@ -31,7 +31,8 @@ class Calibrator:
         variables = [*CALIBRATED, *[fit_schema.BETA_DOF] * bool(outcome.dependence)]
         rows = (store, setup.species, setup.block_size, calibration.layout.q)
         outputs = {variable: variable.create_rows(*rows) for variable in variables}
-        return cls(calibration, outputs, np.array(outcome.typical) if outcome.typical else None)
+        typical = fit_schema.TypicalSpecies.open(store, outcome, calibration.layout.d)
+        return cls(calibration, outputs, typical if outcome.typical else None)
 
     def write(
         self, block: slice, beta: np.ndarray, loadings: np.ndarray, covariance: np.ndarray
@@ -41,9 +42,10 @@ class Calibrator:
             beta @ to_user,
             calibration.beta_variance(loadings, covariance, to_user.T),
         )
-        if (typical := self.typical) is not None:
-            loadings = loadings - typical[calibration.layout.latent]
-            estimate[:, 1:] -= typical[calibration.layout.fixed] @ to_user[:, 1:]
+        if self.typical:
+            typical = self.typical[block]
+            loadings = loadings - typical[:, calibration.layout.latent]
+            estimate[:, 1:] -= typical[:, calibration.layout.fixed] @ to_user[:, 1:]
             variance[:, 1:] = calibration.beta_variance(loadings, covariance, to_user.T[1:])
         self.outputs[fit_schema.BETA][block] = estimate
         self.outputs[fit_schema.BETA_SD][block] = np.sqrt(variance)

@@ -13,7 +13,7 @@ from flair_dask.model.terms import Term
 from flair_dask.options import PriorName
 from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import spans
-from flair_dask.stores.metadata import AddedGroup, FitSetup
+from flair_dask.stores.metadata import AddedGroup
 from flair_dask.stores.reads import StoredReads
 from flair_dask.stores.survey import StoredSurvey
 
@@ -52,7 +52,7 @@ class GroupFinder:
         if not (found := forgotten_groups.candidates(design, self.covariates)):
             return []
         return [
-            AddedGroup(columns=[*each.term.groups], fixed=each.fixed)
+            AddedGroup(columns=[*each.term.groups], note=_note(each))
             for each in forgotten_groups.needed(design, found, _principal_components(self.survey))
         ]
 
@@ -73,6 +73,14 @@ class GroupFinder:
             covariates = labelled
             added.append(group)
         return design, added
+
+
+def _note(group: forgotten_groups.Candidate) -> str:
+    return (
+        f"{group.term} was added to the formula. The samples within its {group.count:,} groups are "
+        f"alike, and most of the variation in {listing(group.fixed)} lies between those groups. "
+        "--no-find-groups (find_groups=False) fits the formula as written."
+    )
 
 
 def _principal_components(survey: StoredSurvey) -> list[np.ndarray]:
@@ -105,13 +113,3 @@ def _centred(values: np.ndarray, is_known: np.ndarray) -> np.ndarray:
     """Each column less its mean, and 0 where it is not known."""
     means = values.sum(axis=0, where=is_known) / is_known.sum(axis=0).clip(1)
     return np.where(is_known, values - means, 0)
-
-
-def added_group_notes(fit: FitSetup) -> list[str]:
-    return [
-        f"{Term('group', tuple(each.columns))} was added to the formula. Samples with the same "
-        f"{' and '.join(map(repr, each.columns))} are alike, and those groups hold most of the "
-        f"variation in {listing(each.fixed)}. To fit the formula as written, use --no-find-groups "
-        "(find_groups=False)."
-        for each in fit.added_groups
-    ]

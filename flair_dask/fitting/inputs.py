@@ -10,6 +10,7 @@ import pandas as pd
 from flair_dask.errors import FlairError, listing
 from flair_dask.fitting.ingesting import ClusterWorkers
 from flair_dask.fitting.species_inputs import SpeciesInputs
+from flair_dask.model import effort, meanings
 from flair_dask.model import formula as formulas
 from flair_dask.model.design import DEPTH, Design
 from flair_dask.model.terms import check_columns, split
@@ -113,9 +114,12 @@ def design_of(survey: Survey, covariates: pd.DataFrame, formula: str | None) -> 
     """Refused if it would explain the table by the table itself."""
     depth, names = survey.depth, [*without_spellings(covariates)]
     fixed = formulas.without_dot(split(formula or "~ .")[0], names)
-    used = formulas.parse(fixed, [*dict.fromkeys([*names, DEPTH])]).variables
+    parsed = formulas.parse(fixed, [*dict.fromkeys([*names, DEPTH])])
+    used, table = parsed.variables, StoredSurvey.open(survey.path).metadata
     if DEPTH in used and DEPTH not in covariates:
-        _check_depth(depth, StoredSurvey.open(survey.path).metadata, fixed)
+        _check_depth(depth, table, fixed)
+    elif DEPTH in meanings.logged(parsed) and _are_reads(depth, table):
+        _check_depth_column(covariates[DEPTH], depth)
     # Only a table that is given as its own covariates has every species among them.
     is_own = len(names) >= survey.shape[1] and survey.species.isin(names).all()
     if is_own and (both := [name for name in used if name in survey.species]):
@@ -126,19 +130,33 @@ def design_of(survey: Survey, covariates: pd.DataFrame, formula: str | None) -> 
     return Design.build(covariates, formula, depth.to_numpy())
 
 
-def _check_depth(depth: pd.Series, table: SurveyMetadata, formula: str) -> None:
+def _are_reads(depth: pd.Series, table: SurveyMetadata) -> bool:
     """Without reads the total is richness, or rounding error, and follows every species."""
     totals = depth[depth > 0]
     has_fractions, is_even = (totals % 1).any(), totals.max() < 1.05 * totals.min()
     # Shares add up to 1, 100 or a million, but for rounding and the species that were left out.
     are_shares = (has_fractions or is_even) if totals.max() < 105 else (has_fractions and is_even)
-    if are_shares or totals.sum() <= table.presences + table.dropped_presences:
+    return not are_shares and totals.sum() > table.presences + table.dropped_presences
+
+
+def _check_depth_column(column: pd.Series, totals: pd.Series) -> None:
+    if not effort.holds_reads(column, totals):
+        raise FlairError(
+            "The log of depth could mean two things here: each sample's total reads, or the "
+            f"covariates' own column 'depth' ({listing(column.dropna().unique(), 3)}), which does "
+            "not hold them. Rename that column, to depth_m for example. Then log(depth) is the "
+            "reads, and log(depth_m) the column."
+        )
+
+
+def _check_depth(depth: pd.Series, table: SurveyMetadata, formula: str) -> None:
+    if not _are_reads(depth, table):
         raise FlairError(
             "The formula uses depth, each sample's total reads, but the table holds presences or "
             "proportions, whose totals say nothing about effort. Leave depth out, or give the "
             "reads as a column of the covariates."
         )
-    if len(totals) < len(depth) and re.search(r"log(2|10)?\(\s*depth\s*\)", formula):
+    if (depth == 0).any() and re.search(r"log(2|10)?\(\s*depth\s*\)", formula):
         raise FlairError(
             f"log(depth) is not finite. {no_reads_text(depth.index[depth == 0])} "
             "To keep them, write log1p(depth)."

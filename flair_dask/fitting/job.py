@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flair_dask.fitting.libraries import Libraries
 from flair_dask.fitting.plan import Plan
 from flair_dask.fitting.species_inputs import AboutSpecies
 from flair_dask.kernels.numerics.layout import Layout
@@ -66,6 +67,7 @@ class Job:
     store: Location
     design: Design
     species: AboutSpecies
+    libraries: Libraries | None
     scratch: Location | None = None  # in place of the store's own work folder
 
     @property

@@ -10,10 +10,12 @@ from flair_dask.fitting.abundance.stage import (
     plan_abundance,
     reads_of,
 )
-from flair_dask.fitting.choosing import GroupFinder, added_group_notes, choose_prior
+from flair_dask.fitting.abundance.transformed import refuse_transformed
+from flair_dask.fitting.choosing import GroupFinder, choose_prior
 from flair_dask.fitting.draws import ESTIMATE_BYTES, check_disk, draw_bytes
 from flair_dask.fitting.inputs import Inputs, design_of
 from flair_dask.fitting.job import Job, Problem
+from flair_dask.fitting.libraries import Libraries
 from flair_dask.fitting.plan import make_plan
 from flair_dask.fitting.priors import PRIORS
 from flair_dask.fitting.species_inputs import AboutSpecies
@@ -31,6 +33,7 @@ from flair_dask.stores.claim import Claim
 from flair_dask.stores.groups import read_header
 from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import (
+    EffortFacts,
     FitSetup,
     TableFacts,
 )
@@ -73,7 +76,7 @@ def prepared(
         species = inputs.species.match(stored, settings.trait_formula)
         # A fit that is resumed, or that gains abundance, keeps the model that it has.
         finder, groups = GroupFinder(stored, covariates), earlier.added_groups if earlier else []
-        if not earlier and settings.find_groups and settings.prior != "independent":
+        if not earlier and settings.may_add_groups:
             groups = finder.find(design)
         design, groups = finder.add(design, groups)
         prior, reason = settings.prior, ""
@@ -86,8 +89,8 @@ def prepared(
             claim.location, stored, design, species, settings, cluster, earlier
         )
         setup = replace(setup, prior_reason=reason, added_groups=groups)
-        for note in added_group_notes(setup):
-            cluster.progress.say(note)
+        for group in groups:
+            cluster.progress.say(group.note)
         yield job, setup, worker
 
 
@@ -98,7 +101,7 @@ def check_table(survey: StoredSurvey, settings: Settings) -> None:
             "The table has no presences, so there is nothing to fit. Check it, and --min-count."
         )
     if settings.abundance:
-        reads_of(survey)
+        refuse_transformed(survey, reads_of(survey))
     elif not table.has_absences:
         remedy = "If its absences are empty cells, add --empty absent (empty='absent')."
         if table.has_reads:
@@ -139,6 +142,8 @@ def _planned(
     # Checkpoints are chunked by block, so a resumed fit keeps the size that it began with.
     block = earlier.block_size if earlier else settings.options.block_size
     plan = make_plan((n, p), q, layout.k, footprint.round_bytes, block, worker)
+    runner = Runner(client, progress, store)
+    libraries = Libraries.of(runner, survey)
     setup = FitSetup(
         **{each.name: getattr(table, each.name) for each in fields(TableFacts)},
         options=settings.flat(),
@@ -147,11 +152,11 @@ def _planned(
         cautions=cautions,
         block_size=plan.block,
         min_count=table.min_count,
+        effort=libraries.effort_facts(runner, design) if libraries else EffortFacts(),
     )
     y, link = Y.open(survey.location), Link(settings.link)
     problem = Problem(y, design.x, link, settings.options, plan.batch)
-    runner = Runner(client, progress, store)
-    job = Job(problem, settings, plan, runner, survey, store, design, species)
+    job = Job(problem, settings, plan, runner, survey, store, design, species, libraries)
     if settings.abundance:
         plan_abundance(job, worker)
     return job, setup, worker

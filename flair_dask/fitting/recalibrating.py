@@ -66,7 +66,7 @@ def _recalibrate(old: Location, claim: Claim, settings: Settings, cluster: Clust
     check_draws_fit(p, d, plan.block, worker)
     runner = Runner(client, cluster.progress, new)
     runner.progress.stage("Copying the estimates")
-    _copy_estimates(runner, old, new)
+    _copy_estimates(runner, old, new, keeps_reads=bool(setup.effort.common_depths))
     runner.progress.stage("Finding the uncertainty")
     outcome = PRIORS[setup.prior].recalibrated(runner, new, plan, settings.calibration, outcome)
     write_calibrated(runner, new, setup, outcome, plan.runs)
@@ -74,10 +74,11 @@ def _recalibrate(old: Location, claim: Claim, settings: Settings, cluster: Clust
     claim.recorded |= as_attributes(setup, read_finished(old, "fit", RankChoice), outcome)
 
 
-def _copy_estimates(runner: Runner, old: Location, new: Location) -> None:
+def _copy_estimates(runner: Runner, old: Location, new: Location, keeps_reads: bool) -> None:
     chunks = []
+    left_out = {fit_schema.ABUNDANCE} if keeps_reads else {fit_schema.ABUNDANCE, reads.GROUP}
     for path, metadata, keys in stored_nodes(old):
-        if path in _REMADE or path.partition("/")[0] in (fit_schema.ABUNDANCE, reads.GROUP):
+        if path in _REMADE or path.partition("/")[0] in left_out:
             continue
         if metadata["node_type"] == "group":
             write_group(new / path, metadata["attributes"])

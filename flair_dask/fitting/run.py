@@ -106,6 +106,11 @@ def _reuse(claim: Claim, inputs: Inputs, settings: Settings, cluster: Cluster) -
     if fit and fit.abundance and isinstance(table, Survey) and inputs.is_used_in_place:
         check_same_reads(StoredSurvey.open(table.path), fit.abundance, out)
     cluster.progress.say(f"Reusing {out}, which already holds this fit.")
+    if (version := claim.header.package_version) != __version__:
+        cluster.progress.say(
+            f"flair-dask {version} made it. To fit it with this version's defaults and "
+            "corrections, add --overwrite (overwrite=True)."
+        )
 
 
 def _fit_table(
@@ -130,4 +135,8 @@ def _fit_presences(job: Job, setup: FitSetup, claim: Claim) -> None:
         state = run_rounds(model)
         claim.record(outcome := finish(job, setup, state, model.solution(state)))
     write_labels(job, outcome.k)
+    if job.libraries:
+        job.libraries.write(job.store)
+        if setup.effort.common_depths:
+            job.libraries.copy_reads(job.runner, job.store)
     write_draws(job.runner, job.store, setup, outcome, 0, settings.draws)

@@ -116,6 +116,9 @@ class Design:
             if name in declared or is_categorical(self.covariates[name])
         ]
 
+    def variables_of(self, term: str) -> list[str]:
+        return [] if term == self.columns[0] else formulas.variables_of(term, self.variables)
+
     @property
     def to_user(self) -> np.ndarray:
         """The (q, q) matrix that takes a row of standardised coefficients to the user's units."""

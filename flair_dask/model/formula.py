@@ -74,6 +74,15 @@ def parse(text: str, columns: Collection[str], as_in_r: bool = True) -> Formula:
     return formula
 
 
+def variables_of(term: str, columns: Collection[str]) -> list[str]:
+    """The covariates in one term, as a design names it."""
+    found = (
+        [part] if part in columns else parse(f"~ {part}", columns).variables
+        for part in sorted(tokens.factors_of(term))
+    )
+    return [*dict.fromkeys(name for names in found for name in names)]
+
+
 def without_dot(text: str, columns: Collection[str]) -> str:
     """The formula with these columns written out in place of a dot."""
     everything = " + ".join(map(tokens.quoted, columns)) or "1"

@@ -88,6 +88,13 @@ def label_cautions(column: pd.Series) -> Iterator[str]:
         )
 
 
+def logged(formula: Formula) -> set[str]:
+    """The covariates that are inside a logarithm."""
+    calls = (node for node in _nodes(formula) if isinstance(node, ast.Call))
+    logs = (call for call in calls if "log" in (function_name(call) or ""))
+    return {node.name for call in logs for node in ast.walk(call) if isinstance(node, Column)}
+
+
 def _nodes(formula: Formula) -> Iterator[ast.AST]:
     return (node for each in formula.expressions for node in ast.walk(each.tree))
 

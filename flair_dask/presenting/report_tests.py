@@ -93,4 +93,4 @@ def _labelled(fit: StoredFit, rows: pd.DataFrame) -> pd.DataFrame:
     sizes = (
         sum(text.map(lambda value: len(html.escape(value).encode())) for text in texts) + ROW_BYTES
     )
-    return rows[np.cumsum(sizes) <= TABLE_BYTES].sort_values("p_value", kind="stable")
+    return rows[np.cumsum(sizes) <= TABLE_BYTES].sort_values("wald_p", kind="stable")

@@ -1,5 +1,6 @@
 """A fit in a few lines that an ecologist can read."""
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,9 @@ def facts(fit: StoredFit) -> dict[str, str]:
     return {
         "size": f"{fit.n:,} samples × {species}, {metadata.presences:,} presences",
         "formula": fit.encoding.formula,
+        **_nonempty("added", " ".join(group.note for group in metadata.added_groups)),
         "model": f"{settings.link} link, {prior}, {settings.calibration} calibration",
+        **_nonempty("prior", prior_choice(fit)),
         "factors": f"k = {fit.k} ({chosen if settings.k is None else 'given'})",
         **_relatives(fit),
         "rounds": f"{ending} after {rounds} ({duration(seconds)})",
@@ -40,6 +43,18 @@ def facts(fit: StoredFit) -> dict[str, str]:
         "draws": f"{metadata.draws:,}",
         "results": fit.location.url,
     }
+
+
+def _nonempty(name: str, fact: str) -> dict[str, str]:
+    return {name: fact} if fact else {}
+
+
+def prior_choice(fit: StoredFit) -> str:
+    """Empty if the call left no choice."""
+    if not (reason := fit.metadata.prior_reason):
+        return ""
+    name = "the pooled prior" if fit.metadata.prior == "pooled" else "the published prior"
+    return f"{name} was chosen, because {reason}"
 
 
 def _abundance(fit: StoredFit) -> dict[str, str]:
@@ -105,6 +120,8 @@ def _test_lines(fit: StoredFit, findings: Findings | None) -> list[str]:
         names = [rows[0].term, ""]
         for name, part, row in zip(names, parts, rows, strict=False):
             lines.append(f"  {name:<{width}}{part:<{11 * bool(part)}}{verdict(row)}")
+        if rows[0].caution:
+            lines.append(f"  {'':<{width}}Caution: {rows[0].caution}")
     lines += _species_lines(fit, parts, width)
     for part, each in parts.items():
         if each.taxa is not None and len(each.taxa):
@@ -213,6 +230,7 @@ def as_html(fit: StoredFit) -> str:
     rows = [
         *facts(fit).items(),
         *term_sizes(fit).items(),
+        *(("warning", each) for each in chain(*fit.metadata.effort.cautions.values())),
         *(("warning", caution) for caution in all_cautions(fit)),
     ]
     return facts_as_html("FLAIR fit", rows)

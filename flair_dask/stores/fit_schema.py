@@ -7,7 +7,7 @@ import numpy as np
 from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.chunks import BY_BITS, BY_BYTES
 from flair_dask.stores.location import Location
-from flair_dask.stores.metadata import TableFacts
+from flair_dask.stores.metadata import FitOutcome, TableFacts
 
 POSTERIOR, ABUNDANCE = "posterior", "abundance"
 # Checkpoints and an ingested table. It is removed when the fit is whole.
@@ -51,6 +51,11 @@ FACTOR_COVARIANCE = Variable(
 DESIGN = Variable("design", ("sample", "covariate"), "float64", "standardised design matrix")
 COVARIATE = Variable("covariate", ("covariate",), "str", "design column")
 FACTOR = Variable("factor", ("factor",), "int64", "factor number, strongest first")
+
+# Of a table with reads. The last two need a taxonomy with markers.
+LIBRARY_SIZE = Variable("library_size", ("marker", "sample"), "float64", "total reads")
+MARKER = Variable("marker", ("marker",), "str", "marker gene")
+MARKER_CODE = Variable("marker_code", ("species",), "int16", "position along `marker`")
 
 # With group, space or time terms.
 _BY_GROUP = ("species", "group")
@@ -129,3 +134,23 @@ class Estimates:
 
     def theta(self, species: slice | np.ndarray) -> np.ndarray:
         return np.hstack([self.standard_beta[species], self.loadings[species]])
+
+
+@dataclass(frozen=True)
+class TypicalSpecies:
+    """Index it by species for the θ that each is compared with: zero, except for abundance."""
+
+    by_marker: np.ndarray
+    codes: StoredArray | None
+
+    @classmethod
+    def open(cls, store: Location, outcome: FitOutcome, d: int) -> "TypicalSpecies":
+        codes = MARKER_CODE.open(store) if MARKER_CODE.name in outcome.extras else None
+        return cls(np.reshape(outcome.typical or np.zeros(d), (-1, d)), codes)
+
+    def markers(self, species: slice | np.ndarray) -> np.ndarray:
+        return self.codes[species] if self.codes else np.zeros(len(np.r_[species]), int)
+
+    def __getitem__(self, species: slice | np.ndarray) -> np.ndarray:
+        """A row for each species, or one for all."""
+        return self.by_marker[self.codes[species]] if self.codes else self.by_marker

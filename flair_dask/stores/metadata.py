@@ -116,10 +116,25 @@ class Encoding:
 
 @dataclass(frozen=True, kw_only=True)
 class AddedGroup:
-    """A group term that the formula lacked, and the `fixed` terms that need it."""
+    """A group term that the formula lacked, and a `note` on why it needed it."""
 
     columns: list[str]
-    fixed: list[str]
+    note: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class EffortFacts:
+    """How the formula stands to the samples' total reads, and any `cautions` for each term.
+
+    With `common_depths`, one for each marker, the fit holds the reads, and the community is tested
+    as if no sample were deeper. A presence there needs `least_count` reads, as it did in the table.
+    """
+
+    markers: list[str] = field(default_factory=list)
+    depth_terms: list[str] = field(default_factory=list)
+    common_depths: list[float] = field(default_factory=list)
+    least_count: float = 1.0
+    cautions: dict[str, list[str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,6 +149,7 @@ class FitSetup(TableFacts):
     min_count: float | None = None  # the survey's; version 0.1 did not record it
     prior_reason: str = ""  # empty if the prior was named, or the input needed it
     added_groups: list[AddedGroup] = field(default_factory=list)
+    effort: EffortFacts = field(default_factory=EffortFacts)
 
     @cached_property
     def settings(self) -> Settings:
@@ -270,7 +286,8 @@ class FitOutcome:
     ignored_groups: list[str] = field(default_factory=list)
     # The names of the arrays that not every fit has.
     extras: list[str] = field(default_factory=list)
-    # In an abundance part: the θ of the typical species, which effects are measured against.
+    # In an abundance part: the θ of the typical species, which effects are measured against. Each
+    # marker has its own, one after another.
     typical: list[float] | None = None
 
 

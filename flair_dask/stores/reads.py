@@ -68,6 +68,8 @@ class StoredReads:
         """By rising positions, holding the reads of at most `step` neighbours at a time."""
         from scipy.sparse import vstack
 
+        if not len(positions):
+            return self[:0]
         parts = np.split(positions, np.flatnonzero(np.diff(positions // step)) + 1)
         return vstack([self[part[0] : part[-1] + 1][part - part[0]] for part in parts], "csr")
 

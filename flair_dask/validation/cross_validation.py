@@ -13,9 +13,9 @@ from distributed import Client
 
 from flair_dask.analyses.prediction_store import keeping_held_out
 from flair_dask.errors import FlairError
-from flair_dask.fitting.abundance.stage import reads_of
+from flair_dask.fitting.choosing import GroupFinder, choose_prior
 from flair_dask.fitting.inputs import Inputs, design_of
-from flair_dask.fitting.preparing import most_factors
+from flair_dask.fitting.preparing import check_table, most_factors
 from flair_dask.model.design import Design
 from flair_dask.options import LinkName, Options, PriorName, Settings, check_choice, check_whole
 from flair_dask.progress import Progress
@@ -31,6 +31,7 @@ from flair_dask.validation import scoring
 from flair_dask.validation.read_scores import log_reads_rmse
 from flair_dask.validation.splits import (
     Split,
+    group_codes,
     independent_units,
     make_splits,
     scorable,
@@ -45,7 +46,7 @@ def cross_validate(
     formula: str | Sequence[str] | None = None,
     *,
     k: int | Iterable[int] | None = None,
-    holdout: float = 0.2,
+    holdout: float | None = None,
     folds: int | None = None,
     group: str | None = None,
     by: Literal["prevalence", "species"] = "prevalence",
@@ -54,6 +55,7 @@ def cross_validate(
     k_max: int = 20,
     link: LinkName = "logit",
     prior: PriorName | None = None,
+    find_groups: bool = True,
     taxonomy: "TaxonomyLike | Literal[False] | None" = None,
     tree: PathLike | None = None,
     traits: "CovariatesLike | None" = None,
@@ -69,7 +71,7 @@ def cross_validate(
     progress: bool = True,
     **read_options: Any,
 ) -> pd.DataFrame:
-    """Score held-out predictions, beside a baseline that has the covariates but no factors.
+    """Score held-out predictions, beside a baseline with no factors, and prevalence alone.
 
     Each fit gets a table with the held-out part removed, so its starting values, its priors and
     its choice of k never see that part.
@@ -81,18 +83,20 @@ def cross_validate(
     k
         One number of factors, several to compare, or None to let each fit choose.
     holdout
-        The share of presences, and of absences, to hide.
+        The share of presences, and of absences, to hide; by default 0.2.
     folds, group
         Hold out whole samples instead, and predict them from their covariates alone. Samples
         with one value in the column `group`, or in each column of "site:plot", share a fold. With
-        `group` alone there are five folds, or one for each group if there are fewer.
+        `group` alone there are five folds, or one for each group if there are fewer. If a formula
+        lacks a group term that it needs, all formulas get it, and unless `holdout` or `group` is
+        given its groups are held out whole.
     by
         Score each class of "prevalence", or each of the "species".
     predictions
         Keep the held-out probabilities in this Zarr store. It takes one formula and one k.
     overwrite
         Replace other predictions in that store.
-    k_max, link, prior, taxonomy, tree, traits, trait_formula, min_presences, options
+    k_max, link, prior, find_groups, taxonomy, tree, traits, trait_formula, min_presences, options
         As for `fit`.
     abundance
         Fit that part too, and add `log_reads_rmse`: the root mean square error of the natural log
@@ -111,7 +115,8 @@ def cross_validate(
     -------
     pandas.DataFrame
         A row for each `model`, `k` and `prevalence` class, with `cells`, `presences`, `auc`,
-        `log_loss` and `tjur_r2`. Where folds choose different values of k, their median is given.
+        `log_loss` and `tjur_r2`. The models are "flair", a "baseline" with no factors, and last
+        each species' "prevalence", which has no covariates either. Where folds choose different values of k, their median is given.
         With group, space or time terms, `groups` says whether the scored samples come from known
         groups or new ones. If a factor's level lies in one fold alone, its samples are left out of
         the scores, and `unscored_samples` counts them.
@@ -148,6 +153,7 @@ def cross_validate(
             k_max=k_max,
             link=link,
             prior=prior,
+            find_groups=find_groups,
             use_taxonomy=taxonomy is not False,
             trait_formula=trait_formula,
             abundance=abundance,
@@ -172,9 +178,14 @@ def cross_validate(
             check_workers(cluster.client(0), folder, [], report)
         survey, frame = inputs.load(folder / "survey.zarr", cluster)
         stored = StoredSurvey.open(survey.path)
-        if abundance:
-            reads_of(stored)
+        check_table(stored, settings)
         designs = [design_of(survey, frame, each) for each in formulas]
+        if settings.may_add_groups:
+            designs, found = _with_groups(GroupFinder(stored, frame), designs, report)
+            if found and holdout is None and group is None:
+                group, frame = found
+                folds = folds and min(folds, int(group_codes(frame, group).max()) + 1)
+        settings = _with_prior(settings, stored, designs, report)
         splits = make_splits(frame, holdout, folds, group, settings.seed)
         splits, unscored = scorable(splits, designs)
         if unscored:
@@ -208,8 +219,10 @@ def cross_validate(
                     if abundance:
                         results[-1].table["log_reads_rmse"] = log_reads_rmse(study, held_out, by)
             place.remove()
+        results.append(scoring.score(study, study.prevalence, by, None))
     tables = [result.table for result in results]
-    numbers = [number for number in range(len(designs)) for _ in ranks]
+    numbers = [*(number for number in range(len(designs)) for _ in ranks), len(designs)]
+    formulas, groups = [*formulas, "~ 1"], [*groups, groups[-1]]
     for each, number in zip(tables, numbers, strict=True):
         if any(groups):
             each["groups"] = groups[number]
@@ -217,10 +230,45 @@ def cross_validate(
             each["unscored_samples"] = unscored
         if _is_list(formula):
             each["formula"] = formulas[number]
-    found = pd.concat(tables, ignore_index=True)
+    scores = pd.concat(tables, ignore_index=True)
     if _is_list(formula) and by == "prevalence":
-        return found.join(scoring.excess_loss(results, independent_units(frame, group, designs)))
-    return found
+        return scores.join(scoring.excess_loss(results, independent_units(frame, group, designs)))
+    return scores
+
+
+def _with_groups(
+    finder: GroupFinder, designs: list[Design], report: Progress
+) -> tuple[list[Design], tuple[str, pd.DataFrame] | None]:
+    """Each design with the group terms that any needs, so that they differ in nothing else.
+
+    Also return the coarsest of those groups, if any, and covariates that label every sample.
+    """
+    needed = {tuple(each.columns): each for design in designs for each in finder.find(design)}
+    found = [finder.add(design, [*needed.values()]) for design in designs]
+    added = {tuple(each.columns): (design, each) for design, some in found for each in some}
+    for _, each in added.values():
+        report.say(each.note)
+    fixed = {name for design in designs for name in design.variables}
+    # The groups of a fixed factor cannot be held out, as their levels would have no coefficient.
+    units = [
+        (":".join(name), each[0].covariates)
+        for name, each in added.items()
+        if name[-1] not in fixed
+    ]
+    coarsest = min(units, key=lambda unit: group_codes(unit[1], unit[0]).max(), default=None)
+    return [design for design, _ in found], coarsest
+
+
+def _with_prior(
+    settings: Settings, survey: StoredSurvey, designs: list[Design], report: Progress
+) -> Settings:
+    """The settings of every fold's fit, which leave nothing to choose."""
+    prior = settings.prior
+    if prior is None:
+        choices = [choose_prior(survey, design) for design in designs]
+        prior, reason = max(choices, key=lambda choice: choice[0] == "pooled")
+        report.say(f"The prior is {prior!r}, because {reason}.")
+    return replace(settings, prior=prior, find_groups=False)
 
 
 def _is_list(value: object) -> bool:

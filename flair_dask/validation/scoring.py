@@ -44,7 +44,7 @@ def score(study: Study, held_out: HeldOut, by: str, kept: KeptPredictions | None
     )
     task: _Task = (held_out, kept.probability if kept else None)
     blocks = scored_blocks(study.survey)
-    labels = {"model": "flair" if held_out.k else "baseline", "k": held_out.k}
+    labels = {"model": held_out.model, "k": held_out.k}
     if by == "species":
         values = np.vstack(runner.map("score", _of_species, task, blocks))
         species = {
@@ -67,18 +67,19 @@ def score(study: Study, held_out: HeldOut, by: str, kept: KeptPredictions | None
 def excess_loss(results: list[Scored], units: np.ndarray) -> pd.DataFrame:
     """For the results' rows in turn, the log loss above the best of the same class.
 
-    Baselines are compared among themselves, and so are the models with factors.
+    Baselines are compared among themselves, and the other models with the best that has factors.
     All models score the same cells. The difference is a ratio of two sums over independent
     `units`, and has that ratio's standard error.
     """
     losses = [result.losses for result in results if result.losses]
     loss = np.array([_by_unit(each.loss, units) for each in losses])
     cells = _by_unit(losses[0].cells, units)
-    has_factors = np.array([result.table["model"].iloc[0] == "flair" for result in results])
+    models = np.array([result.table["model"].iloc[0] for result in results])
     differences = np.empty(loss.shape)
-    for rivals in (has_factors, ~has_factors):
-        best = loss[rivals].sum(axis=1).argmin(axis=0)
-        differences[rivals] = loss[rivals] - np.take_along_axis(loss[rivals], best[None, None], 0)
+    for rivals, judged in (("flair", models != "baseline"), ("baseline", models == "baseline")):
+        own = loss[models == rivals]
+        best = own.sum(axis=1).argmin(axis=0)
+        differences[judged] = loss[judged] - np.take_along_axis(own, best[None, None], 0)
     count, total = (cells > 0).sum(axis=0), cells.sum(axis=0)
     with np.errstate(invalid="ignore", divide="ignore"):
         excess = differences.sum(axis=1) / total
@@ -100,7 +101,21 @@ def _cells(task: _Task, block: slice) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _of_species(task: _Task, block: slice) -> np.ndarray:
-    return scores_of(*(np.ascontiguousarray(part.T) for part in _cells(task, block)))
+    """The AUC and Tjur's R² compare a presence only with the absences of its own fold.
+
+    A fold with many of a species' presences leaves few to learn from, and so gets low
+    probabilities. Across folds, that alone would put the AUC below a half.
+    """
+    y, probability = _cells(task, block)
+    sums, weights = np.zeros((2, y.shape[1], len(SCORES)))
+    for split in task[0].splits:
+        own, predicted = (np.ascontiguousarray(each[split.test].T) for each in (y, probability))
+        presences, absences = (own > 0).sum(axis=1), (own == 0).sum(axis=1)
+        pairs = presences * absences
+        weight = np.column_stack([pairs, pairs, presences + absences])
+        sums += weight * np.nan_to_num(scores_of(own, predicted))
+        weights += weight
+    return sums / np.where(weights > 0, weights, np.nan)
 
 
 def _of_classes(task: _Task, block: slice) -> _Totals:

@@ -12,7 +12,7 @@ from flair_dask.model.random_terms import RandomTerms
 from flair_dask.options import check_between, check_whole
 from flair_dask.values.labels import as_labels, without_spellings
 
-DEFAULT_FOLDS = 5
+DEFAULT_HOLDOUT, DEFAULT_FOLDS = 0.2, 5
 
 
 @dataclass(frozen=True)
@@ -70,11 +70,12 @@ def group_codes(covariates: pd.DataFrame, group: str) -> np.ndarray:
 
 
 def make_splits(
-    covariates: pd.DataFrame, holdout: float, folds: int | None, group: str | None, seed: int
+    covariates: pd.DataFrame, holdout: float | None, folds: int | None, group: str | None, seed: int
 ) -> list[Split]:
     if folds is None and group is None:
         everyone = np.arange(len(covariates))
-        return [Split(everyone, everyone, check_between("holdout", holdout, 0, 1), seed)]
+        share = DEFAULT_HOLDOUT if holdout is None else check_between("holdout", holdout, 0, 1)
+        return [Split(everyone, everyone, share, seed)]
     if folds is None:
         assert group is not None
         folds = min(DEFAULT_FOLDS, max(int(group_codes(covariates, group).max()) + 1, 2))

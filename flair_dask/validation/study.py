@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
@@ -49,8 +50,12 @@ class Fold:
 
 @dataclass(frozen=True)
 class HeldOut:
-    """One model's fits to all splits, and the whole table. It travels with the scoring tasks."""
+    """The splits of the whole table, and one model's fits to them. It travels with the tasks.
 
+    With no `folds`, the model is each species' prevalence in the training part.
+    """
+
+    splits: list[Split]
     folds: list[Fold]
     y: StoredArray
     presences: StoredArray
@@ -58,16 +63,27 @@ class HeldOut:
     @property
     def k(self) -> int:
         """The median, where the folds chose their own."""
-        return sorted(fold.fit.k for fold in self.folds)[len(self.folds) // 2]
+        return sorted(fold.fit.k for fold in self.folds)[len(self.folds) // 2] if self.folds else 0
+
+    @property
+    def model(self) -> str:
+        if not self.folds:
+            return "prevalence"
+        return "flair" if self.k else "baseline"
 
     def cells(self, block: slice) -> tuple[np.ndarray, np.ndarray]:
         """(sample, species) outcomes and probabilities; −1 and NaN where nothing was held out."""
         whole = self.y[:, block]
         y, probability = np.full(whole.shape, -1, np.int8), np.empty(whole.shape)
-        for fold in self.folds:
-            predictor = Predictor.of(fold.fit).for_species(block)
-            y[fold.split.test] = fold.split.testing(whole, block.start)
-            probability[fold.split.test] = predictor.probability(fold.points)
+        for split, fold in zip_longest(self.splits, self.folds):
+            y[split.test] = split.testing(whole, block.start)
+            if fold:
+                predictor = Predictor.of(fold.fit).for_species(block)
+                probability[split.test] = predictor.probability(fold.points)
+            else:
+                seen = split.training(whole, block.start)
+                # Jeffreys' half a presence and half an absence keep it from 0 and 1.
+                probability[split.test] = ((seen > 0).sum(axis=0) + 0.5) / ((seen >= 0).sum(0) + 1)
         probability[y < 0] = np.nan
         return y, probability
 
@@ -91,7 +107,7 @@ class Study:
 
     @contextmanager
     def fitted(self, model: Settings, label: str) -> Iterator[HeldOut]:
-        """The fits are kept until all are scored, since a species' AUC needs every fold."""
+        """The fits are kept until one pass over the species has scored them all."""
         folder, folds = self.folder / f"fits-{model.k}", []
         progress, stages = self.runner.progress, fit_stages(label, model.k, len(self.splits))
         for number, (split, survey) in enumerate(zip(self.splits, self._surveys, strict=True), 1):
@@ -106,9 +122,13 @@ class Study:
                 else SampleDesign.new(fit, self.covariates.iloc[split.test])
             )
             folds.append(Fold(split, fit, points))
-        whole = (survey_schema.Y, survey_schema.PRESENCES)
-        yield HeldOut(folds, *(variable.open(self.survey.location) for variable in whole))
+        yield replace(self.prevalence, folds=folds)
         folder.remove()
+
+    @property
+    def prevalence(self) -> HeldOut:
+        whole = (survey_schema.Y, survey_schema.PRESENCES)
+        return HeldOut(self.splits, [], *(each.open(self.survey.location) for each in whole))
 
     @cached_property
     def _surveys(self) -> list[Survey]:

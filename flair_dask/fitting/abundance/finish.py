@@ -54,13 +54,19 @@ class _Task:
 class _Sampled(NamedTuple):
     """Some species' loadings, and their unshrunk estimates and covariances by `linked` columns."""
 
+    positions: np.ndarray
     loadings: np.ndarray
     evidence: list[np.ndarray]
 
     @classmethod
     def joined(cls, *parts: "_Sampled") -> "_Sampled":
-        loadings, evidence = zip(*parts, strict=True)
-        return cls(np.vstack(loadings), [*map(np.concatenate, zip(*evidence, strict=True))])
+        positions, loadings, evidence = zip(*parts, strict=True)
+        joined = [*map(np.concatenate, zip(*evidence, strict=True))]
+        return cls(np.concatenate(positions), np.vstack(loadings), joined)
+
+    def where(self, is_kept: np.ndarray) -> "_Sampled":
+        evidence = [each[is_kept] for each in self.evidence]
+        return _Sampled(self.positions[is_kept], self.loadings[is_kept], evidence)
 
 
 def finish(model: AbundanceModel, state: PooledState, setup: FitSetup) -> FitOutcome:
@@ -105,6 +111,12 @@ def finish(model: AbundanceModel, state: PooledState, setup: FitSetup) -> FitOut
         job, factors, factor_covariance, strength, used.effect_variances[:-1].tolist()
     )
     optional += [fit_schema.FACTOR_COVARIANCE, *[fit_schema.BETA_DOF] * bool(dependence)]
+    assert job.libraries
+    markers = job.libraries.codes[sampled.positions]
+    typical = [
+        _typical(task, sampled.where(markers == marker), design.x)
+        for marker in range(len(job.libraries.totals))
+    ]
     outcome = FitOutcome(
         k=layout.k,
         rho=1.0,
@@ -116,7 +128,7 @@ def finish(model: AbundanceModel, state: PooledState, setup: FitSetup) -> FitOut
         community=facts,
         dependence=dependence,
         extras=[variable.name for variable in optional],
-        typical=_typical(task, sampled, design.x).tolist(),
+        typical=np.concatenate(typical).tolist(),
     )
     outcome = widen_stored_fit(
         job.runner,
@@ -126,6 +138,9 @@ def finish(model: AbundanceModel, state: PooledState, setup: FitSetup) -> FitOut
         outcome,
         job.survey.location,
     )
+    if job.libraries.markers:
+        fit_schema.MARKER_CODE.write(job.store, job.libraries.codes, (plan.block,))
+        outcome = replace(outcome, extras=[*outcome.extras, fit_schema.MARKER_CODE.name])
     write_calibrated(job.runner, job.store, setup, outcome, plan.runs)
     return outcome
 
@@ -210,15 +225,18 @@ def _finish_block(task: _Task, item: tuple[slice, slice]) -> _Sampled:
         for variable, array in found.items():
             array[batch] = results[variable]
         if len(rows) or not sampled:
-            sampled.append(
-                _unshrunk(task, posteriors.mean[rows], posteriors.covariance[rows], priors[rows])
-            )
+            theta = posteriors.mean[rows]
+            evidence = _unshrunk(task, theta, posteriors.covariance[rows], priors[rows])
+            positions = block.start + batch.start + rows
+            sampled.append(_Sampled(positions, theta[:, layout.latent], evidence))
     for variable, array in found.items():
         task.outputs[variable][block] = array
     return _Sampled.joined(*sampled)
 
 
-def _unshrunk(task: _Task, theta: np.ndarray, covariance: np.ndarray, priors: Priors) -> _Sampled:
+def _unshrunk(
+    task: _Task, theta: np.ndarray, covariance: np.ndarray, priors: Priors
+) -> list[np.ndarray]:
     """The intercept loses its prior too, as in a test."""
     layout, evidence = task.layout, []
     posterior = PosteriorAndPrior.of(
@@ -227,7 +245,7 @@ def _unshrunk(task: _Task, theta: np.ndarray, covariance: np.ndarray, priors: Pr
     for columns in task.linked:
         estimate, errors = posterior.unshrunk([0, *columns])
         evidence += [estimate[:, 1:], errors[:, 1:, 1:]]
-    return _Sampled(theta[:, layout.latent], evidence)
+    return evidence
 
 
 def _typical(task: _Task, sampled: _Sampled, x: np.ndarray) -> np.ndarray:

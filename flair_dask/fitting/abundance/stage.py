@@ -8,11 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from flair_dask.errors import FlairError
+from flair_dask.errors import FlairError, listing
 from flair_dask.fitting.abundance.finish import FINISHING, finish
 from flair_dask.fitting.abundance.model import AbundanceModel
-from flair_dask.fitting.abundance.visited import PRESENCES_AT_ONCE
+from flair_dask.fitting.abundance.start import PANEL_PRESENCES, PANEL_SPECIES
+from flair_dask.fitting.abundance.visited import PRESENCES_AT_ONCE, LogReads
 from flair_dask.fitting.job import Job
+from flair_dask.fitting.libraries import Libraries
 from flair_dask.fitting.plan import Plan, make_plan
 from flair_dask.fitting.priors.pooled.footprint import PooledFootprint
 from flair_dask.fitting.rounds import run_rounds
@@ -21,16 +23,16 @@ from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.pooled.factor_scores import LEAST_SUPPORT
 from flair_dask.kernels.published.start import without
 from flair_dask.model.design import Design
-from flair_dask.model.library_size import library_size_slopes, with_library_size
+from flair_dask.model.library_size import effective_sizes, library_size_slopes, with_library_sizes
 from flair_dask.runtime.memory import WorkerSize
 from flair_dask.stores import fit_schema, groups, survey_schema
-from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import AbundanceFacts, FitSetup, TableFacts
-from flair_dask.stores.reads import Piece, StoredReads
+from flair_dask.stores.reads import StoredReads
 from flair_dask.stores.survey import StoredSurvey
 
 # Each species costs the cube of its coordinates, and weaker factors add little to predictions.
 MOST_PRESENCE_SCORES, MOST_OWN_FACTORS = 10, 5
+MOST_MARKERS = 20
 STAGES = (AbundanceModel.title, FINISHING)
 
 
@@ -49,14 +51,20 @@ def reads_of(survey: StoredSurvey) -> StoredReads:
     )
 
 
-def largest_layout(q: int, k: int) -> Layout:
+def largest_layout(q: int, k: int, markers: int = 1) -> Layout:
     """After a presence fit with q columns and at most k factors."""
-    return Layout(q + 1 + min(k, MOST_PRESENCE_SCORES), MOST_OWN_FACTORS)
+    return Layout(q + markers + min(k, MOST_PRESENCE_SCORES), MOST_OWN_FACTORS)
 
 
 def plan_abundance(job: Job, worker: WorkerSize, block: int | None = None) -> Plan:
     """From the presence fit's job, for the most coordinates that the part can come to have."""
-    plan, layout = job.plan, largest_layout(job.plan.q, job.plan.k)
+    assert job.libraries
+    if (markers := len(job.libraries.totals)) > MOST_MARKERS:
+        raise FlairError(
+            f"The taxonomy names {markers:,} markers ({listing(job.libraries.markers)}), and "
+            f"abundance takes at most {MOST_MARKERS}. If they are no markers, rename that column."
+        )
+    plan, layout = job.plan, largest_layout(job.plan.q, job.plan.k, markers)
     footprint = PooledFootprint.of(job.design, job.species, len(job.survey.metadata.ranks))
 
     def round_bytes(plan: Plan) -> dict[str, int]:
@@ -82,15 +90,16 @@ def abundance_bytes(
 
 def fit_abundance(presence: Job, setup: FitSetup, worker: WorkerSize) -> AbundanceFacts:
     """The presence estimates must be in the job's store. A second run resumes."""
-    survey, store, runner = presence.survey, presence.store, presence.runner
-    reads, part = reads_of(survey), store / fit_schema.ABUNDANCE
+    survey, store, libraries = presence.survey, presence.store, presence.libraries
+    assert libraries
+    reads, part = libraries.reads, store / fit_schema.ABUNDANCE
     work = presence.work / fit_schema.ABUNDANCE / (survey.metadata.reads_digest or "")[:16]
     # Checkpoints are chunked by block, so a resumed stage keeps the size that it began with.
     plan = plan_abundance(presence, worker, (work / "block.json").read_json())
     (work / "block.json").write_json(plan.block)
 
-    depth = survey_schema.DEPTH.read(survey.location)
-    design = with_library_size(presence.design, depth)
+    sizes = _effective_sizes(presence, libraries)
+    design = with_library_sizes(presence.design, libraries.totals, sizes, libraries.markers)
     scores = _held_scores(design.x, fit_schema.FACTORS.read(store))
     x = np.hstack([design.x, scores])
     is_baseline = presence.settings.k == 0  # of a cross-validation, which has no factors at all
@@ -114,8 +123,7 @@ def fit_abundance(presence: Job, setup: FitSetup, worker: WorkerSize) -> Abundan
     model = AbundanceModel(job, reads)
     outcome = finish(model, run_rounds(model), setup)
 
-    runner.reduce_light("abundance-reads", _copy_reads, (reads, store), reads.pieces)
-    reads.publish(store)
+    libraries.copy_reads(job.runner, store)
     fit_schema.label_abundance(part, design.columns, outcome.k)
     groups.write_group(part)
     return AbundanceFacts(
@@ -125,8 +133,24 @@ def fit_abundance(presence: Job, setup: FitSetup, worker: WorkerSize) -> Abundan
         presence_scores=scores.shape[1],
         reads_digest=survey.metadata.reads_digest,
         outcome=outcome,
-        library_size_slopes=library_size_slopes(design, depth).tolist(),
+        library_size_slopes=library_size_slopes(design, libraries.totals.sum(axis=0)).tolist(),
     )
+
+
+def _effective_sizes(job: Job, libraries: Libraries) -> np.ndarray:
+    """(marker, sample), from each marker's commonest species."""
+    presences, items = survey_schema.PRESENCES.read(job.survey.location), []
+    for marker, totals in enumerate(libraries.totals):
+        own = np.flatnonzero((libraries.codes == marker) & (presences > 1))
+        own = own[np.argsort(-presences[own], kind="stable")[:PANEL_SPECIES]]
+        items.append((np.sort(own[presences[own].cumsum() <= PANEL_PRESENCES]), totals))
+    reads = LogReads(libraries.reads, job.plan.block)
+    return np.array(job.runner.map("abundance-sizes", _sizes_of_marker, reads, items))
+
+
+def _sizes_of_marker(reads: LogReads, item: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    positions, totals = item
+    return effective_sizes(reads.take(positions), totals)
 
 
 def _held_scores(x: np.ndarray, factors: np.ndarray) -> np.ndarray:
@@ -137,8 +161,3 @@ def _held_scores(x: np.ndarray, factors: np.ndarray) -> np.ndarray:
     is_kept = sizes**2 > LEAST_SUPPORT * n
     # With nothing to drop, each column stays as near as it can to its presence factor.
     return np.sqrt(n) * (vectors @ turn if is_kept.all() else vectors[:, is_kept])
-
-
-def _copy_reads(task: tuple[StoredReads, Location], piece: Piece) -> int:
-    task[0].copy_piece(piece, task[1])
-    return 1
