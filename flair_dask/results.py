@@ -591,7 +591,8 @@ class Fit:
     ) -> "xr.DataArray":
         """Split the variance of each species' linear predictor among the terms and the factors.
 
-        Covariance between terms is shared in proportion to the terms' own variances.
+        Covariance between terms is shared in proportion to the terms' own variances. What chance
+        alone would give a term is taken off.
 
         Parameters
         ----------

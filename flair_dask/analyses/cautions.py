@@ -1,6 +1,7 @@
 """Warnings about a fit. Each says what to do."""
 
 from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.units import has_lone_level
 from flair_dask.stores import fit_schema
 
 FEW_SPECIES = 200
@@ -30,6 +31,10 @@ def fitting_cautions(fit: StoredFit) -> list[str]:
 def term_cautions(fit: StoredFit, term: str, least_p_value: float) -> list[str]:
     """What to read beside a term's result."""
     cautions = [*fit.metadata.effort.cautions.get(term, ())]
+    if has_lone_level(fit, term):
+        cautions.append(
+            f"A level of {term} has only one sample or group, so no species is tested for it."
+        )
     if least_p_value > LARGEST_USEFUL_FLOOR:
         cautions.append(
             f"So few independent units differ in {term} that no p-value can be below "

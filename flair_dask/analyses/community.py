@@ -1,6 +1,6 @@
 """Whether the community responds to each term: in richness, in composition, or in any species."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from flair_dask.analyses.blocks import Block, map_items, map_sharing, reduce_spe
 from flair_dask.analyses.formula_terms import containing
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.analyses.stored_abundance import StoredAbundance
+from flair_dask.analyses.units import lone_units
 from flair_dask.kernels.inference import community_test
 from flair_dask.kernels.inference.whitening import Relation, whitened
 from flair_dask.runtime.process import tuned_process
@@ -59,12 +60,13 @@ class CommunityResponse(NamedTuple):
 
 
 def community_responses(fit: StoredFit, terms: list[str]) -> list[CommunityResponse]:
-    """All NaN for a fit that does not hold its presences."""
+    """All NaN for presences that the fit does not hold, or that do not vary."""
     if isinstance(fit, StoredAbundance):
         part, test = "abundance", partial(_of_abundance, fit)
     else:
         part, test = "presence", partial(_of_presence, fit)
-    if not terms or (part == "presence" and not fit.has(fit_schema.Y)):
+    has_presences = fit.has(fit_schema.Y) and fit.metadata.has_absences
+    if not terms or (part == "presence" and not has_presences):
         return [CommunityResponse()] * len(terms)
     if (key := (part, *terms)) not in fit.community_responses:
         effort, found = fit.metadata.effort, dict[str, CommunityResponse]()
@@ -82,12 +84,12 @@ def community_responses(fit: StoredFit, terms: list[str]) -> list[CommunityRespo
 
 def _of_presence(fit: StoredFit, terms: list[str], is_rarefied: bool) -> list[CommunityResponse]:
     """All terms share one table."""
-    columns = [_columns(fit, term, is_rarefied) for term in terms]
+    x, columns = _design(fit, terms, is_rarefied)
     table, richness = _sketched(fit, is_rarefied)
-    (rows,) = _whitened(fit, fit.x, richness, [table])
+    (rows,) = _whitened(fit, x, richness, [table])
     found = map_sharing(fit, "community", partial(_flip_signs, fit), rows, columns)
     return [
-        CommunityResponse(p.either, p.richness, p.composition, _explained(fit.x, table, each))
+        CommunityResponse(p.either, p.richness, p.composition, _explained(x, table, each))
         for p, each in zip(found, columns, strict=True)
     ]
 
@@ -97,13 +99,12 @@ def _of_abundance(
 ) -> list[CommunityResponse]:
     """Each term has a table of its own, and its task gets no other."""
     # Rarefied samples are all of one size, so they need none of this part's own columns.
-    owner = fit.presence if is_rarefied else fit
-    columns = [_columns(owner, term, is_rarefied) for term in terms]
-    tables = _sketched_reads(fit, [owner.x[:, others] for others, _ in columns], is_rarefied)
-    rows = _whitened(fit, owner.x, np.zeros(fit.n), tables)
+    x, columns = _design(fit.presence if is_rarefied else fit, terms, is_rarefied)
+    tables = _sketched_reads(fit, [x[:, others] for others, _ in columns], is_rarefied)
+    rows = _whitened(fit, x, np.zeros(fit.n), tables)
     found = map_items(fit, "community", _flip_own_table, [*zip(rows, columns, strict=True)])
     return [
-        CommunityResponse(p.either, np.nan, p.composition, _explained(owner.x, table, each), True)
+        CommunityResponse(p.either, np.nan, p.composition, _explained(x, table, each), True)
         for p, table, each in zip(found, tables, columns, strict=True)
     ]
 
@@ -113,17 +114,34 @@ def _explained(x: np.ndarray, table: np.ndarray, columns: _Columns) -> float:
     return community_test.share_explained(table, x[:, others], x[:, own])
 
 
-def _columns(fit: StoredFit, term: str, is_rarefied: bool) -> _Columns:
-    """The design columns to allow for, which leave out the term's interactions, and its own.
+def _design(
+    fit: StoredFit, terms: list[str], is_rarefied: bool
+) -> tuple[np.ndarray, list[_Columns]]:
+    """The design and its lone units, and for each term the columns to allow for and its own.
 
-    Rarefying stands in for the terms of depth. Were they kept too, a term that goes with depth
-    would be credited with whatever else depth goes with.
+    The former leave out the term's interactions. Rarefying stands in for the terms of depth: were
+    they kept too, a term that goes with depth would be credited with whatever else does.
     """
-    terms = fit.encoding.terms
-    left_out = {term, *containing(fit, term)}
-    if is_rarefied:
-        left_out |= {*fit.metadata.effort.depth_terms}
-    return [c for name in terms if name not in left_out for c in terms[name]], terms[term]
+    x, columns_of, found = np.hstack([fit.x, lone_units(fit)]), fit.encoding.terms, []
+    lone, depth_terms = range(fit.q, x.shape[1]), fit.metadata.effort.depth_terms
+    for term in terms:
+        left_out = {term, *containing(fit, term), *(depth_terms if is_rarefied else ())}
+        others = [c for name in columns_of if name not in left_out for c in columns_of[name]]
+        own = columns_of[term]
+        # A lone level is allowed for and not tested, unless it is all that the term has.
+        with_lone = others + _adding_to(x, others, lone)
+        replicated = _adding_to(x, with_lone, own) if lone else own
+        found.append((with_lone, replicated) if replicated else (others, own))
+    return x, found
+
+
+def _adding_to(x: np.ndarray, base: list[int], columns: Iterable[int]) -> list[int]:
+    """Those of the columns that are no combination of the `base` and the earlier ones."""
+    kept = [*base]
+    for column in columns:
+        if np.linalg.matrix_rank(x[:, [*kept, column]], 1e-6) > len(kept):
+            kept.append(column)
+    return kept[len(base) :]
 
 
 class _Whitened(NamedTuple):

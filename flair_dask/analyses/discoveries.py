@@ -22,6 +22,7 @@ from flair_dask.analyses.species_tests import (
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.analyses.stored_abundance import parts_of
 from flair_dask.analyses.taxon_names import lowest_taxa, with_ranks
+from flair_dask.analyses.units import least_p_value
 from flair_dask.errors import FlairError
 from flair_dask.options import PARTS
 
@@ -131,7 +132,7 @@ def _species_counts(fit: StoredFit, found: list[Results], fdr: float) -> pd.Data
 def count_by_term(fit: StoredFit, found: list[Results], fdr: float) -> pd.DataFrame:
     table = _species_counts(fit, found, fdr)
     responses = community_responses(fit, table["term"].tolist())
-    floors = [hypotheses.least_p_value(fit, each.hypothesis) for each in found]
+    floors = [least_p_value(fit, each.hypothesis) for each in found]
     responses = [*map(CommunityResponse.at_least, responses, floors)]
     rows = [
         (

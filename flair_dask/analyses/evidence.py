@@ -11,6 +11,7 @@ from flair_dask.analyses.blocks import Block
 from flair_dask.analyses.hypotheses import Hypothesis
 from flair_dask.analyses.stored import SpeciesAndPriors, StoredFit
 from flair_dask.analyses.stored_abundance import StoredAbundance
+from flair_dask.analyses.units import lone_units
 from flair_dask.errors import FlairError
 from flair_dask.kernels.inference.hypotheses import (
     PosteriorAndPrior,
@@ -110,18 +111,22 @@ def _uninformed(
 ) -> list[np.ndarray]:
     """For each hypothesis, C N Cᵀ, where N projects on what a species' cells cannot tell.
 
-    Those cells are the observed ones, or for abundance the presences. They may be fewer than the
-    design's columns, so for abundance only those count that lose their prior.
+    Those cells are the observed ones, or for abundance the presences, outside any lone units.
+    Presences may be fewer than the design's columns, so for them only the freed ones count.
     """
-    is_abundance = isinstance(fit, StoredAbundance)
+    is_abundance, is_replicated = isinstance(fit, StoredAbundance), ~lone_units(fit).any(axis=1)
     owner = fit.presence if isinstance(fit, StoredAbundance) else fit
-    if not (owner.has(fit_schema.Y) and (is_abundance or fit.metadata.unobserved)):
+    has_own_cells = owner.has(fit_schema.Y) and (is_abundance or fit.metadata.unobserved)
+    if is_replicated.all() and not has_own_cells:
         return []
     first, second = packed.indices(fit.q)
-    products = fit.x[:, first] * fit.x[:, second]
+    products = fit.x[:, first] * fit.x[:, second] * is_replicated[:, None]
     found = [np.empty((len(positions), each.size, each.size)) for each in hypotheses]
     for part in spans(len(positions), max(CELLS_AT_ONCE // max(fit.n, fit.q**2), 1)):
-        grams = packed.unpack((owner.y[positions[part]] >= int(is_abundance)) @ products)
+        cells = np.ones((1, fit.n), bool)
+        if has_own_cells:
+            cells = owner.y[positions[part]] >= int(is_abundance)
+        grams = packed.unpack(cells @ products)
         for unknown, hypothesis in zip(found, hypotheses, strict=True):
             columns = hypothesis.columns if is_abundance else [*range(fit.q)]
             gram = grams[:, columns][:, :, columns] / NULL_EIGENVALUE + np.eye(len(columns))

@@ -10,7 +10,7 @@ from collections.abc import Sized
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from flair_dask.analyses import formula_terms
 from flair_dask.analyses.stored import StoredFit
@@ -92,45 +92,6 @@ def for_part(fit: StoredFit, tested: list[Hypothesis]) -> list[Hypothesis]:
     if isinstance(fit, StoredAbundance) or fit.metadata.unobserved:
         return [_freed(fit, each) for each in tested]
     return tested
-
-
-def least_p_value(fit: StoredFit, tested: Hypothesis) -> float:
-    """The share of the ways to deal the term's values to the units that give the same contrast.
-
-    No test that only trusts the design can go below it. The units are the samples, or the groups
-    of a term within which the values do not vary.
-    """
-    contrasts, terms = tested.of_all_columns(fit.q), fit.encoding.terms
-    # A main effect's mean over an interaction is still a contrast among its own values.
-    moved = [term for term, columns in terms.items() if contrasts[:, columns].any()]
-    own = [term for term in moved if not {*formula_terms.within(fit, [term])} - {term} & {*moved}]
-    columns = [0, *_columns_of(fit, formula_terms.within(fit, own))]
-    x, floors = fit.x[:, columns], []
-    for units in (np.arange(fit.n), *_groupings(fit)):
-        _, first, units = np.unique(units, return_index=True, return_inverse=True)
-        if np.allclose(x[first][units], x):
-            floors.append(_share_of_dealings(contrasts[:, columns] @ np.linalg.pinv(x[first])))
-    return max(floors)
-
-
-def _groupings(fit: StoredFit) -> list[np.ndarray]:
-    if not fit.has(fit_schema.GROUP_EFFECTS):
-        return []
-    assert fit.metadata.dependence
-    both = zip(
-        fit.metadata.dependence.own_effects, fit[fit_schema.GROUP_MEMBERS][...].T, strict=True
-    )
-    return [members for own, members in both if own.width is None]
-
-
-def _share_of_dealings(weights: np.ndarray) -> float:
-    """From the (contrast, unit) least-squares weights. Units of no weight take no part."""
-    weights = (weights / np.abs(weights).max()).round(9) + 0.0
-    counts = np.unique(weights[:, weights.any(axis=0)], axis=1, return_counts=True)[1]
-    logs = special.gammaln(counts + 1).sum() - special.gammaln(counts.sum() + 1)
-    if len(counts) == len(weights) + 1:  # levels of one size may also swap their names
-        logs += special.gammaln(np.unique(counts, return_counts=True)[1] + 1).sum()
-    return float(np.exp(logs))
 
 
 def _freed(fit: StoredFit, tested: Hypothesis) -> Hypothesis:

@@ -10,6 +10,7 @@ from flair_dask.analyses.blocks import Block
 from flair_dask.analyses.formula_terms import called
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.errors import FlairError, listing
+from flair_dask.kernels.numerics import packed
 from flair_dask.model.calibration import Calibration
 from flair_dask.stores import fit_schema
 from flair_dask.stores.arrays import StoredArray
@@ -22,11 +23,16 @@ TermGroups = Mapping[str, str | Sequence[str]]
 @dataclass(frozen=True)
 class Partition:
     """Index it by species for (species, term) shares: the fixed terms but the intercept, the terms
-    of the random effects, and last what is left to the factors."""
+    of the random effects, and last what is left to the factors.
+
+    An estimate's square includes its sampling variance, which is taken off. That is the factors'
+    shared term, and the species' own `errors` unless the prior has already shrunk those away.
+    """
 
     names: list[str]
     beta: StoredArray
     loadings: StoredArray
+    errors: StoredArray | None
     effect_variances: StoredArray | None
     covariance: np.ndarray
     fixed: list[list[int]]
@@ -42,31 +48,47 @@ class Partition:
             [*names, f"{LATENT} factors" if LATENT in names else LATENT],
             fit[fit_schema.STANDARD_BETA],
             fit[fit_schema.LOADINGS],
+            fit.estimates.posterior_covariance if fit.prior.has_noisy_loadings else None,
             fit[own] if fit.has(own) else None,
             fit.design_covariance,
             list(fit.encoding.terms.values()),
-            fit.calibration,
+            fit.entrywise,
         )
 
     def __getitem__(self, species: slice | np.ndarray) -> np.ndarray:
+        beta, loadings = self.beta[species], self.loadings[species]
+        entries = self.calibration.layout.entries
+        errors = self.errors[species] if self.errors else np.zeros((1, entries))
         with np.errstate(invalid="ignore", divide="ignore"):
-            parts = np.hstack([self._fixed(self.beta[species]), self._random(species)])
-            return parts / parts.sum(axis=1, keepdims=True)
+            random = self._random(species, loadings, errors)
+            parts = np.hstack([self._fixed(beta, loadings, errors), random])
+        parts[parts.sum(axis=1) == 0, -1] = 1
+        return parts / parts.sum(axis=1, keepdims=True)
 
-    def _fixed(self, beta: np.ndarray) -> np.ndarray:
+    def _fixed(self, beta: np.ndarray, loadings: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """The joint variance, covariances included, divided in proportion to the terms' own."""
+        calibration, layout = self.calibration, self.calibration.layout
+        strengths, errors = calibration.strengths(loadings), errors[:, layout.fixed_entries]
 
         def explained(columns: list[int] | slice) -> np.ndarray:
-            part, covariance = beta[:, columns], self.covariance[columns][:, columns]
-            return np.maximum(np.einsum("ja,ja->j", part @ covariance, part), 0)
+            """βᵀSβ − tr(S Var β), for the covariance S of these columns."""
+            is_used = np.zeros(layout.q)
+            is_used[columns] = 1
+            covariance = self.covariance * np.outer(is_used, is_used)
+            noise = strengths @ np.tensordot(calibration.of_coefficients, covariance)
+            noise += errors @ (packed.pack(covariance) * packed.trace_weights(layout.q))
+            return np.maximum(np.einsum("ja,ja->j", beta @ covariance, beta) - noise, 0)
 
         own = np.column_stack([explained(columns) for columns in self.fixed])[:, 1:]
-        return np.nan_to_num(own * (explained(slice(None)) / own.sum(axis=1))[:, None])
+        return np.nan_to_num(own / own.sum(axis=1, keepdims=True)) * explained(slice(None))[:, None]
 
-    def _random(self, species: slice | np.ndarray) -> np.ndarray:
+    def _random(
+        self, species: slice | np.ndarray, loadings: np.ndarray, errors: np.ndarray
+    ) -> np.ndarray:
         """The factors are orthogonal to X, so their part is ‖λ‖². A term also has its σ²."""
-        loadings, dependence = self.loadings[species], self.calibration.dependence
-        strength = (loadings**2).sum(axis=1, keepdims=True)
+        layout, dependence = self.calibration.layout, self.calibration.dependence
+        noise = errors[:, packed.diagonal(layout.d)[layout.latent]]
+        strength = (loadings**2 - noise).sum(axis=1, keepdims=True).clip(0)
         if not dependence:
             return strength
         shares = self.calibration.strengths(loadings)

@@ -41,6 +41,8 @@ class Signs(NamedTuple):
 
     def responses(self, fit: StoredFit) -> list[Response]:
         """One for each column but the intercept, those that most species respond to first."""
+        if not fit.metadata.has_absences:
+            return []
         clearest = self.leaders.positions[0]
         names, taxa = fit.names(clearest), lowest_taxa(fit, clearest)
         beta, sd = (

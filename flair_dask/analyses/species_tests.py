@@ -16,9 +16,10 @@ from flair_dask.analyses.evidence import (
     relative_loadings,
     wald_test,
 )
-from flair_dask.analyses.hypotheses import Hypothesis, least_p_value
+from flair_dask.analyses.hypotheses import Hypothesis
 from flair_dask.analyses.spool import Spool
 from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.units import least_p_value
 from flair_dask.kernels.inference import meta_analysis
 from flair_dask.kernels.inference.hypotheses import q_value_bands, q_values
 from flair_dask.stores import fit_schema

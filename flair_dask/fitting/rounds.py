@@ -132,7 +132,8 @@ def takes_shortcuts(job: Job) -> bool:
 
 
 def has_converged(before: float, after: float, tolerance: float) -> bool:
-    return bool(abs(after - before) <= tolerance * abs(before))
+    """The objective of a table with no absences only creeps on towards 0."""
+    return bool(abs(after - before) <= tolerance * abs(before) or abs(after) < 1)
 
 
 def _restore(model: Iteration[Species, Learned]) -> State[Species, Learned] | None:

@@ -116,10 +116,10 @@ def cross_validate(
     pandas.DataFrame
         A row for each `model`, `k` and `prevalence` class, with `cells`, `presences`, `auc`,
         `log_loss` and `tjur_r2`. The models are "flair", a "baseline" with no factors, and last
-        each species' "prevalence", which has no covariates either. Where folds choose different values of k, their median is given.
-        With group, space or time terms, `groups` says whether the scored samples come from known
-        groups or new ones. If a factor's level lies in one fold alone, its samples are left out of
-        the scores, and `unscored_samples` counts them.
+        each species' "prevalence", which has no covariates either. Where folds choose different
+        values of k, their median is given. With group, space or time terms, `groups` says whether
+        the scored samples come from known groups or new ones. If a factor's level lies in one fold
+        alone, its samples are left out of the scores, and `unscored_samples` counts them.
 
         With `by="species"`, `species` and its `presences` in the whole table take the place of
         `prevalence`, `cells` and `presences`. A list of formulas adds `formula`. By class it also
