@@ -18,6 +18,7 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.model.calibration import quantile
 from flair_dask.options import check_between
 from flair_dask.stores import survey_schema
+from flair_dask.values.lineages import joined, taxon_labels
 from flair_dask.values.lookup import positions_in
 
 UNNAMED = "(unnamed)"
@@ -50,37 +51,46 @@ def counted(
     if rank not in (ranks := fit.metadata.ranks):
         remedy = f"Name one of {listing(ranks, 10)}." if ranks else "Fit with a taxonomy."
         raise FlairError(f"The fit has no rank {rank!r}. {remedy}")
-    number = ranks.index(rank)
-    taxa = reduce_species(fit, "taxa", partial(_taxa_in, number), np.union1d, positions)
-    taxa = pd.Index(taxa, dtype=object, name="taxon")
-    return Columns(len(taxa), partial(_members, number, taxa), positions), taxa
+    ranks = fit.ranks_down_to(rank)
+    task = partial(_lineages_in, len(ranks))
+    # All species decide the labels, so that a choice of species does not change them.
+    lineages = reduce_species(fit, "taxa", task, np.union1d)
+    labels = pd.Series(taxon_labels(ranks, lineages), lineages, object).replace("", UNNAMED)
+    if positions is not None:
+        labels = labels.loc[reduce_species(fit, "taxa", task, np.union1d, positions)]
+    codes, names = pd.factorize(labels, sort=True)
+    weights = partial(_members, len(ranks), labels.index.astype(object), codes)
+    return Columns(len(names), weights, positions), pd.Index(names, dtype=object, name="taxon")
 
 
-def _names(rank: int, block: Block) -> np.ndarray:
-    names = block.fit[survey_schema.TAXONOMY][block.species][:, rank]
-    return np.where(names == "", UNNAMED, names)
+def _lineages(depth: int, block: Block) -> np.ndarray:
+    return joined(block.fit[survey_schema.TAXONOMY][block.species][:, :depth])
 
 
-def _taxa_in(rank: int, block: Block) -> np.ndarray:
-    return np.sort(pd.unique(_names(rank, block)))
+def _lineages_in(depth: int, block: Block) -> np.ndarray:
+    return pd.unique(_lineages(depth, block))
 
 
-def _members(rank: int, taxa: pd.Index, block: Block) -> sparse.csr_array:
-    codes = positions_in(taxa, _names(rank, block))
-    species = np.flatnonzero(codes >= 0)
-    entries = (np.ones(len(species)), (species, codes[species]))
-    return sparse.csr_array(entries, (len(codes), len(taxa)))
+def _members(depth: int, lineages: pd.Index, taxa: np.ndarray, block: Block) -> sparse.csr_array:
+    """`taxa` has the column of each of the `lineages`."""
+    codes = taxa[positions_in(lineages, _lineages(depth, block))]
+    entries = (np.ones(len(codes)), codes, np.arange(len(codes) + 1))
+    return sparse.csr_array(entries, (len(codes), taxa.max() + 1))
 
 
 def commonest_taxa(
-    fit: StoredFit, columns: Columns, rank: str, taxa: pd.Index, most: int
+    fit: StoredFit, columns: Columns, taxa: pd.Index, most: int
 ) -> tuple[Columns, pd.Index]:
     """Of what `counted` gives, the taxa with the most presences."""
     task = partial(_presences_in, columns.weights)
     totals = reduce_species(fit, "taxa", task, positions=columns.positions)
-    taxa = taxa[np.argsort(-totals, kind="stable")[:most]]
-    weights = partial(_members, fit.metadata.ranks.index(rank), taxa)
-    return Columns(len(taxa), weights, columns.positions), taxa
+    kept = np.argsort(-totals, kind="stable")[:most]
+    weights = partial(_some_columns, columns.weights, kept)
+    return Columns(len(kept), weights, columns.positions), taxa[kept]
+
+
+def _some_columns(weights_of: Callable[[Block], Any], kept: np.ndarray, block: Block) -> Any:
+    return weights_of(block)[:, kept]
 
 
 def _presences_in(weights_of: Callable[[Block], Any], block: Block) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from flair_dask.analyses.lineages import members
+from flair_dask.analyses.lineages import candidates, members
 from flair_dask.errors import FlairError, listing
 from flair_dask.fitting.priors import PRIORS
 from flair_dask.kernels.numerics import packed
@@ -217,6 +217,9 @@ class StoredFit:
     def taxon_ranks(self) -> list[str]:
         return [rank for rank in self.metadata.ranks if rank != MARKER]
 
+    def ranks_down_to(self, rank: str) -> list[str]:
+        return self.metadata.ranks[: self.metadata.ranks.index(rank) + 1]
+
     def lineages(self, positions: np.ndarray) -> np.ndarray:
         """(species, rank) names, with no columns if there is no taxonomy."""
         if not self.metadata.ranks:
@@ -236,18 +239,21 @@ class StoredFit:
 
     def _find_by_taxon(self, names: np.ndarray) -> np.ndarray:
         """The position of each taxon's one species, or −1."""
-        (codes, taxa), taxonomy = pd.factorize(pd.Index(names)), self[survey_schema.TAXONOMY]
-        found = np.full(len(taxa), -1)
-        for chunk in spans(self.p, taxonomy.chunks[0]):
-            for taxon, row in members(self.metadata.ranks, taxonomy[chunk], taxa):
-                if found[taxon] >= 0:
-                    some = self.names(np.array([found[taxon], chunk.start + row]))
-                    raise FlairError(
-                        f"The taxon {taxa[taxon]!r} has several species, such as {listing(some)}. "
-                        "Name the one that you mean; 'export --what species' lists them all."
-                    )
-                found[taxon] = chunk.start + row
-        return found[codes]
+        ranks, taxonomy = self.metadata.ranks, self[survey_schema.TAXONOMY]
+        chunks = spans(self.p, taxonomy.chunks[0])
+        positions = np.concatenate(
+            [at.start + candidates(ranks, taxonomy[at], names) for at in chunks]
+        )
+        rows_of = members(ranks, taxonomy.take(positions)) if len(positions) else {}
+        found = [positions[sorted(rows_of.get(name.casefold(), ()))] for name in names]
+        for name, own in zip(names, found, strict=True):
+            if len(own) > 1:
+                raise FlairError(
+                    f"The taxon {name!r} has several species, such as "
+                    f"{listing(self.names(own[:2]))}. Name the one that you mean; "
+                    "'export --what species' lists them all."
+                )
+        return np.array([own[0] if len(own) else -1 for own in found])
 
     def positions(self, species: Selection | None) -> np.ndarray:
         index = self._listed(slice(None) if species is None else species)

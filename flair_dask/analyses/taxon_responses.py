@@ -33,6 +33,7 @@ from flair_dask.kernels.inference.hypotheses import q_values
 from flair_dask.options import PARTS
 from flair_dask.runtime.process import tuned_process
 from flair_dask.stores import survey_schema
+from flair_dask.values.lineages import joined, taxon_labels
 
 USUAL_RANKS = ("family", "genus")
 FEWEST_SPECIES = 2
@@ -104,6 +105,10 @@ def from_evidence(fit: StoredFit, kept: KeptEvidence, ranks: list[str], fdr: flo
     by_rank = reduce_species(
         fit, "taxa", task, _add, carried=kept, at_once=at_once, fan_in=SUMS_AT_ONCE
     )
+    by_rank = [
+        _TaxonSums.of(taxon_labels(fit.ranks_down_to(rank), lineages.names), lineages.sums)
+        for rank, lineages in zip(ranks, by_rank, strict=True)
+    ]
     with tuned_process():  # or BLAS's idle threads would spin on the workers' cores
         frames = [
             _compare(fit, hypothesis, taxa, columns, fdr).assign(rank=rank)
@@ -116,15 +121,19 @@ def from_evidence(fit: StoredFit, kept: KeptEvidence, ranks: list[str], fdr: flo
 
 
 class _TaxonSums(NamedTuple):
-    """A row of `sums` for each name of a rank: its species, their presences, and then
+    """A row of `sums` for each lineage or taxon: its species, their presences, and then
     their weighted terms for each hypothesis."""
 
     names: np.ndarray
     sums: np.ndarray
 
     @classmethod
-    def of(cls, names: np.ndarray, values: np.ndarray) -> "_TaxonSums":
+    def of(
+        cls, names: np.ndarray, values: np.ndarray, rows: np.ndarray | None = None
+    ) -> "_TaxonSums":
+        """The `values` are those of some `rows`. Other names are kept, as labels need them."""
         codes, distinct = pd.factorize(names)
+        codes = codes if rows is None else codes[rows]
         members = (np.ones(len(codes)), codes, np.arange(len(codes) + 1))
         return cls(distinct, sparse.csc_array(members, (len(distinct), len(codes))) @ values)
 
@@ -164,8 +173,9 @@ def _sum_block(
         both = zip(evidence_in(block.carried, number), (each[kinds] for each in found), strict=True)
         estimate, covariance = map(np.concatenate, both)
         parts.append(meta_analysis.weighted_terms(estimate, covariance, among[number], loadings))
-    values, taxa = np.column_stack(parts), fit[survey_schema.TAXONOMY][block.species][rows]
-    return [_TaxonSums.of(taxa[:, fit.metadata.ranks.index(rank)], values) for rank in ranks]
+    values, taxa = np.column_stack(parts), fit[survey_schema.TAXONOMY][block.species]
+    lineages = (joined(taxa[:, : len(fit.ranks_down_to(rank))]) for rank in ranks)
+    return [_TaxonSums.of(each, values, rows) for each in lineages]
 
 
 def _compare(

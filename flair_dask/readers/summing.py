@@ -15,6 +15,7 @@ from flair_dask.readers.table import Reading, Table
 from flair_dask.stores.survey_entries import as_reads, loaded
 from flair_dask.stores.survey_staging import Assembler
 from flair_dask.stores.survey_tally import Piece, SpeciesBlock, Tally
+from flair_dask.values.lineages import merged
 from flair_dask.values.ranks import NamedRanks, is_ordered
 
 
@@ -26,7 +27,14 @@ def summed(table: Table, rank: str, reading: Reading) -> Table:
         reading.progress.advance(tally.species, table.species)
     tally.refuse_if_empty(tally.species)
     taxa = sums.taxa()
-    lineages = taxa.lineages()
+    written = taxa.lineages()
+    numbers, names = merged([*written], written.to_numpy(object))
+    lineages, spill = pd.DataFrame(names, columns=written.columns, dtype=object), sums.spill
+    if len(lineages) < len(written):
+        spill = Spill(reading)
+        for span, counts in sums.spill.blocks(len(table.samples), len(written)):
+            samples, columns = counts.nonzero()
+            spill.add(samples, numbers[span][columns], counts[samples, columns])
     ids = taxon_ids(lineages)
     for note in _notes(table, sums, lineages, ids, reading):
         reading.note(note)
@@ -39,7 +47,7 @@ def summed(table: Table, rank: str, reading: Reading) -> Table:
         SpeciesBlock(
             ids[span], as_reads(counts) if sums.has_reads else np.sign(counts), lineages.iloc[span]
         )
-        for span, counts in sums.spill.blocks(len(table.samples), len(ids))
+        for span, counts in spill.blocks(len(table.samples), len(ids))
     )
     return replace(
         table,

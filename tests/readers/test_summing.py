@@ -18,6 +18,7 @@ from flair_dask.readers.table import Reading, Table
 from flair_dask.stores.location import Location
 from flair_dask.stores.reads import StoredReads
 from flair_dask.stores.survey_tally import SpeciesBlock
+from flair_dask.values.lineages import merged
 
 LINEAGES = {
     "a": "p__Bacteroidetes; f__Bacteroidaceae; g__Bacteroides; s__fragilis",
@@ -54,6 +55,15 @@ def test_genera_are_named_as_users_name_them(read, otus):
     }
     assert "2 species, with 26.7% of the reads, have no name at the rank genus" in survey.summary()
     assert read(otus, taxonomy=LINEAGES, sum_to="species").species[0] == "Bacteroides fragilis"
+
+
+def test_a_genus_is_not_split_by_letter_case_or_a_gap(read, otus):
+    genera = ["aus", "Bus", "AUS", "Aus", "Bus", "Bus"]
+    families = ["F", "G", "f", "", "H", ""]
+    taxonomy = pd.DataFrame({"family": families, "genus": genera}, otus.columns)
+    survey = read(otus, taxonomy=taxonomy, sum_to="genus")
+    assert list(survey.species) == ["Aus", "Bus (G)", "Bus (H)", "Bus (no family)"]
+    assert reads_of(survey).tolist() == [[5, 0, 0, 0], [1, 5, 3, 0], [7, 4, 0, 5]]
 
 
 def test_the_filters_come_after_the_sums_and_leave_the_depth(read, otus):
@@ -118,7 +128,8 @@ def test_each_lineage_has_one_number_and_one_id(lineages, cut):
     blocks = (part.loc[:, (part != "").any()] for part in (frame[:cut], frame[cut:]))
     numbers = np.concatenate([taxa.number(block) for block in blocks])
     np.testing.assert_array_equal(numbers, frame.groupby(list(frame), sort=False).ngroup())
-    assert len(set(taxon_ids(taxa.lineages()))) == numbers.max() + 1
+    names = merged([*taxa.lineages()], taxa.lineages().to_numpy(object))[1]
+    assert len(set(taxon_ids(pd.DataFrame(names, columns=[*taxa.lineages()])))) == len(names)
 
 
 def test_memory_does_not_follow_the_species(monkeypatch):

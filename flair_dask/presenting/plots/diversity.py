@@ -37,10 +37,10 @@ def draw_richness(
     count = fit.p if columns.positions is None else len(columns.positions)
     gradient = Gradient.of(fit, covariate, at, average, count)
     note, names = f"{_counted(fit, count, unseen)} ", [""]
-    if rank and taxa is not None:
+    if taxa is not None:
         if len(taxa) > MOST_PANELS:
             note += f"The {MOST_PANELS} of {len(taxa):,} taxa with the most presences. "
-        columns, taxa = richness.commonest_taxa(fit, columns, rank, taxa, MOST_PANELS)
+        columns, taxa = richness.commonest_taxa(fit, columns, taxa, MOST_PANELS)
         names = [*map(canvas.short, taxa)]
     found = estimate(fit, gradient.scenarios, columns, errors=True, unseen=unseen)
     return curves.panels(

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.presenting.plots.canvas import FAINT, LITERAL, MUTED, SMALL, short
+from flair_dask.values.lineages import merged, told_apart
 
 # The share of the axis that a line of text needs.
 THINNEST_LABELLED = 0.022
@@ -24,17 +25,20 @@ class Taxa:
 
     @classmethod
     def of(cls, fit: StoredFit, positions: np.ndarray) -> "Taxa":
-        lineages = fit.lineages(positions)
-        codes = np.column_stack([_alphabetical(names) for names in lineages.T])
-        order = np.lexsort(codes.T[::-1])
-        # A band is a name with everything above it: one genus under two families is two bands.
-        changes = np.logical_or.accumulate(np.diff(codes[order], axis=0) != 0, axis=1)
-        edges = [np.r_[0, np.flatnonzero(column) + 1, len(order)] for column in changes.T]
+        lineages, bandings = fit.lineages(positions), []
+        for rank in fit.taxon_ranks:
+            ranks = fit.ranks_down_to(rank)
+            numbers, taxa = merged(ranks, lineages[:, : len(ranks)])
+            bandings.append(
+                (max(np.bincount(numbers).max(), len(numbers) / 2), ranks, numbers, taxa)
+            )
         # The highest rank at which no band takes up most of the figure, or else the finest split.
-        widest = [max(np.diff(cuts).max(), len(order) / 2) for cuts in edges]
-        rank = min(map(fit.metadata.ranks.index, fit.taxon_ranks), key=widest.__getitem__)
-        names = lineages[order[edges[rank][:-1]], rank]
-        return cls(order, fit.metadata.ranks[rank], edges[rank], names)
+        _, ranks, numbers, taxa = min(bandings, key=lambda banding: banding[0])
+        columns = [*taxa[numbers].T, *lineages[:, len(ranks) :].T]
+        order = np.lexsort([*map(_alphabetical, reversed(columns))])
+        edges = np.r_[0, np.flatnonzero(np.diff(numbers[order])) + 1, len(order)]
+        names = told_apart(ranks, taxa, taxa[:, -1])[numbers[order[edges[:-1]]]]
+        return cls(order, ranks[-1], edges, names)
 
     @property
     def labelled(self) -> list[tuple[int, int, str]]:

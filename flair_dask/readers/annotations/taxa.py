@@ -1,11 +1,11 @@
-"""The taxa of one rank, numbered as they come. A taxon is a name with the names above it."""
+"""The lineages down to one rank, numbered as they come, and the ids of their taxa."""
 
 from itertools import repeat
 
 import numpy as np
 import pandas as pd
 
-from flair_dask.values.lineages import lowest_named
+from flair_dask.values.lineages import lowest_named, told_apart
 from flair_dask.values.ranks import by_depth
 
 UNCLASSIFIED = "unclassified"
@@ -20,7 +20,7 @@ class Taxa:
         self._lineages: list[pd.DataFrame] = []
 
     def number(self, taxonomy: pd.DataFrame) -> np.ndarray:
-        """Each species' taxon. Blocks of species need not have the same ranks."""
+        """Each species' lineage. Blocks of species need not have the same ranks."""
         lineages = self._down_to_rank(taxonomy)
         keys, firsts, codes = np.unique(_hashed(lineages), return_index=True, return_inverse=True)
         known = map(self._numbers.get, keys.tolist(), repeat(-1))
@@ -33,7 +33,7 @@ class Taxa:
         return numbers[codes]
 
     def lineages(self) -> pd.DataFrame:
-        """(taxon, rank)."""
+        """(lineage, rank)."""
         return self._down_to_rank(pd.concat(self._lineages, ignore_index=True).fillna(""))
 
     def _down_to_rank(self, taxonomy: pd.DataFrame) -> pd.DataFrame:
@@ -52,18 +52,8 @@ def _hashed(lineages: pd.DataFrame) -> np.ndarray:
 
 
 def taxon_ids(lineages: pd.DataFrame) -> np.ndarray:
-    """Each taxon's name, with the nearest higher name that tells it from any namesakes."""
-    *above, rank = lineages.columns
-    ids = pd.Series(lowest_named(list(lineages), lineages.to_numpy(object)), dtype=object)
-    is_unnamed = lineages[rank] == ""
-    ids[is_unnamed] = (f"{UNCLASSIFIED} " + ids[is_unnamed]).str.rstrip()
-    shared = ids[ids.duplicated(keep=False)]
-    for higher in reversed(above):
-        longer = shared + " (" + lineages[higher][shared.index].replace("", f"no {higher}") + ")"
-        still_shared = shared.isin(shared[longer.duplicated()])
-        ids.update(longer[~still_shared])
-        shared = shared[still_shared]
-    if len(shared):
-        first, *others = (lineages[higher][shared.index] for higher in above)
-        ids.update(shared + " (" + first.str.cat(others, sep=";") + ")")
-    return ids.to_numpy(object)
+    ranks, taxa = [*lineages], lineages.to_numpy(object)
+    names = lowest_named(ranks, taxa)
+    is_unnamed = taxa[:, -1] == ""
+    names[is_unnamed] = [f"{UNCLASSIFIED} {name}".rstrip() for name in names[is_unnamed]]
+    return told_apart(ranks, taxa, names)
