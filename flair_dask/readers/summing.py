@@ -18,6 +18,9 @@ from flair_dask.stores.survey_tally import Piece, SpeciesBlock, Tally
 from flair_dask.values.lineages import merged
 from flair_dask.values.ranks import NamedRanks, is_ordered
 
+# In a spill, a negative cell outweighs all that is added to it.
+_INCOMPLETE = -1.0
+
 
 def summed(table: Table, rank: str, reading: Reading) -> Table:
     """The table with a taxon in place of each set of species. This reads all its blocks."""
@@ -44,9 +47,7 @@ def summed(table: Table, rank: str, reading: Reading) -> Table:
     dropped = table.origin.dropped_presences if table.origin else 0
     is_richness = not sums.has_reads and depth.sum() <= tally.presences + dropped
     blocks = (
-        SpeciesBlock(
-            ids[span], as_reads(counts) if sums.has_reads else np.sign(counts), lineages.iloc[span]
-        )
+        SpeciesBlock(ids[span], sums.cells(counts), lineages.iloc[span])
         for span, counts in spill.blocks(len(table.samples), len(ids))
     )
     return replace(
@@ -67,7 +68,7 @@ class _Sums:
         self._ranks = NamedRanks()
         self.species = self.unnamed_species = 0
         self.total = self.unnamed_total = 0.0
-        self.has_reads = False
+        self.has_reads = self.has_gaps = False
 
     def add(self, piece: Piece) -> None:
         if (taxonomy := piece.taxonomy) is None:
@@ -78,7 +79,9 @@ class _Sums:
         self.spill.add(entries["sample"], np.repeat(numbers, piece.presences), entries["count"])
         if len(numbers) and (y := Assembler().joined([piece.y])).min() < 0:
             species, samples = np.nonzero(y.T < 0)
-            self.spill.add(samples, numbers[species], np.full(len(samples), np.nan))
+            gaps = np.where(piece.presences[species] > 0, _INCOMPLETE, np.nan)
+            self.spill.add(samples, numbers[species], gaps)
+            self.has_gaps = True
 
         names = taxonomy.get(self._taxa.rank)
         is_unnamed = np.ones(len(numbers), bool) if names is None else (names == "").to_numpy()
@@ -87,6 +90,18 @@ class _Sums:
         self.unnamed_species += int(is_unnamed.sum())
         self.total += entries["count"].sum(dtype=float)
         self.unnamed_total += entries["count"][is_unnamed.repeat(piece.presences)].sum(dtype=float)
+
+    def cells(self, sums: np.ndarray) -> np.ndarray:
+        """A sum that lacks a species is unobserved, even where the others were found.
+
+        To keep only those would make the taxon look commoner, and its reads fewer. A species that
+        was never found is no part of any sum, so its gaps count only if the taxon has no other.
+        """
+        if self.has_gaps:
+            is_gap = np.isnan(sums)
+            sums[is_gap & ((sums != 0) & ~is_gap).any(axis=0)] = 0
+            sums[sums == _INCOMPLETE] = np.nan
+        return as_reads(sums) if self.has_reads else np.sign(sums)
 
     def taxa(self) -> Taxa:
         if self._taxa is None or self._taxa.rank not in self._ranks.ordered():
@@ -126,6 +141,8 @@ def _notes(
             f"were summed by their higher ranks, and make {len(unnamed):,} of those taxa, "
             f"such as {next((name for name in unnamed if name != UNCLASSIFIED), UNCLASSIFIED)!r}."
         )
+    if sums.has_gaps:
+        yield "A taxon is unobserved in each sample where one of its species was not looked for."
     if (origin := table.origin) and (origin.min_count > 1 or origin.dropped_presences):
         yield (
             "The sums lack what the survey's filters had removed. To include it, sum the original "

@@ -77,11 +77,17 @@ def test_the_filters_come_after_the_sums_and_leave_the_depth(read, otus):
     assert "sums lack" in read(read(whole, min_presences=2), sum_to="genus").summary()
 
 
-def test_a_sum_is_unobserved_unless_some_of_it_was_seen(read):
-    table = pd.DataFrame({"a": [np.nan, np.nan, np.nan, 0], "c": [3, 0, np.nan, 0]})
-    survey = read(table, taxonomy=LINEAGES, sum_to="genus")
-    assert survey.y.values.ravel().tolist() == [1, -1, -1, 0]
-    assert reads_of(survey).ravel().tolist() == [3, 0, 0, 0]
+@pytest.mark.parametrize("as_given", [np.abs, np.sign])
+@pytest.mark.parametrize("spelling", ["Aus", "aus"])
+def test_a_sum_that_lacks_a_species_is_unobserved(read, as_given, spelling):
+    found = {"a": [np.nan, np.nan, np.nan, 0, 2, 0], "b": [3, 0, np.nan, 0, 4, 1]}
+    never_found = [np.nan, 0, 0, np.nan, np.nan, np.nan]
+    table = as_given(pd.DataFrame(found | {"c": never_found, "d": never_found}))
+    taxonomy = pd.DataFrame({"genus": ["Aus", spelling, "Aus", "Bus"]}, table.columns)
+    survey = read(table, taxonomy=taxonomy, sum_to="genus")
+    assert survey.y.values.T.tolist() == [[-1, -1, -1, 0, 1, 1], [-1, 0, 0, -1, -1, -1]]
+    if as_given is np.abs:
+        assert reads_of(survey)[:, 0].tolist() == [0, 0, 0, 0, 6, 1]
 
 
 def test_presences_do_not_add_up_to_reads(read, otus, fit):
