@@ -140,3 +140,34 @@ def test_two_columns_for_a_rank_are_refused(refusal, write):
     frame = pd.DataFrame([["Aus", 0.9]], ["b"], ["Genus", "genus"])
     for source in (frame, write("id,Genus,Genus\nb,Aus,0.9\n")):
         assert "more than one column for the rank 'genus'" in refusal(TABLE, taxonomy=source)
+
+
+NO_RESULT = [
+    *("No_significant_match", "No significant similarity found.", "No blast hit", "NoBlastHit"),
+    *("no_hits", "NOHIT", "no-match", "No hits to database", "no taxid assigned", "no support"),
+    *("Not assigned", "NotAssigned", "not_classified_at_genus", "Sequence not found", "No ID"),
+    *("No reliable identification", "cannot be classified", "Unable to assign", "no_taxonomy"),
+    *("Unassignable", "unclassified_Root", "unclassified (taxid 0)", "Fungi_unclassified(100)"),
+    *("unclassified Lachnospiraceae", "Bacteria (unidentified)", "Unknown Ascomycota class"),
+    *("Ambiguous_taxa", "Multi-affiliation", "Low complexity", "below_identity_threshold"),
+    *("<no hit>", "[No match]", "No match > 97%", "no hits, too short", "norank_f__Muribaculaceae"),
+]
+REAL = [
+    *("Nomada", "Notonecta", "Nostoc", "Noctua pronuba", "Unio", "Undaria", "Uncinula", "Nohita"),
+    *("NOR5-3", "Nola", "Naja", "Nannospalax", "Idaea", "Aus ambigua", "Aus indeterminatus"),
+    *("Homo", "Lowia", "uncultured", "Incertae sedis", "Candidatus Nomurabacteria", "no wings"),
+]
+
+
+def test_a_phrase_for_no_result_is_no_taxon(read):
+    written = [*NO_RESULT, *REAL]
+    for taxonomy in (written, pd.DataFrame({"genus": written}), [f"g__{x}" for x in written]):
+        taxa = read(np.ones((2, len(written))), taxonomy=taxonomy).taxonomy
+        assert taxa.to_numpy().tolist() == [[""]] * len(NO_RESULT) + [[name] for name in REAL]
+
+
+@pytest.mark.parametrize("separator", [";", ",", " > ", "|"])
+def test_a_phrase_blanks_only_its_own_rank(read, separator):
+    lineages = [separator.join(parts) for parts in (["Fungi", "Fungi_unknown"], ["Unknown", "Aus"])]
+    taxa = read(np.eye(2), taxonomy=lineages).taxonomy
+    assert taxa.to_numpy().tolist() == [["Fungi", ""], ["", "Aus"]]

@@ -30,12 +30,26 @@ _SEPARATOR = re.compile(rf"[;|]|,\s*(?=(?i:{_LABEL})(?:__|:))")
 # Commas part ranks only after single words, since an authority has one too: "Aus bus (L., 1758)".
 _COMMA_LIST = re.compile(r"(?:[\w-]*(?:\([\d.]+\))?, ?)+(?:[^\W\d][^,]*)?")
 _PYTHON_LIST = re.compile(r"""^\[['"]|['"], ['"]|['"]\]$""")
+# A classifier says that it found no name by denying a result ("No significant match"), or with
+# a word for its lack ("Fungi unclassified"). Whole words are needed, so Nomada and Unio are taxa.
+_RESULT = (
+    r"match|hit|assign|classif|identif|annotat|determin|resol|align|tax[aoi]|lineage|rank|name"
+    r"|result|consensus|support|found|significan|confiden|similar|homolog|enough|ids?(?![a-z])"
+)
+_DENIAL = (
+    rf"(not?|none|cannot|unable|failed|without|insufficient)[\W_](.*[\W_])?({_RESULT})[a-z]*"
+    r"|not?(significant|blast|good)*(match(es)?|hits?|ids?|rank|results?|taxonomy"
+    r"|(assign|classifi|identifi)(ed|ment|cation))"
+    r"|(low|below|poor)[\W_](.*[\W_])?(confidence|identity|score|complexity|threshold|cutoff)"
+)
+_LACK = (
+    r"un(assign|classifi|identifi|match|mapp|annotat|determin|resolv|defin|nam|align)(ed|able)"
+    r"|unknown|ambiguous|indeterminate|multi-?affiliation"
+)
 _UNNAMED = re.compile(
-    r"(?i)(|[-*?]|na([ _]na)?|<na>|#?n/a|nan|none|null|other|root|un(assigned|known|identified)"
-    r"|no[ _-]?(blast[ _-]?)?(match|hit)(e?s)?|not[ _.-]?(assigned|classified|identified)"
-    rf"|{MISSING_TERM}|un(matched|defined|resolved)|no[ _-]?(id|identification|result)s?"
-    r"|incompletetaxonomy|dropped"
-    r"|=uncalculated\(\)|(.*[ _])?unclassified)"
+    r"(?i)|[-*?]|na([ _]na)?|<na>|#?n/a|nan|none|null|other|root|unk|indet\.?|failed|dropped"
+    rf"|{MISSING_TERM}|incompletetaxonomy|brokenrecord|=uncalculated\(\)"
+    rf"|([^;|,>]*[ _(\[<])?({_DENIAL}|{_LACK})(([_.:)\]>-]|,? (?!> *[A-Z]))[^;|]*)?"
 )
 _REMAINDER = re.compile(r"(?i)(others?|remainder|un(assigned|classified|known|mapped))([\W_].*)?")
 _ROOT = re.compile(
@@ -75,7 +89,7 @@ def is_remainder(text: str) -> bool:
 
 
 def are_lineages(texts: Sequence[str] | np.ndarray | pd.Index) -> bool:
-    telling = [text for text in texts[:100] if text and not is_remainder(text)]
+    telling = [text for text in texts[:100] if not (_UNNAMED.fullmatch(text) or is_remainder(text))]
     return 2 * sum(map(is_lineage, telling)) > len(telling)
 
 
