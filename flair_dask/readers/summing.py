@@ -15,7 +15,11 @@ from flair_dask.readers.table import Reading, Table
 from flair_dask.stores.survey_entries import as_reads, loaded
 from flair_dask.stores.survey_staging import Assembler
 from flair_dask.stores.survey_tally import Piece, SpeciesBlock, Tally
+from flair_dask.values.lineages import merged
 from flair_dask.values.ranks import NamedRanks, is_ordered
+
+# In a spill, a negative cell outweighs all that is added to it.
+_INCOMPLETE = -1.0
 
 
 def summed(table: Table, rank: str, reading: Reading) -> Table:
@@ -26,7 +30,14 @@ def summed(table: Table, rank: str, reading: Reading) -> Table:
         reading.progress.advance(tally.species, table.species)
     tally.refuse_if_empty(tally.species)
     taxa = sums.taxa()
-    lineages = taxa.lineages()
+    written = taxa.lineages()
+    numbers, names = merged([*written], written.to_numpy(object))
+    lineages, spill = pd.DataFrame(names, columns=written.columns, dtype=object), sums.spill
+    if len(lineages) < len(written):
+        spill = Spill(reading)
+        for span, counts in sums.spill.blocks(len(table.samples), len(written)):
+            samples, columns = counts.nonzero()
+            spill.add(samples, numbers[span][columns], counts[samples, columns])
     ids = taxon_ids(lineages)
     for note in _notes(table, sums, lineages, ids, reading):
         reading.note(note)
@@ -36,10 +47,8 @@ def summed(table: Table, rank: str, reading: Reading) -> Table:
     dropped = table.origin.dropped_presences if table.origin else 0
     is_richness = not sums.has_reads and depth.sum() <= tally.presences + dropped
     blocks = (
-        SpeciesBlock(
-            ids[span], as_reads(counts) if sums.has_reads else np.sign(counts), lineages.iloc[span]
-        )
-        for span, counts in sums.spill.blocks(len(table.samples), len(ids))
+        SpeciesBlock(ids[span], sums.cells(counts), lineages.iloc[span])
+        for span, counts in spill.blocks(len(table.samples), len(ids))
     )
     return replace(
         table,
@@ -59,7 +68,7 @@ class _Sums:
         self._ranks = NamedRanks()
         self.species = self.unnamed_species = 0
         self.total = self.unnamed_total = 0.0
-        self.has_reads = False
+        self.has_reads = self.has_gaps = False
 
     def add(self, piece: Piece) -> None:
         if (taxonomy := piece.taxonomy) is None:
@@ -70,7 +79,9 @@ class _Sums:
         self.spill.add(entries["sample"], np.repeat(numbers, piece.presences), entries["count"])
         if len(numbers) and (y := Assembler().joined([piece.y])).min() < 0:
             species, samples = np.nonzero(y.T < 0)
-            self.spill.add(samples, numbers[species], np.full(len(samples), np.nan))
+            gaps = np.where(piece.presences[species] > 0, _INCOMPLETE, np.nan)
+            self.spill.add(samples, numbers[species], gaps)
+            self.has_gaps = True
 
         names = taxonomy.get(self._taxa.rank)
         is_unnamed = np.ones(len(numbers), bool) if names is None else (names == "").to_numpy()
@@ -79,6 +90,18 @@ class _Sums:
         self.unnamed_species += int(is_unnamed.sum())
         self.total += entries["count"].sum(dtype=float)
         self.unnamed_total += entries["count"][is_unnamed.repeat(piece.presences)].sum(dtype=float)
+
+    def cells(self, sums: np.ndarray) -> np.ndarray:
+        """A sum that lacks a species is unobserved, even where the others were found.
+
+        To keep only those would make the taxon look commoner, and its reads fewer. A species that
+        was never found is no part of any sum, so its gaps count only if the taxon has no other.
+        """
+        if self.has_gaps:
+            is_gap = np.isnan(sums)
+            sums[is_gap & ((sums != 0) & ~is_gap).any(axis=0)] = 0
+            sums[sums == _INCOMPLETE] = np.nan
+        return as_reads(sums) if self.has_reads else np.sign(sums)
 
     def taxa(self) -> Taxa:
         if self._taxa is None or self._taxa.rank not in self._ranks.ordered():
@@ -118,6 +141,8 @@ def _notes(
             f"were summed by their higher ranks, and make {len(unnamed):,} of those taxa, "
             f"such as {next((name for name in unnamed if name != UNCLASSIFIED), UNCLASSIFIED)!r}."
         )
+    if sums.has_gaps:
+        yield "A taxon is unobserved in each sample where one of its species was not looked for."
     if (origin := table.origin) and (origin.min_count > 1 or origin.dropped_presences):
         yield (
             "The sums lack what the survey's filters had removed. To include it, sum the original "

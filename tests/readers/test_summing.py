@@ -18,6 +18,7 @@ from flair_dask.readers.table import Reading, Table
 from flair_dask.stores.location import Location
 from flair_dask.stores.reads import StoredReads
 from flair_dask.stores.survey_tally import SpeciesBlock
+from flair_dask.values.lineages import merged
 
 LINEAGES = {
     "a": "p__Bacteroidetes; f__Bacteroidaceae; g__Bacteroides; s__fragilis",
@@ -56,6 +57,15 @@ def test_genera_are_named_as_users_name_them(read, otus):
     assert read(otus, taxonomy=LINEAGES, sum_to="species").species[0] == "Bacteroides fragilis"
 
 
+def test_a_genus_is_not_split_by_letter_case_or_a_gap(read, otus):
+    genera = ["aus", "Bus", "AUS", "Aus", "Bus", "Bus"]
+    families = ["F", "G", "f", "", "H", ""]
+    taxonomy = pd.DataFrame({"family": families, "genus": genera}, otus.columns)
+    survey = read(otus, taxonomy=taxonomy, sum_to="genus")
+    assert list(survey.species) == ["Aus", "Bus (G)", "Bus (H)", "Bus (no family)"]
+    assert reads_of(survey).tolist() == [[5, 0, 0, 0], [1, 5, 3, 0], [7, 4, 0, 5]]
+
+
 def test_the_filters_come_after_the_sums_and_leave_the_depth(read, otus):
     options = {"sum_to": "genus", "min_count": 4, "min_presences": 2}
     whole = read(otus, taxonomy=LINEAGES)
@@ -67,11 +77,17 @@ def test_the_filters_come_after_the_sums_and_leave_the_depth(read, otus):
     assert "sums lack" in read(read(whole, min_presences=2), sum_to="genus").summary()
 
 
-def test_a_sum_is_unobserved_unless_some_of_it_was_seen(read):
-    table = pd.DataFrame({"a": [np.nan, np.nan, np.nan, 0], "c": [3, 0, np.nan, 0]})
-    survey = read(table, taxonomy=LINEAGES, sum_to="genus")
-    assert survey.y.values.ravel().tolist() == [1, -1, -1, 0]
-    assert reads_of(survey).ravel().tolist() == [3, 0, 0, 0]
+@pytest.mark.parametrize("as_given", [np.abs, np.sign])
+@pytest.mark.parametrize("spelling", ["Aus", "aus"])
+def test_a_sum_that_lacks_a_species_is_unobserved(read, as_given, spelling):
+    found = {"a": [np.nan, np.nan, np.nan, 0, 2, 0], "b": [3, 0, np.nan, 0, 4, 1]}
+    never_found = [np.nan, 0, 0, np.nan, np.nan, np.nan]
+    table = as_given(pd.DataFrame(found | {"c": never_found, "d": never_found}))
+    taxonomy = pd.DataFrame({"genus": ["Aus", spelling, "Aus", "Bus"]}, table.columns)
+    survey = read(table, taxonomy=taxonomy, sum_to="genus")
+    assert survey.y.values.T.tolist() == [[-1, -1, -1, 0, 1, 1], [-1, 0, 0, -1, -1, -1]]
+    if as_given is np.abs:
+        assert reads_of(survey)[:, 0].tolist() == [0, 0, 0, 0, 6, 1]
 
 
 def test_presences_do_not_add_up_to_reads(read, otus, fit):
@@ -118,7 +134,8 @@ def test_each_lineage_has_one_number_and_one_id(lineages, cut):
     blocks = (part.loc[:, (part != "").any()] for part in (frame[:cut], frame[cut:]))
     numbers = np.concatenate([taxa.number(block) for block in blocks])
     np.testing.assert_array_equal(numbers, frame.groupby(list(frame), sort=False).ngroup())
-    assert len(set(taxon_ids(taxa.lineages()))) == numbers.max() + 1
+    names = merged([*taxa.lineages()], taxa.lineages().to_numpy(object))[1]
+    assert len(set(taxon_ids(pd.DataFrame(names, columns=[*taxa.lineages()])))) == len(names)
 
 
 def test_memory_does_not_follow_the_species(monkeypatch):
