@@ -1,14 +1,15 @@
 """Files that each format's own library wrote."""
 
 import functools
+import shutil
 import threading
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-import scipy.sparse
 import xarray as xr
 import xlsxwriter
 
@@ -46,20 +47,14 @@ def test_an_array_that_xarray_has_not_decoded(read):
     assert read(array).y.values.tolist() == [[0, -1], [1, 1]]
 
 
-@pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_matrix])
-def test_anndata_in_zarr(read, assert_holds, counts, tmp_path, convert):
-    import anndata
-
-    def frame(columns, ids):
-        return pd.DataFrame(columns, pd.Index(ids, dtype=object), dtype=object)
-
-    obs = frame({"site": ["a", "b", "a"]}, counts.index).assign(ph=[5.5, 6, 7])
-    data = anndata.AnnData(convert(counts), obs, frame({"genus": [*"ABCDE"]}, counts.columns))
-    data.write_zarr(tmp_path / "a.zarr")
+@pytest.mark.parametrize("name", ["dense", "sparse"])
+def test_anndata_in_zarr(read, assert_holds, counts, tmp_path, name):
+    packed = Path(__file__).parents[1] / "data" / "anndata" / f"{name}.zip"
+    shutil.unpack_archive(packed, tmp_path / "a.zarr")
     for path in (tmp_path / "a.zarr", tmp_path / "a.zarr" / "X"):
         survey = read(path)
         assert_holds(survey, counts)
-        assert survey.covariates.to_dict("list") == obs.to_dict("list")
+        assert survey.covariates.to_dict("list") == {"site": [*"aba"], "ph": [5.5, 6, 7]}
         assert survey.taxonomy["genus"].tolist() == [*"ABCDE"]
 
 
