@@ -3,6 +3,7 @@
 import re
 
 import pandas as pd
+from pandas.api.types import is_string_dtype
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _CLOCK = r"(?:[T ]\s*\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?:\s*[AP]M)?)?"
@@ -80,7 +81,7 @@ def _are_dates(digits: pd.Series, form: str, share: float = 1) -> bool:
 
 def span_days(column: pd.Series) -> pd.Series | None:
     """Time spans in days; None for anything else."""
-    if column.dtype == object and _all_match(column, _SPAN):
+    if is_string_dtype(column.dtype) and _all_match(column, _SPAN):
         column = pd.to_timedelta(column)
     return column / pd.Timedelta(days=1) if column.dtype.kind == "m" else None
 

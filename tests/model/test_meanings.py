@@ -86,10 +86,11 @@ def test_released_fits_keep_their_meaning():
     assert raw("~ season(m, 1) + C(plot, contr.treatment(3))", as_in_r=False).shape[1] == 6
 
 
-@pytest.mark.parametrize("written", [lambda spans: spans, lambda spans: spans.map(str)])
-def test_a_time_span_is_in_days(written):
+@pytest.mark.parametrize("text_type", [None, object, str, "string"])
+def test_a_time_span_is_in_days(text_type):
     spans = pd.to_timedelta(FRAME.doy * 12, "h")
-    assert_allclose(raw("~ since", FRAME.assign(since=written(spans))).since, FRAME.doy / 2)
+    written = spans.map(str).astype(text_type) if text_type else spans
+    assert_allclose(raw("~ since", FRAME.assign(since=written)).since, FRAME.doy / 2)
 
 
 @pytest.mark.parametrize("kind", [int, float, str])

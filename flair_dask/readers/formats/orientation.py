@@ -63,7 +63,7 @@ def _recognised_samples(axes: list[pd.Index], reading: Reading) -> pd.Index | No
 def species_axis_by_ids(rows: pd.Index, columns: pd.Index) -> str | None:
     """Sequences and lineages are never the ids of samples."""
     axes = {"columns": columns, "rows": rows}
-    axes = {where: ids[:100] for where, ids in axes.items() if ids.dtype == object and len(ids)}
+    axes = {where: ids[:100] for where, ids in axes.items() if ids.dtype.kind == "O" and len(ids)}
     for where, ids in axes.items():
         if 2 * sum(map(names.is_sequence, ids)) > len(ids) or lineages.are_lineages(ids):
             return where

@@ -65,7 +65,7 @@ def _as_sheet(frame: pd.DataFrame, name: str) -> Sheet:
     ]
     if not names.is_default(frame.index):
         has_ids = not {*names.ID_HEADERS}.isdisjoint(names.keys(header))
-        if frame.index.dtype == object or not has_ids:  # or they are the numbers of a subset
+        if frame.index.dtype.kind == "O" or not has_ids:  # or they are the numbers of a subset
             header, cells = ["", *header], [frame.index, *cells]
     records = pa.RecordBatch.from_arrays([pa.array(x, from_pandas=True) for x in cells], header)
     columns = Columns(name, [*range(len(header))], None)
