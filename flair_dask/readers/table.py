@@ -1,7 +1,7 @@
 """What every reader of a count table is given, and what it gives back."""
 
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -34,6 +34,7 @@ class Reading:
     known_samples: pd.Index | None = None
     other_sample_ids: list[pd.Index] = field(default_factory=list)  # columns that might be ids
     covariate_names: list[str] = field(default_factory=list)
+    covariates_of: Callable[[pd.Index], pd.DataFrame] = pd.DataFrame  # a row for each sample
     orientation: str = ""  # how the table was found to lie, and why
     workers: Workers | None = None  # for a table that can be read in parts
     table_marks: list[int] = field(default_factory=list)  # where its chunks begin, if known

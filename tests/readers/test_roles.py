@@ -218,3 +218,37 @@ def test_a_dry_run_writes_nothing(write, table, tmp_path, capsys):
     assert list(tmp_path.iterdir()) == [path]
     with pytest.raises(SystemExit):
         main(["ingest", str(path)])
+
+
+@pytest.fixture(params=["frame", "columns", "rows"])
+def saved(request, write):
+    """A (sample, species) frame in each of the forms that are judged apart."""
+    return {
+        "frame": lambda frame: frame,
+        "columns": lambda frame: write(frame.to_csv(index_label="sample")),
+        "rows": lambda frame: write(frame.T.to_csv(index_label="otu")),
+    }[request.param]
+
+
+@pytest.mark.parametrize("shared", [1, 9])
+@pytest.mark.parametrize("names", [[f"V{j}" for j in range(1, 10)], TAXA, TREES[:9]])
+@pytest.mark.parametrize("kind", ["fractions", "binary", "words"])
+def test_a_species_that_only_shares_a_covariates_name(read, saved, table, names, shared, kind):
+    counts = (table.T.set_axis(names, axis=1) > 0).astype(int)
+    draws = np.random.default_rng(0).random((8, shared))
+    values = {"fractions": draws, "binary": draws < 0.5, "words": np.where(draws < 0.5, "a", "b")}
+    survey = read(saved(counts), pd.DataFrame(values[kind], counts.index, names[:shared]))
+    assert survey.y.to_pandas().to_dict() == counts.to_dict()
+    assert "both the covariates and the counts" not in survey.summary()
+
+
+@pytest.mark.parametrize("name", ["shade", "V1"])
+@pytest.mark.parametrize(
+    "recoded", [lambda x: x, lambda x: (x - 2) / 7, lambda x: x.map({1: "a", 2: "b", 4: "c"})]
+)
+def test_a_copy_of_a_covariate_is_set_aside(read, saved, table, name, recoded):
+    sheet = table.T.copy()
+    sheet.insert(4, name, [1, 4, 2, 2, 1, 4, 4, 1])
+    survey = read(saved(sheet), recoded(sheet[name]).iloc[::-1])
+    assert list(survey.species) == list(table.index)
+    assert f"set aside as covariates: '{name}'" in survey.summary()

@@ -1,6 +1,5 @@
 """Covariates from a file, a frame or an array, as a frame with plain column types."""
 
-import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
@@ -40,9 +39,15 @@ class Covariates:
         if not names.is_default(self.frame.index):
             choices.insert(0, self.frame.index)
         reading.known_samples, *reading.other_sample_ids = choices or [None]
-        reading.covariate_names = [
-            name for name in without_spellings(self.frame) if not re.fullmatch(r"x\d+", name)
-        ]
+        reading.covariate_names = [*without_spellings(self.frame)]
+        reading.covariates_of = self._rows_for
+
+    def _rows_for(self, samples: pd.Index) -> pd.DataFrame:
+        """For the table's first samples, which are not yet checked. Unknown ones are empty."""
+        frame = self.frame if names.is_default(samples) else self.indexed(samples)
+        if names.is_default(samples) or names.is_default(frame.index):
+            return frame.reset_index(drop=True).reindex(range(len(samples)))
+        return frame[~frame.index.duplicated()].reindex(samples)
 
     def indexed(self, samples: pd.Index) -> pd.DataFrame:
         """The frame, with ids if any column holds these samples or cannot be anything else."""

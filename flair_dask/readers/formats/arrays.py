@@ -39,16 +39,16 @@ class LabelledMatrix:
         if not self.may_hold_annotations:
             return table
         sample_axis = Axis("the table", "column" if in_rows else "row", "samples", reading)
-        if not (is_sample := _are_counts(matrix, samples, sample_axis)).all():
+        if not (is_sample := _are_counts(matrix, samples, species, sample_axis)).all():
             table = with_samples(table, is_sample, reading)
         other_axis = Axis("the table", "row" if in_rows else "column", "species", reading)
-        if not (is_species := _are_counts(matrix.transposed(), species, other_axis)).all():
+        if not (is_species := _are_counts(matrix.transposed(), species, samples, other_axis)).all():
             aside = species[~is_species]
             table.blocks = (with_species(b, ~pd.Index(b.ids).isin(aside)) for b in table.blocks)
         return table
 
 
-def _are_counts(matrix: Matrix, labels: pd.Index, axis: Axis) -> np.ndarray:
+def _are_counts(matrix: Matrix, labels: pd.Index, columns: pd.Index, axis: Axis) -> np.ndarray:
     """Which rows of the matrix are."""
     if isinstance(labels, pd.RangeIndex) or 0 in matrix.shape:
         return np.ones(len(labels), bool)
@@ -56,7 +56,8 @@ def _are_counts(matrix: Matrix, labels: pd.Index, axis: Axis) -> np.ndarray:
     values = matrix.read(slice(None), across).astype(float)
     values[np.isinf(values)] = np.nan
     ids = labels.to_numpy()
-    return axis.record(ids, judge_all(axis, ids, values, axis.by_name(ids)))
+    reasons = axis.first_reasons(ids, columns[across], values.__getitem__)
+    return axis.record(ids, judge_all(axis, ids, values, reasons))
 
 
 def read_array(table: Any, reading: Reading) -> Table:

@@ -57,7 +57,7 @@ def read_long(sheet: Sheet, columns: RecordColumns, reading: Reading) -> Table:
     taxonomies, ranks = [], []
     nameless = 0
     axis = Axis(sheet.name, "row", "samples", reading)
-    for part in named_rows(sheet.batches(), columns.sample, axis):
+    for part in named_rows(sheet.batches(), columns.sample, axis, np.arange(0), pd.Index([])):
         records = part.batch
         rows = samples.number(read_ids(records, columns.sample, "sample", part.ids))
         ids = records.texts(columns.species)

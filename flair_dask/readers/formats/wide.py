@@ -35,7 +35,7 @@ def read_wide(sheet: Sheet, reading: Reading) -> Table:
     axis = Axis(sheet.name, "row", "species" if layout.species_in_rows else "samples", reading)
     # An ancestor is the total of its descendants, and is no footer for that.
     has_ends = not layout.species_in_rows or not profiles.are_taxa(sheet.keys, layout.ids)
-    parts = named_rows(batches, layout.ids, axis)
+    parts = named_rows(batches, layout.ids, axis, layout.counts, layout.labels)
     rows = counted_rows(parts, layout.ids, layout.counts, axis, has_ends)
     if layout.species_in_rows:
         return Table(layout.labels, _by_species(sheet, rows, layout, layout.ids))

@@ -57,7 +57,8 @@ def find_layout(sheet: Sheet, reading: Reading) -> WideLayout:
     in_rows = species_in_rows(sheet.name, rows, candidates, by_format, reading)
 
     axis = Axis(sheet.name, "column", "samples" if in_rows else "species", reading)
-    reasons = axis.by_name(headers)
+    samples = pd.RangeIndex(len(sheet.head)) if ids is None else rows
+    reasons = axis.first_reasons(headers, samples, values.__getitem__)
     reasons[is_annotation & (reasons != IGNORED) & ~axis.protected(headers)] = ANNOTATIONS
     if not marked:
         reasons = judge_all(axis, labels, _without_footers(values, rows, reading), reasons)

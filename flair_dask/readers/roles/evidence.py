@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+import pandas as pd
 
 # How a first look at a sheet gives the cells that are not numbers. NaN is a missing value.
 TEXT, BLANK = -np.inf, np.inf
@@ -32,6 +33,26 @@ class Sums:
 
 def holds_only_text(values: np.ndarray) -> np.ndarray:
     return (values == TEXT).any(axis=1) & ~np.isfinite(values).any(axis=1)
+
+
+def repeats_covariate(line: np.ndarray, covariate: pd.Series, least: int) -> bool:
+    """Whether the line is that covariate, even rounded, rescaled or with numbers for its levels.
+
+    At least so many cells must show it.
+    """
+    numbers = pd.to_numeric(covariate.astype(object), errors="coerce").to_numpy(float)
+    known = np.isfinite(line) & covariate.notna().to_numpy()
+    if np.isnan(numbers).all():
+        codes, levels = pd.factorize(line[known])
+        is_shown = len(codes) - len(levels) >= least or (line == TEXT).any()
+        return bool(is_shown) and np.array_equal(codes, pd.factorize(covariate[known])[0])
+    # Any two sparse lines share most of their zeros.
+    telling = known & ~np.isnan(numbers) & ((line != 0) | (numbers != 0))
+    ours, theirs = line[telling], numbers[telling]
+    equal = np.isclose(ours, theirs, rtol=0.01).sum()
+    ranks, other_ranks = (np.unique(side, return_inverse=True)[1] for side in (ours, theirs))
+    is_rescaled = len(ranks) >= 8 and ranks.any() and np.array_equal(ranks, other_ranks)
+    return bool(is_rescaled or equal >= max(least, 0.95 * len(ours)))
 
 
 def summary_kind(line: np.ndarray, sums: Sums, typical: np.ndarray) -> str | None:

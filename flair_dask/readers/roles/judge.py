@@ -4,6 +4,8 @@ A name that cannot be a sample's or a species', or an exact sum, sets a line asi
 signs together, such as a name like `pH` over values unlike the counts. One weak sign is a refusal.
 """
 
+import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -21,6 +23,7 @@ from flair_dask.readers.roles.evidence import (
     Sums,
     find_summaries,
     holds_only_text,
+    repeats_covariate,
 )
 from flair_dask.readers.table import Reading
 
@@ -30,8 +33,10 @@ _MEASUREMENTS, _COVARIATES = "measurements", "covariates"
 _IGNORE = f" If one is not, name it in {option_text('ignore')}."
 _KEEP = f" If one holds counts, name it in {option_text('keep')}."
 
+Glance = Callable[[np.ndarray], np.ndarray]
 
-@dataclass(frozen=True)
+
+@dataclass
 class Axis:
     """The rows or the columns of one table."""
 
@@ -39,6 +44,7 @@ class Axis:
     line: Literal["row", "column"]
     holds: Literal["samples", "species"]
     reading: Reading
+    is_own_covariates: bool = False  # whether the table is also given as the covariates
 
     def protected(self, labels: np.ndarray) -> np.ndarray:
         """The lines that the user, or the covariates, say are counts."""
@@ -47,23 +53,35 @@ class Axis:
             return kept
         return kept | pd.Index(labels, dtype=object).isin(known)
 
-    def are_own_covariates(self, labels: np.ndarray) -> bool:
-        """Whether the table is also the covariates, whose names then tell nothing."""
-        covariates = {*names.keys(self.reading.covariate_names), *names.TOTALS}
-        is_across = (self.line, self.holds) == ("column", "species")
-        is_given = bool(self.reading.covariate_names)
-        return is_across and is_given and covariates.issuperset(names.keys(labels))
+    def _covariates_among(
+        self, labels: np.ndarray, keys: list[str], samples: pd.Index, glance: Glance
+    ) -> np.ndarray:
+        """The lines with both the name and the values of a covariate."""
+        found, covariates = np.zeros(len(keys), bool), self.reading.covariate_names
+        named = dict(zip(names.keys(covariates), covariates, strict=True))
+        if self.holds == "samples" or named.keys().isdisjoint(keys):
+            return found
+        frame = self.reading.covariates_of(samples)
+        is_named = pd.Index(keys, dtype=object).isin(named)
+        for line, values in zip(np.flatnonzero(is_named), glance(is_named), strict=True):
+            name = labels[line] if labels[line] in frame else named[keys[line]]
+            # Programs make up names such as V1 and x1 for any table, so those prove nothing.
+            least = 3 if re.fullmatch(r"[A-Za-z]\d+", name) else 0
+            found[line] = name in frame and repeats_covariate(values, frame[name], least)
+        is_all = {*named, *names.TOTALS}.issuperset(keys) and self.line == "column"
+        self.is_own_covariates = is_all and 2 * found.sum() > len(found)
+        return found & (not self.is_own_covariates)
 
-    def by_name(self, labels: np.ndarray) -> np.ndarray:
-        """Why each line is set aside wherever it stands and whatever it holds; else ""."""
+    def first_reasons(self, labels: np.ndarray, samples: pd.Index, glance: Glance) -> np.ndarray:
+        """Why each line is set aside wherever it stands; else "".
+
+        `glance` gives the (line, sample) values of the lines in a mask, for these `samples`.
+        """
         reasons = np.full(len(labels), "", object)
         keys = names.keys(labels)
-        covariates = names.keys(self.reading.covariate_names) * (self.holds == "species")
-        for reason, wanted in ((_COVARIATES, covariates), ("totals", names.TOTALS)):
-            if found := set(wanted).intersection(keys):
-                reasons[pd.Index(keys, dtype=object).isin(found)] = reason
-        if self.are_own_covariates(labels):
-            reasons[reasons == _COVARIATES] = ""
+        reasons[self._covariates_among(labels, keys, samples, glance)] = _COVARIATES
+        if totals := set(names.TOTALS).intersection(keys):
+            reasons[pd.Index(keys, dtype=object).isin(totals)] = "totals"
         if (reasons != "").any() or self.reading.kept:
             reasons[self.protected(labels)] = ""
         reasons[self.reading.ignored.match(labels) & ~self.reading.kept.match(labels)] = IGNORED
@@ -76,7 +94,7 @@ class Axis:
             remedy = "" if reason in (ANNOTATIONS, IGNORED) else _KEEP
             heading = f"{self.line.capitalize()}s set aside as {reason}"
             self.reading.gather(heading, labels[reasons == reason], remedy)
-        if self.are_own_covariates(labels) and not (self.reading.ignored or self.reading.kept):
+        if self.is_own_covariates and not (self.reading.ignored or self.reading.kept):
             self._question_species(labels[is_count])
         return is_count
 
@@ -148,7 +166,6 @@ class _Case:
         self.hinted = np.array([*map(naming.mentions_measure, labels)], bool)
         self.series = naming.Series.among(labels, self.numeric)
         self.certain = self.protected | self.series.members
-        self.beside_covariates = axis.are_own_covariates(labels)
         if axis.holds == "species":
             self.certain |= np.array([*map(lineages.is_remainder, labels)], bool)
 
@@ -248,7 +265,7 @@ class _Case:
             sign = "is cut off from the counts by text"
         elif odd.full[line] and not (sign or sibling or is_taxon) and (hinted or stands_out):
             sign = "has no zero, unlike its neighbours"
-        elif self.beside_covariates and place.at_start and not (sign or sibling or is_taxon):
+        elif self.axis.is_own_covariates and place.at_start and not (sign or sibling or is_taxon):
             sign = self._unlike_species(line, odd)
         # Where the covariates name the samples, matching them settles it.
         if sign and not (self.axis.holds == "samples" and self._names_samples()):

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from flair_dask.readers.roles.evidence import Sums, summary_kind
 from flair_dask.readers.roles.judge import Axis, judge
@@ -36,11 +38,18 @@ class SummedCounts:
         return self.rows
 
 
-def named_rows(batches: Iterable[Batch], id_column: int, axis: Axis) -> Iterator[Part]:
-    """Without the rows that their names alone set aside."""
+def named_rows(
+    batches: Iterable[Batch], id_column: int, axis: Axis, columns: np.ndarray, labels: pd.Index
+) -> Iterator[Part]:
+    """Without the rows that are set aside wherever they stand. `labels` name the `columns`."""
+
+    def glance(batch: Batch, rows: np.ndarray) -> np.ndarray:
+        return batch[rows].glance(columns)
+
     for batch in batches:
         ids = batch.texts(id_column)
-        if len((part := Part(batch, ids)[axis.record(ids, axis.by_name(ids))]).ids):
+        reasons = axis.first_reasons(ids, labels, partial(glance, batch))
+        if len((part := Part(batch, ids)[axis.record(ids, reasons)]).ids):
             yield part
 
 
