@@ -252,3 +252,23 @@ def test_a_copy_of_a_covariate_is_set_aside(read, saved, table, name, recoded):
     survey = read(saved(sheet), recoded(sheet[name]).iloc[::-1])
     assert list(survey.species) == list(table.index)
     assert f"set aside as covariates: '{name}'" in survey.summary()
+
+
+@pytest.mark.parametrize("route", ["file", "file without text", "frame without text"])
+@pytest.mark.parametrize("names", [["shade"], ["NO2", "NO3"], [*"NPK"], ["bio1", "bio2"]])
+@pytest.mark.parametrize("species", [TAXA, TREES[:9], [f"otu{j}" for j in range(9)]])
+def test_numbers_amid_text_are_no_species(read, refusal, write, table, route, names, species):
+    counts, text = table.T.set_axis(species, axis=1), ["forest", "observer"]
+
+    def saved(values):
+        about = pd.DataFrame({text[0]: "old", **dict.fromkeys(names, values), text[1]: "Kim"})
+        sheet = about.set_axis(counts.index).join(counts)
+        return sheet if "frame" in route else write(sheet.to_csv(index_label="sample"))
+
+    ignored = text if "without" in route else []
+    assert list(read(saved([9, 80, 3, 70] * 2), ignore=ignored).species) == species
+    like_counts = saved([2, 0, 3, 0] * 2)
+    if len(names) > 1:  # these could be the species of a second marker
+        assert "cut off from the counts by text" in refusal(like_counts, ignore=ignored)
+        ignored = [*ignored, *names]
+    assert list(read(like_counts, ignore=ignored).species) == species

@@ -1,6 +1,6 @@
 """Tables in memory: NumPy, SciPy sparse, pandas, xarray and Dask."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
@@ -14,7 +14,8 @@ from flair_dask.option_fields import option_text
 from flair_dask.readers import names
 from flair_dask.readers.formats.matrix import Matrix, labelled
 from flair_dask.readers.formats.orientation import species_axis_by_ids, species_in_rows
-from flair_dask.readers.roles.judge import Axis, judge_all
+from flair_dask.readers.roles.evidence import TEXT
+from flair_dask.readers.roles.judge import IGNORED, Axis, judge_all
 from flair_dask.readers.roles.selection import with_samples, with_species
 from flair_dask.readers.table import BLOCK_CELLS, Reading, Table, numeric
 from flair_dask.stores.survey_schema import UNOBSERVED, Y
@@ -29,6 +30,7 @@ class LabelledMatrix:
     columns: pd.Index
     species_in: str | None = "columns"
     may_hold_annotations: bool = False  # as a frame does that was read from a spreadsheet
+    text_before: Sequence[int] = ()  # the columns before which ignored text stood
 
     def table(self, name: str, reading: Reading) -> Table:
         matrix, samples, species = self.matrix, self.rows, self.columns
@@ -42,13 +44,18 @@ class LabelledMatrix:
         if not (is_sample := _are_counts(matrix, samples, species, sample_axis)).all():
             table = with_samples(table, is_sample, reading)
         other_axis = Axis("the table", "row" if in_rows else "column", "species", reading)
-        if not (is_species := _are_counts(matrix.transposed(), species, samples, other_axis)).all():
+        text = () if in_rows else self.text_before
+        if not (
+            is_species := _are_counts(matrix.transposed(), species, samples, other_axis, text)
+        ).all():
             aside = species[~is_species]
             table.blocks = (with_species(b, ~pd.Index(b.ids).isin(aside)) for b in table.blocks)
         return table
 
 
-def _are_counts(matrix: Matrix, labels: pd.Index, columns: pd.Index, axis: Axis) -> np.ndarray:
+def _are_counts(
+    matrix: Matrix, labels: pd.Index, columns: pd.Index, axis: Axis, text_before: Sequence[int] = ()
+) -> np.ndarray:
     """Which rows of the matrix are."""
     if isinstance(labels, pd.RangeIndex) or 0 in matrix.shape:
         return np.ones(len(labels), bool)
@@ -57,7 +64,11 @@ def _are_counts(matrix: Matrix, labels: pd.Index, columns: pd.Index, axis: Axis)
     values[np.isinf(values)] = np.nan
     ids = labels.to_numpy()
     reasons = axis.first_reasons(ids, columns[across], values.__getitem__)
-    return axis.record(ids, judge_all(axis, ids, values, reasons))
+    if text_before:
+        values = np.insert(values, text_before, TEXT, axis=0)
+    at = np.array(text_before, int)
+    reasons = judge_all(axis, np.insert(ids, at, ""), values, np.insert(reasons, at, IGNORED))
+    return axis.record(ids, np.delete(reasons, at + np.arange(len(at))))
 
 
 def read_array(table: Any, reading: Reading) -> Table:
@@ -137,10 +148,13 @@ def _describe_frame(frame: pd.DataFrame, reading: Reading) -> LabelledMatrix:
         first = frame.columns[0]
         if names.key(first) in (*names.SAMPLE_HEADERS, *names.FEATURE_HEADERS, "id"):
             frame = frame.set_index(first)
+    text_before = []
     if reading.ignored:
         headers = names.as_ids(frame.columns)
         ignored = reading.ignored.match(headers) & ~reading.kept.match(headers)
         reading.gather("Columns set aside as asked", headers[ignored])
+        is_text = np.array([dtype.kind not in "biuf" for dtype in frame.dtypes], bool)
+        text_before = np.cumsum(~ignored)[ignored & is_text].tolist()
         frame = frame.loc[:, ~ignored] if ignored.any() else frame
     dtypes = set(frame.dtypes)
     if any(dtype.kind not in "biuf" for dtype in dtypes):
@@ -149,7 +163,13 @@ def _describe_frame(frame: pd.DataFrame, reading: Reading) -> LabelledMatrix:
         matrix = Matrix.of(frame.to_numpy(), _NAME)
     else:
         matrix = Matrix(frame.shape, lambda rows, columns: _floats(frame.iloc[rows, columns]))
-    return LabelledMatrix(matrix, _ids(frame.index), _ids(frame.columns), may_hold_annotations=True)
+    return LabelledMatrix(
+        matrix,
+        _ids(frame.index),
+        _ids(frame.columns),
+        may_hold_annotations=True,
+        text_before=text_before,
+    )
 
 
 def _floats(frame: pd.DataFrame) -> np.ndarray:

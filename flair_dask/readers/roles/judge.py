@@ -125,7 +125,10 @@ def judge_all(
     reasons, open_lines = reasons.copy(), np.flatnonzero(reasons == "")
     if len(open_lines):
         inner = open_lines[MOST_ANNOTATIONS:-MOST_ANNOTATIONS]
-        seen = np.setdiff1d(np.flatnonzero(reasons != IGNORED), inner, assume_unique=True)
+        is_evidence = reasons != IGNORED
+        if axis.holds == "species":  # ignored text still shows where the species end
+            is_evidence[reasons == IGNORED] = holds_only_text(values[reasons == IGNORED])
+        seen = np.setdiff1d(np.flatnonzero(is_evidence), inner, assume_unique=True)
         reasons[seen] = judge(
             axis, labels[seen], values[seen], reasons[seen], Sums.of(values[inner])
         )
@@ -165,6 +168,7 @@ class _Case:
         self.protected = axis.protected(labels)
         self.hinted = np.array([*map(naming.mentions_measure, labels)], bool)
         self.series = naming.Series.among(labels, self.numeric)
+        self.in_any_series = self.series.siblings
         self.certain = self.protected | self.series.members
         if axis.holds == "species":
             self.certain |= np.array([*map(lineages.is_remainder, labels)], bool)
@@ -190,6 +194,10 @@ class _Case:
         outside = ~main & np.where(np.arange(len(main)) < main.argmax(), *ends)
         sizes = np.bincount(runs, self.numeric)[runs]
         outside &= (sizes != sizes[main][0]) | self.hinted  # or neither has the better claim
+        if self.axis.holds == "species" and outside.any():
+            # NO2 and NO3 are a series too, but not one of the species.
+            self.series = naming.Series.among(self.labels, self.numeric & ~outside)
+            self.certain &= ~self.in_any_series | self.series.members | self.protected | ~outside
         peers = self.numeric & main & (self.certain | ~self.hinted)
         odd = Oddities.of(self.values, peers if peers.any() else self.numeric)
         among_text = outside & (runs > 0) & (runs < runs[-1]) & (2 * sizes <= sizes[main][0])
@@ -251,7 +259,7 @@ class _Case:
                 and (odd.fractional[line] or self.series.of_lineages)
             )
             or (place.outside and (hinted or unlike or (odd.full[line] and not sibling)))
-            or (place.among_text and not sibling)
+            or (place.among_text and not self.in_any_series[line])  # or a second marker's
         ):
             return _MEASUREMENTS
 
