@@ -210,6 +210,23 @@ def test_long_tables_add_up_repeats(read, refusal, write, assert_holds):
     assert read(write("sample,species,count\na,x,2\na,x,2\n"), min_count=3).y.values == 1
 
 
+@pytest.mark.parametrize("other", ["replicate", "PCR_rep", "Date", "sample"])
+@pytest.mark.parametrize("between", [0, 400])
+def test_replicates_are_added_up_only_on_request(read, refusal, write, monkeypatch, other, between):
+    monkeypatch.setattr(decoding, "CHUNK_CHARACTERS", 1000)
+    rows = "".join(f"b,1,sp{j},1\n" for j in range(between))
+    start = f"sample_id,{other},species,count\na,1,x,2\n{rows}"
+    assert read(write(f"{start}c,2,x,3\n")).depth["a"] == 2
+    path = write(f"{start}a,2,x,3\n")
+    assert f"'x' in the sample 'a', and they may differ in '{other}'" in refusal(path)
+    assert read(path, sample_column="sample_id").depth["a"] == 5
+
+
+def test_records_of_one_replicate_are_added_up(read, write):
+    path = write("site,date,species,stage,count\na,1,x,larva,2\na,1,x,adult,3\nb,2,x,adult,1\n")
+    assert read(path).depth.tolist() == [5, 1]
+
+
 def test_darwin_core(read, refusal, write):
     content = (
         "occurrenceID,materialSampleID,eventID,scientificName,genus,occurrenceStatus,"

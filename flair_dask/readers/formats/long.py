@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
+from flair_dask.option_fields import option_text
 from flair_dask.readers import names
 from flair_dask.readers.annotations import lineages
 from flair_dask.readers.formats.long_layout import IS_PRESENT, RecordColumns
@@ -75,14 +76,46 @@ def read_long(sheet: Sheet, columns: RecordColumns, reading: Reading) -> Table:
     for register in (samples, all_species):
         _point_out_respellings(register.ids(), reading)
     n, p = len(samples.numbers), len(all_species.numbers)
+    counts: Counts = spill.blocks(n, p)
+    if columns.is_melted or columns.replicates:
+        counts = _never_added(spill, samples.ids(), all_species.ids(), sheet, columns)
     blocks = _blocks(
-        spill.blocks(n, p),
+        counts,
         all_species.ids().to_numpy(),
         pd.concat(taxonomies).fillna("") if taxa and taxonomies else None,
         np.concatenate(ranks) if ranks else None,
         profiles.are_taxa(sheet.keys, columns.species),
     )
     return Table(samples.ids(), blocks, p)
+
+
+def _never_added(
+    spill: Spill, samples: pd.Index, species: pd.Index, sheet: Sheet, columns: RecordColumns
+) -> Counts:
+    """Repeats are refused, but a melted table's count once if they agree, as after a join."""
+    for span, parts in spill.cells(len(samples), len(species)):
+        cells = np.concatenate([*parts])
+        places = cells["sample"], cells["species"] - span.start
+        marks = cells["count"] if columns.is_melted else np.arange(len(cells))
+        counts = np.zeros((len(samples), span.stop - span.start))
+        counts[places] = marks
+        if (clashes := ~np.isclose(counts[places], marks, 0, 0, equal_nan=True)).any():
+            cell, header = cells[clashes.argmax()], sheet.header[columns.sample]
+            cause = "have different counts"
+            remedy = f"Give each replicate its own id in {header!r}, or add the rows up first."
+            if not columns.is_melted:
+                cause = f"may differ in {listing(columns.replicates)}"
+                remedy = (
+                    "Give each replicate its own id, and name that column with "
+                    f"{option_text('sample_column')}. To add them up, give "
+                    f"{option_text('sample_column', header)}."
+                )
+            raise FlairError(
+                f"{sheet.name} has several rows for {species[cell['species']]!r} in the sample "
+                f"{samples[cell['sample']]!r}, and they {cause}. {remedy}"
+            )
+        counts[places] = cells["count"]
+        yield span, counts
 
 
 def _point_out_respellings(ids: pd.Index, reading: Reading) -> None:

@@ -41,6 +41,12 @@ _AMOUNT_WORDS = {
 }
 _STATUS = ("status", "occurrence", "detection", "result", "pa")
 _DARWIN_CORE = {"occurrenceid", "occurrencestatus", "basisofrecord", "scientificname"}
+_MELTED = ("sample", "otu", "abundance")  # by phyloseq's psmelt
+_REPLICATE_WORDS = {
+    *("replicate", "rep", "repeat", "subsample", "pcr", "run", "library", "extraction", "visit"),
+    *("date", "day", "week", "month", "season", "year", "time", "timepoint"),
+    *("subplot", "quadrat", "transect", "trap", "core"),
+}
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,9 @@ class RecordColumns:
     species: int
     count: int | None
     status: int | None
+    # A sample's records of one species are added up, unless one of these two is set.
+    is_melted: bool  # from a matrix, which had one cell for them
+    replicates: list[str]  # the columns that may tell them apart
 
 
 def find_record_columns(sheet: Sheet, reading: Reading) -> RecordColumns | None:
@@ -66,9 +75,14 @@ def find_record_columns(sheet: Sheet, reading: Reading) -> RecordColumns | None:
         present = [sheet.keys.index(header) for header in headers if header in few_keys]
         return next((at for at in present if not ignored[at] and sheet.head.texts(at).any()), None)
 
-    sample = find("sample_column", _SAMPLE_HEADERS)
-    count = find("count_column", _COUNT_HEADERS)
-    species = find("species_column", _SPECIES_HEADERS)
+    # psmelt adds the samples' and taxa's variables, which may be named SampleID, Count or TaxonID.
+    is_melted, known = few_keys.issuperset(_MELTED), reading.known_samples
+    by_sample = is_melted and (
+        known is None or known.isin(sheet.head.texts(sheet.keys.index("sample"))).any()
+    )
+    sample = find("sample_column", ("sample", *_SAMPLE_HEADERS) if by_sample else _SAMPLE_HEADERS)
+    count = find("count_column", ("abundance", *_COUNT_HEADERS) if is_melted else _COUNT_HEADERS)
+    species = find("species_column", ("otu", *_SPECIES_HEADERS) if is_melted else _SPECIES_HEADERS)
     if species is None and sample is not None and count is not None and "seqid" in few_keys:
         is_matrix = _may_be_matrix(sheet, sample, np.arange(min(len(sheet.keys), 256)))
         # OptimOTU's name for a species is as often a sample's id at the sequencer.
@@ -100,7 +114,31 @@ def find_record_columns(sheet: Sheet, reading: Reading) -> RecordColumns | None:
             )
     if count is None:
         count = _unrecognised_count(sheet, _possible_counts(sheet, others, sample, species))
-    return RecordColumns(sample, species, count, _status_column(sheet, others))
+    is_melted &= (sheet.keys[sample], sheet.keys[species]) == _MELTED[:2]
+    # The user, or Darwin Core, may have said what a sample is.
+    is_settled = options.sample_column or sheet.keys[sample] in ("materialsampleid", "eventid")
+    replicates = [] if is_settled or is_melted else _replicates(sheet, others, sample, species)
+    status = _status_column(sheet, others)
+    return RecordColumns(sample, species, count, status, is_melted, replicates)
+
+
+def _replicates(sheet: Sheet, columns: np.ndarray, sample: int, species: int) -> list[str]:
+    """Columns named like samples or visits, unless the first repeated records agree in them."""
+    named = [
+        column
+        for column in columns.tolist()
+        if sheet.keys[column] in _SAMPLE_HEADERS
+        or not _REPLICATE_WORDS.isdisjoint(naming.words(sheet.header[column]))
+    ]
+    if not named:
+        return []
+    head = pd.DataFrame({at: sheet.head.texts(at) for at in (sample, species, *named)})
+    repeats = head.duplicated([sample, species]).sum()
+    return [
+        sheet.header[at]
+        for at in named
+        if not repeats or head.duplicated([sample, species, at]).sum() < repeats
+    ]
 
 
 def _refuse_without_header(sheet: Sheet) -> None:

@@ -124,10 +124,14 @@ class Spill(Sorter):
 
     def blocks(self, samples: int, species: int) -> Iterator[tuple[slice, np.ndarray]]:
         """Spans of species, each with its dense (sample, species) counts."""
+        for span, cells in self.cells(samples, species):
+            yield span, as_counts(cells, samples, span)
+
+    def cells(self, samples: int, species: int) -> Iterator[tuple[slice, Iterator[np.ndarray]]]:
+        """Spans of species, each with its cells, to be taken before the next."""
         self.flush()
         for span in spans(species, block_width(samples)):
-            found = (self._read(run, span) for run in self._runs if run.last >= span.start)
-            yield span, as_counts(found, samples, span)
+            yield span, (self._read(run, span) for run in self._runs if run.last >= span.start)
 
     def _read(self, run: Run, span: slice) -> np.ndarray:
         start, stop = run.pages(span)
