@@ -43,6 +43,17 @@ def refuse_reordered(table: pd.Index, covariates: pd.Index) -> None:
                 )
 
 
+def refuse_numbered_out_of_order(ids: pd.Index, lacking: str) -> None:
+    """A file without ids may number its rows from 1, as R does, or be in the other side's order."""
+    numbers = as_ids(range(1, len(ids) + 1))
+    if not ids.equals(numbers) and numbers.isin(ids).all():
+        raise FlairError(
+            f"The {lacking} no sample ids, and those of the other side are the numbers 1 to "
+            f"{len(ids):,} in another order: {listing(ids)}. Rows could be matched by number or "
+            "by position. Give both a column named sample_id."
+        )
+
+
 def _unshared(table: pd.Index, covariates: pd.Index) -> str:
     lacking = table.difference(covariates, sort=False)
     unused = covariates.difference(table, sort=False)

@@ -10,7 +10,12 @@ from flair_dask.progress import Progress
 from flair_dask.read_options import ReadOptions
 from flair_dask.readers import names
 from flair_dask.readers.aliases import CovariatesLike, TableLike
-from flair_dask.readers.alignment import align_covariates, refuse_reordered, shared_rows
+from flair_dask.readers.alignment import (
+    align_covariates,
+    refuse_numbered_out_of_order,
+    refuse_reordered,
+    shared_rows,
+)
 from flair_dask.readers.annotations.covariates import (
     Covariates,
     load_covariates,
@@ -72,7 +77,9 @@ def matched_covariates(
     reading = Reading(ReadOptions(), progress)
     with reading.resources:
         given = load_covariates(covariates, reading)
-        return _with_covariates(read_survey(survey, reading), given, reading).covariates
+        return _with_covariates(
+            read_survey(survey, reading), given, reading, Sources(survey, covariates)
+        ).covariates
 
 
 def _write(claim: Claim, sources: Sources, reading: Reading, is_scratch: bool) -> None:
@@ -118,7 +125,7 @@ def open_sources(sources: Sources, reading: Reading) -> Table:
         table.samples = pd.Index(numbered("sample", 0, len(table.samples)), dtype=object)
     names.check_ids(table.samples, "sample", str(source) if is_path(source) else "the table")
     if given:
-        table = _with_covariates(table, given, reading)
+        table = _with_covariates(table, given, reading, sources)
     if table.covariates is not None:
         table.covariates = with_needed_spellings(table.covariates)
         point_out_slips(table.covariates, reading)
@@ -148,7 +155,7 @@ def _open_table(source: TableLike, reading: Reading) -> Table:
     return read_table_file(source, reading)
 
 
-def _with_covariates(table: Table, given: Covariates, reading: Reading) -> Table:
+def _with_covariates(table: Table, given: Covariates, reading: Reading, sources: Sources) -> Table:
     frame = given.indexed(table.samples) if table.has_sample_ids else given.frame
     by_id = table.has_sample_ids and not names.is_default(frame.index)
     kept = shared_rows(table.samples, frame.index) if by_id else None
@@ -165,6 +172,10 @@ def _with_covariates(table: Table, given: Covariates, reading: Reading) -> Table
         )
     if not by_id and (table.has_sample_ids or not names.is_default(frame.index)):
         lacking = "covariates have" if table.has_sample_ids else "table has"
+        if is_path(sources.covariates if table.has_sample_ids else sources.table):
+            refuse_numbered_out_of_order(
+                table.samples if table.has_sample_ids else frame.index, lacking
+            )
         reading.warn(
             f"The {lacking} no sample ids, so samples were matched by position. Check that both "
             "are in the same order, or give both ids."

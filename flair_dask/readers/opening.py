@@ -16,9 +16,13 @@ Role = Literal["table", "covariates", "traits", "taxonomy"]
 
 TEXT_LIMITS = {"covariates": 256 * MIB, "traits": 256 * MIB, "taxonomy": 4 * GIB}
 _WORKBOOK = "xl/workbook.xml"
+_SPSS = "an SPSS file. Load it with pandas.read_spss, or save it from R with saveRDS"
 _UNREAD = {
     files.OLD_EXCEL: "an old or password-protected Excel workbook. Save it as .xlsx or CSV",
     b"\x93NUMPY": "a NumPy file. Load it with numpy.load and pass the array",
+    b"$FL2": _SPSS,
+    b"$FL3": _SPSS,
+    b"<stata_dta>": "a Stata file. Load it with pandas.read_stata, or save it from R with saveRDS",
     b"ARROW1": "a Feather (Arrow) file. Save it as Parquet or CSV",
     b"\x28\xb5\x2f\xfd": "packed with zstd. Unpack it, or pack it with gzip",
     b"version https://git-lfs": "a Git LFS pointer. Fetch the file with git lfs pull",

@@ -91,15 +91,18 @@ def _parse(file: File, reading: Reading) -> RObject:
     return RObject(parsed.object, reading.options.encoding or stated or "utf-8")
 
 
-def read_frame(file: File, role: str, reading: Reading) -> pd.DataFrame:
+def read_part(file: File, role: str, reading: Reading) -> RObject:
     found = read_object(file, role, reading)
-    return (part_for(found, role) or found).frame()
+    return part_for(found, role) or found
+
+
+def read_frame(file: File, role: str, reading: Reading) -> pd.DataFrame:
+    return read_part(file, role, reading).frame()
 
 
 def read_newick(file: File, reading: Reading) -> str:
     """ape numbers the tips from 1, and then the root."""
-    found = read_object(file, "tree", reading)
-    parts = dict((part_for(found, "tree") or found).items())
+    parts = dict(read_part(file, "tree", reading).items())
     # ape leaves the quotes of a Newick file in the labels.
     tips = [re.sub("^'(.*)'$", r"\1", str(tip)) for tip in parts["tip.label"].column("tip.label")]
     edges = parts["edge"].matrix()[0].astype(int).tolist()

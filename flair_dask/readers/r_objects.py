@@ -3,6 +3,7 @@
 Its own converter takes a whole workspace at once, and loses dates and the shape of a text matrix.
 """
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,9 +14,11 @@ from scipy import sparse
 
 from flair_dask.errors import FlairError
 from flair_dask.option_fields import option_text
+from flair_dask.values.columns import MISSING_TERM
 
 _LATIN1, _UTF8 = 1 << 2, 1 << 3  # a string's flags
 _NO_SLOT = "\x01NULL\x01"
+_NO_ANSWER = re.compile(rf"{MISSING_TERM}|refus(?:ed|al)|do(?:n.?t| not) know|no answer", re.I)
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
 
 
@@ -112,19 +115,28 @@ class RObject:
         )
         return values, rows, columns
 
-    def frame(self) -> pd.DataFrame:
+    def frame(self, value_labels: bool = True) -> pd.DataFrame:
+        """With `value_labels`, SPSS's and Stata's codes for categories become factors."""
         if not self.is_frame:
             values, rows, columns = self.matrix()
             return pd.DataFrame(
                 values.toarray() if sparse.issparse(values) else values, rows, columns
             )
         headers = [name for name, _ in self.items()]
-        cells = {at: part.column(name) for at, (name, part) in enumerate(self.items())}
+        cells = {
+            at: part.column(name, value_labels) for at, (name, part) in enumerate(self.items())
+        }
         frame = pd.DataFrame(cells).set_axis(headers, axis=1)
         row_names = self.attributes["row.names"].array()
         if np.ma.is_masked(row_names) or np.array_equal(row_names, np.arange(1, len(frame) + 1)):
             return frame  # R's own row numbers
         return frame.set_axis(pd.Index(np.asarray(row_names)))
+
+    def given_row_numbers(self) -> pd.Index | None:
+        """A frame's row names 1 to n, unless R made them up, which it stores as -n."""
+        stored = self.attribute("row.names")
+        is_given = len(stored) == 2 and stored[0] is None and stored[1] > 0
+        return pd.Index(np.arange(1, stored[1] + 1).astype(str), dtype=object) if is_given else None
 
     def _clock_times(self) -> Any:
         """What `strptime` gives: a list of the fields of each local time."""
@@ -134,7 +146,7 @@ class RObject:
         dates = pd.to_datetime(pd.DataFrame(days), errors="coerce")
         return (dates + pd.to_timedelta(seconds, unit="s")).array
 
-    def column(self, name: str) -> Any:
+    def column(self, name: str, value_labels: bool = False) -> Any:
         """With its levels, dates or missing values, as pandas holds them."""
         if self.is_a("POSIXlt"):
             return self._clock_times()
@@ -162,4 +174,22 @@ class RObject:
             return pd.to_datetime(values, unit="s", utc=True).tz_convert(zone).tz_localize(None)
         if self.is_a("difftime"):
             return pd.to_timedelta(values * _SECONDS[self.attribute("units")[0]], unit="s")
+        if self.attributes.keys() & {"labels", "na_values", "na_range"}:
+            return self._decoded(pd.Series(values), value_labels).array
         return np.asarray(values)
+
+    def _decoded(self, codes: pd.Series, value_labels: bool) -> pd.Series:
+        """A column that haven read from SPSS or Stata."""
+        meanings = self.attributes["labels"].attribute("names") if self.attribute("labels") else []
+        labels = dict(zip(self.attribute("labels"), meanings, strict=False))
+        # In Stata only its label marks -99 as missing. A zero that is "not found" is an absence.
+        unanswered = [code for code in labels if code and _NO_ANSWER.fullmatch(str(labels[code]))]
+        is_missing = codes.isin([*self.attribute("na_values"), *unanswered])
+        if limits := self.attribute("na_range"):
+            is_missing |= codes.between(*limits)
+        codes = codes.mask(is_missing)
+        used = sorted(codes.dropna().unique())
+        levels = [labels.get(code) for code in used]
+        if value_labels and all(levels) and len({*levels}) == len(levels) > 1:
+            return codes.map(labels).astype(pd.CategoricalDtype(levels))
+        return codes

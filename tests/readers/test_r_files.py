@@ -113,3 +113,79 @@ def test_a_factor_of_ids_compact_vectors_and_strptimes_times(read):
 def test_tips_that_are_a_factor_or_kept_their_quotes():
     tree = read_tree(R / "leftovers.RData", Reading())
     assert tree.length[tree.find(COUNTS.columns)].tolist() == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("name", ["melted", "joined"])
+def test_psmelts_samples_are_neither_pooled_nor_doubled(read, assert_holds, name):
+    survey = read(R / "melted.RData", sheet=name)
+    assert survey.shape == COUNTS.shape
+    assert_holds(survey, COUNTS.loc[survey.samples, survey.species])
+
+
+def test_psmelts_replicates_are_added_up_only_on_request(read, refusal):
+    assert "different counts" in refusal(R / "melted.RData", sheet="relabelled")
+    pooled = read(R / "melted.RData", sheet="melted", sample_column="SampleID")
+    assert pooled.depth.to_dict() == {"a": 39, "b": 71, "c": 53}
+
+
+@pytest.mark.parametrize("name", ["spss", "stata"])
+def test_declared_missing_codes_are_missing(read, name):
+    found = read(COUNTS, R / "haven.RData", covariate_sheet=name).covariates
+    np.testing.assert_array_equal(found.ph, [6, np.nan, 7, np.nan, 5, 0])
+
+
+def test_labelled_codes_are_levels_of_a_covariate_and_counts_of_a_table(read):
+    survey = read(R / "haven.RData", R / "haven.RData", sheet="coded", covariate_sheet="spss")
+    assert survey.y.values[:, 0].tolist() == [-1, 0, 1, 0, 1, 0]
+    assert survey.covariates.habitat.cat.categories.tolist() == ["wood", "field", "bog"]
+    assert survey.covariates.habitat.cat.codes.tolist() == [1, 0, -1, 2, 0, 1]
+    assert survey.covariates.observer.fillna("").tolist() == ["A", "", "B", "A", "B", "A"]
+
+
+def test_a_stata_file_is_named_for_what_it_is(refusal, tmp_path):
+    COUNTS.to_stata(tmp_path / "samples.dta", version=118)
+    assert "is a Stata file" in refusal(COUNTS, tmp_path / "samples.dta")
+
+
+def numbered(table, covariates):
+    return {"sheet": f"y_{table}", "covariate_sheet": f"x_{covariates}", "species_in": "columns"}
+
+
+@pytest.mark.filterwarnings("error:.*by position")
+@pytest.mark.parametrize(
+    ("table", "covariates"),
+    [
+        *[(table, x) for table in ("shuffled", "matrix") for x in ("named", "shuffled", "plots")],
+        ("named", "shuffled"),
+        ("hosts", "ponds"),
+    ],
+)
+def test_rows_are_matched_by_their_names(read, table, covariates):
+    survey = read(R / "numbered.RData", R / "numbered.RData", **numbered(table, covariates))
+    np.testing.assert_array_equal(survey.depth, COUNTS.sum(axis=1).iloc[survey.covariates.ph - 1])
+
+
+@pytest.mark.parametrize(
+    ("table", "covariates", "cause"),
+    [
+        ("unnamed", "shuffled", "in another order"),
+        ("matrix", "unnamed", "in another order"),
+        ("hosts", "capitals", "differ in case"),
+    ],
+)
+def test_rows_whose_match_is_in_doubt(refusal, table, covariates, cause):
+    path = R / "numbered.RData"
+    assert cause in refusal(path, path, **numbered(table, covariates))
+
+
+def test_row_numbers_are_no_ids_for_a_table_with_other_names(read):
+    with pytest.warns(UserWarning, match="by position"):
+        survey = read(COUNTS, R / "numbered.RData", covariate_sheet="x_named")
+    assert survey.covariates.ph.tolist() == [1, 2, 3, 4, 5, 6]
+
+
+def test_a_melted_table_follows_the_covariates_to_another_column_of_ids(read, refusal, write):
+    covariates = pd.DataFrame({"ph": [5, 6]}, ["a", "b"])
+    rows = "OTU,Sample,Abundance,SampleID\nx,sa1,3,b\nx,sa2,4,a\n"
+    assert read(write(rows), covariates).covariates.ph.tolist() == [6, 5]
+    assert "may differ in 'Sample'" in refusal(write(rows + "x,sa3,4,a\n"), covariates)

@@ -1,6 +1,6 @@
 """Covariates in CSV, TSV, QIIME metadata, a workbook, Parquet or an R file."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,22 +17,26 @@ _INSDC_TERMS = ("not applicable", "missing", "not collected", "not provided", "r
 _MISSING_TERMS = {"": (), "blank": (), "no-missing": (), "insdc:missing": _INSDC_TERMS}
 
 
-def read_covariate_file(
-    source: Any, reading: Reading, role: Role
-) -> tuple[pd.DataFrame, pd.Index | None]:
-    """The frame and, if no header marks ids, its first column as it was spelled."""
+class CovariateFile(NamedTuple):
+    frame: pd.DataFrame
+    first_column: pd.Index | None = None  # as it was spelled, if no header marks ids
+    row_numbers: pd.Index | None = None  # R's row names, if they were set to 1, 2, …
+
+
+def read_covariate_file(source: Any, reading: Reading, role: Role) -> CovariateFile:
     with files.explaining(Location.of(source).url):
         file = open_input(source, role, reading)
         if r_files.is_r_file(file):
-            return r_files.read_frame(file, role, reading), None
+            found = r_files.read_part(file, role, reading)
+            return CovariateFile(found.frame(), row_numbers=found.given_row_numbers())
         if file.peek().startswith(files.PARQUET):
             from flair_dask.readers.parquet.opening import read_parquet_frame
 
-            return read_parquet_frame(file), None
+            return CovariateFile(read_parquet_frame(file))
         return _read_sheet(open_sheet(file, role, reading), reading)
 
 
-def _read_sheet(sheet: Sheet, reading: Reading) -> tuple[pd.DataFrame, pd.Index | None]:
+def _read_sheet(sheet: Sheet, reading: Reading) -> CovariateFile:
     batches = list(sheet.batches())
     if not batches:
         raise FlairError(f"{sheet.name} has a header but no rows. Check that it is not cut off.")
@@ -72,10 +76,10 @@ def _read_sheet(sheet: Sheet, reading: Reading) -> tuple[pd.DataFrame, pd.Index 
                 "missing value, leave those cells empty."
             )
     if id_column is None:
-        return frame, pd.Index(next(iter(texts.values())), dtype=object)
+        return CovariateFile(frame, pd.Index(next(iter(texts.values())), dtype=object))
     ids = np.concatenate([read_ids(batch, id_column, "sample") for batch in batches])
     index = pd.Index(ids, dtype=object, name=sheet.header[id_column] or None)
-    return frame.reindex(range(len(ids))).set_axis(index), None
+    return CovariateFile(frame.reindex(range(len(ids))).set_axis(index))
 
 
 def _without_declared_missing(values: np.ndarray, sheet: Sheet, column: int) -> np.ndarray:

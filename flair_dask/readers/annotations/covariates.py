@@ -11,7 +11,7 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.option_fields import option_text
 from flair_dask.read_options import ReadOptions
 from flair_dask.readers import names
-from flair_dask.readers.alignment import mostly_among
+from flair_dask.readers.alignment import mostly_among, respelling_hint
 from flair_dask.readers.annotations.frames import plain_frame, typed_frame
 from flair_dask.readers.files import is_path
 from flair_dask.readers.opening import Role
@@ -32,6 +32,7 @@ class Covariates:
     frame: pd.DataFrame
     candidates: dict[str, pd.Index] = field(default_factory=dict)
     id_header: str = ""  # of the column that became the index
+    row_numbers: pd.Index | None = None  # from R: they are the ids only if the table has them
 
     def inform(self, reading: Reading) -> None:
         """Pass on what can help to read the table."""
@@ -54,14 +55,30 @@ class Covariates:
         if not names.is_default(self.frame.index):
             return self._by_better_ids(samples)
         matching = [name for name, ids in self.candidates.items() if mostly_among(ids, samples)]
+        if not matching and (numbers := self._numbers_holding(samples)) is not None:
+            return self.frame.set_axis(numbers)
         distinct = [
             name
             for name, ids in self.candidates.items()
-            if name == self.frame.columns[0] and ids.is_unique and _is_words(self.frame[name])
+            if ids.is_unique
+            and _is_words(self.frame[name])
+            and (name == self.frame.columns[0] or respelling_hint(samples, ids))
         ]
         for name in matching + distinct:
             return self.frame.drop(columns=name).set_axis(self.candidates[name])
         return self.frame
+
+    def _numbers_holding(self, samples: pd.Index) -> pd.Index | None:
+        """A column such as `plot`, or R's row names, with a number for each of these samples."""
+        labels = [
+            names.as_ids(column)
+            for name, column in without_spellings(self.frame).items()
+            if column.dtype.kind in "iuf" and naming.is_label(name)
+        ]
+        for ids in (*labels, self.row_numbers):
+            if ids is not None and ids.is_unique and len(samples) and samples.isin(ids).all():
+                return ids
+        return None
 
     def _by_better_ids(self, samples: pd.Index) -> pd.DataFrame:
         """A run table names each sample twice, and the table may use the accession."""
@@ -103,9 +120,9 @@ def load_covariates(source: Any, reading: Reading, role: Role = "covariates") ->
     if is_path(source):
         from flair_dask.readers.annotations.covariate_files import read_covariate_file
 
-        frame, first_column = read_covariate_file(source, reading, role)
+        frame, first_column, row_numbers = read_covariate_file(source, reading, role)
     else:
-        frame, first_column = _as_frame(source), None
+        frame, first_column, row_numbers = _as_frame(source), None, None
     id_header = frame.index.name
     frame, id_column = _with_ids(frame)
     frame = plain_frame(frame)
@@ -116,7 +133,7 @@ def load_covariates(source: Any, reading: Reading, role: Role = "covariates") ->
         is_free_text = is_text(column) and names.is_default(frame.index)
         if is_free_text or (column.dtype.kind == "O" and column.is_unique):  # a factor too
             candidates.setdefault(name, names.as_ids(column))
-    return Covariates(frame, candidates, str(id_column or id_header or ""))
+    return Covariates(frame, candidates, str(id_column or id_header or ""), row_numbers)
 
 
 def _as_frame(source: Any) -> pd.DataFrame:

@@ -26,7 +26,11 @@ def read_r_table(file: File, reading: Reading) -> Table | Sheet:
     """A data frame may be wide or long, and hold more than counts, as any sheet may."""
     found = read_object(file, "table", reading)
     if found.is_frame:
-        return _as_sheet(found.frame(), file.name)
+        frame, numbers = found.frame(value_labels=False), found.given_row_numbers()
+        known = reading.known_samples
+        if numbers is not None and known is not None and numbers.isin(known).all():
+            frame = frame.set_axis(numbers.astype(int))
+        return _as_sheet(frame, file.name)
     table = _read_matrix(part_for(found, "table") or found, file.name, reading)
     if samples := part_for(found, "covariates"):
         frame = plain_frame(samples.frame())
@@ -64,7 +68,8 @@ def _as_sheet(frame: pd.DataFrame, name: str) -> Sheet:
         for _, column in frame.items()
     ]
     if not names.is_default(frame.index):
-        has_ids = not {*names.ID_HEADERS}.isdisjoint(names.keys(header))
+        keys = names.keys(header)
+        has_ids = keys[0] in names.SITE_HEADERS or not {*names.ID_HEADERS}.isdisjoint(keys)
         if frame.index.dtype.kind == "O" or not has_ids:  # or they are the numbers of a subset
             header, cells = ["", *header], [frame.index, *cells]
     records = pa.RecordBatch.from_arrays([pa.array(x, from_pandas=True) for x in cells], header)

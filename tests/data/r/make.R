@@ -1,4 +1,4 @@
-# Writes the files in this folder: Rscript make.R. It needs phyloseq, which brings ape and Matrix.
+# Writes the files in this folder: Rscript make.R. It needs haven and phyloseq, with ape and Matrix.
 library(phyloseq)
 
 ponds <- paste0("pond", LETTERS[1:6])
@@ -61,3 +61,44 @@ runs$dose <- as.character(c(NA, 0.1 * 1:5))
 quoted <- ape::read.tree(text = "('otu1':1,'otu2':2,otu3:3,otu4:4);")
 quoted$tip.label <- factor(quoted$tip.label, rev(quoted$tip.label))
 save(runs, quoted, file = "leftovers.RData")
+
+# psmelt's rows, where the samples' variables are named like ids and counts.
+pooled <- ps
+sample_data(pooled) <- data.frame(
+  Sample = c("A", "B", "C"), SampleID = c("a", "b", "c"), Count = 1:6, row.names = ponds
+)
+melted <- suppressWarnings(psmelt(pooled))
+joined <- merge(melted, data.frame(SampleID = c("a", "a", "b", "c"), visitor = 1:4))
+relabelled <- transform(melted, Sample = SampleID)
+save(melted, joined, relabelled, file = "melted.RData")
+
+# What haven reads from SPSS and Stata.
+library(haven)
+spss <- data.frame(sample = ponds)
+spss$ph <- labelled_spss(c(6, -99, 7, 999, 5, 0), c(dry = 0), na_values = -99, na_range = c(900, Inf))
+spss$habitat <- labelled_spss(c(2, 1, 9, 3, 1, 2), c(wood = 1, field = 2, bog = 3, lost = 9), 9)
+spss$observer <- labelled_spss(c("A", "X", "B", "A", "B", "A"), na_values = "X")
+write_sav(spss, file <- tempfile())
+spss <- read_sav(file, user_na = TRUE)
+stata <- data.frame(sample = ponds)
+stata$ph <- labelled(c(6, -99, 7, tagged_na("a"), 5, 0), c(Missing = -99, lost = tagged_na("a")))
+write_dta(stata, file)
+stata <- read_dta(file)
+coded <- data.frame(sample = ponds, counts)
+coded$otu1 <- labelled_spss(c(-9, 0, 1, 0, 1, 0), c(absent = 0, present = 1), -9)
+save(spss, stata, coded, file = "haven.RData")
+
+# Samples named by numbers. Each ph is its sample's number.
+shuffled <- c(3, 1, 2, 6, 4, 5)
+y_unnamed <- data.frame(counts, row.names = NULL)
+y_named <- `rownames<-`(y_unnamed, 1:6)
+y_shuffled <- y_unnamed[shuffled, ]
+y_matrix <- as.matrix(y_shuffled)
+y_hosts <- data.frame(species = "Apis", counts)[shuffled, ]
+x_unnamed <- data.frame(ph = 1:6, shade = 0.5)
+x_named <- read.csv(text = c("id,ph,shade", paste(1:6, 1:6, 0.5, sep = ",")), row.names = 1)
+x_shuffled <- x_unnamed[6:1, ]
+x_plots <- data.frame(ph = 6:1, plot = 6:1)
+x_ponds <- data.frame(ph = 1:6, row.names = ponds)
+x_capitals <- data.frame(ph = 1:6, pond = toupper(ponds))
+save(list = ls(pattern = "^[xy]_"), file = "numbered.RData")
