@@ -31,7 +31,7 @@ def parse_dates(column: pd.Series) -> pd.Series | None:
         return None
     ordered = [_year_first(text, day_first) for text in texts]
     dates = pd.to_datetime(ordered, format="mixed", errors="coerce")
-    if dates.hasnans:
+    if dates.hasnans or dates.min() < pd.Timestamp.min or dates.max() > pd.Timestamp.max:
         return None
     return column.map(pd.Series(dates.as_unit("ns"), texts))
 

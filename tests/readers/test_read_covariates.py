@@ -196,3 +196,11 @@ def test_parquets_unmarked_strings_are_text(tmp_path):
 def test_a_feather_file_is_named(refusal, tmp_path):
     pd.DataFrame({"ph": [6, 7]}).to_feather(path := tmp_path / "x.feather")
     assert "Save it as Parquet" in refusal(np.eye(2), path)
+
+
+@pytest.mark.parametrize("slip", ["9999-12-31", "0221-03-15"])
+def test_a_date_in_an_impossible_year_is_pointed_out(read, counts, slip):
+    covariates = pd.DataFrame({"day": ["2021-03-14", slip, "2021-03-16"]}, counts.index)
+    survey = read(counts, covariates)
+    assert survey.covariates.day.tolist() == covariates.day.tolist()
+    assert "'day' is kept as text" in survey.summary()
