@@ -174,8 +174,12 @@ def test_covariates_and_counts_in_one_file(read, refusal, write):
     survey = read(*both(Fenced=[0, 1] * 6), ignore="Fenced")
     assert survey.species.equals(READS.columns)
     assert design_of(survey, survey.covariates, "~ Fenced").variables == ["Fenced"]
+    assert "'Sheep'" in refusal(*both(Sheep=[0, 30, 22] * 4))
+    # Where the species' names form no series, nothing tells a covariate from them.
+    common = READS.iloc[:, :3].set_axis(["Dock", "Rush", "Sedge"], axis=1)
+    path = write(common.assign(Sheep=[0, 30, 22] * 4).to_csv(index_label="sample_id"))
     with pytest.warns(UserWarning, match="'Sheep' were read as species"):
-        survey = read(*both(Sheep=[0, 30, 22] * 4))
+        survey = read(path, path)
     with pytest.raises(FlairError, match="'Sheep' would be both covariates and species"):
         design_of(survey, survey.covariates, "~ Sheep")
 

@@ -272,3 +272,12 @@ def test_numbers_amid_text_are_no_species(read, refusal, write, table, route, na
         assert "cut off from the counts by text" in refusal(like_counts, ignore=ignored)
         ignored = [*ignored, *names]
     assert list(read(like_counts, ignore=ignored).species) == species
+
+
+def test_an_odd_name_between_text_and_a_series_of_species(read, refusal, write, table):
+    about = pd.DataFrame({"forest": "old", "shade": [2, 0, 3, 0] * 2}, table.columns)
+    path = write(about.join(table.T).to_csv(index_label="sample"))
+    assert "'shade'" in refusal(path)
+    assert read(path, ignore="shade").shape == (8, 9)
+    assert read(path, keep="shade").shape == (8, 10)
+    assert read(path, about).shape == (8, 9)

@@ -27,7 +27,7 @@ from flair_dask.readers.roles.evidence import (
 )
 from flair_dask.readers.table import Reading
 
-MOST_ANNOTATIONS = 256  # on each side of the counts
+MOST_ANNOTATIONS = 256  # on each side of the counts; values further in are not judged
 ANNOTATIONS, IGNORED = "annotations", "asked"
 _MEASUREMENTS, _COVARIATES = "measurements", "covariates"
 _IGNORE = f" If one is not, name it in {option_text('ignore')}."
@@ -273,6 +273,8 @@ class _Case:
             sign = "is cut off from the counts by text"
         elif odd.full[line] and not (sign or sibling or is_taxon) and (hinted or stands_out):
             sign = "has no zero, unlike its neighbours"
+        elif outside_series and not (sign or is_taxon) and self._may_be_covariate(line, place):
+            sign = "is named unlike the species, and stands where covariates do"
         elif self.axis.is_own_covariates and place.at_start and not (sign or sibling or is_taxon):
             sign = self._unlike_species(line, odd)
         # Where the covariates name the samples, matching them settles it.
@@ -283,6 +285,10 @@ class _Case:
                 "Read as species, though named unlike the rest", [label], _IGNORE
             )
         return ""
+
+    def _may_be_covariate(self, line: int, place: "_Place") -> bool:
+        follows_text = place.at_start and bool(self.is_text[:line].any())
+        return self.axis.holds == "species" and (follows_text or self.axis.is_own_covariates)
 
     def _unlike_species(self, line: int, odd: Oddities) -> str:
         """For the first columns of a table that is known to hold covariates too."""
