@@ -189,3 +189,7 @@ def test_a_melted_table_follows_the_covariates_to_another_column_of_ids(read, re
     rows = "OTU,Sample,Abundance,SampleID\nx,sa1,3,b\nx,sa2,4,a\n"
     assert read(write(rows), covariates).covariates.ph.tolist() == [6, 5]
     assert "may differ in 'Sample'" in refusal(write(rows + "x,sa3,4,a\n"), covariates)
+
+
+def test_a_melted_table_without_its_own_samples(refusal, write):
+    assert "different counts" in refusal(write("OTU,Abundance,SampleID\nx,3,a\nx,4,a\n"))

@@ -1,5 +1,6 @@
 """Which columns of a long table hold the sample, the species and the count."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,8 +57,8 @@ class RecordColumns:
     count: int | None
     status: int | None
     # A sample's records of one species are added up, unless one of these two is set.
-    is_melted: bool  # from a matrix, which had one cell for them
-    replicates: list[str]  # the columns that may tell them apart
+    is_melted: bool = False  # from a matrix, which had one cell for them
+    replicates: Sequence[str] = ()  # the columns that may tell them apart
 
 
 def find_record_columns(sheet: Sheet, reading: Reading) -> RecordColumns | None:
@@ -114,11 +115,14 @@ def find_record_columns(sheet: Sheet, reading: Reading) -> RecordColumns | None:
             )
     if count is None:
         count = _unrecognised_count(sheet, _possible_counts(sheet, others, sample, species))
-    is_melted &= (sheet.keys[sample], sheet.keys[species]) == _MELTED[:2]
-    # The user, or Darwin Core, may have said what a sample is.
-    is_settled = options.sample_column or sheet.keys[sample] in ("materialsampleid", "eventid")
-    replicates = [] if is_settled or is_melted else _replicates(sheet, others, sample, species)
     status = _status_column(sheet, others)
+    used = tuple(sheet.keys[at] for at in (sample, species, count) if at is not None)
+    if used == _MELTED:
+        return RecordColumns(sample, species, count, status, is_melted=True)
+    if options.sample_column or used[0] in ("materialsampleid", "eventid"):
+        return RecordColumns(sample, species, count, status)  # they say what a sample is
+    replicates = _replicates(sheet, others, sample, species)
+    is_melted = used[1:] == _MELTED[1:] and not replicates
     return RecordColumns(sample, species, count, status, is_melted, replicates)
 
 
