@@ -4,6 +4,8 @@ A name that cannot be a sample's or a species', or an exact sum, sets a line asi
 signs together, such as a name like `pH` over values unlike the counts. One weak sign is a refusal.
 """
 
+import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -21,17 +23,20 @@ from flair_dask.readers.roles.evidence import (
     Sums,
     find_summaries,
     holds_only_text,
+    repeats_covariate,
 )
 from flair_dask.readers.table import Reading
 
-MOST_ANNOTATIONS = 256  # on each side of the counts
+MOST_ANNOTATIONS = 256  # on each side of the counts; values further in are not judged
 ANNOTATIONS, IGNORED = "annotations", "asked"
 _MEASUREMENTS, _COVARIATES = "measurements", "covariates"
 _IGNORE = f" If one is not, name it in {option_text('ignore')}."
 _KEEP = f" If one holds counts, name it in {option_text('keep')}."
 
+Glance = Callable[[np.ndarray], np.ndarray]
 
-@dataclass(frozen=True)
+
+@dataclass
 class Axis:
     """The rows or the columns of one table."""
 
@@ -39,6 +44,7 @@ class Axis:
     line: Literal["row", "column"]
     holds: Literal["samples", "species"]
     reading: Reading
+    is_own_covariates: bool = False  # whether the table is also given as the covariates
 
     def protected(self, labels: np.ndarray) -> np.ndarray:
         """The lines that the user, or the covariates, say are counts."""
@@ -47,23 +53,35 @@ class Axis:
             return kept
         return kept | pd.Index(labels, dtype=object).isin(known)
 
-    def are_own_covariates(self, labels: np.ndarray) -> bool:
-        """Whether the table is also the covariates, whose names then tell nothing."""
-        covariates = {*names.keys(self.reading.covariate_names), *names.TOTALS}
-        is_across = (self.line, self.holds) == ("column", "species")
-        is_given = bool(self.reading.covariate_names)
-        return is_across and is_given and covariates.issuperset(names.keys(labels))
+    def _covariates_among(
+        self, labels: np.ndarray, keys: list[str], samples: pd.Index, glance: Glance
+    ) -> np.ndarray:
+        """The lines with both the name and the values of a covariate."""
+        found, covariates = np.zeros(len(keys), bool), self.reading.covariate_names
+        named = dict(zip(names.keys(covariates), covariates, strict=True))
+        if self.holds == "samples" or named.keys().isdisjoint(keys):
+            return found
+        frame = self.reading.covariates_of(samples)
+        is_named = pd.Index(keys, dtype=object).isin(named)
+        for line, values in zip(np.flatnonzero(is_named), glance(is_named), strict=True):
+            name = labels[line] if labels[line] in frame else named[keys[line]]
+            # Programs make up names such as V1 and x1 for any table, so those prove nothing.
+            least = 3 if re.fullmatch(r"[A-Za-z]\d+", name) else 0
+            found[line] = name in frame and repeats_covariate(values, frame[name], least)
+        is_all = {*named, *names.TOTALS}.issuperset(keys) and self.line == "column"
+        self.is_own_covariates = is_all and 2 * found.sum() > len(found)
+        return found & (not self.is_own_covariates)
 
-    def by_name(self, labels: np.ndarray) -> np.ndarray:
-        """Why each line is set aside wherever it stands and whatever it holds; else ""."""
+    def first_reasons(self, labels: np.ndarray, samples: pd.Index, glance: Glance) -> np.ndarray:
+        """Why each line is set aside wherever it stands; else "".
+
+        `glance` gives the (line, sample) values of the lines in a mask, for these `samples`.
+        """
         reasons = np.full(len(labels), "", object)
         keys = names.keys(labels)
-        covariates = names.keys(self.reading.covariate_names) * (self.holds == "species")
-        for reason, wanted in ((_COVARIATES, covariates), ("totals", names.TOTALS)):
-            if found := set(wanted).intersection(keys):
-                reasons[pd.Index(keys, dtype=object).isin(found)] = reason
-        if self.are_own_covariates(labels):
-            reasons[reasons == _COVARIATES] = ""
+        reasons[self._covariates_among(labels, keys, samples, glance)] = _COVARIATES
+        if totals := set(names.TOTALS).intersection(keys):
+            reasons[pd.Index(keys, dtype=object).isin(totals)] = "totals"
         if (reasons != "").any() or self.reading.kept:
             reasons[self.protected(labels)] = ""
         reasons[self.reading.ignored.match(labels) & ~self.reading.kept.match(labels)] = IGNORED
@@ -76,7 +94,7 @@ class Axis:
             remedy = "" if reason in (ANNOTATIONS, IGNORED) else _KEEP
             heading = f"{self.line.capitalize()}s set aside as {reason}"
             self.reading.gather(heading, labels[reasons == reason], remedy)
-        if self.are_own_covariates(labels) and not (self.reading.ignored or self.reading.kept):
+        if self.is_own_covariates and not (self.reading.ignored or self.reading.kept):
             self._question_species(labels[is_count])
         return is_count
 
@@ -107,7 +125,10 @@ def judge_all(
     reasons, open_lines = reasons.copy(), np.flatnonzero(reasons == "")
     if len(open_lines):
         inner = open_lines[MOST_ANNOTATIONS:-MOST_ANNOTATIONS]
-        seen = np.setdiff1d(np.flatnonzero(reasons != IGNORED), inner, assume_unique=True)
+        is_evidence = reasons != IGNORED
+        if axis.holds == "species":  # ignored text still shows where the species end
+            is_evidence[reasons == IGNORED] = holds_only_text(values[reasons == IGNORED])
+        seen = np.setdiff1d(np.flatnonzero(is_evidence), inner, assume_unique=True)
         reasons[seen] = judge(
             axis, labels[seen], values[seen], reasons[seen], Sums.of(values[inner])
         )
@@ -147,8 +168,8 @@ class _Case:
         self.protected = axis.protected(labels)
         self.hinted = np.array([*map(naming.mentions_measure, labels)], bool)
         self.series = naming.Series.among(labels, self.numeric)
+        self.in_any_series = self.series.siblings
         self.certain = self.protected | self.series.members
-        self.beside_covariates = axis.are_own_covariates(labels)
         if axis.holds == "species":
             self.certain |= np.array([*map(lineages.is_remainder, labels)], bool)
 
@@ -173,6 +194,10 @@ class _Case:
         outside = ~main & np.where(np.arange(len(main)) < main.argmax(), *ends)
         sizes = np.bincount(runs, self.numeric)[runs]
         outside &= (sizes != sizes[main][0]) | self.hinted  # or neither has the better claim
+        if self.axis.holds == "species" and outside.any():
+            # NO2 and NO3 are a series too, but not one of the species.
+            self.series = naming.Series.among(self.labels, self.numeric & ~outside)
+            self.certain &= ~self.in_any_series | self.series.members | self.protected | ~outside
         peers = self.numeric & main & (self.certain | ~self.hinted)
         odd = Oddities.of(self.values, peers if peers.any() else self.numeric)
         among_text = outside & (runs > 0) & (runs < runs[-1]) & (2 * sizes <= sizes[main][0])
@@ -234,7 +259,7 @@ class _Case:
                 and (odd.fractional[line] or self.series.of_lineages)
             )
             or (place.outside and (hinted or unlike or (odd.full[line] and not sibling)))
-            or (place.among_text and not sibling)
+            or (place.among_text and not self.in_any_series[line])  # or a second marker's
         ):
             return _MEASUREMENTS
 
@@ -248,7 +273,9 @@ class _Case:
             sign = "is cut off from the counts by text"
         elif odd.full[line] and not (sign or sibling or is_taxon) and (hinted or stands_out):
             sign = "has no zero, unlike its neighbours"
-        elif self.beside_covariates and place.at_start and not (sign or sibling or is_taxon):
+        elif outside_series and not (sign or is_taxon) and self._may_be_covariate(line, place):
+            sign = "is named unlike the species, and stands where covariates do"
+        elif self.axis.is_own_covariates and place.at_start and not (sign or sibling or is_taxon):
             sign = self._unlike_species(line, odd)
         # Where the covariates name the samples, matching them settles it.
         if sign and not (self.axis.holds == "samples" and self._names_samples()):
@@ -258,6 +285,10 @@ class _Case:
                 "Read as species, though named unlike the rest", [label], _IGNORE
             )
         return ""
+
+    def _may_be_covariate(self, line: int, place: "_Place") -> bool:
+        follows_text = place.at_start and bool(self.is_text[:line].any())
+        return self.axis.holds == "species" and (follows_text or self.axis.is_own_covariates)
 
     def _unlike_species(self, line: int, odd: Oddities) -> str:
         """For the first columns of a table that is known to hold covariates too."""
