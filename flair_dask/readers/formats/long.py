@@ -95,11 +95,12 @@ def _never_added(
     """Repeats are refused, but a melted table's count once if they agree, as after a join."""
     for span, parts in spill.cells(len(samples), len(species)):
         cells = np.concatenate([*parts])
-        places = cells["sample"], cells["species"] - span.start
-        marks = cells["count"] if columns.is_melted else np.arange(len(cells))
         counts = np.zeros((len(samples), span.stop - span.start))
-        counts[places] = marks
-        if (clashes := ~np.isclose(counts[places], marks, 0, 0, equal_nan=True)).any():
+        places = cells["sample"] * np.int64(counts.shape[1]) + (cells["species"] - span.start)
+        marks = cells["count"] if columns.is_melted else np.arange(len(cells))
+        counts.put(places, marks)
+        last = counts.take(places)
+        if (clashes := (last != marks) & ~(np.isnan(last) & np.isnan(marks))).any():
             cell, header = cells[clashes.argmax()], sheet.header[columns.sample]
             cause = "have different counts"
             remedy = f"Give each replicate its own id in {header!r}, or add the rows up first."
@@ -114,7 +115,7 @@ def _never_added(
                 f"{sheet.name} has several rows for {species[cell['species']]!r} in the sample "
                 f"{samples[cell['sample']]!r}, and they {cause}. {remedy}"
             )
-        counts[places] = cells["count"]
+        counts.put(places, cells["count"])
         yield span, counts
 
 

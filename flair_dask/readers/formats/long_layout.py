@@ -43,6 +43,7 @@ _AMOUNT_WORDS = {
 _STATUS = ("status", "occurrence", "detection", "result", "pa")
 _DARWIN_CORE = {"occurrenceid", "occurrencestatus", "basisofrecord", "scientificname"}
 _MELTED = ("sample", "otu", "abundance")  # by phyloseq's psmelt
+_MOST_COMPARED = 10_000  # records; more would slow the start of every long table
 _REPLICATE_WORDS = {
     *("replicate", "rep", "repeat", "subsample", "pcr", "run", "library", "extraction", "visit"),
     *("date", "day", "week", "month", "season", "year", "time", "timepoint"),
@@ -136,7 +137,8 @@ def _replicates(sheet: Sheet, columns: np.ndarray, sample: int, species: int) ->
     ]
     if not named:
         return []
-    head = pd.DataFrame({at: sheet.head.texts(at) for at in (sample, species, *named)})
+    first = sheet.head[np.arange(len(sheet.head)) < _MOST_COMPARED]
+    head = pd.DataFrame({at: first.texts(at) for at in (sample, species, *named)})
     repeats = head.duplicated([sample, species]).sum()
     return [
         sheet.header[at]
