@@ -21,6 +21,8 @@ RELEASED = {
     for file in sorted(DATA.glob("surface-*.json"))
     for name, parts in json.loads(file.read_text()).items()
 }
+# Answers that were wrong, as docs/upgrading.md says.
+CORRECTED = ("variance",)
 # The command that made each fit of format-1.zip.
 FORMAT_1 = {"formula": "~ ph + site + season(date, harmonics=1)", "k": 1, "draws": 2}
 
@@ -121,6 +123,9 @@ def test_a_released_fit_of_a_study_design_is_reused_and_answers_as_it_did(
     assert contents(out) == before
     now = answers(got, pd.read_csv("samples.csv", index_col=0).head(3))
     for question, table in released["answers"].items():
+        if question in CORRECTED:
+            assert len(now[question]["share"]) == len(table["share"])
+            continue
         assert list(now[question])[: len(table)] == list(table)  # it may gain columns at its end
         for name, column in table.items():
             pd.testing.assert_series_equal(

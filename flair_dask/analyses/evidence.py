@@ -114,7 +114,7 @@ def _uninformed(
     Those cells are the observed ones, or for abundance the presences, outside any lone units.
     Presences may be fewer than the design's columns, so for them only the freed ones count.
     """
-    is_abundance, is_replicated = isinstance(fit, StoredAbundance), ~lone_units(fit).any(axis=1)
+    is_abundance, is_replicated = isinstance(fit, StoredAbundance), lone_units(fit).sum(axis=1) == 0
     owner = fit.presence if isinstance(fit, StoredAbundance) else fit
     has_own_cells = owner.has(fit_schema.Y) and (is_abundance or fit.metadata.unobserved)
     if is_replicated.all() and not has_own_cells:

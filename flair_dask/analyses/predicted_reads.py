@@ -35,15 +35,16 @@ LEAST_PROBABILITY = 1e-30
 
 class Points(NamedTuple):
     """Samples, as each part sees them. `shared` turns loadings for presence into abundance's
-    coordinates, and is None where the scores are known."""
+    coordinates, and is None where the scores and the sizes are known."""
 
     presence: SampleDesign
     abundance: SampleDesign
+    log_totals: np.ndarray
     shared: np.ndarray | None = None
 
     @classmethod
     def fitted(cls, fit: StoredAbundance) -> "Points":
-        return cls(SampleDesign.fitted(fit.presence), SampleDesign.fitted(fit))
+        return cls(SampleDesign.fitted(fit.presence), SampleDesign.fitted(fit), fit.log_totals)
 
     @classmethod
     def new(
@@ -57,20 +58,26 @@ class Points(NamedTuple):
         with warnings.catch_warnings():  # of new groups, which has just been said
             warnings.simplefilter("ignore", UserWarning)
             abundance = SampleDesign.new(fit, covariates, options)
+        log_totals = np.full(len(presence.names), fit.log_totals.mean())
         if total_reads is not None:
-            sizes = _library_sizes(fit, total_reads, len(presence.names))
-            abundance.design[:, fit.presence.q : fit.q] = sizes
+            log_totals[:] = _log_totals(fit, total_reads, len(log_totals))
+        if fit.sizes.of_total is None:
+            slopes = np.linalg.lstsq(fit.presence.x, fit.log_totals)[0]
+            log_totals = presence.design[:, : fit.presence.q] @ slopes
+        else:
+            shift = np.outer(log_totals - fit.log_totals.mean(), fit.sizes.of_total)
+            abundance.design[:, : fit.q] += shift
         scores = (each[fit_schema.FACTORS][...] for each in (fit.presence, fit))
-        return cls(presence, abundance, next(scores).T @ next(scores) / fit.n)
+        return cls(presence, abundance, log_totals, next(scores).T @ next(scores) / fit.n)
 
     def band(self, rows: slice) -> "Points":
-        return Points(self.presence[rows], self.abundance[rows], self.shared)
+        return Points(self.presence[rows], self.abundance[rows], self.log_totals[rows], self.shared)
 
 
-def _library_sizes(fit: StoredAbundance, totals: float | np.ndarray, count: int) -> np.ndarray:
-    if not fit.has_library_size:
+def _log_totals(fit: StoredAbundance, totals: float | np.ndarray, count: int) -> np.ndarray:
+    if fit.sizes.of_total is None:
         raise FlairError(
-            "total_reads does not enter this fit: the samples' sizes were all alike, or its "
+            "total_reads does not enter this fit: the samples' totals were all alike, or its "
             "formula has a covariate for them. Leave it out."
         )
     values = np.asarray(totals)
@@ -79,8 +86,7 @@ def _library_sizes(fit: StoredAbundance, totals: float | np.ndarray, count: int)
         raise FlairError(
             f"total_reads must be one number above 0, or one for each of the {count:,} samples."
         )
-    added = slice(fit.presence.q, None)
-    return (np.log(values)[..., None] - fit.encoding.centre[added]) / fit.encoding.scale[added]
+    return np.log(values)
 
 
 def log_reads(points: Points, block: Block) -> np.ndarray:
@@ -103,11 +109,12 @@ def expected_reads(points: Points, block: Block) -> np.ndarray:
     own = Predictor.of(fit).for_species(block.species)
     mean, variance = own.moments(points.abundance)
     variance = variance + fit[fit_schema.RESIDUAL_VARIANCE][block.species]
+    if points.shared is not None:
+        slopes = own.theta[:, : fit.q]
+        variance = variance + np.einsum("ja,ja->j", slopes @ fit.sizes.covariance, slopes)
     covariance, probability = _with_presence(fit, points, block, own.theta)
     uncapped = np.exp(mean + variance / 2) * probability(covariance)
-    if not (slopes := fit.facts.library_size_slopes):
-        return uncapped  # the store does not say how large a library to expect
-    log_total = points.abundance.design[:, : fit.q] @ np.array(slopes)[:, None]
+    log_total = points.log_totals[:, None]
     sd = np.sqrt(variance)
     room = (log_total - mean) / sd
     # Where w reaches the total, z has moved by its regression on w.

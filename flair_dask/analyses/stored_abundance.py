@@ -15,6 +15,7 @@ from flair_dask.stores.arrays import StoredArray, Variable
 
 if TYPE_CHECKING:
     from flair_dask.model.design import Design
+    from flair_dask.model.library_size import ExpectedSizes
 
 _OF_THE_SURVEY = (
     *(survey_schema.SAMPLE, survey_schema.SPECIES, survey_schema.TAXONOMY),
@@ -56,9 +57,19 @@ class StoredAbundance(StoredFit):
     def block(self) -> int:
         return self.presence.block
 
-    @property
-    def has_library_size(self) -> bool:
-        return self.q > self.presence.q
+    @cached_property
+    def log_totals(self) -> np.ndarray:
+        if self.has(fit_schema.LOG_TOTAL):
+            return self[fit_schema.LOG_TOTAL][...]
+        if slopes := self.facts.library_size_slopes:
+            return self.x @ slopes
+        return self.encoding.centre[-1] + self.encoding.scale[-1] * self.x[:, -1]
+
+    @cached_property
+    def sizes(self) -> "ExpectedSizes":
+        from flair_dask.model.library_size import ExpectedSizes  # slow to import
+
+        return ExpectedSizes.of(self.presence.x, self.log_totals, self.x)
 
     @cached_property
     def covariates(self) -> pd.DataFrame:
@@ -66,14 +77,9 @@ class StoredAbundance(StoredFit):
 
     @cached_property
     def design(self) -> "Design":
-        from flair_dask.model.library_size import DesignWithLibrarySize
+        from flair_dask.model.library_size import DesignWithExpectedSizes
 
-        if not self.has_library_size:
-            return self.presence.design
-        encoding, added = self.encoding, slice(self.presence.q, None)
-        standard = (np.array(each[added]) for each in (encoding.centre, encoding.scale))
-        names = encoding.columns[added]
-        return DesignWithLibrarySize.of(self.presence.design, self.x, names, *standard)
+        return DesignWithExpectedSizes.of(self.presence.design, self.sizes.of_design)
 
     def check_current(self) -> None:
         self.presence.check_current()

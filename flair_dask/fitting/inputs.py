@@ -25,6 +25,7 @@ from flair_dask.readers.formats.stored_survey import spelled_covariates
 from flair_dask.readers.ingest import matched_covariates, write_sources
 from flair_dask.readers.sources import Sources
 from flair_dask.runtime.cluster import Cluster
+from flair_dask.stores import survey_schema
 from flair_dask.stores.groups import read_header
 from flair_dask.stores.location import Location, PathLike
 from flair_dask.stores.metadata import Attributes, SurveyMetadata
@@ -122,12 +123,20 @@ def design_of(survey: Survey, covariates: pd.DataFrame, formula: str | None) -> 
         _check_depth_column(covariates[DEPTH], depth)
     # Only a table that is given as its own covariates has every species among them.
     is_own = len(names) >= survey.shape[1] and survey.species.isin(names).all()
-    if is_own and (both := [name for name in used if name in survey.species]):
+    if is_own and (both := _species_among(covariates.filter(used), survey)):
         raise FlairError(
             f"{listing(both)} would be both covariates and species, as one table holds both. "
             f"Name every column that is no species in {option_text('ignore')}, and give a formula."
         )
     return Design.build(covariates, formula, depth.to_numpy())
+
+
+def _species_among(covariates: pd.DataFrame, survey: Survey) -> list[str]:
+    """The columns that have a species' name, and are above zero just where it is present."""
+    numbers = covariates.select_dtypes(["number", "bool"])
+    shared = numbers.columns.intersection(survey.species)
+    y = survey_schema.Y.open(Location.of(survey.path)).take(survey.species.get_indexer(shared), 1)
+    return [*shared[((numbers[shared].fillna(0).to_numpy(float) > 0) == (y > 0)).all(axis=0)]]
 
 
 def _are_reads(depth: pd.Series, table: SurveyMetadata) -> bool:

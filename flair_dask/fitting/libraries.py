@@ -57,8 +57,7 @@ class Libraries:
 
     def effort_facts(self, runner: Runner, design: Design) -> EffortFacts:
         depths = effort.depth_covariates(design, self.totals)
-        names = {each.name for each in depths}
-        depth_terms = [term for term in design.terms if names & {*design.variables_of(term)}]
+        depth_terms = effort.depth_terms(design, depths)
         cautions, markers = defaultdict(list), self.markers or [""]
         covered = {each.marker for each in depths}
         for row, marker in enumerate(markers):

@@ -67,6 +67,11 @@ def depth_covariates(design: Design, totals: np.ndarray) -> list[DepthCovariate]
     return sorted(found, key=lambda each: -each.correlation)
 
 
+def depth_terms(design: Design, covariates: list[DepthCovariate]) -> list[str]:
+    names = {each.name for each in covariates}
+    return [term for term in design.terms if names & {*design.variables_of(term)}]
+
+
 def common_depth(totals: np.ndarray) -> float:
     """Few samples lie below it, and a few that failed do not drag it down."""
     few, quarter = np.quantile(totals[totals > 0], [0.05, 0.25]) if totals.any() else (1, 1)

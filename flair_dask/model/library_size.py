@@ -1,10 +1,12 @@
 """The design of the abundance part, which allows for each sample's size.
 
 A sample's total is mostly its commonest species, so a slope on it would absorb that species' real
-changes. The design has the *effective* total instead, which the typical species' reads imply.
+changes. The design has the *effective* size instead, which moves with the formula's terms as the
+typical species' level does.
 """
 
 from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,45 +24,55 @@ LEAST_UNEXPLAINED = 0.02
 # A covariate that follows the totals this closely is replaced by its effective value.
 LEAST_CORRELATION = 0.95
 POLISHES = 5
-# Where most counts are 1 or 2, the typical species' level rises far more slowly than the total.
-LEAST_SLOPE = 0.2
+
+
+class ExpectedSizes(NamedTuple):
+    """A new sample's effective size is unknown, so its row of the abundance design is predicted.
+
+    That is a regression on its row of the presence design, and on its centred log total if that
+    adds anything (`of_total` is otherwise None). `covariance` is what they leave.
+    """
+
+    of_design: np.ndarray
+    of_total: np.ndarray | None
+    covariance: np.ndarray
+
+    @classmethod
+    def of(cls, presence: np.ndarray, log_totals: np.ndarray, x: np.ndarray) -> "ExpectedSizes":
+        total, q = log_totals - log_totals.mean(), presence.shape[1]
+        adds = _adds_to(presence, total)
+        known = np.column_stack([presence, total]) if adds else presence
+        slopes = np.linalg.lstsq(known, x)[0]
+        left = x - known @ slopes
+        return cls(slopes[:q], slopes[q] if adds else None, left.T @ left / len(x))
+
+
+def _adds_to(x: np.ndarray, sizes: np.ndarray) -> bool:
+    left = sizes - x @ np.linalg.lstsq(x, sizes)[0]
+    is_new = sizes.std() > LEAST_SD and left.var() > LEAST_UNEXPLAINED * sizes.var()
+    return bool(is_new and len(x) >= x.shape[1] + 4)
 
 
 @dataclass(frozen=True)
-class DesignWithLibrarySize(Design):
-    """The `added` columns are the last, so the others keep their positions."""
+class DesignWithExpectedSizes(Design):
+    """The design of presence, whose rows `transform` takes to the expected ones of abundance."""
 
-    added: int = 0
+    transform: np.ndarray
 
     @classmethod
-    def of(
-        cls, design: Design, x: np.ndarray, names: list[str], centre: np.ndarray, scale: np.ndarray
-    ) -> "DesignWithLibrarySize":
-        """`x` is the whole standardised design, and the rest describes its added columns."""
-        first = len(design.columns)
-        changed = {
-            "columns": [*design.columns, *names],
-            "terms": design.terms | {name: [i] for i, name in enumerate(names, first)},
-            "centre": np.r_[design.centre, centre],
-            "scale": np.r_[design.scale, scale],
-            "x": x,
-            "added": len(names),
-        }
-        return cls(**{each.name: getattr(design, each.name) for each in fields(design)} | changed)
+    def of(cls, design: Design, transform: np.ndarray) -> "DesignWithExpectedSizes":
+        own = {each.name: getattr(design, each.name) for each in fields(design)}
+        return cls(**own, transform=transform)
 
     def encode(self, covariates: pd.DataFrame) -> np.ndarray:
-        """New samples have the survey's geometric mean of total reads."""
-        return np.pad(super().encode(covariates), ((0, 0), (0, self.added)))
-
-    def _standardised(self, raw: np.ndarray) -> np.ndarray:
-        return (raw - self.centre[: raw.shape[1]]) / self.scale[: raw.shape[1]]
+        return super().encode(covariates) @ self.transform
 
 
-def effective_sizes(log_reads: sparse.csr_array, totals: np.ndarray) -> np.ndarray:
-    """Each sample's centred log size, from the (species, sample) `log_reads` of one marker.
+def typical_levels(log_reads: sparse.csr_array, totals: np.ndarray) -> np.ndarray:
+    """Each sample's centred level, from the (species, sample) `log_reads` of one marker.
 
-    Its level is the median, over its species, of the log reads less the species' mean. The levels
-    are stretched to rise with the log totals one for one, so a new sample's total can stand in.
+    That is the median, over its species, of the log reads less the species' mean. A sample with
+    none of these species follows its total.
     """
     has_reads, cells = totals > 0, log_reads.tocoo()
     logs = np.log(totals, where=has_reads, out=np.zeros(len(totals)))
@@ -71,42 +83,66 @@ def effective_sizes(log_reads: sparse.csr_array, totals: np.ndarray) -> np.ndarr
         medians = (values - means).groupby(cells.col).median()
         level[medians.index] = medians - medians.mean()
     slope = level @ logs / (logs @ logs) if logs.std() > LEAST_SD else 1
-    sizes = logs.copy()
-    sizes[medians.index] = level[medians.index] / np.clip(slope, LEAST_SLOPE, 1)
+    levels = slope * logs
+    levels[medians.index] = level[medians.index]
+    return levels
+
+
+def _effective_sizes(x: np.ndarray, levels: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """The centred fit of the levels to the design and to a measure of size that no bloom moves.
+
+    A bloom raises the total where individuals are counted, and lowers the level where the
+    sequencer sets the total. So the measure is the mixture of the two that varies least. Were it
+    moved by a species' own noise, that species' slope on it would take up its real effects.
+    """
+    rows = totals > 0
+    both = np.column_stack([levels[rows], np.log(totals[rows]) - levels[rows]])
+    level, gap = (both - x[rows] @ np.linalg.lstsq(x[rows], both)[0]).T
+    measure = level + np.clip(-(level @ gap) / max(gap @ gap, 1e-12), 0, 1) * gap
+    sizes = np.zeros(len(x))
+    if measure.std() > LEAST_SD:
+        fitted = levels[rows] - level + measure * (level @ measure) / (measure @ measure)
+        sizes[rows] = fitted - fitted.mean()
     return sizes
 
 
 def with_library_sizes(
-    design: Design, totals: np.ndarray, sizes: np.ndarray, markers: list[str]
+    design: Design, totals: np.ndarray, levels: np.ndarray, markers: list[str]
 ) -> Design:
-    """`totals` and their effective `sizes` are (marker, sample).
+    """`totals` and the typical species' `levels` are (marker, sample).
 
     A covariate that stands for the totals takes its effective values. Each other marker gets a
-    column, unless its sizes are all alike or the formula already explains them.
+    last column, unless its sizes are all alike or the formula already explains them.
     """
     whole, unused = totals.sum(axis=0), [*range(len(totals))]
-    replaced = {}
-    for name, marker, correlation in effort.depth_covariates(design, totals):
+    depths = effort.depth_covariates(design, totals)
+    of_depth = [c for term in effort.depth_terms(design, depths) for c in design.terms[term]]
+    others, replaced = np.delete(design.x, of_depth, axis=1), {}
+    sizes = [_effective_sizes(others, *each) for each in zip(levels, totals, strict=True)]
+    for name, marker, correlation in depths:
         total = whole if marker is None else totals[marker]
         if marker is None:
-            marker = max(unused, key=lambda row: totals[row].sum(), default=None)
+            marker = max(unused, key=lambda row: totals[row].sum(), default=-1)
         if correlation > LEAST_CORRELATION and marker in unused:
             unused.remove(marker)
-            replaced[name] = _effective(design.covariates[name], total, sizes[marker])
+            if _adds_to(others, sizes[marker]):
+                replaced[name] = _effective(design.covariates[name], total, sizes[marker])
     x = _encoded_with(design, replaced) if replaced else design.x
     names, scales = [], []
     for marker in unused:
-        size = sizes[marker] - sizes[marker].mean()
-        left = size - x @ np.linalg.lstsq(x, size)[0]
-        has_room = len(x) >= x.shape[1] + 4
-        if has_room and size.std() > LEAST_SD and left.var() > LEAST_UNEXPLAINED * size.var():
-            x = np.column_stack([x, size / size.std()])
+        if _adds_to(x, sizes[marker]):
             names.append(f"{LIBRARY_SIZE}[{markers[marker]}]" if markers else LIBRARY_SIZE)
-            scales.append(size.std())
-    if not names:
-        return replace(design, x=x)
-    centre = np.full(len(names), np.log(whole[whole > 0]).mean())
-    return DesignWithLibrarySize.of(design, x, names, centre, np.array(scales))
+            scales.append(sizes[marker].std())
+            x = np.column_stack([x, sizes[marker] / scales[-1]])
+    first = len(design.columns)
+    return replace(
+        design,
+        columns=[*design.columns, *names],
+        terms=design.terms | {name: [column] for column, name in enumerate(names, first)},
+        centre=np.r_[design.centre, [np.log(whole[whole > 0]).mean()] * len(names)],
+        scale=np.r_[design.scale, scales],
+        x=x,
+    )
 
 
 def _effective(column: pd.Series, totals: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -127,8 +163,3 @@ def _encoded_with(design: Design, values: dict[str, np.ndarray]) -> np.ndarray:
         own = design.covariates
         inside = {name: values[name].clip(own[name].min(), own[name].max()) for name in values}
         return design.encode(own.assign(**inside))
-
-
-def library_size_slopes(design: Design, depth: np.ndarray) -> np.ndarray:
-    """What takes a row of `with_library_sizes`' design to the sample's log total reads."""
-    return np.linalg.lstsq(design.x[depth > 0], np.log(depth[depth > 0]), rcond=None)[0]

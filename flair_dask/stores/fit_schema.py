@@ -75,6 +75,7 @@ SCORE_ERRORS = Variable(
 )
 
 # In the abundance part.
+LOG_TOTAL = Variable("log_total", ("sample",), "float64", "log total reads; the mean if none")
 RESIDUAL_VARIANCE = Variable("residual_variance", ("species",), "float32", "s² of the log reads")
 RESIDUAL_DOF = Variable("residual_dof", ("species",), "float32", "degrees of freedom of s²")
 

@@ -306,7 +306,7 @@ class AbundanceFacts:
     presence_scores: int
     reads_digest: str | None
     outcome: FitOutcome
-    # They take a row of the standardised design to the sample's log total reads.
+    # In place of `log_total`, format 3 had these slopes of it on the standardised design.
     library_size_slopes: list[float] = field(default_factory=list)
 
 

@@ -30,7 +30,7 @@ def _points(study: Study, fold: Fold, depth: np.ndarray) -> Points:
     if fold.split.share:
         return Points.fitted(fit)
     # A sample with no reads has no presence to score.
-    totals = np.where(depth[test] > 0, depth[test], 1) if fit.has_library_size else None
+    totals = np.where(depth[test] > 0, depth[test], 1) if fit.sizes.of_total is not None else None
     return Points.new(fit, study.covariates.iloc[test], totals)
 
 

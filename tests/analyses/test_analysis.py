@@ -155,15 +155,22 @@ def test_too_many_pairs_are_refused_with_their_size(result):
 
 def test_variance_partition(result, data):
     x, beta = design_of(data[1]), result.beta.values
-    own = x.var(axis=0)[1:] * beta[:, 1:] ** 2
-    fixed, latent = (
-        (x @ beta.T).var(axis=0),
-        (result.factors.values @ result.loadings.values.T).var(axis=0),
+    stored = xr.open_zarr(result.path)
+    errors, spread = (
+        oracle.unpack(stored.theta_covariance.values),
+        np.cov(stored.design.T, bias=True),
     )
-    want = np.column_stack([own * (fixed / own.sum(axis=1))[:, None], latent])
+    latent = (result.factors.values @ result.loadings.values.T).var(axis=0)
+    noise = errors[:, :3, :3] + latent[:, None, None] * np.linalg.inv(
+        stored.design.values.T @ stored.design.values
+    )
+    own = (x.var(axis=0) * beta**2 - np.einsum("aa,jaa->ja", spread, noise))[:, 1:].clip(0)
+    fixed = ((x @ beta.T).var(axis=0) - np.einsum("ab,jab->j", spread, noise)).clip(0)
+    latent = (latent - np.einsum("jaa->j", errors[:, 3:, 3:])).clip(1e-300)
+    want = np.column_stack([own * (fixed / own.sum(axis=1).clip(1e-300))[:, None], latent])
     got = result.variance_partition()
     assert list(got.term.values) == ["ph", "site", "latent"]
-    assert_allclose(got, want / (fixed + latent)[:, None])
+    assert_allclose(got, want / want.sum(axis=1, keepdims=True), atol=1e-6)
 
 
 def test_export_keeps_names_as_text(result, tmp_path):

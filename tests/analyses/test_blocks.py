@@ -39,7 +39,8 @@ def path(fit, table):
     taxonomy = pd.DataFrame({"genus": [f"G{j % 23}" for j in range(P)]}, table[0].columns)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("flair_dask.analyses.stored.BLOCK_SPECIES", 16)
-        yield fit(*table, taxonomy=taxonomy, k=2, options=fd.Options(block_size=16)).path
+        model = {"prior": "independent", "k": 2, "options": fd.Options(block_size=16)}
+        yield fit(*table, taxonomy=taxonomy, **model).path
 
 
 @pytest.fixture

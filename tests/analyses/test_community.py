@@ -99,7 +99,7 @@ def test_p_values_hold_under_group_and_space_terms(fit, design, term):
     assert np.sum(np.less(overall, 0.05)) <= 2
     assert np.min(overall) < 0.3 < np.median(overall)
     assert 0.015 < np.mean(np.less(species, 0.05)) < 0.09
-    assert (fit(survey, frame, formula, k=2).terms().p_value < 0.05).mean() > 0.6
+    assert (fit(survey, frame, formula, k=2, find_groups=False).terms().p_value < 0.05).mean() > 0.6
 
 
 def test_an_older_fit_keeps_simes_test_until_it_is_upgraded(tmp_path, client):

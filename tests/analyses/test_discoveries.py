@@ -213,7 +213,8 @@ def test_with_nothing_to_test(fit, tmp_path):
 def test_fits_of_format_1_are_tested_where_they_hold_enough(tmp_path, fit):
     shutil.unpack_archive(Path(__file__).parents[1] / "data" / "format-1.zip", tmp_path)
     old = fd.open_fit(tmp_path / "independent.zarr")
-    new = fit(tmp_path / "survey.zarr", formula="~ ph + site + season(date, harmonics=1)", k=1)
+    formula = "~ ph + site + season(date, harmonics=1)"
+    new = fit(tmp_path / "survey.zarr", formula=formula, prior="independent", k=1)
     assert len(old.discoveries(fdr=1)) == len(new.discoveries(fdr=1))
     old.upgrade(tmp_path / "survey.zarr", progress=False)
     assert_allclose(old.discoveries(fdr=1).p_value, new.discoveries(fdr=1).p_value, rtol=1e-3)

@@ -65,7 +65,8 @@ def test_a_bloom_does_not_make_the_others_fall(planted):
 
 def test_a_species_of_one_level_says_nothing_of_abundance(planted):
     tests = planted.discoveries("treated", part="abundance", fdr=1).set_index("species")
-    assert tests.loc["local", "p_value"] > 0.5
+    assert "local" not in tests.index
+    assert "local" in planted.discoveries("ph", part="abundance", fdr=1)["species"].values
 
 
 def test_terms_that_share_a_pass_over_the_reads_do_not_mix(planted, monkeypatch):

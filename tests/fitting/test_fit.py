@@ -85,7 +85,8 @@ def test_covariance_and_rho_match_the_oracle(fit, small, link, monkeypatch):
 
 
 def test_objective_never_falls_on_the_real_survey(fit, ecam):
-    got = fit(ecam / "counts.tsv.gz", ecam / "samples.csv", "~ month + delivery + log_reads", k=4)
+    files = (ecam / "counts.tsv.gz", ecam / "samples.csv")
+    got = fit(*files, "~ month + delivery + log_reads", prior="independent", k=4)
     gains = np.diff(got.history.objective)
     assert (gains > 0).all()
     assert gains[-1] < 1e-3 * abs(got.history.objective.iloc[-2])

@@ -57,7 +57,7 @@ def test_intervals_cover_and_ignoring_the_groups_is_pointed_out(fit, survey, gro
     assert "group: 20 groups; the species' random effects have sd 0." in grouped.summary()
     assert not [text for text in grouped.warnings if "alike" in text]
     with pytest.warns(UserWarning, match=r"Add \+ \(1 \| group\)"):
-        ignoring = fit(survey, formula="~ x1 + x2", k=2)
+        ignoring = fit(survey, formula="~ x1 + x2", k=2, find_groups=False)
     assert coverage(ignoring, survey)["x1"] < 0.85
 
 

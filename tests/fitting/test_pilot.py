@@ -44,7 +44,7 @@ def test_the_chosen_species_stand_for_all_on_average(fit, survey, monkeypatch):
 
     monkeypatch.setattr(pilot, "choose_species", with_many_seeds)
     with pytest.raises(DrawnError):
-        fit(survey, k=2)
+        fit(survey, prior="independent", k=2)
     assert 0.7 * SIZE < min(sizes) <= max(sizes) <= SIZE + 1
     assert np.std(totals, axis=0).all()
     assert_allclose(np.mean(totals, axis=0), [8000, int((survey.y > 0).sum())], rtol=0.01)
@@ -52,7 +52,8 @@ def test_the_chosen_species_stand_for_all_on_average(fit, survey, monkeypatch):
 
 def test_it_ends_as_high_as_exact_rounds_in_fewer(fit, survey):
     exact, piloted = (
-        fit(survey, k=2, options=fd.Options(exact_rounds=is_exact)) for is_exact in (True, False)
+        fit(survey, prior="independent", k=2, options=fd.Options(exact_rounds=is_exact))
+        for is_exact in (True, False)
     )
     assert piloted.converged
     assert len(piloted.history) < len(exact.history)
@@ -74,5 +75,8 @@ def test_resuming_changes_nothing(fit, survey, monkeypatch, tmp_path, stopped):
     with monkeypatch.context() as patch:
         patch.setattr(model.ModeRounds, "advance", interrupted)
         with pytest.raises(KeyboardInterrupt):
-            fit(survey, k=2, out=tmp_path / "fit")
-    assert_array_equal(fit(survey, k=2, out=tmp_path / "fit").beta, fit(survey, k=2).beta)
+            fit(survey, prior="independent", k=2, out=tmp_path / "fit")
+    assert_array_equal(
+        fit(survey, prior="independent", k=2, out=tmp_path / "fit").beta,
+        fit(survey, prior="independent", k=2).beta,
+    )

@@ -11,7 +11,7 @@ from flair_dask.runtime.tasks import Runner
 from flair_dask.stores import claim
 
 MODELS = {
-    "published": {"formula": "~ x1"},
+    "published": {"formula": "~ x1", "prior": "independent"},
     "pooled": {"formula": "~ x1", "prior": "pooled", "taxonomy": False},
     "grouped": {"formula": "~ x1 + (1 | site)"},
 }

@@ -123,10 +123,10 @@ def test_a_baseline_without_factors_converges(survey, rounds, client):
 
 
 def test_rough_rounds_rise_and_end_as_high_as_exact_ones(fit, survey, rounds):
-    exact = fit(survey, k=2, options=EXACT)
+    exact = fit(survey, prior="independent", k=2, options=EXACT)
     assert all(map(is_exact, rounds))
     rounds.clear()
-    rough = fit(survey, k=2)
+    rough = fit(survey, prior="independent", k=2)
     assert rough.converged
     assert sum(map(is_exact, rounds)) < len(rounds) / 2
     assert is_exact(rounds[-1])
@@ -137,7 +137,7 @@ def test_rough_rounds_rise_and_end_as_high_as_exact_ones(fit, survey, rounds):
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
 def test_a_rough_round_that_overshoots_is_made_again(fit, survey, rounds, monkeypatch):
     monkeypatch.setattr(published, "ROUGH", published.ROUGH._replace(momentum=30.0))
-    history = fit(survey, k=2, options=fd.Options(max_rounds=6)).history
+    history = fit(survey, prior="independent", k=2, options=fd.Options(max_rounds=6)).history
     assert len(rounds) > len(history)
     assert (np.diff(history.objective) > 0).all()
 

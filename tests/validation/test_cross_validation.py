@@ -43,8 +43,11 @@ def test_cells_are_scored_as_by_a_fit_that_never_saw_them(validate, fit, data):
     blind = fit(np.where(hidden, np.nan, oracle.with_nan(y)), covariates, "~ a + b", k=2)
     assert_scores(scores.loc[2, "all"], y[hidden], blind.fitted().values[hidden])
     overall = scores.xs("all", level="prevalence")
-    assert list(overall.model) == ["baseline", "flair", "flair"]
-    assert overall.auc.is_monotonic_increasing
+    assert list(overall.model) == ["baseline", "flair", "flair", "prevalence"]
+    assert overall.auc.iloc[[3, 0, 1, 2]].is_monotonic_increasing
+    seen = np.where(hidden, np.nan, oracle.with_nan(y))
+    prevalence = (np.nansum(seen, axis=0) + 0.5) / (np.isfinite(seen).sum(axis=0) + 1)
+    assert_scores(overall.iloc[3], y[hidden], np.broadcast_to(prevalence, y.shape)[hidden])
     assert np.isnan(scores.loc[2, "0-2"].auc)
 
 
@@ -61,8 +64,8 @@ def test_grouped_folds_are_predicted_from_covariates_alone(validate, fit, data):
 
 def test_pooled_probit_with_k_left_open(validate):
     scores = validate(prior="pooled", link="probit", k_max=4).xs("all", level="prevalence")
-    assert list(scores.index) == [0, 2]
-    assert scores.log_loss[2] < scores.log_loss[0]
+    assert list(scores.index) == [0, 2, 0]
+    assert scores.log_loss[2] < scores.log_loss[0].min()
 
 
 @pytest.mark.parametrize(

@@ -112,6 +112,10 @@ def finish(model: AbundanceModel, state: PooledState, setup: FitSetup) -> FitOut
     )
     optional += [fit_schema.FACTOR_COVARIANCE, *[fit_schema.BETA_DOF] * bool(dependence)]
     assert job.libraries
+    totals = job.libraries.totals.sum(axis=0)
+    logs = np.log(np.where(totals > 0, totals, np.nan))
+    fit_schema.LOG_TOTAL.write(job.store, np.nan_to_num(logs, nan=np.nanmean(logs)))
+    optional.append(fit_schema.LOG_TOTAL)
     markers = job.libraries.codes[sampled.positions]
     typical = [
         _typical(task, sampled.where(markers == marker), design.x)

@@ -23,7 +23,7 @@ from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.pooled.factor_scores import LEAST_SUPPORT
 from flair_dask.kernels.published.start import without
 from flair_dask.model.design import Design
-from flair_dask.model.library_size import effective_sizes, library_size_slopes, with_library_sizes
+from flair_dask.model.library_size import typical_levels, with_library_sizes
 from flair_dask.runtime.memory import WorkerSize
 from flair_dask.stores import fit_schema, groups, survey_schema
 from flair_dask.stores.metadata import AbundanceFacts, FitSetup, TableFacts
@@ -98,8 +98,8 @@ def fit_abundance(presence: Job, setup: FitSetup, worker: WorkerSize) -> Abundan
     plan = plan_abundance(presence, worker, (work / "block.json").read_json())
     (work / "block.json").write_json(plan.block)
 
-    sizes = _effective_sizes(presence, libraries)
-    design = with_library_sizes(presence.design, libraries.totals, sizes, libraries.markers)
+    levels = _typical_levels(presence, libraries)
+    design = with_library_sizes(presence.design, libraries.totals, levels, libraries.markers)
     scores = _held_scores(design.x, fit_schema.FACTORS.read(store))
     x = np.hstack([design.x, scores])
     is_baseline = presence.settings.k == 0  # of a cross-validation, which has no factors at all
@@ -133,11 +133,10 @@ def fit_abundance(presence: Job, setup: FitSetup, worker: WorkerSize) -> Abundan
         presence_scores=scores.shape[1],
         reads_digest=survey.metadata.reads_digest,
         outcome=outcome,
-        library_size_slopes=library_size_slopes(design, libraries.totals.sum(axis=0)).tolist(),
     )
 
 
-def _effective_sizes(job: Job, libraries: Libraries) -> np.ndarray:
+def _typical_levels(job: Job, libraries: Libraries) -> np.ndarray:
     """(marker, sample), from each marker's commonest species."""
     presences, items = survey_schema.PRESENCES.read(job.survey.location), []
     for marker, totals in enumerate(libraries.totals):
@@ -145,12 +144,12 @@ def _effective_sizes(job: Job, libraries: Libraries) -> np.ndarray:
         own = own[np.argsort(-presences[own], kind="stable")[:PANEL_SPECIES]]
         items.append((np.sort(own[presences[own].cumsum() <= PANEL_PRESENCES]), totals))
     reads = LogReads(libraries.reads, job.plan.block)
-    return np.array(job.runner.map("abundance-sizes", _sizes_of_marker, reads, items))
+    return np.array(job.runner.map("abundance-levels", _levels_of_marker, reads, items))
 
 
-def _sizes_of_marker(reads: LogReads, item: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+def _levels_of_marker(reads: LogReads, item: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
     positions, totals = item
-    return effective_sizes(reads.take(positions), totals)
+    return typical_levels(reads.take(positions), totals)
 
 
 def _held_scores(x: np.ndarray, factors: np.ndarray) -> np.ndarray:
