@@ -230,7 +230,8 @@ def submit(*arguments: Any, **keywords: Any) -> SubmittedFit:
     Parameters
     ----------
     *arguments, **keywords
-        Those of `fit`. A table or a frame in memory must not be changed while the fit reads it.
+        Those of `fit`. Frames and arrays are taken as they are at the call, so they may be changed
+        afterwards. A file must stay as it is until the fit has read it.
 
     Returns
     -------
@@ -246,9 +247,10 @@ def submit(*arguments: Any, **keywords: Any) -> SubmittedFit:
     """
     # Imported here, as two threads that import the same libraries can deadlock.
     import flair_dask.fitting.run  # noqa: F401
-    from flair_dask.watching.submitted import SubmittedFit
+    from flair_dask.watching.submitted import SubmittedFit, snapshot
 
     inspect.signature(fit).bind(*arguments, **keywords)
+    arguments, keywords = snapshot(arguments), snapshot(keywords)
     out = keywords.pop("out", None)
     location = Location.temporary("fit.zarr") if out is None else Location.of(out)
     show = keywords.pop("progress", True)

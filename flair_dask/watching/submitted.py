@@ -1,14 +1,22 @@
 """A fit that runs on a thread of this process, so that its caller can go on."""
 
 import atexit
+import copy
 import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
 
 from flair_dask.displays import Display, NotebookDisplay, is_in_notebook
 from flair_dask.errors import FlairError
 from flair_dask.progress import Cancelled, Progress
+from flair_dask.readers.formats.portable import is_dask
 from flair_dask.results import Fit
 from flair_dask.stores.location import Location
 
@@ -16,6 +24,7 @@ from flair_dask.stores.location import Location
 START_SECONDS = 2.0
 EXIT_SECONDS = 10.0
 POLL_SECONDS = 0.02
+_COPIED_CELLS = 2**22
 
 
 class SubmittedFit:
@@ -78,6 +87,26 @@ class SubmittedFit:
     def _stop_at_exit(self) -> None:
         self._progress.cancellation.set()
         wait([self._outcome], EXIT_SECONDS)
+
+
+def snapshot(value: Any) -> Any:
+    """An argument as it is now, whatever the caller does to it later. Files are not copied."""
+    if isinstance(value, pd.DataFrame | pd.Series):
+        # Copy-on-write spares a large frame's copy. It cannot see a write to an array that the
+        # frame was built around, so small frames are copied anyway.
+        on_write = int(pd.__version__.split(".")[0]) >= 3 or pd.options.mode.copy_on_write is True
+        return value.copy(deep=not on_write or value.size <= _COPIED_CELLS)
+    if isinstance(value, dict):
+        return {key: snapshot(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(snapshot, value))
+    if isinstance(value, np.memmap):
+        return value
+    arrays = np.ndarray | xr.DataArray | xr.Dataset | pd.api.extensions.ExtensionArray
+    # The copy of a Dask array shares its graph.
+    if isinstance(value, arrays | set) or sparse.issparse(value) or is_dask(value):
+        return copy.deepcopy(value)
+    return value
 
 
 class _CancelledError(FlairError):
