@@ -11,6 +11,11 @@ import pandas as pd
 # in a further column, whose name has a character that no header can hold.
 _SPELLING = "\0"
 MOST_COMPARED = 2000
+_COORDINATE = re.compile(
+    r"(decimal|utm|coords?|point|pos|grid|cell|centroid)?"
+    r"([xy]|lon(g|gitude)?|lng|lat(itude)?|(east|north)(ing)?)(coord(inate)?s?|k?m|dd|deg|utm|wgs84)?"
+    r"|utm[en]|coords[xy]?\d|coordinates|geometry"
+)
 
 
 def spelling_of(name: str) -> str:
@@ -69,6 +74,11 @@ def near_misses(labels: Iterable[str], known: Collection[str]) -> dict[str, str]
         if keys:
             found[label] = by_key[keys[0]]
     return found
+
+
+def is_coordinate(name: str) -> bool:
+    """Such as `x`, `POINT_Y`, `decimalLatitude` or `utm_e`."""
+    return _COORDINATE.fullmatch(re.sub(r"[\W_]", "", name.lower())) is not None
 
 
 def similar_column(name: str, columns: Iterable[str]) -> str | None:

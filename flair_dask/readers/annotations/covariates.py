@@ -13,6 +13,7 @@ from flair_dask.option_fields import option_text
 from flair_dask.read_options import ReadOptions
 from flair_dask.readers import names
 from flair_dask.readers.alignment import mostly_among
+from flair_dask.readers.annotations.cell_ids import with_cell_ids
 from flair_dask.readers.annotations.frames import plain_frame, typed_frame
 from flair_dask.readers.files import is_path
 from flair_dask.readers.opening import Role
@@ -75,12 +76,15 @@ def _is_words(column: pd.Series) -> bool:
 
 
 def read_covariate_table(
-    source: Any, options: ReadOptions | None = None, variables: Collection[str] | None = None
+    source: Any,
+    options: ReadOptions | None = None,
+    variables: Collection[str] | None = None,
+    measured: Collection[str] = (),
 ) -> pd.DataFrame:
     """A (sample, covariate) frame, indexed by id, or by a RangeIndex where there are none.
 
     Given the `variables` that are needed, another first column of distinct names is the ids, and
-    the frame has its spellings.
+    the frame has its spellings. So are a grid's numbers, but not a `measured` column.
     """
     reading = Reading(options or ReadOptions())
     with reading.resources:
@@ -89,9 +93,11 @@ def read_covariate_table(
         return with_serial_dates(without_spellings(loaded.frame), reading)
     # A misspelt column is left in place, to be pointed out.
     lacking = [name for name in variables if name not in loaded.frame]
-    taken = {*variables, *(similar_column(name, loaded.candidates) for name in lacking)}
+    taken = {*variables, *(similar_column(name, loaded.frame) for name in lacking)}
     spare = {name: ids for name, ids in loaded.candidates.items() if name not in taken}
-    return with_serial_dates(Covariates(loaded.frame, spare).indexed(pd.Index([])), reading)
+    frame = Covariates(loaded.frame, spare).indexed(pd.Index([]))
+    frame = frame if loaded.id_header else with_cell_ids(frame, taken, measured)
+    return with_serial_dates(frame, reading)
 
 
 def load_covariates(source: Any, reading: Reading, role: Role = "covariates") -> Covariates:
