@@ -76,18 +76,20 @@ class SampleDesign:
     ) -> "SampleDesign":
         """With nothing seen there, η has its prior, or what its groups and its place say.
 
-        A user's own samples come with `options`. Groups among them that are new are reported.
+        A user's own samples come with `options`. What is averaged over is then reported.
         """
         if isinstance(source, np.ndarray | list | tuple):
             source = _named_columns(fit, np.asarray(source))
         variables = fit.design.all_variables
-        covariates = fit.design.as_fitted(read_covariate_table(source, options, variables))
+        table = read_covariate_table(source, options, variables, fit.covariates.columns)
+        covariates = fit.design.as_fitted(table)
         if not len(covariates):
             raise FlairError("The new covariates have no rows. Give one for each sample.")
         x = fit.design.encode(covariates)
         spare = [name for name in covariates if name not in variables]
-        for places in fit.design.random_terms.places if options else ():
-            for message in places.unmatched(covariates, spare):
+        for places in fit.design.random_terms.places:
+            places.refuse_renamed(covariates, spare, fit.covariates)
+            for message in places.unmatched(covariates, spare) if options else ():
                 warnings.warn(message, stacklevel=3)
         return cls.at(fit, x, covariates)
 

@@ -1,5 +1,6 @@
 """Where the samples of a term are: in which group, or at which place or time."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,11 +12,14 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.kernels.pooled import fields
 from flair_dask.model.functions import as_days, is_categorical
 from flair_dask.model.terms import Term
-from flair_dask.values.labels import near_misses, similar_column
+from flair_dask.values.labels import is_coordinate, near_misses, similar_column
 
 EARTH_RADIUS_KM = 6371.0
 # Series are set this many times their length apart, so that they are independent.
 SERIES_APART = 1e4
+_TIME = re.compile(
+    r"(?i)^t$|(^|[\W_])(time|date|day|week|month|year)(s|time|stamp|point)?($|[\W_])"
+)
 
 
 @dataclass(frozen=True)
@@ -98,16 +102,30 @@ class Places:
             (values.ravel(), (rows, neighbours.ravel())), weights.shape
         ), unknown
 
+    def refuse_renamed(self, new: pd.DataFrame, spare: list[str], fitted: pd.DataFrame) -> None:
+        """New samples may lack the coordinates, but not have them under other names."""
+        term = self.term
+        lacking = [name for name in term.coordinates if name not in new]
+        if lacking and (others := _stand_ins(term, new[spare], fitted)):
+            raise FlairError(
+                f"{term} needs {listing(lacking)}, and the new samples have {listing(others)} "
+                "instead. Give those the fit's names and units, or leave them out to average "
+                "over the term."
+            )
+
     def unmatched(self, covariates: pd.DataFrame, spare: list[str]) -> list[str]:
         """What to tell of new samples that will be averaged over. No term uses the `spare`."""
         term = self.term
         if lacking := [name for name in term.variables if name not in covariates]:
-            return [
+            misspelt = [
                 f"The new samples have {similar!r} but no {name!r}, so {term} is averaged over. "
                 "If that is the column, rename it."
                 for name in lacking
                 if (similar := similar_column(name, spare))
             ]
+            if misspelt or term.kind == "group":
+                return misspelt
+            return [f"The new samples have no {listing(lacking)}, so {term} is averaged over."]
         if not term.groups:
             return []
         given = covariates[~np.any([_is_blank(covariates[name]) for name in term.groups], axis=0)]
@@ -141,6 +159,26 @@ class Places:
         respelled = respelled[~respelled.index.duplicated(keep=False)]
         found = respelled.reindex(_plainly(wanted, numeric), fill_value=-1)
         return np.where(levels >= 0, levels, found)
+
+
+def _stand_ins(term: Term, spare: pd.DataFrame, fitted: pd.DataFrame) -> list[str]:
+    """The spare columns that seem to be the term's coordinates, by their names or their values."""
+    unknown = [name for name in spare if name not in fitted]
+    misspelt = {similar_column(name, unknown) for name in term.coordinates}
+    usual = is_coordinate if term.kind == "space" else _TIME.search
+    named = [name for name in spare if name in misspelt or usual(name)]
+    # The survey's own `x` or `month` is an ordinary covariate, but its second pair of axes is not.
+    if {*named} & {*unknown} or (term.kind == "space" and len(named) > 1):
+        return named
+    matches = [[n for n in unknown if _lies_among(spare[n], fitted[c])] for c in term.coordinates]
+    alike = [name for name in unknown if any(name in each for each in matches)]
+    return alike if all(matches) and len(alike) >= len(matches) else []
+
+
+def _lies_among(column: pd.Series, coordinate: pd.Series) -> bool:
+    if "M" in (kinds := {column.dtype.kind, coordinate.dtype.kind}):
+        return kinds == {"M"}
+    return kinds <= {*"iuf"} and column.between(coordinate.min(), coordinate.max()).mean() >= 0.5
 
 
 def _plainly(labels: pd.Index, numeric: list[bool]) -> list[str]:

@@ -21,6 +21,7 @@ from flair_dask.model.places import on_globe
 from flair_dask.model.terms import Term
 from flair_dask.options import check_between, check_choice
 from flair_dask.presenting.plots import canvas, species_axis
+from flair_dask.read_options import ReadOptions
 from flair_dask.readers.aliases import CovariatesLike
 from flair_dask.readers.annotations.covariates import read_covariate_table
 
@@ -73,7 +74,9 @@ def draw(
     sampled = fit.covariates.reindex(columns=list(names)).dropna().drop_duplicates()
     sampled = sampled.to_numpy(np.float64, copy=True)
     is_near = _is_near(places, sampled, within, degrees)
-    layers = _layers(fit, SampleDesign.new(fit, frame[is_near]), species, show, level)
+    layers = _layers(
+        fit, SampleDesign.new(fit, frame[is_near], ReadOptions()), species, show, level
+    )
     values = np.full((len(places), *layers.values.shape[1:]), np.nan)
     values[is_near] = layers.values
 
