@@ -26,13 +26,13 @@ def lowest_named(ranks: list[str], lineages: np.ndarray) -> np.ndarray:
 
 def joined(lineages: np.ndarray) -> np.ndarray:
     """One text for each lineage, by which blocks of species can be grouped."""
-    return np.array([*map(_SEPARATOR.join, lineages.tolist())], object)
+    return np.array([*map(_SEPARATOR.join, zip(*lineages.T.tolist(), strict=True))], object)
 
 
 def taxon_labels(ranks: list[str], texts: np.ndarray) -> np.ndarray:
     """The taxon of each `joined` lineage at the last of the ranks, or "" if it has none."""
     codes, distinct = pd.factorize(texts)
-    lineages = np.array([text.split(_SEPARATOR) for text in distinct], object)
+    lineages = np.array(_SEPARATOR.join(distinct).split(_SEPARATOR), object)
     numbers, taxa = merged(ranks, lineages.reshape(-1, len(ranks)))
     return told_apart(ranks, taxa, taxa[:, -1])[numbers[codes]]
 
@@ -65,15 +65,20 @@ def merged(ranks: list[str], lineages: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _without_case(names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Codes, with 0 for no name, and the spelling of each: Morus before morus, and MORUS last."""
+    """Codes, with 0 for no name, and one spelling of each."""
     codes, written = pd.factorize(np.r_[np.array([""], object), names])
     folded, distinct = pd.factorize(np.array([*map(str.casefold, written)], object))
     spellings = np.empty(len(distinct), object)
     spellings[folded] = written
     respelled = np.flatnonzero(np.bincount(folded)[folded] > 1)
-    for at in sorted(respelled, key=lambda at: (written[at].isupper(), written[at]), reverse=True):
+    for at in sorted(respelled, key=lambda at: _preference(written[at]), reverse=True):
         spellings[folded[at]] = written[at]
     return folded[codes[1:]], spellings
+
+
+def _preference(name: str) -> tuple[bool, str]:
+    """Morus before MORUS and morus, and SAR11 before sar11, in whatever order they come."""
+    return name.isupper() or name.islower(), name
 
 
 def _lies_within(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
