@@ -85,11 +85,13 @@ def chosen(fit: StoredFit, term: str | None, compare: Levels | None) -> list[Hyp
 
 
 def for_part(fit: StoredFit, tested: list[Hypothesis]) -> list[Hypothesis]:
-    """In a test of abundance the intercept and the whole term lose their prior too.
-
-    Otherwise a plentiful species that was only ever seen at one level would seem to favour it.
+    """Where a species has only some of the cells, the intercept and the whole term lose their
+    prior too. Otherwise a common species that was only seen, or only looked for, at one level
+    would seem to favour it.
     """
-    return [_freed(fit, each) for each in tested] if isinstance(fit, StoredAbundance) else tested
+    if isinstance(fit, StoredAbundance) or fit.metadata.unobserved:
+        return [_freed(fit, each) for each in tested]
+    return tested
 
 
 def _freed(fit: StoredFit, tested: Hypothesis) -> Hypothesis:

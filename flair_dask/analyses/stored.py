@@ -70,7 +70,7 @@ class StoredFit:
         self.n, self.p = self.metadata.samples, self.metadata.species
         self.q, self.k = len(self.encoding.columns), self.metadata.k
         self.link = Link(self.settings.link)
-        self.layout, self.prior = Layout(self.q, self.k), PRIORS[self.settings.prior]
+        self.layout, self.prior = Layout(self.q, self.k), PRIORS[self.metadata.prior]
         self._arrays: dict[Variable, StoredArray] = {}
         # As many of the commonest species as have been sought. Most figures show them.
         self.commonest = np.zeros(0, int)
@@ -126,6 +126,10 @@ class StoredFit:
     @cached_property
     def estimates(self) -> fit_schema.Estimates:
         return fit_schema.Estimates.open(self.location, self.metadata.extras)
+
+    @cached_property
+    def typical(self) -> fit_schema.TypicalSpecies:
+        return fit_schema.TypicalSpecies.open(self.location, self.metadata, self.layout.d)
 
     @cached_property
     def x(self) -> np.ndarray:

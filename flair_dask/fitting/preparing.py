@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import fields, replace
 
 from flair_dask.errors import FlairError
 from flair_dask.fitting.abundance.stage import (
@@ -10,9 +10,12 @@ from flair_dask.fitting.abundance.stage import (
     plan_abundance,
     reads_of,
 )
+from flair_dask.fitting.abundance.transformed import refuse_transformed
+from flair_dask.fitting.choosing import GroupFinder, choose_prior
 from flair_dask.fitting.draws import ESTIMATE_BYTES, check_disk, draw_bytes
 from flair_dask.fitting.inputs import Inputs, design_of
 from flair_dask.fitting.job import Job, Problem
+from flair_dask.fitting.libraries import Libraries
 from flair_dask.fitting.plan import make_plan
 from flair_dask.fitting.priors import PRIORS
 from flair_dask.fitting.species_inputs import AboutSpecies
@@ -30,6 +33,7 @@ from flair_dask.stores.claim import Claim
 from flair_dask.stores.groups import read_header
 from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import (
+    EffortFacts,
     FitSetup,
     TableFacts,
 )
@@ -68,8 +72,44 @@ def prepared(
     with tuned_process():
         design = design_of(survey, covariates, settings.formula)
         stored = StoredSurvey.open(survey.path)
+        check_table(stored, settings)
         species = inputs.species.match(stored, settings.trait_formula)
-        yield _planned(claim.location, stored, design, species, settings, cluster, earlier)
+        # A fit that is resumed, or that gains abundance, keeps the model that it has.
+        finder, groups = GroupFinder(stored, covariates), earlier.added_groups if earlier else []
+        if not earlier and settings.may_add_groups:
+            groups = finder.find(design)
+        design, groups = finder.add(design, groups)
+        prior, reason = settings.prior, ""
+        if earlier:
+            prior, reason = earlier.prior, earlier.prior_reason
+        elif prior is None:
+            prior, reason = choose_prior(stored, design)
+        settings = replace(settings, prior=prior)
+        job, setup, worker = _planned(
+            claim.location, stored, design, species, settings, cluster, earlier
+        )
+        setup = replace(setup, prior_reason=reason, added_groups=groups)
+        for group in groups:
+            cluster.progress.say(group.note)
+        yield job, setup, worker
+
+
+def check_table(survey: StoredSurvey, settings: Settings) -> None:
+    table = survey.metadata
+    if not table.presences:
+        raise FlairError(
+            "The table has no presences, so there is nothing to fit. Check it, and --min-count."
+        )
+    if settings.abundance:
+        refuse_transformed(survey, reads_of(survey))
+    elif not table.has_absences:
+        remedy = "If its absences are empty cells, add --empty absent (empty='absent')."
+        if table.has_reads:
+            remedy = (
+                "To model the amounts, add --abundance (abundance=True). If small counts are "
+                "noise, --min-count (min_count=) makes them absences."
+            )
+        raise FlairError(f"The table has no absences, so presence says nothing. {remedy}")
 
 
 def _planned(
@@ -81,16 +121,10 @@ def _planned(
     cluster: Cluster,
     earlier: FitSetup | None,
 ) -> tuple[Job, FitSetup, WorkerSize]:
+    assert settings.prior
     table, prior, progress = survey.metadata, PRIORS[settings.prior], cluster.progress
     (n, p), q = (table.samples, table.species), len(design.columns)
     layout = Layout(q, most_factors(settings, (n, p), q))
-    if table.presences in (0, n * p - table.unobserved):
-        raise FlairError(
-            "Every observed cell of the table is the same, so there is nothing to fit. "
-            "Check the table and --min-count."
-        )
-    if settings.abundance:
-        reads_of(survey)
     footprint = prior.footprint(design, species, settings.use_taxonomy * len(table.ranks))
     if not earlier:
         each = ESTIMATE_BYTES * layout.d + 4 * layout.entries + n // 8  # Y takes a bit a cell
@@ -108,6 +142,8 @@ def _planned(
     # Checkpoints are chunked by block, so a resumed fit keeps the size that it began with.
     block = earlier.block_size if earlier else settings.options.block_size
     plan = make_plan((n, p), q, layout.k, footprint.round_bytes, block, worker)
+    runner = Runner(client, progress, store)
+    libraries = Libraries.of(runner, survey)
     setup = FitSetup(
         **{each.name: getattr(table, each.name) for each in fields(TableFacts)},
         options=settings.flat(),
@@ -116,11 +152,11 @@ def _planned(
         cautions=cautions,
         block_size=plan.block,
         min_count=table.min_count,
+        effort=libraries.effort_facts(runner, design) if libraries else EffortFacts(),
     )
     y, link = Y.open(survey.location), Link(settings.link)
     problem = Problem(y, design.x, link, settings.options, plan.batch)
-    runner = Runner(client, progress, store)
-    job = Job(problem, settings, plan, runner, survey, store, design, species)
+    job = Job(problem, settings, plan, runner, survey, store, design, species, libraries)
     if settings.abundance:
         plan_abundance(job, worker)
     return job, setup, worker

@@ -73,11 +73,11 @@ def fit_into(
 
 def expected_stages(settings: Settings) -> list[str]:
     """The stages to show as still to come. Those that depend on the table show once they begin."""
-    is_pooled = settings.prior == "pooled"
+    is_pooled, is_published = settings.prior == "pooled", settings.prior == "independent"
     stages = {
-        "Choosing k": settings.k is None and not is_pooled,
+        "Choosing k": settings.k is None and is_published,
         "Starting from the SVD": True,
-        "Finding the mode": not is_pooled,
+        "Finding the mode": is_published,
         "Learning the pooled prior": is_pooled,
         "Finding the uncertainty": True,
         "Drawing from the posterior": settings.draws > 0,
@@ -106,6 +106,11 @@ def _reuse(claim: Claim, inputs: Inputs, settings: Settings, cluster: Cluster) -
     if fit and fit.abundance and isinstance(table, Survey) and inputs.is_used_in_place:
         check_same_reads(StoredSurvey.open(table.path), fit.abundance, out)
     cluster.progress.say(f"Reusing {out}, which already holds this fit.")
+    if (version := claim.header.package_version) != __version__:
+        cluster.progress.say(
+            f"flair-dask {version} made it. To fit it with this version's defaults and "
+            "corrections, add --overwrite (overwrite=True)."
+        )
 
 
 def _fit_table(
@@ -115,6 +120,7 @@ def _fit_table(
     with prepared(claim, inputs, settings, cluster, claim.recall(FitSetup)) as (job, setup, worker):
         if not has_estimates:
             claim.record(setup)
+            cluster.progress.expect(*expected_stages(job.settings))
             _fit_presences(job, setup, claim)
         if settings.abundance:
             claim.record(AbundancePart(abundance=fit_abundance(job, setup, worker)))
@@ -125,8 +131,12 @@ def _fit_presences(job: Job, setup: FitSetup, claim: Claim) -> None:
     if (outcome := claim.recall(FitOutcome)) and are_estimates_intact(job, outcome):
         job.runner.progress.say("Resuming with the draws: the estimates are finished.")
     else:
-        model = PRIORS[settings.prior].model(job, claim)
+        model = PRIORS[setup.prior].model(job, claim)
         state = run_rounds(model)
         claim.record(outcome := finish(job, setup, state, model.solution(state)))
     write_labels(job, outcome.k)
+    if job.libraries:
+        job.libraries.write(job.store)
+        if setup.effort.common_depths:
+            job.libraries.copy_reads(job.runner, job.store)
     write_draws(job.runner, job.store, setup, outcome, 0, settings.draws)

@@ -218,3 +218,66 @@ def test_a_dry_run_writes_nothing(write, table, tmp_path, capsys):
     assert list(tmp_path.iterdir()) == [path]
     with pytest.raises(SystemExit):
         main(["ingest", str(path)])
+
+
+@pytest.fixture(params=["frame", "columns", "rows"])
+def saved(request, write):
+    """A (sample, species) frame in each of the forms that are judged apart."""
+    return {
+        "frame": lambda frame: frame,
+        "columns": lambda frame: write(frame.to_csv(index_label="sample")),
+        "rows": lambda frame: write(frame.T.to_csv(index_label="otu")),
+    }[request.param]
+
+
+@pytest.mark.parametrize("shared", [1, 9])
+@pytest.mark.parametrize("names", [[f"V{j}" for j in range(1, 10)], TAXA, TREES[:9]])
+@pytest.mark.parametrize("kind", ["fractions", "binary", "words"])
+def test_a_species_that_only_shares_a_covariates_name(read, saved, table, names, shared, kind):
+    counts = (table.T.set_axis(names, axis=1) > 0).astype(int)
+    draws = np.random.default_rng(0).random((8, shared))
+    values = {"fractions": draws, "binary": draws < 0.5, "words": np.where(draws < 0.5, "a", "b")}
+    survey = read(saved(counts), pd.DataFrame(values[kind], counts.index, names[:shared]))
+    assert survey.y.to_pandas().to_dict() == counts.to_dict()
+    assert "both the covariates and the counts" not in survey.summary()
+
+
+@pytest.mark.parametrize("name", ["shade", "V1"])
+@pytest.mark.parametrize(
+    "recoded", [lambda x: x, lambda x: (x - 2) / 7, lambda x: x.map({1: "a", 2: "b", 4: "c"})]
+)
+def test_a_copy_of_a_covariate_is_set_aside(read, saved, table, name, recoded):
+    sheet = table.T.copy()
+    sheet.insert(4, name, [1, 4, 2, 2, 1, 4, 4, 1])
+    survey = read(saved(sheet), recoded(sheet[name]).iloc[::-1])
+    assert list(survey.species) == list(table.index)
+    assert f"set aside as covariates: '{name}'" in survey.summary()
+
+
+@pytest.mark.parametrize("route", ["file", "file without text", "frame without text"])
+@pytest.mark.parametrize("names", [["shade"], ["NO2", "NO3"], [*"NPK"], ["bio1", "bio2"]])
+@pytest.mark.parametrize("species", [TAXA, TREES[:9], [f"otu{j}" for j in range(9)]])
+def test_numbers_amid_text_are_no_species(read, refusal, write, table, route, names, species):
+    counts, text = table.T.set_axis(species, axis=1), ["forest", "observer"]
+
+    def saved(values):
+        about = pd.DataFrame({text[0]: "old", **dict.fromkeys(names, values), text[1]: "Kim"})
+        sheet = about.set_axis(counts.index).join(counts)
+        return sheet if "frame" in route else write(sheet.to_csv(index_label="sample"))
+
+    ignored = text if "without" in route else []
+    assert list(read(saved([9, 80, 3, 70] * 2), ignore=ignored).species) == species
+    like_counts = saved([2, 0, 3, 0] * 2)
+    if len(names) > 1:  # these could be the species of a second marker
+        assert "cut off from the counts by text" in refusal(like_counts, ignore=ignored)
+        ignored = [*ignored, *names]
+    assert list(read(like_counts, ignore=ignored).species) == species
+
+
+def test_an_odd_name_between_text_and_a_series_of_species(read, refusal, write, table):
+    about = pd.DataFrame({"forest": "old", "shade": [2, 0, 3, 0] * 2}, table.columns)
+    path = write(about.join(table.T).to_csv(index_label="sample"))
+    assert "'shade'" in refusal(path)
+    assert read(path, ignore="shade").shape == (8, 9)
+    assert read(path, keep="shade").shape == (8, 10)
+    assert read(path, about).shape == (8, 9)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
+from flair_dask.option_fields import option_text
 from flair_dask.readers import names
 from flair_dask.readers.annotations import lineages
 from flair_dask.readers.annotations.markers import RecordedMarkers
@@ -60,7 +61,7 @@ def read_long(sheet: Sheet, columns: RecordColumns, reading: Reading) -> Table:
     taxonomies, ranks = [], []
     nameless = 0
     axis = Axis(sheet.name, "row", "samples", reading)
-    for part in named_rows(sheet.batches(), columns.sample, axis):
+    for part in named_rows(sheet.batches(), columns.sample, axis, np.arange(0), pd.Index([])):
         records = part.batch
         rows = samples.number(read_ids(records, columns.sample, "sample", part.ids))
         ids = records.texts(columns.species)
@@ -83,14 +84,47 @@ def read_long(sheet: Sheet, columns: RecordColumns, reading: Reading) -> Table:
     taxonomy = pd.concat(taxonomies).fillna("") if taxa and taxonomies else None
     if taxonomy is not None and marker is not None:
         taxonomy[MARKER] = markers.of_species(p, reading)
+    counts: Counts = spill.blocks(n, p)
+    if columns.is_melted or columns.replicates:
+        counts = _never_added(spill, samples.ids(), all_species.ids(), sheet, columns)
     blocks = _blocks(
-        spill.blocks(n, p),
+        counts,
         all_species.ids().to_numpy(),
         taxonomy,
         np.concatenate(ranks) if ranks else None,
         profiles.are_taxa(sheet.keys, columns.species),
     )
     return Table(samples.ids(), blocks, p)
+
+
+def _never_added(
+    spill: Spill, samples: pd.Index, species: pd.Index, sheet: Sheet, columns: RecordColumns
+) -> Counts:
+    """Repeats are refused, but a melted table's count once if they agree, as after a join."""
+    for span, parts in spill.cells(len(samples), len(species)):
+        cells = np.concatenate([*parts])
+        counts = np.zeros((len(samples), span.stop - span.start))
+        places = cells["sample"] * np.int64(counts.shape[1]) + (cells["species"] - span.start)
+        marks = cells["count"] if columns.is_melted else np.arange(len(cells))
+        counts.put(places, marks)
+        last = counts.take(places)
+        if (clashes := (last != marks) & ~(np.isnan(last) & np.isnan(marks))).any():
+            cell, header = cells[clashes.argmax()], sheet.header[columns.sample]
+            cause = "have different counts"
+            remedy = f"Give each replicate its own id in {header!r}, or add the rows up first."
+            if not columns.is_melted:
+                cause = f"may differ in {listing(columns.replicates)}"
+                remedy = (
+                    "Give each replicate its own id, and name that column with "
+                    f"{option_text('sample_column')}. To add them up, give "
+                    f"{option_text('sample_column', header)}."
+                )
+            raise FlairError(
+                f"{sheet.name} has several rows for {species[cell['species']]!r} in the sample "
+                f"{samples[cell['sample']]!r}, and they {cause}. {remedy}"
+            )
+        counts.put(places, cells["count"])
+        yield span, counts
 
 
 def _point_out_respellings(ids: pd.Index, reading: Reading) -> None:
