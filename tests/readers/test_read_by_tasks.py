@@ -129,7 +129,9 @@ def test_sums_to_a_rank(both, write, frame):
     survey = both(
         write(as_text(with_lineages(frame))), sum_to="phylum", min_count=9, kinds=["read"]
     )
-    sums = frame.T.groupby(np.arange(P) % 21).sum().T
+    phyla = np.arange(P) % 21
+    sums = frame.T.groupby(phyla).sum().mask(frame.T.isna().groupby(phyla).any()).T
+    np.testing.assert_array_equal(survey.y < 0, sums.isna())
     np.testing.assert_array_equal(survey.y > 0, sums.round(2) >= 9)
 
 
