@@ -16,6 +16,7 @@ from flair_dask.analyses import formula_terms
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.analyses.stored_abundance import StoredAbundance
 from flair_dask.errors import FlairError, listing
+from flair_dask.kernels.inference.typical import going_with
 from flair_dask.stores import fit_schema
 
 Levels = tuple[object, object]
@@ -98,6 +99,8 @@ def _freed(fit: StoredFit, tested: Hypothesis) -> Hypothesis:
     """The same contrasts, with the intercept and all of each term among the columns."""
     terms = [own for own in fit.encoding.terms.values() if {*own} & {0, *tested.columns}]
     columns = [column for own in terms for column in own]
+    if isinstance(fit, StoredAbundance):
+        columns += going_with(fit.x, columns, fit.metadata.size_columns(fit.presence.q))
     return replace(tested, columns=columns, contrasts=tested.of_all_columns(fit.q)[:, columns])
 
 

@@ -17,6 +17,7 @@ from flair_dask.analyses.blocks import Block, blocks_within_memory, reduce_speci
 from flair_dask.analyses.discoveries import FDR, check_fdr
 from flair_dask.analyses.evidence import (
     FEWEST_PRESENCES,
+    UNKNOWN_VARIANCE,
     Evidence,
     evidence,
     rarer_counts,
@@ -27,6 +28,7 @@ from flair_dask.analyses.hypotheses import Hypothesis, Levels
 from flair_dask.analyses.species_tests import KeptEvidence, evidence_in, run_tests, smaller_of_two
 from flair_dask.analyses.stored import StoredFit
 from flair_dask.analyses.stored_abundance import StoredAbundance, parts_of
+from flair_dask.analyses.units import least_p_value
 from flair_dask.errors import FlairError, listing
 from flair_dask.kernels.inference import meta_analysis
 from flair_dask.kernels.inference.hypotheses import q_values
@@ -183,10 +185,15 @@ def _compare(
 ) -> pd.DataFrame:
     (species, presences), sums = taxa.sums[:, :2].astype(int).T, taxa.sums[:, columns]
     is_tested = (taxa.names != "") & (species >= FEWEST_SPECIES) & (species < species.sum())
+    # A taxon has next to no weight if none of its species' cells tell of the hypothesis.
+    weights = np.trace(sums[:, : hypothesis.size**2].reshape(-1, *[hypothesis.size] * 2), 0, 1, 2)
+    least = 100 * species / (UNKNOWN_VARIANCE * np.square(hypothesis.contrasts).sum(axis=1).min())
+    is_tested &= weights > least
     inside = meta_analysis.Mean.of(sums[is_tested], hypothesis.size)
     outside = meta_analysis.Mean.of(sums.sum(axis=0) - sums[is_tested], hypothesis.size)
     gap = Evidence(inside.estimate - outside.estimate, inside.covariance + outside.covariance)
     covariance, p_values = wald_test(fit, hypothesis, gap, inside.loadings - outside.loadings)
+    p_values = np.maximum(p_values, least_p_value(fit, hypothesis))
     table = {
         "taxon": taxa.names[is_tested],
         "species": species[is_tested],

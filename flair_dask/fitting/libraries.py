@@ -45,7 +45,8 @@ class Libraries:
         if MARKER not in survey.metadata.ranks:
             depth = survey_schema.DEPTH.read(survey.location)
             return cls(survey, reads, [], np.broadcast_to(np.int16(0), p), depth[None])
-        task = (reads, survey_schema.TAXONOMY.open(survey.location))
+        taxonomy = survey_schema.TAXONOMY.open(survey.location)
+        task = (reads, taxonomy, survey.metadata.ranks.index(MARKER))
         parts = runner.map("markers", _markers_of_block, task, blocks)
         markers = sorted({name for part in parts for name in part.names})
         codes, totals = np.empty(p, np.int16), np.zeros((len(markers), reads.samples))
@@ -122,9 +123,9 @@ class _Markers(NamedTuple):
     totals: np.ndarray
 
 
-def _markers_of_block(task: tuple[StoredReads, StoredArray], block: slice) -> _Markers:
-    reads, taxonomy = task
-    codes, names = pd.factorize(taxonomy[block][:, 0])
+def _markers_of_block(task: tuple[StoredReads, StoredArray, int], block: slice) -> _Markers:
+    reads, taxonomy, rank = task
+    codes, names = pd.factorize(taxonomy[block][:, rank])
     counts = reads[block].astype(np.float64)
     totals = [counts[codes == code].sum(axis=0) for code in range(len(names))]
     return _Markers([*names], codes.astype(np.int16), np.array(totals))

@@ -23,7 +23,7 @@ LEAST_SD = 0.02
 LEAST_UNEXPLAINED = 0.02
 # A covariate that follows the totals this closely is replaced by its effective value.
 LEAST_CORRELATION = 0.95
-POLISHES = 5
+POLISHES, LEAST_SLOPE = 5, 0.1
 
 
 class ExpectedSizes(NamedTuple):
@@ -68,23 +68,27 @@ class DesignWithExpectedSizes(Design):
         return super().encode(covariates) @ self.transform
 
 
-def typical_levels(log_reads: sparse.csr_array, totals: np.ndarray) -> np.ndarray:
-    """Each sample's centred level, from the (species, sample) `log_reads` of one marker.
+def typical_levels(reads: sparse.csr_array, totals: np.ndarray, seed: int) -> np.ndarray:
+    """Each sample's centred level, from the (species, sample) `reads` of one marker.
 
     That is the median, over its species, of the log reads less the species' mean. A sample with
     none of these species follows its total.
     """
-    has_reads, cells = totals > 0, log_reads.tocoo()
+    has_reads, cells = totals > 0, reads.tocoo()
     logs = np.log(totals, where=has_reads, out=np.zeros(len(totals)))
     logs[has_reads] -= logs[has_reads].mean() if has_reads.any() else 0
-    level, values = logs.copy(), pd.Series(cells.data, dtype=np.float64)
+    levels, values = logs.copy(), pd.Series(np.log(cells.data), dtype=np.float64)
     for _ in range(POLISHES):
-        means = (values - level[cells.col]).groupby(cells.row).transform("mean")
+        means = (values - levels[cells.col]).groupby(cells.row).transform("mean")
         medians = (values - means).groupby(cells.col).median()
-        level[medians.index] = medians - medians.mean()
-    slope = level @ logs / (logs @ logs) if logs.std() > LEAST_SD else 1
-    levels = slope * logs
-    levels[medians.index] = level[medians.index]
+        levels[medians.index] = medians - medians.mean()
+    if cells.nnz and not (cells.data % 1).any():
+        # Counts near 1 cannot fall with the depth. Halving the reads shows how far the level does.
+        halved = np.random.default_rng([seed, 9]).binomial(cells.data.astype(np.int64), 0.5)
+        is_left = halved >= cells.data.min()
+        lower = (np.log(halved[is_left]) - means[is_left]).groupby(cells.col[is_left]).median()
+        slope = (medians - lower).mean() / np.log(2)
+        levels[medians.index] /= np.clip(np.nan_to_num(slope, nan=1), LEAST_SLOPE, 1)
     return levels
 
 

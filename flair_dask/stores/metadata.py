@@ -155,6 +155,13 @@ class FitSetup(TableFacts):
     def settings(self) -> Settings:
         return Settings.from_flat(self.options)
 
+    def size_columns(self, added_from: int) -> list[int]:
+        """Of an abundance part's design: the formula's terms of depth, and those that it added."""
+        of_depth = (
+            column for term in self.effort.depth_terms for column in self.design.terms[term]
+        )
+        return [*of_depth, *range(added_from, len(self.design.columns))]
+
     @property
     def prior(self) -> PriorName:
         return self.options["prior"]

@@ -10,9 +10,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import flair_dask as fd
-from flair_dask.stores.metadata import FORMAT_VERSION
 
-VERSIONS = range(1, FORMAT_VERSION + 1)
+VERSIONS = (1, 2, 3)
 
 
 @pytest.fixture(params=VERSIONS)

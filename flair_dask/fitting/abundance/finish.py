@@ -15,7 +15,7 @@ from flair_dask.fitting.priors.pooled.solution import community_facts
 from flair_dask.fitting.priors.pooled.species_pass import BlockPriors
 from flair_dask.fitting.priors.pooled.state import PooledState, SpeciesArrays
 from flair_dask.kernels.inference.hypotheses import PosteriorAndPrior
-from flair_dask.kernels.inference.typical import typical_response
+from flair_dask.kernels.inference.typical import going_with, typical_response
 from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.numerics.rotation import standardise
@@ -35,7 +35,8 @@ TYPICAL_OF = 10_000
 @dataclass(frozen=True)
 class _Task:
     """In the stored coordinates. `layout` counts the presence scores among the factors, and that
-    of `samples` does not. `linked` has the columns of each term, or of terms that interact."""
+    of `samples` does not. `linked` has the columns of each term, or of terms that interact, and
+    `sizes` those of the samples' sizes."""
 
     reads: LogReads
     samples: Samples
@@ -47,6 +48,7 @@ class _Task:
     batch: int
     layout: Layout
     linked: list[list[int]]
+    sizes: list[int]
     stride: int
     outputs: dict[Variable, StoredArray]
 
@@ -69,7 +71,9 @@ class _Sampled(NamedTuple):
         return _Sampled(self.positions[is_kept], self.loadings[is_kept], evidence)
 
 
-def finish(model: AbundanceModel, state: PooledState, setup: FitSetup) -> FitOutcome:
+def finish(
+    model: AbundanceModel, state: PooledState, setup: FitSetup, sizes: list[int]
+) -> FitOutcome:
     job, learned, used = model.unmerged, state.learned, state.learned.used
     job.runner.progress.stage(FINISHING)
     x, design, plan = job.problem.x, job.design, job.plan
@@ -96,6 +100,7 @@ def finish(model: AbundanceModel, state: PooledState, setup: FitSetup) -> FitOut
         model.footprint.batch(plan),
         layout,
         _linked_columns(design.terms),
+        sizes,
         max(-(-(plan.p - rare_counts(job).sum()) // TYPICAL_OF), 1),
         outputs,
     )
@@ -241,14 +246,15 @@ def _finish_block(task: _Task, item: tuple[slice, slice]) -> _Sampled:
 def _unshrunk(
     task: _Task, theta: np.ndarray, covariance: np.ndarray, priors: Priors
 ) -> list[np.ndarray]:
-    """The intercept loses its prior too, as in a test."""
+    """The same other columns lose their prior as in a test."""
     layout, evidence = task.layout, []
     posterior = PosteriorAndPrior.of(
         theta, covariance.astype(np.float32), priors.mean, priors.precision, layout.fixed
     )
     for columns in task.linked:
-        estimate, errors = posterior.unshrunk([0, *columns])
-        evidence += [estimate[:, 1:], errors[:, 1:, 1:]]
+        freed, own = [0, *going_with(task.samples.design, columns, task.sizes)], len(columns)
+        estimate, errors = posterior.unshrunk([*columns, *freed])
+        evidence += [estimate[:, :own], errors[:, :own, :own]]
     return evidence
 
 

@@ -12,7 +12,7 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.fitting.abundance.finish import FINISHING, finish
 from flair_dask.fitting.abundance.model import AbundanceModel
 from flair_dask.fitting.abundance.start import PANEL_PRESENCES, PANEL_SPECIES
-from flair_dask.fitting.abundance.visited import PRESENCES_AT_ONCE, LogReads
+from flair_dask.fitting.abundance.visited import PRESENCES_AT_ONCE
 from flair_dask.fitting.job import Job
 from flair_dask.fitting.libraries import Libraries
 from flair_dask.fitting.plan import Plan, make_plan
@@ -121,7 +121,7 @@ def fit_abundance(presence: Job, setup: FitSetup, worker: WorkerSize) -> Abundan
     )
     setup = replace(setup, options=settings.flat(), design=design.encoding(), block_size=plan.block)
     model = AbundanceModel(job, reads)
-    outcome = finish(model, run_rounds(model), setup)
+    outcome = finish(model, run_rounds(model), setup, setup.size_columns(presence.problem.q))
 
     libraries.copy_reads(job.runner, store)
     fit_schema.label_abundance(part, design.columns, outcome.k)
@@ -143,13 +143,15 @@ def _typical_levels(job: Job, libraries: Libraries) -> np.ndarray:
         own = np.flatnonzero((libraries.codes == marker) & (presences > 1))
         own = own[np.argsort(-presences[own], kind="stable")[:PANEL_SPECIES]]
         items.append((np.sort(own[presences[own].cumsum() <= PANEL_PRESENCES]), totals))
-    reads = LogReads(libraries.reads, job.plan.block)
-    return np.array(job.runner.map("abundance-levels", _levels_of_marker, reads, items))
+    task = (libraries.reads, job.plan.block, job.settings.seed)
+    return np.array(job.runner.map("abundance-levels", _levels_of_marker, task, items))
 
 
-def _levels_of_marker(reads: LogReads, item: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    positions, totals = item
-    return typical_levels(reads.take(positions), totals)
+def _levels_of_marker(
+    task: tuple[StoredReads, int, int], item: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
+    (reads, block, seed), (positions, totals) = task, item
+    return typical_levels(reads.take(positions, block), totals, seed)
 
 
 def _held_scores(x: np.ndarray, factors: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ import numpy as np
 MOST_STEPS, SHORTEST_STEP = 500, 1e-7
 # In median distances. For normal values that is 3.4 sds, at which the biweight is 85% efficient.
 BIWEIGHT_REACH, BIWEIGHT_STEPS = 5.0, 30
+LEAST_SHARED = 0.1
 
 
 def weighted_median(points: np.ndarray, weights: np.ndarray, metric: np.ndarray) -> np.ndarray:
@@ -39,6 +40,18 @@ def typical_response(
         weights = ((1 - distances**2).clip(0) / scale) ** 2
         centre = weights @ estimate / weights.sum() if weights.any() else centre
     return centre
+
+
+def going_with(x: np.ndarray, columns: list[int], sizes: list[int]) -> list[int]:
+    """Those of the design's columns of sample `sizes` that are correlated with these `columns`.
+
+    They lose their prior along with a tested term. Otherwise a species whose slope on them is
+    unusual would have the rest of it credited to that term.
+    """
+    sizes, base = [each for each in sizes if each not in columns], x[:, sorted({0, *columns})]
+    left = x[:, sizes] - base @ np.linalg.lstsq(base, x[:, sizes])[0]
+    explained = 1 - left.var(axis=0) / x[:, sizes].var(axis=0)
+    return [each for each, share in zip(sizes, explained, strict=True) if share > LEAST_SHARED]
 
 
 def _distances(offsets: np.ndarray, metric: np.ndarray) -> np.ndarray:
