@@ -25,7 +25,7 @@ def analyses(scratch: Path) -> Iterator[Row]:
     taxa = {rank: np.char.add(rank, (genus // size).astype(str)) for rank, size in RANKS.items()}
     with warm_cluster() as client:
         taxonomy, quiet = pd.DataFrame(taxa, survey.species), {"draws": 0, "progress": False}
-        fit = fd.fit(survey, taxonomy=taxonomy, k=7, client=client, **quiet)
+        fit = fd.fit(survey, taxonomy=taxonomy, k=7, prior="independent", client=client, **quiet)
         workers = [*map(psutil.Process, client.run(os.getpid).values())]
 
         def clocks() -> np.ndarray:

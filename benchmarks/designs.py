@@ -17,7 +17,9 @@ COMMON = 15
 
 
 def quiet_fit(client: Client, *inputs: object, **model: object) -> fd.Fit:
-    return fd.fit(*inputs, **model, prior="pooled", draws=0, client=client, progress=False)
+    return fd.fit(
+        *inputs, **model, prior="pooled", find_groups=False, draws=0, client=client, progress=False
+    )
 
 
 def covered(fit: fd.Fit, truth: np.ndarray) -> np.ndarray:

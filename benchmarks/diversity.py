@@ -39,10 +39,10 @@ def new_samples(client: Client, surveys: Path) -> pd.DataFrame:
         is_new = (np.random.default_rng(0).random(units.max() + 1) < HELD_OUT)[units]
         counts, new = present[~is_new].sum(), samples[is_new]
         training = (present.loc[~is_new, counts > 0], samples[~is_new])
-        model = {"k_max": 10, "draws": 0, "client": client, "progress": False}
+        model = {"k_max": 10, "draws": 0, "find_groups": False, "client": client, "progress": False}
         formula = FORMULAS[name] + f" + (1 | {group})" * bool(group)
         fit = fd.fit(*training, formula, prior="pooled", **model)
-        published = None if group else fd.fit(*training, formula, **model)
+        published = None if group else fd.fit(*training, formula, prior="independent", **model)
 
         once, y = np.flatnonzero(counts[counts > 0] == 1), present[is_new].to_numpy()
         found, stored = y[:, counts == 1].sum(), StoredFit(Location.of(fit.path))

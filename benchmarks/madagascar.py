@@ -19,6 +19,7 @@ RANKS = {"phylum": 64_000, "class": 16_000, "order": 3200, "family": 160, "genus
 
 
 _rare = partial(fd.simulate, k=10, q=11, design="rare", progress=False)
+PUBLISHED = ("--k", 10, "--draws", 0, "--prior", "independent")
 
 
 def _labelled(survey: fd.Survey, out: Path, ranks: int = len(RANKS)) -> fd.Survey:
@@ -49,13 +50,13 @@ def paper(seeds: range) -> Iterator[Row]:
 
 
 def madagascar(seeds: range) -> Iterator[Row]:
-    fits = fit_limited(partial(_rare, N, P), seeds, "--k", 10, "--draws", 0)
+    fits = fit_limited(partial(_rare, N, P), seeds, *PUBLISHED)
     yield _row("k = 10, no draws", fits, 95)
 
 
 def abundance(seeds: range) -> Iterator[Row]:
     survey = partial(_rare, N, P, abundance=True)
-    fits = fit_limited(survey, seeds, "--k", 10, "--draws", 0, "--abundance")
+    fits = fit_limited(survey, seeds, *PUBLISHED, "--abundance")
     yield _row("k = 10, no draws, with abundance", fits, 240)
 
 
@@ -92,7 +93,13 @@ def shortcuts(scratch: Path, surveys: Path) -> Iterator[Row]:
                 for options in (fd.Options(), fd.Options(exact_rounds=True)):
                     began = time.perf_counter()
                     scores = fd.cross_validate(
-                        *inputs, k=k, prior=prior, options=options, client=client, progress=False
+                        *inputs,
+                        k=k,
+                        prior=prior,
+                        find_groups=False,
+                        options=options,
+                        client=client,
+                        progress=False,
                     ).query("model == 'flair' and prevalence == 'all'")
                     losses.append(scores.log_loss.iloc[0])
                     seconds.append(time.perf_counter() - began)

@@ -23,7 +23,7 @@ def main() -> None:
         for name in arguments.surveys or FORMULAS:
             folder = arguments.folder / name
             models = {
-                "independent, k by JIC": {},
+                "independent, k by JIC": {"prior": "independent"},
                 "pooled": {"prior": "pooled"},
             }
             if (taxonomy := folder / "taxonomy.tsv.gz").exists():
@@ -38,6 +38,7 @@ def main() -> None:
                     min_presences=arguments.min_presences,
                     client=client,
                     progress=False,
+                    find_groups=False,
                     **model,
                 )
                 best = scores.query("model == 'flair' and prevalence == 'all'").iloc[0]

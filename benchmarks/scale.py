@@ -34,9 +34,9 @@ def _fit_survey(name: str, scratch: Path, surveys: Path, *flags: object, more: s
 def real(scratch: Path, surveys: Path) -> Iterator[Row]:
     usage = _fit_survey("soils88", scratch, surveys)
     yield Row("soils88, text to store, all defaults", str(usage), "20 s", usage.seconds < 20)
-    usage = _fit_survey("amazon_all", scratch, surveys, "--k", 7)
+    usage = _fit_survey("amazon_all", scratch, surveys, "--k", 7, "--prior", "independent")
     holds = usage.seconds <= 40 and usage.total <= 2e9
-    yield Row("amazon_all, text to store, k = 7, 100 draws", str(usage), "40 s, 2 GB", holds)
+    yield Row("amazon_all, published prior, k = 7, 100 draws", str(usage), "40 s, 2 GB", holds)
     usage = command("report", scratch / "amazon_all", "--out", scratch / "report.html")
     size = (scratch / "report.html").stat().st_size / 1e6
     measured = f"{usage.seconds:.1f} s, {size:.1f} MB"
@@ -50,7 +50,8 @@ def moths(scratch: Path, surveys: Path) -> Iterator[Row]:
 
 
 def pooled(scratch: Path, surveys: Path) -> Iterator[Row]:
-    usage = _fit_survey("amazon_all", scratch, surveys, "--k", 7, "--prior", "pooled")
+    as_written = ("--k", 7, "--prior", "pooled", "--no-find-groups")
+    usage = _fit_survey("amazon_all", scratch, surveys, *as_written)
     holds = usage.seconds <= 180 and usage.total <= 2e9
     yield Row("amazon_all, pooled prior, k = 7, 100 draws", str(usage), "180 s, 2 GB", holds)
     grouped = _fit_survey(
@@ -58,7 +59,7 @@ def pooled(scratch: Path, surveys: Path) -> Iterator[Row]:
     )
     ratio = grouped.seconds / usage.seconds
     yield Row("The same with a term for the houses", f"{grouped}: {ratio:.2f}×", "2×", ratio <= 2)
-    flags = ("--k", 7, "--prior", "pooled", "--abundance")
+    flags = (*as_written, "--abundance")
     with_reads = _fit_survey("amazon_all", scratch / "abundance", surveys, *flags)
     ratio = with_reads.seconds / usage.seconds
     yield Row("The first with --abundance", f"{with_reads}: {ratio:.2f}×", "1.4×", ratio <= 1.4)
@@ -85,7 +86,7 @@ def ingest(scratch: Path, surveys: Path) -> Iterator[Row]:
 
 def _fit_simulated(seeds: range, n: int, p: int, design: str, k: int, draws: int) -> Fits:
     survey = partial(fd.simulate, n, p, k=10, q=11, design=design, progress=False)
-    return fit_limited(survey, seeds, "--k", k, "--draws", draws)
+    return fit_limited(survey, seeds, "--k", k, "--draws", draws, "--prior", "independent")
 
 
 def places(seeds: range) -> Iterator[Row]:

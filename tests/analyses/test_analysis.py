@@ -220,3 +220,11 @@ def test_given_as_a_dict_of_series_keeps_its_labels(result, data):
     y, new = (frame.reset_index(drop=True)[10:15] for frame in data)
     assert_allclose(result.predict(new, {"otu5": y.otu5[::-1]}), result.predict(new, y[["otu5"]]))
     assert not np.allclose(result.predict(new, {"otu5": y.otu5}), result.predict(new))
+
+
+@pytest.mark.parametrize("prior", ["independent", "pooled"])
+def test_columns_of_noise_get_little_of_the_variance(fit, prior):
+    y, x, _, _ = oracle.table(120, 150)
+    noise = np.random.default_rng(0).normal(size=(120, 12))
+    shares = fit(y, np.c_[x[:, 1:], noise], k=2, prior=prior).variance_partition().mean("species")
+    assert shares[-13:-1].sum() < {"independent": 0.15, "pooled": 0.06}[prior]

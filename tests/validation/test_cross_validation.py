@@ -18,12 +18,12 @@ def data():
 
 @pytest.fixture(scope="module")
 def validate(client, data):
-    def run(formula="~ a + b", **keywords):
+    def run(formula="~ a + b", index=True, **keywords):
         y, covariates = oracle.with_nan(data[0]), data[1]
         scores = fd.cross_validate(
             y, covariates, formula, client=client, progress=False, **keywords
         )
-        return scores.set_index(["k", "prevalence"])
+        return scores.set_index(["k", "prevalence"]) if index else scores
 
     return run
 
@@ -141,3 +141,15 @@ def test_formulas_are_compared_with_errors_that_count_groups(fit, client, data):
     residuals = units.more - units.cells * units.more.sum() / units.cells.sum()
     expected = residuals.sem() / units.cells.mean()
     assert overall.excess_loss_se["~ a"] == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_species_auc_is_taken_within_folds(validate, data, tmp_path):
+    flat = validate("~ 1", k=1, folds=4, by="species", index=False)
+    assert (flat["auc"].dropna() == 0.5).all()
+    scores = validate(k=1, folds=2, by="species", predictions=tmp_path / "held", index=False)
+    y, predicted = data[0][:, 0], xr.open_zarr(tmp_path / "held").probability.values[:, 0]
+    folds = [split.test[y[split.test] >= 0] for split in sample_folds(data[1], 2, None, 0)]
+    aucs = [metrics.roc_auc_score(y[rows], predicted[rows]) for rows in folds]
+    pairs = [y[rows].sum() * (1 - y[rows]).sum() for rows in folds]
+    got = scores.query("model == 'flair'")["auc"].iloc[0]
+    assert got == pytest.approx(np.average(aucs, weights=pairs))

@@ -119,7 +119,7 @@ def finish(
     assert job.libraries
     totals = job.libraries.totals.sum(axis=0)
     logs = np.log(np.where(totals > 0, totals, np.nan))
-    fit_schema.LOG_TOTAL.write(job.store, np.nan_to_num(logs, nan=np.nanmean(logs)))
+    fit_schema.LOG_TOTAL.write(job.store, np.nan_to_num(logs, nan=float(np.nanmean(logs))))
     optional.append(fit_schema.LOG_TOTAL)
     markers = job.libraries.codes[sampled.positions]
     typical = [

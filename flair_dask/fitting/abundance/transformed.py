@@ -10,12 +10,13 @@ from flair_dask.stores.arrays import spans
 from flair_dask.stores.reads import StoredReads
 from flair_dask.stores.survey import StoredSurvey
 
+HELLINGER = "a square root, as in Hellinger's"
 # What undoes each usual transformation. The first to give counts or shares names it.
 INVERSES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "log(1 + x)": np.expm1,
     "log2(1 + x)": lambda values: 2**values - 1,
     "log10(1 + x)": lambda values: 10**values - 1,
-    "a square root, as in Hellinger's": np.square,
+    HELLINGER: np.square,
     "a fourth root": lambda values: values**4,
 }
 VALUES_JUDGED = 2**22
@@ -51,6 +52,10 @@ def _transformation(reads: StoredReads, totals: np.ndarray) -> str | None:
         unevenness = np.nan_to_num([*map(_unevenness, sums)], nan=np.inf)
     if unevenness.min() < _unevenness(totals) / 3:
         return [*INVERSES][unevenness.argmin()]
+    # Once species have been dropped, the squares of Hellinger's values add up to a little below 1.
+    squares = sums[[*INVERSES].index(HELLINGER)]
+    if 0.8 < squares.max() < 1.01 and np.median(totals) > 1.2:
+        return HELLINGER
     is_narrow = 2 < values.max() < min(LARGEST_LOG, WIDEST_LOGS * np.median(values))
     return "a logarithm" if is_narrow else None
 
