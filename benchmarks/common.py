@@ -15,7 +15,7 @@ import psutil
 from distributed import Client
 
 import flair_dask as fd
-from flair_dask.progress import Progress
+from flair_dask.progress.tracking import Progress
 from flair_dask.runtime.cluster import Resources
 from flair_dask.stores.location import Location
 

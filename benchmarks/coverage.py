@@ -18,7 +18,7 @@ from scipy import special
 import flair_dask as fd
 from benchmarks.common import markdown, warm_cluster
 from flair_dask.analyses import associations
-from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.core.stored import StoredFit
 from flair_dask.kernels.inference.associations import Side
 from flair_dask.model.calibration import Calibration
 from flair_dask.options import CALIBRATIONS

@@ -14,8 +14,8 @@ from scipy import spatial, stats
 
 import flair_dask as fd
 from benchmarks.common import load_survey, run_suites
-from flair_dask.model.places import Places
-from flair_dask.model.terms import split
+from flair_dask.model.terms.places import Places
+from flair_dask.model.terms.syntax import split
 
 # The formula, and the column by which the samples are grouped.
 SURVEYS = {

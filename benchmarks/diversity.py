@@ -14,9 +14,9 @@ from scipy.spatial.distance import pdist
 
 import flair_dask as fd
 from benchmarks.common import FORMULAS, run_suites
-from flair_dask.analyses.prediction import Predictor
-from flair_dask.analyses.sample_design import SampleDesign
-from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.core.stored import StoredFit
+from flair_dask.analyses.prediction.probabilities import Predictor
+from flair_dask.analyses.prediction.sample_design import SampleDesign
 from flair_dask.stores.location import Location
 
 # A survey, and the column whose groups are held out whole and get a term.

@@ -9,7 +9,7 @@ from flair_dask.errors import FlairError
 if TYPE_CHECKING:
     from flair_dask.api import fit, ingest, open_fit, open_survey, status, submit, watch
     from flair_dask.options import Options
-    from flair_dask.results import Fit
+    from flair_dask.results.fit import Fit
     from flair_dask.stores.survey import Survey
     from flair_dask.validation.cross_validation import cross_validate
     from flair_dask.validation.simulate import simulate
@@ -33,7 +33,7 @@ __all__ = [
 
 # Names load on first use: the scientific stack takes seconds to import.
 _HOMES = {
-    "Fit": "results",
+    "Fit": "results.fit",
     "Options": "options",
     "Survey": "stores.survey",
     "cross_validate": "validation.cross_validation",

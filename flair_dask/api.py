@@ -9,15 +9,15 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Literal
 
 from flair_dask.options import CalibrationName, LinkName, Options, PriorName, check_whole
-from flair_dask.progress import Progress
+from flair_dask.progress.tracking import Progress
 from flair_dask.read_options import ReadOptions
 from flair_dask.stores.location import Location, PathLike
 
 if TYPE_CHECKING:
     from distributed import Client
 
-    from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
-    from flair_dask.results import Fit
+    from flair_dask.ingestion.aliases import CovariatesLike, TableLike, TaxonomyLike
+    from flair_dask.results.fit import Fit
     from flair_dask.stores.survey import Survey
     from flair_dask.watching.status import Status
     from flair_dask.watching.submitted import SubmittedFit
@@ -78,7 +78,7 @@ def ingest(
     [[1, 0], [0, 1], [1, 0]]
     """
     from flair_dask.fitting.ingesting import ingest_into
-    from flair_dask.readers.sources import Sources
+    from flair_dask.ingestion.sources import Sources
 
     options, location = ReadOptions.from_keywords(read_options), Location.of(out)
     sources = Sources.of(table, covariates, taxonomy, options)
@@ -189,11 +189,11 @@ def fit(
     >>> published.converged
     True
     """
-    from flair_dask.analyses.cautions import fitting_cautions
-    from flair_dask.analyses.stored import StoredFit
+    from flair_dask.analyses.checks.cautions import fitting_cautions
+    from flair_dask.analyses.core.stored import StoredFit
     from flair_dask.fitting.inputs import Inputs
     from flair_dask.fitting.run import fit_into
-    from flair_dask.results import Fit
+    from flair_dask.results.fit import Fit
     from flair_dask.runtime.cluster import Cluster
     from flair_dask.runtime.placement import Placement
 
@@ -346,7 +346,7 @@ def open_fit(path: PathLike, *, client: Client | str | None = None) -> Fit:
     >>> fd.open_fit("fit.zarr").k
     2
     """
-    from flair_dask.results import Fit
+    from flair_dask.results.fit import Fit
     from flair_dask.runtime.placement import Placement
 
     return Fit(Location.of(path), Placement.chosen(client))

@@ -5,7 +5,7 @@ from difflib import get_close_matches
 from typing import Any, Literal
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.option_fields import check_fields, identifying, option, option_text
+from flair_dask.options import check_fields, identifying, option, option_text
 
 # These are files, which count by their content and not by their name.
 FILE_OPTIONS = ("sample_ids", "species_ids")

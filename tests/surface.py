@@ -6,8 +6,8 @@ import inspect
 
 import flair_dask as fd
 from flair_dask.cli.parser import build_parser
-from flair_dask.presenting.plots import Plots
 from flair_dask.read_options import ReadOptions
+from flair_dask.report.plots import Plots
 
 
 def parameters(function):

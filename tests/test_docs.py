@@ -14,13 +14,13 @@ import xarray as xr
 from snippets import PAGES, ROOT
 
 import flair_dask as fd
-from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.core.stored import StoredFit
 from flair_dask.fitting.draws import ESTIMATE_BYTES, draw_bytes
 from flair_dask.fitting.plan import Plan, default_block
 from flair_dask.fitting.preparing import ROUNDS_KEPT
 from flair_dask.fitting.priors import PRIORS
 from flair_dask.fitting.priors.pooled.footprint import PooledFootprint
-from flair_dask.presenting.plots import Plots
+from flair_dask.report.plots import Plots
 from flair_dask.runtime.memory import USABLE_SHARE, WORKER_BASELINE
 from flair_dask.stores.location import Location
 

@@ -11,9 +11,9 @@ import pytest
 import snippets
 
 import flair_dask as fd
-from flair_dask.abundance import Abundance
-from flair_dask.presenting.plots import Plots
 from flair_dask.read_options import ReadOptions
+from flair_dask.report.plots import Plots
+from flair_dask.results.abundance import Abundance
 
 PUBLIC = {name: getattr(fd, name) for name in fd.__all__ if name != "__version__"}
 PUBLIC |= {"Plots": Plots, "Abundance": Abundance}

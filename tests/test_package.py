@@ -11,8 +11,8 @@ import flair_dask as fd
 SOURCE = Path(fd.__file__).parent
 # Each layer may import those before it. "" is the loose modules at the top, such as the options.
 LAYERS = (
-    *("", "kernels", "values", "stores", "model", "readers", "runtime", "fitting"),
-    *("analyses", "presenting", "abundance", "results", "validation", "watching", "api", "cli"),
+    *("", "kernels", "values", "progress", "stores", "model", "runtime", "ingestion", "fitting"),
+    *("analyses", "report", "results", "validation", "watching", "api", "cli"),
 )
 MODULES = {
     ".".join(file.relative_to(SOURCE.parent).with_suffix("").parts).removesuffix(".__init__"): file
@@ -44,8 +44,8 @@ def depth(module):
 
 
 def test_lazy_imports_are_seen():
-    source = "def f():\n    from flair_dask.analyses import stored\n"
-    assert list(imports_of(source)) == ["flair_dask.analyses.stored"]
+    source = "def f():\n    from flair_dask.analyses.core import stored\n"
+    assert list(imports_of(source)) == ["flair_dask.analyses.core.stored"]
 
 
 def test_imports_run_downwards():
@@ -66,7 +66,7 @@ def test_imports_have_no_cycle():
     ("layer", "forbidden"),
     [
         ("kernels", ("dask", "distributed", "zarr", "pandas", "xarray")),
-        ("runtime", ("flair_dask.kernels", "flair_dask.model", "flair_dask.readers")),
+        ("runtime", ("flair_dask.kernels", "flair_dask.model", "flair_dask.ingestion")),
     ],
 )
 def test_a_layer_keeps_to_its_job(layer, forbidden):

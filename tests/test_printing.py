@@ -9,7 +9,7 @@ import pytest
 
 import flair_dask as fd
 from flair_dask.cli import main
-from flair_dask.progress import Progress
+from flair_dask.progress.tracking import Progress
 
 
 class AsciiStream(io.TextIOWrapper):

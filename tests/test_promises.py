@@ -13,7 +13,7 @@ from surface import surface
 
 import flair_dask as fd
 from flair_dask import options, read_options
-from flair_dask.option_fields import option
+from flair_dask.options import option
 
 DATA = Path(__file__).parent / "data"
 RELEASED = {

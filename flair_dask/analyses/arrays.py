@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from flair_dask.analyses.blocks import lazy_species
-from flair_dask.analyses.partition import Shares, TermGroups
-from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.checks.partition import Shares, TermGroups
+from flair_dask.analyses.core.blocks import lazy_species
+from flair_dask.analyses.core.stored import StoredFit
 from flair_dask.stores.arrays import Variable
 
 if TYPE_CHECKING:

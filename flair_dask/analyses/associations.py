@@ -10,11 +10,11 @@ import pandas as pd
 import xarray as xr
 from dask.utils import format_bytes
 
-from flair_dask.analyses.blocks import Block, reduce_species
-from flair_dask.analyses.discoveries import FDR, check_fdr
-from flair_dask.analyses.selection import commonest
-from flair_dask.analyses.stored import Selection, StoredFit, as_slice
-from flair_dask.analyses.taxon_names import lowest_taxa
+from flair_dask.analyses.core.blocks import Block, reduce_species
+from flair_dask.analyses.core.selection import commonest
+from flair_dask.analyses.core.stored import Selection, StoredFit, as_slice
+from flair_dask.analyses.core.taxon_names import lowest_taxa
+from flair_dask.analyses.responses.discoveries import FDR, check_fdr
 from flair_dask.errors import FlairError, listing
 from flair_dask.kernels.inference import associations
 from flair_dask.kernels.inference.associations import Interval, Side

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from flair_dask.analyses.blocks import Block, map_items
-from flair_dask.analyses.partition import Partition
-from flair_dask.analyses.stored import Selection, StoredFit, as_slice
-from flair_dask.analyses.stored_abundance import StoredAbundance
-from flair_dask.analyses.taxon_names import lowest_taxa, with_ranks
+from flair_dask.analyses.checks.partition import Partition
+from flair_dask.analyses.core.blocks import Block, map_items
+from flair_dask.analyses.core.stored import Selection, StoredFit, as_slice
+from flair_dask.analyses.core.stored_abundance import StoredAbundance
+from flair_dask.analyses.core.taxon_names import lowest_taxa, with_ranks
 from flair_dask.errors import FlairError
 from flair_dask.kernels.numerics import packed
 from flair_dask.model.calibration import distribution, quantile
@@ -72,15 +72,15 @@ def _variance_shares(fit: StoredFit, block: Species) -> pd.DataFrame:
 
 
 def _scores(fit: StoredFit, block: Species) -> pd.DataFrame:
-    from flair_dask.analyses import species_scores  # slow to import
+    from flair_dask.analyses.checks import species_scores  # slow to import
 
     return species_scores.table(fit, block)
 
 
 def _fitted(fit: StoredFit, block: Species) -> pd.DataFrame:
-    from flair_dask.analyses.predicted_reads import Points, log_reads
-    from flair_dask.analyses.prediction import Predictor  # slow to import
-    from flair_dask.analyses.sample_design import SampleDesign
+    from flair_dask.analyses.prediction.predicted_reads import Points, log_reads
+    from flair_dask.analyses.prediction.probabilities import Predictor  # slow to import
+    from flair_dask.analyses.prediction.sample_design import SampleDesign
 
     labels = ("species", fit.names(block)), ("sample", fit.samples.to_numpy())
     if isinstance(fit, StoredAbundance):

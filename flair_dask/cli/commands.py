@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import flair_dask as fd
 from flair_dask.errors import FlairError
-from flair_dask.progress import Progress
+from flair_dask.progress.tracking import Progress
 from flair_dask.stores import groups
 from flair_dask.stores.location import Location
 
@@ -65,7 +65,7 @@ def _compiling_ahead() -> Iterator[None]:
 
 def ingest(dry_run: bool = False, **arguments: Any) -> None:
     if dry_run:
-        from flair_dask.readers.preview import preview
+        from flair_dask.ingestion.preview import preview
 
         writing = ("out", "overwrite", "progress", *CLUSTER_FLAGS)
         print(preview(**{name: value for name, value in arguments.items() if name not in writing}))
@@ -127,7 +127,7 @@ def watch(stores: list[str], once: bool = False) -> None:
 def predict(
     store: str, out: str, richness: bool = False, overwrite: bool = False, **arguments: Any
 ) -> None:
-    from flair_dask.presenting.export import SUFFIXES, check_table_path, write_table
+    from flair_dask.report.export import SUFFIXES, check_table_path, write_table
 
     for option in () if richness else arguments.keys() & {"by", "unseen"}:
         raise FlairError(f"--{option} goes only with --richness. Add that, or leave it out.")
@@ -144,7 +144,7 @@ def predict(
 
 
 def cv(out: str | None = None, overwrite: bool = False, **arguments: Any) -> None:
-    from flair_dask.presenting.export import check_table_path, write_table
+    from flair_dask.report.export import check_table_path, write_table
 
     if out:
         check_table_path(out, overwrite)

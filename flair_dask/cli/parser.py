@@ -7,8 +7,8 @@ from typing import Any
 
 from flair_dask._version import __version__
 from flair_dask.options import CALIBRATIONS, DESIGNS, LINKS, PARTS, PRIORS, Options
-from flair_dask.presenting.table_registry import TABLES
 from flair_dask.read_options import NOT_FOR_PREDICTION, ReadOptions
+from flair_dask.report.table_registry import TABLES
 
 Parser = argparse.ArgumentParser
 

@@ -7,9 +7,9 @@ import pandas as pd
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.fitting.panel import CENSUS_SPECIES
-from flair_dask.model import forgotten_groups
 from flair_dask.model.design import Design
-from flair_dask.model.terms import Term
+from flair_dask.model.terms import forgotten_groups
+from flair_dask.model.terms.syntax import Term
 from flair_dask.options import PriorName
 from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import spans

@@ -7,9 +7,9 @@ import numpy as np
 from flair_dask.fitting.job import Job
 from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.pooled import fields
-from flair_dask.model.ignored_groups import ignored_groups
-from flair_dask.model.random_terms import RandomEffects, RandomTerms
-from flair_dask.model.score_model import fit_scores
+from flair_dask.model.terms.ignored_groups import ignored_groups
+from flair_dask.model.terms.random_terms import RandomEffects, RandomTerms
+from flair_dask.model.terms.score_model import fit_scores
 from flair_dask.stores import fit_schema
 from flair_dask.stores.metadata import DependenceFacts, RandomEffectFacts, TermFacts
 

@@ -8,9 +8,9 @@ from contextlib import ExitStack
 from functools import cache, partial
 from typing import TYPE_CHECKING
 
-from flair_dask.progress import Progress
-from flair_dask.readers.ingest import write_sources
-from flair_dask.readers.sources import Sources
+from flair_dask.ingestion.ingest import write_sources
+from flair_dask.ingestion.sources import Sources
+from flair_dask.progress.tracking import Progress
 from flair_dask.stores import survey_staging
 from flair_dask.stores.location import Location
 from flair_dask.stores.permit import revoke_permits

@@ -10,20 +10,20 @@ import pandas as pd
 from flair_dask.errors import FlairError, listing
 from flair_dask.fitting.ingesting import ClusterWorkers
 from flair_dask.fitting.species_inputs import SpeciesInputs
-from flair_dask.model import effort, meanings
-from flair_dask.model import formula as formulas
+from flair_dask.ingestion.aliases import CovariatesLike, TableLike, TaxonomyLike
+from flair_dask.ingestion.annotations.covariates import read_covariate_table
+from flair_dask.ingestion.files import is_path
+from flair_dask.ingestion.formats.portable import is_lazy
+from flair_dask.ingestion.formats.stored_survey import spelled_covariates
+from flair_dask.ingestion.ingest import matched_covariates, write_sources
+from flair_dask.ingestion.sources import Sources
+from flair_dask.model import effort
 from flair_dask.model.design import DEPTH, Design
-from flair_dask.model.terms import check_columns, split
-from flair_dask.option_fields import option_text
-from flair_dask.options import PriorName, Settings
+from flair_dask.model.formula import meanings
+from flair_dask.model.formula import parsing as formulas
+from flair_dask.model.terms.syntax import check_columns, split
+from flair_dask.options import PriorName, Settings, option_text
 from flair_dask.read_options import ReadOptions
-from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
-from flair_dask.readers.annotations.covariates import read_covariate_table
-from flair_dask.readers.files import is_path
-from flair_dask.readers.formats.portable import is_lazy
-from flair_dask.readers.formats.stored_survey import spelled_covariates
-from flair_dask.readers.ingest import matched_covariates, write_sources
-from flair_dask.readers.sources import Sources
 from flair_dask.runtime.cluster import Cluster
 from flair_dask.stores import survey_schema
 from flair_dask.stores.groups import read_header

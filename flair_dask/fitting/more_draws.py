@@ -3,7 +3,7 @@
 from flair_dask.fitting.draws import check_disk, draw_bytes, write_draws
 from flair_dask.fitting.plan import check_draws_fit
 from flair_dask.options import check_whole
-from flair_dask.progress import Progress
+from flair_dask.progress.tracking import Progress
 from flair_dask.runtime.cluster import Resources
 from flair_dask.runtime.preflight import check_workers
 from flair_dask.runtime.tasks import Runner

@@ -9,9 +9,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from flair_dask.activity import Rounds
 from flair_dask.errors import DamageError
 from flair_dask.fitting.job import Job, Problem
+from flair_dask.progress.activity import Rounds
 from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.checkpoints import Checkpoints, Learned, Species, State, species_arrays
 from flair_dask.stores.metadata import CommunityFacts, Round

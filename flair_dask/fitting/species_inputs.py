@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from flair_dask.errors import FlairError
+from flair_dask.ingestion.aliases import CovariatesLike
+from flair_dask.ingestion.annotations.traits import Traits
+from flair_dask.ingestion.annotations.trees import Phylogeny, read_tree
+from flair_dask.ingestion.table import Reading
 from flair_dask.kernels.pooled.phylogeny import place_species
 from flair_dask.kernels.pooled.relatives import Tree
 from flair_dask.model.traits import TraitDesign
 from flair_dask.read_options import ReadOptions
-from flair_dask.readers.aliases import CovariatesLike
-from flair_dask.readers.annotations.traits import Traits
-from flair_dask.readers.annotations.trees import Phylogeny, read_tree
-from flair_dask.readers.table import Reading
 from flair_dask.stores.location import PathLike
 from flair_dask.stores.metadata import Attributes
 from flair_dask.stores.survey import StoredSurvey, Survey

@@ -8,8 +8,8 @@ import pandas as pd
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.fitting.inputs import Inputs
+from flair_dask.ingestion.aliases import TableLike
 from flair_dask.kernels.numerics.links import Link
-from flair_dask.readers.aliases import TableLike
 from flair_dask.runtime.cluster import Cluster
 from flair_dask.runtime.preflight import check_workers
 from flair_dask.runtime.tasks import Runner

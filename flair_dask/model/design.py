@@ -10,16 +10,16 @@ from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.model import formula as formulas
-from flair_dask.model import meanings, width
 from flair_dask.model.calibration import user_units
-from flair_dask.model.evaluation import Evaluator, Learned, is_logical
-from flair_dask.model.expression import Column
-from flair_dask.model.functions import as_days, is_categorical, with_used_levels
+from flair_dask.model.formula import meanings, width
+from flair_dask.model.formula import parsing as formulas
+from flair_dask.model.formula.evaluation import Evaluator, Learned, is_logical
+from flair_dask.model.formula.expression import Column
+from flair_dask.model.formula.functions import as_days, is_categorical, with_used_levels
+from flair_dask.model.formula.tokens import quoted
 from flair_dask.model.new_samples import like_fitted, respelled
-from flair_dask.model.random_terms import RandomTerms
-from flair_dask.model.terms import Term, check_columns, split
-from flair_dask.model.tokens import quoted
+from flair_dask.model.terms.random_terms import RandomTerms
+from flair_dask.model.terms.syntax import Term, check_columns, split
 from flair_dask.stores.metadata import Encoding
 from flair_dask.stores.survey_tally import no_reads_text
 from flair_dask.values.columns import stray_values

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.model.functions import is_categorical, with_used_levels
+from flair_dask.model.formula.functions import is_categorical, with_used_levels
 from flair_dask.values import dates
 from flair_dask.values.labels import near_misses, spelling_of, without_spellings
 

@@ -7,9 +7,9 @@ import pandas as pd
 import pyarrow as pa
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.model import formula as formulas
-from flair_dask.model import terms
 from flair_dask.model.design import Design
+from flair_dask.model.formula import parsing as formulas
+from flair_dask.model.terms import syntax as terms
 from flair_dask.values.columns import is_text, stray_values, typed_column
 from flair_dask.values.labels import without_spellings
 from flair_dask.values.numbers import proven_decimal

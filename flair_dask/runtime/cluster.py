@@ -23,7 +23,7 @@ from distributed.utils import silence_logging_cmgr
 
 from flair_dask.errors import ClusterError, FlairError
 from flair_dask.options import check_whole
-from flair_dask.progress import Progress
+from flair_dask.progress.tracking import Progress
 from flair_dask.runtime.connection import check_address, connected, is_scheduler_file
 from flair_dask.runtime.local_workers import shield_from_interrupts
 from flair_dask.runtime.process import KEPT_BYTES, LARGEST_KEPT_ARRAY, shared

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import dask
 
 from flair_dask.errors import FlairError
-from flair_dask.progress import Progress
+from flair_dask.progress.tracking import Progress
 from flair_dask.runtime.graph import Executor, default_client, is_in_task
 from flair_dask.stores.location import Location
 from flair_dask.stores.stamps import Stamps

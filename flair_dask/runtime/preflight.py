@@ -9,7 +9,7 @@ from distributed.system import MEMORY_LIMIT
 
 from flair_dask._version import __version__
 from flair_dask.errors import FlairError, listing
-from flair_dask.progress import Progress
+from flair_dask.progress.tracking import Progress
 from flair_dask.runtime.graph import version_mismatch
 from flair_dask.runtime.memory import WorkerSize
 from flair_dask.runtime.tasks import WorkerCheck, talking_to_scheduler

@@ -13,9 +13,9 @@ from distributed import Client, Future, KilledWorker
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
-from flair_dask.activity import WorkerLoad
 from flair_dask.errors import ClusterError
-from flair_dask.progress import Progress
+from flair_dask.progress.activity import WorkerLoad
+from flair_dask.progress.tracking import Progress
 from flair_dask.runtime.graph import Executor, Graph, Item, Key, Result, Shared
 from flair_dask.runtime.local_workers import are_lost_for_good
 from flair_dask.runtime.process import shared

@@ -9,9 +9,9 @@ from typing import Any
 
 from distributed import Client
 
-from flair_dask.activity import WorkerLoad
 from flair_dask.errors import ClusterError
-from flair_dask.progress import Progress
+from flair_dask.progress.activity import WorkerLoad
+from flair_dask.progress.tracking import Progress
 from flair_dask.runtime.cluster import Cluster
 from flair_dask.runtime.graph import default_client
 from flair_dask.runtime.preflight import UnsharedError, check_inputs, check_workers

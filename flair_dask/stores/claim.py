@@ -10,7 +10,7 @@ from typing import Literal
 
 from flair_dask._version import __version__
 from flair_dask.errors import ClusterError, DamageError, FlairError, StoreError
-from flair_dask.progress import Progress
+from flair_dask.progress.tracking import Progress
 from flair_dask.stores import groups
 from flair_dask.stores.completeness import check_chunks
 from flair_dask.stores.job_report import reporting

@@ -15,9 +15,9 @@ from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any
 
-from flair_dask.activity import Activity
 from flair_dask.errors import ClusterError, DamageError, FlairError, StoreError, explained
-from flair_dask.progress import Progress
+from flair_dask.progress.activity import Activity
+from flair_dask.progress.tracking import Progress
 from flair_dask.stores.location import Location
 from flair_dask.stores.lock import is_running, this_process
 from flair_dask.stores.metadata import as_attributes, parsed

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 import numpy as np
 
 from flair_dask.errors import FlairError, NoPresenceError, listing
-from flair_dask.option_fields import option_text
+from flair_dask.options import option_text
 from flair_dask.stores import survey_schema
 from flair_dask.stores.metadata import SurveyMetadata
 from flair_dask.stores.survey_entries import Entries, StagedEntries, entries_of, of_species, ones

@@ -9,7 +9,7 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
-from flair_dask.progress import Progress
+from flair_dask.progress.tracking import Progress
 from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.chunks import BY_BYTES

@@ -11,15 +11,15 @@ from typing import Any, Literal
 import pandas as pd
 from distributed import Client
 
-from flair_dask.analyses.prediction_store import keeping_held_out
+from flair_dask.analyses.prediction.prediction_store import keeping_held_out
 from flair_dask.errors import FlairError
 from flair_dask.fitting.choosing import GroupFinder, choose_prior
 from flair_dask.fitting.inputs import Inputs, design_of
 from flair_dask.fitting.preparing import check_table, most_factors
+from flair_dask.ingestion.aliases import CovariatesLike, TableLike, TaxonomyLike
 from flair_dask.model.design import Design
 from flair_dask.options import LinkName, Options, PriorName, Settings, check_choice, check_whole
-from flair_dask.progress import Progress
-from flair_dask.readers.aliases import CovariatesLike, TableLike, TaxonomyLike
+from flair_dask.progress.tracking import Progress
 from flair_dask.runtime.cluster import Cluster, Resources
 from flair_dask.runtime.preflight import check_workers
 from flair_dask.runtime.tasks import Runner

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from flair_dask.analyses.blocks import Block
-from flair_dask.analyses.checks import CLASSES, prevalence_classes
-from flair_dask.analyses.predicted_reads import Points, log_reads
-from flair_dask.analyses.stored_abundance import StoredAbundance
+from flair_dask.analyses.checks.residuals import CLASSES, prevalence_classes
+from flair_dask.analyses.core.blocks import Block
+from flair_dask.analyses.core.stored_abundance import StoredAbundance
+from flair_dask.analyses.prediction.predicted_reads import Points, log_reads
 from flair_dask.fitting.abundance.stage import reads_of
 from flair_dask.stores import survey_schema
 from flair_dask.stores.reads import StoredReads

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from flair_dask.analyses.checks import CLASSES, prevalence_classes
-from flair_dask.analyses.prediction_store import KeptPredictions
+from flair_dask.analyses.checks.residuals import CLASSES, prevalence_classes
+from flair_dask.analyses.prediction.prediction_store import KeptPredictions
 from flair_dask.kernels.inference import accuracy
 from flair_dask.kernels.inference.accuracy import SCORES, scores_of
 from flair_dask.runtime.graph import add_each

@@ -11,7 +11,7 @@ from flair_dask.errors import FlairError
 from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.numerics.links import Link
 from flair_dask.options import DESIGNS, LINKS, DesignName, LinkName, check_choice, check_whole
-from flair_dask.progress import Progress
+from flair_dask.progress.tracking import Progress
 from flair_dask.stores import fit_schema, survey_schema
 from flair_dask.stores.arrays import spans
 from flair_dask.stores.claim import claiming

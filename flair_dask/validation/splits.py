@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from flair_dask.analyses import checks
+from flair_dask.analyses.checks import residuals as checks
 from flair_dask.errors import FlairError, listing
 from flair_dask.model.design import Design
-from flair_dask.model.random_terms import RandomTerms
+from flair_dask.model.terms.random_terms import RandomTerms
 from flair_dask.options import check_between, check_whole
 from flair_dask.values.labels import as_labels, without_spellings
 

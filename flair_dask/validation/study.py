@@ -9,15 +9,15 @@ from itertools import zip_longest
 import numpy as np
 import pandas as pd
 
-from flair_dask.analyses.prediction import Predictor
-from flair_dask.analyses.sample_design import SampleDesign
-from flair_dask.analyses.stored import StoredFit
+from flair_dask.analyses.core.stored import StoredFit
+from flair_dask.analyses.prediction.probabilities import Predictor
+from flair_dask.analyses.prediction.sample_design import SampleDesign
 from flair_dask.fitting.inputs import Inputs
 from flair_dask.fitting.run import fit_into
 from flair_dask.fitting.species_inputs import SpeciesInputs
+from flair_dask.ingestion.sources import Sources
 from flair_dask.options import Settings
-from flair_dask.progress import Progress
-from flair_dask.readers.sources import Sources
+from flair_dask.progress.tracking import Progress
 from flair_dask.runtime.cluster import Cluster, Resources
 from flair_dask.runtime.tasks import Runner
 from flair_dask.stores import survey_schema

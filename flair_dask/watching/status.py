@@ -4,10 +4,10 @@ import time
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
-from flair_dask.activity import Activity, Rounds, duration
 from flair_dask.errors import FlairError
 from flair_dask.printing import printable
-from flair_dask.progress_view import ProgressView
+from flair_dask.progress.activity import Activity, Rounds, duration
+from flair_dask.progress.view import ProgressView
 from flair_dask.stores import groups
 from flair_dask.stores.job_report import CROSS_VALIDATION, SUFFIX, JobReport, read_report
 from flair_dask.stores.location import Location

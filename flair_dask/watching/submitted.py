@@ -13,11 +13,11 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from flair_dask.displays import Display, NotebookDisplay, is_in_notebook
 from flair_dask.errors import FlairError
-from flair_dask.progress import Cancelled, Progress
-from flair_dask.readers.formats.portable import is_dask
-from flair_dask.results import Fit
+from flair_dask.ingestion.formats.portable import is_dask
+from flair_dask.progress.displays import Display, NotebookDisplay, is_in_notebook
+from flair_dask.progress.tracking import Cancelled, Progress
+from flair_dask.results.fit import Fit
 from flair_dask.stores.location import Location
 
 # The caller waits this long, at most, for the fit's first report, so that `status` finds it.

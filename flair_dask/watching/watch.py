@@ -8,16 +8,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, TextIO
 
-from flair_dask.activity import Activity
-from flair_dask.displays import LOG_INTERVAL, NotebookOutput, can_redraw, is_in_notebook
 from flair_dask.errors import FlairError
 from flair_dask.printing import printable
-from flair_dask.progress_view import ProgressView, framed
+from flair_dask.progress.activity import Activity
+from flair_dask.progress.displays import LOG_INTERVAL, NotebookOutput, can_redraw, is_in_notebook
+from flair_dask.progress.view import ProgressView, framed
 from flair_dask.stores.location import Location
 from flair_dask.watching.status import Status, find_status, view_of
 
 if TYPE_CHECKING:
-    from flair_dask.results import Fit
+    from flair_dask.results.fit import Fit
     from flair_dask.stores.survey import Survey
 
 POLL_SECONDS = 1.0
@@ -67,7 +67,7 @@ class _Followed:
 
 def _opened(status: Status) -> "Fit | Survey | None":
     if status.kind == "fit":
-        from flair_dask.results import Fit
+        from flair_dask.results.fit import Fit
         from flair_dask.runtime.placement import Placement
 
         return Fit(Location(status.path), Placement())

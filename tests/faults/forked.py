@@ -24,7 +24,7 @@ from numba.core.registry import cpu_target
 
 import flair_dask.api
 import flair_dask.cli.commands
-import flair_dask.readers.formats.detect
+import flair_dask.ingestion.formats.detect
 from flair_dask.cli import main
 from flair_dask.fitting import inflation, rounds
 from flair_dask.fitting.priors.independent import pilot

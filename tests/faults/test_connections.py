@@ -15,7 +15,7 @@ from processes import PATIENCE, assert_same_store, until
 
 import flair_dask as fd
 from flair_dask.fitting import ingesting
-from flair_dask.progress import Progress
+from flair_dask.progress.tracking import Progress
 from flair_dask.runtime.tasks import Runner
 
 BRIEF = ("--k", "1", "--block-size", "360", "--max-rounds", "2", "--draws", "5")

@@ -16,7 +16,7 @@ from tripwire import Wire
 
 import flair_dask as fd
 from flair_dask.cli import main
-from flair_dask.progress import Progress
+from flair_dask.progress.tracking import Progress
 from flair_dask.stores import retries
 
 DAMAGES = (delete, truncate, flip_a_bit)

@@ -101,7 +101,7 @@ def test_a_worker_dies_in_each_kind_of_task(name, folder, client, start, script,
 
 
 def test_a_worker_dies_in_a_tile_of_predictions(unbroken, start, script, tmp_path, monkeypatch):
-    monkeypatch.setattr("flair_dask.analyses.prediction.TILE_CELLS", 1)
+    monkeypatch.setattr("flair_dask.analyses.prediction.probabilities.TILE_CELLS", 1)
     new = tmp_path / "new.csv"
     pd.DataFrame({"x1": np.linspace(-1, 1, 9)}).to_csv(new, index=False)
     fd.open_fit(unbroken()).predict(pd.read_csv(new), level=0.9, out=tmp_path / "alone")

@@ -67,7 +67,7 @@ def test_predictions_are_refused_where_the_workers_do_not_share_the_path(
     start("worker", scheduler.address).says("Serving")
     (own := tmp_path / "own").mkdir()
     monkeypatch.chdir(own)
-    monkeypatch.setattr("flair_dask.analyses.stored.BLOCK_SPECIES", 1)
+    monkeypatch.setattr("flair_dask.analyses.core.stored.BLOCK_SPECIES", 1)
     with Client(scheduler.address) as client:
         fit = fd.open_fit(unbroken(), client=client)
         with pytest.raises(fd.FlairError, match=r"Worker \S+ cannot see .*shared file system"):

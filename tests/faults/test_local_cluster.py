@@ -14,7 +14,7 @@ from processes import assert_same_store, until
 from tripwire import Wire
 
 import flair_dask as fd
-from flair_dask.progress import Progress
+from flair_dask.progress.tracking import Progress
 from flair_dask.runtime.cluster import Resources
 
 UNGUARDED = """
@@ -29,7 +29,7 @@ print("The script ended in", __file__, flush=True)
 CUT_OFF = """
 import asyncio, gc, logging
 from distributed.comm import CommClosedError
-from flair_dask.progress import Progress
+from flair_dask.progress.tracking import Progress
 from flair_dask.runtime.cluster import Resources
 
 def cut_off_at_close(dask_worker):

@@ -11,7 +11,7 @@ from processes import assert_same_store, fit_with_dying_workers
 from tripwire import Wire
 
 import flair_dask as fd
-from flair_dask.progress import Progress
+from flair_dask.progress.tracking import Progress
 from flair_dask.runtime.preflight import check_workers
 from flair_dask.runtime.tasks import Runner
 from flair_dask.stores import groups

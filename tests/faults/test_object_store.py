@@ -21,7 +21,7 @@ from werkzeug.serving import make_server
 
 import flair_dask as fd
 from flair_dask.fitting import ingesting
-from flair_dask.presenting.export import write_table
+from flair_dask.report.export import write_table
 from flair_dask.stores.location import Location
 from flair_dask.stores.lock import locked
 

@@ -7,7 +7,7 @@ import pytest
 from distributed import Client, LocalCluster
 from processes import until
 
-from flair_dask.progress import Progress
+from flair_dask.progress.tracking import Progress
 from flair_dask.runtime.tasks import Runner
 
 

@@ -16,7 +16,7 @@ from processes import PATIENCE, assert_same_store, files, until
 from tripwire import Wire
 
 import flair_dask as fd
-from flair_dask.progress import Progress
+from flair_dask.progress.tracking import Progress
 from flair_dask.stores import job_report
 from flair_dask.stores.location import Location
 from flair_dask.watching import watch

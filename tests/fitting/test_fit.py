@@ -273,7 +273,7 @@ def test_a_fit_of_merged_species_resumes_to_the_same_result(fit, prior, tmp_path
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr("flair_dask.progress.Progress.finish_round", interrupt)
+        patch.setattr("flair_dask.progress.tracking.Progress.finish_round", interrupt)
         with pytest.raises(KeyboardInterrupt):
             fit(survey, out=tmp_path, **model)
     assert (tmp_path / "work" / "twins").exists()

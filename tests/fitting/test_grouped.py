@@ -13,8 +13,8 @@ from sklearn import metrics
 
 import flair_dask as fd
 from flair_dask.cli import main
-from flair_dask.model.places import Places
-from flair_dask.model.terms import Term
+from flair_dask.model.terms.places import Places
+from flair_dask.model.terms.syntax import Term
 
 FORMULA = "~ x1 + x2 + (1 | group)"
 EVERY = np.arange(240)

@@ -14,8 +14,8 @@ from scipy import special
 
 import flair_dask as fd
 from flair_dask.cli import main
+from flair_dask.ingestion.annotations.trees import parse_newick
 from flair_dask.kernels.pooled.phylogeny import place_species
-from flair_dask.readers.annotations.trees import parse_newick
 
 ODD_NAMES = ["it's", "a b", "c:d", "e,f(g)", "[h]", "i;j", "é_k"]
 

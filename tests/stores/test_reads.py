@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import flair_dask as fd
-from flair_dask.progress import Progress
+from flair_dask.ingestion.sources import Sources
+from flair_dask.progress.tracking import Progress
 from flair_dask.read_options import ReadOptions
-from flair_dask.readers.sources import Sources
 from flair_dask.stores import reads as stored_reads
 from flair_dask.stores import survey_reads, survey_schema
 from flair_dask.stores.claim import claiming

@@ -1,0 +1,1 @@
+"""Sums over species: richness, turnover and accumulation."""

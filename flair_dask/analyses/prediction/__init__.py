@@ -1,0 +1,1 @@
+"""Probabilities and reads at fitted or new samples."""

@@ -1,0 +1,1 @@
+"""Tests of whether the community, its taxa and its species respond to each term."""

@@ -1,0 +1,1 @@
+"""The terms that say which samples are alike: groups, space and time."""

@@ -1,0 +1,1 @@
+"""How far some long work has come, and its displays."""
