@@ -77,7 +77,7 @@ def ingest(
     >>> ponds.y.values.tolist()
     [[1, 0], [0, 1], [1, 0]]
     """
-    from flair_dask.fitting.ingesting import ingest_into
+    from flair_dask.ingestion.ingest import ingest_into
     from flair_dask.ingestion.sources import Sources
 
     options, location = ReadOptions.from_keywords(read_options), Location.of(out)

@@ -2,18 +2,16 @@
 
 import re
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Literal
 
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.fitting.ingesting import ClusterWorkers
 from flair_dask.fitting.species_inputs import SpeciesInputs
 from flair_dask.ingestion.aliases import CovariatesLike, TableLike, TaxonomyLike
 from flair_dask.ingestion.annotations.covariates import read_covariate_table
 from flair_dask.ingestion.files import is_path
-from flair_dask.ingestion.formats.portable import is_lazy
+from flair_dask.ingestion.formats.matrix import is_lazy
 from flair_dask.ingestion.formats.stored_survey import spelled_covariates
 from flair_dask.ingestion.ingest import matched_covariates, write_sources
 from flair_dask.ingestion.sources import Sources
@@ -25,12 +23,12 @@ from flair_dask.model.terms.syntax import check_columns, split
 from flair_dask.options import PriorName, Settings, option_text
 from flair_dask.read_options import ReadOptions
 from flair_dask.runtime.cluster import Cluster
+from flair_dask.runtime.waves import Workers
 from flair_dask.stores import survey_schema
 from flair_dask.stores.groups import read_header
 from flair_dask.stores.location import Location, PathLike
 from flair_dask.stores.metadata import Attributes, SurveyMetadata
-from flair_dask.stores.survey import StoredSurvey, Survey
-from flair_dask.stores.survey_tally import no_reads_text
+from flair_dask.stores.survey import StoredSurvey, Survey, no_reads_text
 from flair_dask.values.labels import without_spellings
 
 
@@ -94,8 +92,8 @@ class Inputs:
             # A run that was refused may have left the survey of another input.
             left = read_header(scratch)
             is_other = left is not None and left.identity != sources.identity()
-            lend = partial(ClusterWorkers, lambda: cluster, "running")
-            survey = write_sources(sources, scratch, is_other, progress, lend, is_scratch=True)
+            workers = Workers(scratch, lambda: cluster)
+            survey = write_sources(sources, scratch, is_other, progress, workers, is_scratch=True)
         elif sources.covariates is not None:
             return survey, matched_covariates(survey, sources.covariates, progress)
         return survey, spelled_covariates(survey)

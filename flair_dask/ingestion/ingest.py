@@ -1,7 +1,10 @@
 """From a table, its covariates and its taxonomy to a survey store."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import cache
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -29,16 +32,45 @@ from flair_dask.ingestion.roles.profiles import as_species
 from flair_dask.ingestion.roles.selection import with_samples, without_ignored
 from flair_dask.ingestion.sources import Sources
 from flair_dask.ingestion.summing import summed
-from flair_dask.ingestion.table import Reading, Table
+from flair_dask.ingestion.table import Reading, SpeciesBlock, Table, numbered
+from flair_dask.ingestion.writer import write_survey
 from flair_dask.progress.tracking import Progress
 from flair_dask.read_options import ReadOptions
-from flair_dask.stores.claim import Claim, claiming
+from flair_dask.runtime.waves import Occasion, Workers
+from flair_dask.stores.claim import claiming
 from flair_dask.stores.location import Location
 from flair_dask.stores.survey import StoredSurvey, Survey
-from flair_dask.stores.survey_tally import SpeciesBlock, numbered
-from flair_dask.stores.survey_writer import write_survey
-from flair_dask.stores.workers import Workers
 from flair_dask.values.labels import with_needed_spellings
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from flair_dask.runtime.cluster import Cluster
+
+
+def ingest_into(
+    out: Location,
+    sources: Sources,
+    overwrite: bool,
+    progress: Progress,
+    client: "Client | str | None" = None,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
+) -> Survey:
+    """A cluster is started, and `distributed` imported, only for a large table or on request."""
+    with ExitStack() as stack:
+
+        @cache
+        def cluster() -> "Cluster":
+            from flair_dask.runtime.cluster import Cluster, Resources
+
+            return stack.enter_context(Cluster(Resources(client, workers, memory_limit), progress))
+
+        occasion: Occasion = "unasked"
+        if (client, workers, memory_limit) != (None, None, None):
+            cluster()  # refuses bad arguments, whatever the size of the table
+            occasion = "asked" if client is None else "running"
+        return write_sources(sources, out, overwrite, progress, Workers(out, cluster, occasion))
 
 
 def write_sources(
@@ -46,26 +78,26 @@ def write_sources(
     out: Location,
     overwrite: bool,
     progress: Progress,
-    lend: Callable[[Location], Workers],
+    workers: Workers,
     is_scratch: bool = False,
 ) -> Survey:
-    """`lend` gives the workers for a store."""
+    """Write the survey, or reuse one that holds the same input."""
     identity = sources.identity()
-    reading = Reading(sources.options, progress, table_marks=sources.table_marks)
+    reading = Reading(sources.options, progress, workers=workers, chunk_starts=sources.chunk_starts)
     claimed = claiming(out, "survey", identity, overwrite, progress=progress)
     with claimed as claim, reading.resources:
         if claim.state == "reused":
             progress.say(f"Reusing {out}, which already holds this input.")
         else:
             progress.expect("Reading the table", "Writing the survey")
-            reading.workers = lend(claim.location)
-            reading.workers.dismiss()  # those of a run that was stopped
+            workers.dismiss()  # the tasks of a run that was stopped
             try:
-                _write(claim, sources, reading, is_scratch)
+                table = open_sources(sources, reading)
+                write_survey(claim, table, reading, sources.min_count, is_scratch)
             except (StoreError, ClusterError):
                 raise
             except FlairError:
-                reading.workers.dismiss()  # before the refused store is removed under them
+                workers.dismiss()  # before the refused store is removed
                 raise
     progress.say(StoredSurvey.open(out).summary(without=reading.notes))
     return Survey(out)
@@ -81,27 +113,6 @@ def matched_covariates(
         return _with_covariates(
             read_survey(survey, reading), given, reading, Sources(survey, covariates)
         ).covariates
-
-
-def _write(claim: Claim, sources: Sources, reading: Reading, is_scratch: bool) -> None:
-    table = open_sources(sources, reading)
-    write_survey(
-        claim,
-        table.samples,
-        table.blocks,
-        progress=reading.progress,
-        covariates=table.covariates,
-        min_count=sources.min_count,
-        min_presences=reading.options.min_presences,
-        depth=table.depth,
-        species=table.species,
-        notes=reading.notes,
-        has_sample_ids=table.has_sample_ids,
-        origin=table.origin,
-        summed_to=table.summed_to,
-        workers=reading.workers,
-        is_scratch=is_scratch,
-    )
 
 
 def open_sources(sources: Sources, reading: Reading) -> Table:
@@ -136,12 +147,12 @@ def open_sources(sources: Sources, reading: Reading) -> Table:
         from flair_dask.ingestion.annotations.taxonomy import load_taxonomy
 
         table.blocks = load_taxonomy(taxonomy, reading).attach(table.blocks, reading)
-    table.blocks = _accounted_for(with_markers(table.blocks, reading), reading)
+    table.blocks = _followed_by_notes(with_markers(table.blocks, reading), reading)
     rank = reading.options.sum_to
     return table if rank is None else summed(table, rank, reading)
 
 
-def _accounted_for(blocks: Iterable[SpeciesBlock], reading: Reading) -> Iterator[SpeciesBlock]:
+def _followed_by_notes(blocks: Iterable[SpeciesBlock], reading: Reading) -> Iterator[SpeciesBlock]:
     yield from blocks
     reading.note_gathered()
 

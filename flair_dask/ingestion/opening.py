@@ -59,7 +59,7 @@ def open_input(source: Any, role: Role | Literal["tree"], reading: Reading) -> F
 def open_sheet(file: File, role: Role, reading: Reading) -> Sheet:
     start = file.peek()
     if start.startswith(files.PARQUET):
-        from flair_dask.ingestion.parquet.opening import open_parquet_sheet
+        from flair_dask.ingestion.parquet import open_parquet_sheet
 
         return open_parquet_sheet(file)
     if start.startswith(files.ZIP):

@@ -2,16 +2,15 @@
 
 from typing import Any
 
-import numpy as np
-
 from flair_dask.errors import listing
 from flair_dask.ingestion.aliases import CovariatesLike, TableLike, TaxonomyLike
 from flair_dask.ingestion.ingest import open_sources
 from flair_dask.ingestion.sources import Sources
+from flair_dask.ingestion.staging import loaded
 from flair_dask.ingestion.table import Reading
+from flair_dask.ingestion.tally import Tally
 from flair_dask.read_options import ReadOptions
 from flair_dask.stores.survey import reads_text
-from flair_dask.stores.survey_tally import Tally
 from flair_dask.values.labels import without_spellings
 from flair_dask.values.ranks import NamedRanks
 
@@ -34,12 +33,11 @@ def preview(
     with reading.resources:
         opened = open_sources(sources, reading)
         tally = Tally(opened.samples, sources.min_count, reading.options.min_presences)
-        for ids, y, taxa, _, reads in map(tally.presences_of, opened.blocks):
-            assert isinstance(y, np.ndarray)  # as no task has staged it
+        for ids, y, taxa, found, reads in map(tally.add, opened.blocks):
             first_species += list(ids[: _SHOWN - len(first_species)])
             species += len(ids)
-            presences += int((y > 0).sum())
-            unobserved += int((y < 0).sum())
+            presences += int(found.sum())
+            unobserved += int((loaded(y) < 0).sum())
             has_reads |= reads is not None
             ranks.add(taxa)
         tally.refuse_if_empty(species)

@@ -1,17 +1,18 @@
 """A header with rows under it: what delimited text, workbooks and Parquet have in common."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.ingestion import names
 from flair_dask.options import option_text
-from flair_dask.stores.workers import Workload
+from flair_dask.runtime.waves import Workers, Workload
 
 UNCALCULATED = "=UNCALCULATED()"  # stands for a workbook's formula that has no value
 
@@ -30,59 +31,55 @@ class Batch(Protocol):
         """(row, column), with NaN for unobserved. `empty` overrides the option of that name."""
 
     def glance(self, columns: np.ndarray) -> np.ndarray:
-        """(row, column), refusing nothing: other cells are NaN, `evidence.TEXT` or `BLANK`."""
+        """As `counts`, but a cell that is no number is NaN, `evidence.TEXT` or `BLANK`."""
 
     def place(self, row: int) -> str:
         """Where a row is, for a message: "line 3 of counts.csv"."""
 
 
-class Portion(NamedTuple):
-    """Neighbouring batches for one task, with what the client knew when it sent them."""
+class Parsed(NamedTuple):
+    """A batch as a task has parsed it."""
 
-    marks: list[int]  # where each is in the file
-    decimal: str | None = None
-    topics: frozenset[Hashable] = frozenset()
-
-
-class Passage(NamedTuple):
-    """What a task found that bears on the reading of later batches."""
-
-    rows: int
-    size: int = 0
-    decimals: tuple[str | None, str | None] = (None, None)  # the mark, before and after
-    batch: Batch | None = None  # if the client will need it, and would be slow to read it
+    batch: Batch
+    counts: np.ndarray
+    report: Any = None  # for the sheet's `Divisible`
 
 
-Parsed = tuple[Batch, np.ndarray, Passage]  # with its counts
+# Takes the positions of batches and the columns of counts. None leaves a batch to the client.
+Parse = Callable[[list[int], np.ndarray], Iterator[Parsed | None]]
 
 
-class PortionReader(Protocol):
-    """It travels to the workers."""
+class Divisible(ABC):
+    """The batches after a sheet's head, by their positions in the file, for tasks to parse ahead.
 
-    def parse(self, portion: Portion, columns: np.ndarray) -> Iterator[Parsed | None]:
-        """For each mark; None leaves the batch to the client."""
+    The client goes through the positions in order, and either accepts a task's batch or reads it.
+    """
 
-
-class Divisible(Protocol):
-    """The batches after a sheet's head. Each, in its turn, is either passed over or read."""
-
+    @abstractmethod
     def workload(self) -> Workload | None:
-        """None if the file turns out not to divide well."""
+        """None if the file does not divide well."""
 
-    def reader(self) -> PortionReader: ...
+    @abstractmethod
+    def portions(self, workers: Workers) -> Iterator[list[int]]:
+        """The positions of each task's batches."""
 
-    def portions(self) -> Iterator[tuple[list[int], Portion]]:
-        """Each with its marks."""
+    @abstractmethod
+    def parser(self) -> Parse:
+        """For a task that is sent now. It must pickle."""
 
-    def pass_over(self, mark: int, passage: Passage) -> Callable[[], Batch] | None:
-        """Accept a task's batch, and give a way to read it after all. None refuses it."""
+    @abstractmethod
+    def read(self, position: int) -> Batch | None:
+        """Read a batch here. None if it holds no whole row."""
 
-    def agrees_with(self, passage: Passage) -> bool:
-        """Whether the task has read the counts as they would be read here and now."""
+    @abstractmethod
+    def accept(self, position: int, rows: int, report: Any) -> Callable[[], Batch] | None:
+        """Move past a task's batch, and give a way to read it here after all. None refuses it."""
 
-    def read(self, mark: int) -> Batch | None: ...
+    def agrees_with(self, report: Any) -> bool:
+        """Whether the task read the counts as they would be read here and now."""
+        return True
 
-    def finish(self) -> None:
+    def finish(self) -> None:  # noqa: B027
         """Refuse a file that ends too soon."""
 
 
@@ -96,7 +93,7 @@ class Sheet:
     decimal: str | None = None  # where it is known before the cells are read
     declared_types: Mapping[int, str] = field(default_factory=dict)  # QIIME's #q2:types
     declared_missing: Mapping[int, str] = field(default_factory=dict)  # and #q2:missing
-    divisible: Divisible | None = None  # in place of `rest`
+    divisible: Divisible | None = None  # the same batches as `rest`, if tasks can read them
 
     @cached_property
     def keys(self) -> list[str]:

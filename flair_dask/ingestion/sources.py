@@ -10,9 +10,9 @@ from typing import Any
 from flair_dask.ingestion.aliases import CovariatesLike, TableLike, TaxonomyLike
 from flair_dask.ingestion.annotations.covariates import load_covariates
 from flair_dask.ingestion.files import can_be_shared, digest_file, explaining, is_path, is_zarr
-from flair_dask.ingestion.formats.array_digest import digest_array
+from flair_dask.ingestion.formats.arrays import digest_array
 from flair_dask.ingestion.table import Reading
-from flair_dask.ingestion.text.portions import find_marks
+from flair_dask.ingestion.text.delimited import find_chunk_starts
 from flair_dask.read_options import FILE_OPTIONS, ReadOptions
 from flair_dask.stores.groups import read_header
 from flair_dask.stores.location import Location
@@ -30,7 +30,7 @@ class Sources:
     taxonomy: "TaxonomyLike | None" = None
     options: ReadOptions = ReadOptions()  # noqa: RUF009  (frozen)
     # Where the chunks of a remote text table begin. Hashing it fills this in.
-    table_marks: list[int] = field(default_factory=list, init=False, compare=False, repr=False)
+    chunk_starts: list[int] = field(default_factory=list, init=False, compare=False, repr=False)
 
     @classmethod
     def of(
@@ -99,7 +99,7 @@ class Sources:
 
         location = Location.of(self.table) if is_path(self.table) else None
         is_remote = location and not location.is_local and can_be_shared(location)
-        scan = partial(find_marks, self.table_marks)
+        scan = partial(find_chunk_starts, self.chunk_starts)
         return _hashed(
             [
                 digest_file(location, scan).hex() if is_remote else digest(self.table, of_table),

@@ -10,11 +10,10 @@ import pandas as pd
 from flair_dask.errors import FlairError, listing
 from flair_dask.ingestion.annotations.taxa import UNCLASSIFIED, Taxa, taxon_ids
 from flair_dask.ingestion.formats.spill import Spill
-from flair_dask.ingestion.table import Reading, Table
+from flair_dask.ingestion.staging import loaded
+from flair_dask.ingestion.table import Reading, SpeciesBlock, Table
+from flair_dask.ingestion.tally import KeptSpecies, Tally, as_reads
 from flair_dask.options import option_text
-from flair_dask.stores.survey_entries import as_reads, loaded
-from flair_dask.stores.survey_staging import Assembler
-from flair_dask.stores.survey_tally import Piece, SpeciesBlock, Tally
 from flair_dask.values.lineages import merged
 from flair_dask.values.ranks import NamedRanks, is_ordered
 
@@ -24,9 +23,10 @@ _INCOMPLETE = -1.0
 
 def summed(table: Table, rank: str, reading: Reading) -> Table:
     """The table with a taxon in place of each set of species. This reads all its blocks."""
-    tally, sums = Tally(table.samples, 0, 0), _Sums(rank, reading)
-    for piece in map(tally.presences_of, table.blocks):
-        sums.add(piece)
+    here = Reading(resources=reading.resources)  # with no cluster: the sums are needed as arrays
+    tally, sums = Tally(table.samples, 0, 0), _Sums(rank, Spill(here))
+    for kept in map(tally.add, table.blocks):
+        sums.add(kept)
         reading.progress.advance(tally.species, table.species)
     tally.refuse_if_empty(tally.species)
     taxa = sums.taxa()
@@ -34,20 +34,20 @@ def summed(table: Table, rank: str, reading: Reading) -> Table:
     numbers, names = merged([*written], written.to_numpy(object))
     lineages, spill = pd.DataFrame(names, columns=written.columns, dtype=object), sums.spill
     if len(lineages) < len(written):
-        spill = Spill(reading)
+        spill = Spill(here)
         for span, counts in sums.spill.blocks(len(table.samples), len(written)):
-            samples, columns = counts.nonzero()
+            samples, columns = np.asarray(counts).nonzero()
             spill.add(samples, numbers[span][columns], counts[samples, columns])
     ids = taxon_ids(lineages)
     for note in _notes(table, sums, lineages, ids, reading):
         reading.note(note)
 
     depth = tally.depth if table.depth is None else table.depth
-    # The depth of a table of presences is its richness, and has to stay that to be known for it.
+    # A table of presences is recognised by its depth being its richness, so that must stay true.
     dropped = table.origin.dropped_presences if table.origin else 0
     is_richness = not sums.has_reads and depth.sum() <= tally.presences + dropped
     blocks = (
-        SpeciesBlock(ids[span], sums.cells(counts), lineages.iloc[span])
+        SpeciesBlock(ids[span], sums.cells(np.asarray(counts)), lineages.iloc[span])
         for span, counts in spill.blocks(len(table.samples), len(ids))
     )
     return replace(
@@ -62,34 +62,34 @@ def summed(table: Table, rank: str, reading: Reading) -> Table:
 class _Sums:
     """Sends each cell to its taxon, and counts the species that have no name at the rank."""
 
-    def __init__(self, rank: str, reading: Reading) -> None:
-        self.spill, self._asked = Spill(reading), rank
+    def __init__(self, rank: str, spill: Spill) -> None:
+        self.spill, self._asked = spill, rank
         self._taxa: Taxa | None = None
         self._ranks = NamedRanks()
         self.species = self.unnamed_species = 0
         self.total = self.unnamed_total = 0.0
         self.has_reads = self.has_gaps = False
 
-    def add(self, piece: Piece) -> None:
-        if (taxonomy := piece.taxonomy) is None:
+    def add(self, kept: KeptSpecies) -> None:
+        if (taxonomy := kept.taxonomy) is None:
             self._refuse()
         self._ranks.add(taxonomy)
         self._taxa = self._taxa or Taxa(self._spelled(taxonomy.columns))
-        numbers, entries = self._taxa.number(taxonomy), loaded(piece.entries())
-        self.spill.add(entries["sample"], np.repeat(numbers, piece.presences), entries["count"])
-        if len(numbers) and (y := Assembler().joined([piece.y])).min() < 0:
-            species, samples = np.nonzero(y.T < 0)
-            gaps = np.where(piece.presences[species] > 0, _INCOMPLETE, np.nan)
+        numbers, entries = self._taxa.number(taxonomy), loaded(kept.entries())
+        self.spill.add(entries["sample"], np.repeat(numbers, kept.presences), entries["count"])
+        if len(numbers) and (y := loaded(kept.y)).min() < 0:
+            species, samples = np.nonzero(y < 0)
+            gaps = np.where(kept.presences[species] > 0, _INCOMPLETE, np.nan)
             self.spill.add(samples, numbers[species], gaps)
             self.has_gaps = True
 
         names = taxonomy.get(self._taxa.rank)
         is_unnamed = np.ones(len(numbers), bool) if names is None else (names == "").to_numpy()
-        self.has_reads |= piece.reads is not None
+        self.has_reads |= kept.reads is not None
         self.species += len(numbers)
         self.unnamed_species += int(is_unnamed.sum())
         self.total += entries["count"].sum(dtype=float)
-        self.unnamed_total += entries["count"][is_unnamed.repeat(piece.presences)].sum(dtype=float)
+        self.unnamed_total += entries["count"][is_unnamed.repeat(kept.presences)].sum(dtype=float)
 
     def cells(self, sums: np.ndarray) -> np.ndarray:
         """A sum that lacks a species is unobserved, even where the others were found.
@@ -109,7 +109,7 @@ class _Sums:
         return self._taxa
 
     def _spelled(self, ranks: Iterable[str]) -> str:
-        """The rank as the taxonomy writes it. A lineage further on may yet bring a known one."""
+        """The rank as the taxonomy writes it. A standard rank may yet appear in a later block."""
         asked = self._asked.casefold()
         found = next((rank for rank in ranks if rank.casefold() == asked), None)
         return found or (asked if is_ordered(asked) else self._refuse())

@@ -1,22 +1,22 @@
 """What every reader of a count table is given, and what it gives back."""
 
 import warnings
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.ingestion.roles.choices import Patterns
+from flair_dask.ingestion.staging import Array
 from flair_dask.progress.tracking import Progress
 from flair_dask.read_options import ReadOptions
+from flair_dask.runtime.waves import Workers
 from flair_dask.stores.metadata import SurveyMetadata
-from flair_dask.stores.survey_tally import SpeciesBlock
-from flair_dask.stores.workers import Workers
 
 BLOCK_CELLS = 2**21
 MOST_NAMED = 40
@@ -24,7 +24,7 @@ MOST_NAMED = 40
 
 @dataclass
 class Reading:
-    """One act of reading: its options, what it tells the user, and the files it holds open."""
+    """The state of one read: its options, its notes to the user, and the files it holds open."""
 
     options: ReadOptions = field(default_factory=ReadOptions)
     progress: Progress = field(default_factory=Progress)
@@ -36,9 +36,9 @@ class Reading:
     covariate_names: list[str] = field(default_factory=list)
     covariates_of: Callable[[pd.Index], pd.DataFrame] = pd.DataFrame  # a row for each sample
     orientation: str = ""  # how the table was found to lie, and why
-    workers: Workers | None = None  # for a table that can be read in parts
-    table_marks: list[int] = field(default_factory=list)  # where its chunks begin, if known
-    # The samples that were kept, step by step, for tasks to do likewise.
+    workers: Workers = field(default_factory=Workers)
+    chunk_starts: list[int] = field(default_factory=list)  # of a text table, if hashing found them
+    # Each selection of samples so far, so that tasks can apply the same.
     sample_selections: list[np.ndarray] = field(default_factory=list)
     topics: set[Hashable] = field(default_factory=set)  # of the notes so far
     _gathered: dict[tuple[str, str], dict[str, None]] = field(default_factory=dict)
@@ -75,6 +75,52 @@ class Reading:
         self._gathered.clear()
 
 
+class Encoded(NamedTuple):
+    """A block of counts in the form in which a survey stores them."""
+
+    y: Array  # (species, sample)
+    reads: Array | None  # a `tally.ENTRY` for each presence; None if all counts are 0 or 1
+    depth: np.ndarray  # (sample,)
+    presences: np.ndarray  # (species,)
+    low_counts: int  # how many were below `min_count`
+
+
+@dataclass(frozen=True)
+class StagedCounts:
+    """(sample, species) counts that a task has encoded. Indexing them reads them again."""
+
+    encoded: Encoded
+    read: Callable[[], np.ndarray]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), len(self.encoded.presences)
+
+    def __len__(self) -> int:
+        return len(self.encoded.depth)
+
+    def __getitem__(self, selection: Any) -> np.ndarray:
+        return self.read()[selection]
+
+    def of_samples(self, kept: np.ndarray) -> "StagedCounts":
+        """The task has left out the others already."""
+        return replace(self, read=lambda: self[kept])
+
+
+Counts = np.ndarray | StagedCounts
+# Slices of the species, in order, each with its counts.
+CountsBySpan = Iterable[tuple[slice, Counts]]
+
+
+@dataclass(frozen=True)
+class SpeciesBlock:
+    """Some species of a table, in all its samples."""
+
+    ids: Sequence[str] | np.ndarray | None  # None numbers them: species_0, species_1, ...
+    counts: Counts  # (sample, species), bool or numeric; NaN is unobserved
+    taxonomy: pd.DataFrame | None = None  # (species, rank), "" where unnamed
+
+
 @dataclass
 class Table:
     """A table whose samples are known and whose species are yet to be read."""
@@ -91,6 +137,10 @@ class Table:
     @property
     def has_sample_ids(self) -> bool:
         return not (self.is_numbered or isinstance(self.samples, pd.RangeIndex))
+
+
+def numbered(prefix: str, start: int, stop: int) -> list[str]:
+    return [f"{prefix}_{number}" for number in range(start, stop)]
 
 
 def block_width(samples: int) -> int:

@@ -21,7 +21,7 @@ from flair_dask.model.new_samples import like_fitted, respelled
 from flair_dask.model.terms.random_terms import RandomTerms
 from flair_dask.model.terms.syntax import Term, check_columns, split
 from flair_dask.stores.metadata import Encoding
-from flair_dask.stores.survey_tally import no_reads_text
+from flair_dask.stores.survey import no_reads_text
 from flair_dask.values.columns import stray_values
 from flair_dask.values.labels import without_spellings
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from flair_dask.errors import listing
+from flair_dask.options import option_text
 from flair_dask.printing import facts_as_html, printable
 from flair_dask.stores.fit_schema import BETA, FACTORS, LOADINGS
 from flair_dask.stores.groups import read_finished
@@ -68,6 +69,13 @@ class StoredSurvey:
 
 def reads_text(are_kept: bool) -> str:
     return "kept" if are_kept else "none, only presences"
+
+
+def no_reads_text(samples: "pd.Index") -> str:
+    return (
+        f"{len(samples):,} {'sample has' if len(samples) == 1 else 'samples have'} no reads: "
+        f"{listing(samples)}. If they failed, drop them by name with {option_text('ignore')}."
+    )
 
 
 class Survey:

@@ -8,6 +8,8 @@ import pandas as pd
 from scipy import special
 
 from flair_dask.errors import FlairError
+from flair_dask.ingestion.table import Reading, SpeciesBlock, Table, numbered
+from flair_dask.ingestion.writer import write_survey
 from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.numerics.links import Link
 from flair_dask.options import DESIGNS, LINKS, DesignName, LinkName, check_choice, check_whole
@@ -18,8 +20,6 @@ from flair_dask.stores.claim import claiming
 from flair_dask.stores.groups import write_group
 from flair_dask.stores.location import Location, PathLike
 from flair_dask.stores.survey import Survey
-from flair_dask.stores.survey_tally import SpeciesBlock, numbered
-from flair_dask.stores.survey_writer import write_survey
 from flair_dask.validation.sampling_schemes import SamplingScheme, draw_scheme
 from flair_dask.validation.simulated_reads import SimulatedReads
 
@@ -143,9 +143,8 @@ def simulate(
                 for block, present in world.presences(p, width, truth)
             )
             depth = reads.depth if reads else None
-            write_survey(
-                claim, samples, blocks, covariates=covariates, depth=depth, progress=report
-            )
+            table = Table(covariates.index, blocks, covariates=covariates, depth=depth)
+            write_survey(claim, table, Reading(progress=report))
     return Survey(location)
 
 

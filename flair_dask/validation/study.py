@@ -16,8 +16,9 @@ from flair_dask.fitting.inputs import Inputs
 from flair_dask.fitting.run import fit_into
 from flair_dask.fitting.species_inputs import SpeciesInputs
 from flair_dask.ingestion.sources import Sources
+from flair_dask.ingestion.table import Reading, SpeciesBlock, Table
+from flair_dask.ingestion.writer import write_survey
 from flair_dask.options import Settings
-from flair_dask.progress.tracking import Progress
 from flair_dask.runtime.cluster import Cluster, Resources
 from flair_dask.runtime.tasks import Runner
 from flair_dask.stores import survey_schema
@@ -26,8 +27,6 @@ from flair_dask.stores.claim import claiming
 from flair_dask.stores.location import Location
 from flair_dask.stores.reads import StoredReads
 from flair_dask.stores.survey import StoredSurvey, Survey
-from flair_dask.stores.survey_tally import SpeciesBlock
-from flair_dask.stores.survey_writer import write_survey
 from flair_dask.validation.splits import Split
 
 BLOCK_CELLS = 2**21
@@ -160,7 +159,6 @@ class Study:
         frame = self.covariates.iloc[split.train]
         with claiming(out, "survey", {}, overwrite=False) as claim:
             blocks = map(training_block, scored_blocks(self.survey))
-            write_survey(
-                claim, frame.index, blocks, covariates=frame, depth=depth, progress=Progress()
-            )
+            table = Table(frame.index.astype(object), blocks, covariates=frame, depth=depth)
+            write_survey(claim, table, Reading())
         return Survey(out)

@@ -14,7 +14,7 @@ import xarray as xr
 from scipy import sparse
 
 from flair_dask.errors import FlairError
-from flair_dask.ingestion.formats.portable import is_dask
+from flair_dask.ingestion.formats.matrix import is_dask
 from flair_dask.progress.displays import Display, NotebookDisplay, is_in_notebook
 from flair_dask.progress.tracking import Cancelled, Progress
 from flair_dask.results.fit import Fit

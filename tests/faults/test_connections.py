@@ -14,8 +14,8 @@ from distributed import Client, LocalCluster, Security, get_task_stream
 from processes import PATIENCE, assert_same_store, until
 
 import flair_dask as fd
-from flair_dask.fitting import ingesting
 from flair_dask.progress.tracking import Progress
+from flair_dask.runtime import waves
 from flair_dask.runtime.tasks import Runner
 
 BRIEF = ("--k", "1", "--block-size", "360", "--max-rounds", "2", "--draws", "5")
@@ -178,7 +178,7 @@ def test_a_dask_array_is_read_only_by_the_default_clients_cluster(client, tmp_pa
             fd.ingest(counts, tmp_path / name, client=given, progress=False)
         return any(key_split(task["key"]).startswith("ingest") for task in stream.data)
 
-    monkeypatch.setitem(ingesting.LEAST_SECONDS, "running", 1e-9)
+    monkeypatch.setitem(waves.LEAST_SECONDS, "running", 1e-9)
     counts = da.random.default_rng(0).poisson(0.5, (40, 60), chunks=(40, 30))
     with threaded_cluster() as other, Client(other) as default:
         assert is_read_by_tasks("default", default)

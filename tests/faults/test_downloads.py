@@ -8,7 +8,7 @@ from processes import assert_same_store
 from test_object_store import Server, bucket, endpoint, server  # noqa: F401
 
 import flair_dask as fd
-from flair_dask.fitting import ingesting
+from flair_dask.runtime import waves
 
 
 @pytest.mark.slow
@@ -21,7 +21,7 @@ def test_ingest_by_tasks_downloads_a_table_about_twice(
     monkeypatch,
     capsys,
 ):
-    monkeypatch.setitem(ingesting.LEAST_SECONDS, "running", 1e-9)
+    monkeypatch.setitem(waves.LEAST_SECONDS, "running", 1e-9)
     frame = pd.DataFrame(np.random.default_rng(0).poisson(0.3, (200_000, 100)).astype("i4"))
     frame = frame.add_prefix("otu", axis=0).add_prefix("s", axis=1).rename_axis("otu_id")
     if name.endswith(".parquet"):

@@ -13,7 +13,7 @@ from test_every_task import FORGIVING, Watch
 from tripwire import Wire
 
 import flair_dask as fd
-from flair_dask.fitting import ingesting
+from flair_dask.runtime import waves
 from flair_dask.stores.location import Location
 
 pytestmark = pytest.mark.slow
@@ -30,8 +30,8 @@ TABLES = {
 INGEST = """
 import dask.array as da
 import flair_dask as fd
-from flair_dask.fitting import ingesting
-ingesting.LEAST_SECONDS["running"] = 1e-9
+from flair_dask.runtime import waves
+waves.LEAST_SECONDS["running"] = 1e-9
 fd.ingest({table}, {out!r}, client={address!r})
 """
 PREDICT = """
@@ -68,7 +68,7 @@ def folder(counts, tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def _tasks_for_any_table(monkeypatch):
-    monkeypatch.setitem(ingesting.LEAST_SECONDS, "running", 1e-9)
+    monkeypatch.setitem(waves.LEAST_SECONDS, "running", 1e-9)
 
 
 @pytest.fixture

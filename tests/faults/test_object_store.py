@@ -20,8 +20,8 @@ from werkzeug import Response
 from werkzeug.serving import make_server
 
 import flair_dask as fd
-from flair_dask.fitting import ingesting
 from flair_dask.report.export import write_table
+from flair_dask.runtime import waves
 from flair_dask.stores.location import Location
 from flair_dask.stores.lock import locked
 
@@ -99,7 +99,7 @@ def test_the_manuals_commands(server, ecam):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["counts.csv", "counts.zarr"])
 def test_ingest_by_tasks(bucket, client, name, tmp_path, monkeypatch, capsys):
-    monkeypatch.setitem(ingesting.LEAST_SECONDS, "running", 1e-9)
+    monkeypatch.setitem(waves.LEAST_SECONDS, "running", 1e-9)
     frame = pd.DataFrame(np.random.default_rng(0).poisson(0.2, (300, 6000)))
     frame = frame.add_prefix("s", axis=0).add_prefix("otu", axis=1).rename_axis("sample_id")
     frame.to_csv(f"{bucket}/counts.csv")

@@ -21,7 +21,7 @@ from flair_dask.ingestion.annotations.traits import Traits
 from flair_dask.ingestion.formats import zarr_array
 from flair_dask.ingestion.table import Reading
 from flair_dask.ingestion.text import decoding
-from flair_dask.ingestion.text.portions import find_marks
+from flair_dask.ingestion.text.delimited import find_chunk_starts
 from flair_dask.stores import location, retries
 from flair_dask.stores.location import Location
 
@@ -77,7 +77,9 @@ def test_hashing_finds_the_chunks_that_reading_does(write, monkeypatch, end, enc
     monkeypatch.setattr(decoding, "CHUNK_CHARACTERS", 5000)
     path = write("".join(f"på{i},{i}{end}" for i in range(4000)), encoding=encoding)
     marks, reading = [], Reading()
-    assert files.digest_file(path, lambda file: find_marks(marks, file)) == files.digest_file(path)
+    assert files.digest_file(
+        path, lambda file: find_chunk_starts(marks, file)
+    ) == files.digest_file(path)
     with reading.resources:
         chunks = decoding.TextChunks(files.File.open(path, reading.resources), reading)
         in_turn = [*chunks]

@@ -2,6 +2,8 @@
 
 import gzip
 import os
+import subprocess
+import sys
 import threading
 from collections import Counter
 
@@ -13,15 +15,14 @@ import xarray as xr
 
 import flair_dask as fd
 from flair_dask.cli import main
-from flair_dask.fitting import ingesting
+from flair_dask.ingestion import parquet, writer
 from flair_dask.ingestion import table as tables
-from flair_dask.ingestion.formats import matrix, portable, spill
-from flair_dask.ingestion.parquet import opening
+from flair_dask.ingestion.formats import matrix, spill
 from flair_dask.ingestion.text import decoding
-from flair_dask.ingestion.text.portions import DivisibleText
-from flair_dask.runtime import cluster
+from flair_dask.ingestion.text.delimited import DivisibleText
+from flair_dask.runtime import cluster, waves
 from flair_dask.runtime.tasks import Runner
-from flair_dask.stores import survey_reads, survey_schema, workers
+from flair_dask.stores import survey_schema
 
 N, P = 120, 300
 slow = pytest.mark.slow
@@ -30,21 +31,22 @@ slow = pytest.mark.slow
 @pytest.fixture(autouse=True)
 def tasks(monkeypatch):
     """Make a small table many blocks, chunks, tasks and waves. Counts the tasks of each kind."""
-    monkeypatch.setattr(
-        ingesting, "LEAST_SECONDS", {"running": 1e-9, "asked": 1e-9, "unasked": 1e9}
-    )
-    monkeypatch.setattr(workers, "TASK_SECONDS", 2e-4)
+    monkeypatch.setattr(waves, "LEAST_SECONDS", {"running": 1e-9, "asked": 1e-9, "unasked": 1e9})
+    monkeypatch.setattr(waves, "TASK_SECONDS", 2e-4)
     monkeypatch.setattr(decoding, "CHUNK_CHARACTERS", 8000)
     monkeypatch.setattr(spill, "RUN_CELLS", 1000)
     monkeypatch.setattr(survey_schema, "SPECIES_CHUNK", 128)
-    monkeypatch.setattr(survey_reads, "CHUNK", 700)
-    for module in (tables, matrix, opening):
+    monkeypatch.setattr(writer, "READS_CHUNK", 700)
+    for module in (tables, matrix, parquet):
         monkeypatch.setattr(module, "BLOCK_CELLS", 4500)
     seen, run = Counter(), Runner.map
 
     def counted(runner, name, function, shared, items, **placement):
         seen[name] += len(items)
-        return run(runner, name, function, shared, items, **placement)
+        results = run(runner, name, function, shared, items, **placement)
+        if name.startswith("ingest") and any(result is None for result in results):
+            seen["failed"] += 1  # the client would do the work again, and hide it
+        return results
 
     monkeypatch.setattr(Runner, "map", counted)
     return seen
@@ -220,7 +222,31 @@ def as_zarr(frame, path, chunks):
 def test_zarr(both, frame, tmp_path, assert_holds, monkeypatch, is_banded):
     monkeypatch.setattr(matrix, "BAND_CELLS", 10**6 if is_banded else 1)
     table = as_zarr(frame.T, tmp_path / "t.zarr", (70, 50))
-    assert_holds(both(table, kinds=("tally", "write", *["sort"] * (not is_banded))), frame)
+    kinds = ("tally", "write") if is_banded else ("sort", "tally", "write")
+    assert_holds(both(table, kinds=kinds), frame)
+
+
+@pytest.mark.parametrize("kind", ["read", "sort", "tally", "write"])
+def test_the_client_does_the_work_of_tasks_that_fail(
+    read, write, frame, client, tasks, tmp_path, monkeypatch, kind
+):
+    monkeypatch.setattr(matrix, "BAND_CELLS", 1)
+    table = write(as_text(frame)) if kind == "read" else as_zarr(frame, tmp_path / "t", (50, 70))
+    run = Runner.map
+
+    def failing(runner, name, function, shared, items):
+        step = divmod if name == f"ingest-{kind}" else shared[0]
+        return run(runner, name, function, (step, *shared[1:]), items)
+
+    monkeypatch.setattr(Runner, "map", failing)
+    assert contents(read(table, client=client)) == contents(read(table))
+    assert tasks["failed"]
+
+
+def test_one_process_does_not_import_distributed(write, frame, tmp_path):
+    code = "import sys, flair_dask; flair_dask.ingest(*sys.argv[1:]); print(*sys.modules)"
+    command = [sys.executable, "-c", code, write(as_text(frame)), tmp_path / "out"]
+    assert "distributed" not in subprocess.check_output(command, text=True).split()
 
 
 def test_dask_in_xarray(both, frame, assert_holds):
@@ -265,7 +291,7 @@ def test_what_does_not_divide_is_read_in_one_process(both, write, frame, tmp_pat
     lock = threading.Lock()
     lazy = da.from_array(frame.to_numpy(), (N, 70))
     both(lazy.map_blocks(lambda block: lock and block, name="locked"), kinds=())
-    monkeypatch.setattr(portable, "MOST_SENT_BYTES", 10_000)
+    monkeypatch.setattr(matrix, "MOST_SENT_BYTES", 10_000)
     both(lazy, kinds=())
 
 

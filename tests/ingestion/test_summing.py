@@ -14,10 +14,9 @@ from flair_dask.ingestion import table as tables
 from flair_dask.ingestion.annotations.taxa import Taxa, taxon_ids
 from flair_dask.ingestion.formats import spill
 from flair_dask.ingestion.summing import summed
-from flair_dask.ingestion.table import Reading, Table
+from flair_dask.ingestion.table import Reading, SpeciesBlock, Table
 from flair_dask.stores.location import Location
 from flair_dask.stores.reads import StoredReads
-from flair_dask.stores.survey_tally import SpeciesBlock
 from flair_dask.values.lineages import merged
 
 LINEAGES = {

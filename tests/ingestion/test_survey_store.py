@@ -11,6 +11,8 @@ import xarray as xr
 
 import flair_dask as fd
 from flair_dask.ingestion.sources import Sources
+from flair_dask.ingestion.table import Reading, SpeciesBlock, Table
+from flair_dask.ingestion.writer import write_survey
 from flair_dask.progress.tracking import Progress
 from flair_dask.read_options import ReadOptions
 from flair_dask.stores import survey_schema
@@ -18,8 +20,6 @@ from flair_dask.stores.claim import claiming
 from flair_dask.stores.location import Location
 from flair_dask.stores.survey import StoredSurvey
 from flair_dask.stores.survey_covariates import read_covariates, write_covariates
-from flair_dask.stores.survey_tally import SpeciesBlock
-from flair_dask.stores.survey_writer import write_survey
 
 
 class Transcript(Progress):
@@ -33,7 +33,7 @@ class Transcript(Progress):
 
 def stream(out, samples, blocks):
     with claiming(Location.of(out), "survey", {}, False) as claim:
-        write_survey(claim, samples, blocks, progress=Progress())
+        write_survey(claim, Table(pd.Index(samples), blocks), Reading())
     return fd.open_survey(out)
 
 

@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from hypothesis import given
@@ -13,17 +14,17 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import flair_dask as fd
+from flair_dask.ingestion import writer
 from flair_dask.ingestion.sources import Sources
-from flair_dask.progress.tracking import Progress
+from flair_dask.ingestion.table import Reading, SpeciesBlock, Table
+from flair_dask.ingestion.writer import write_survey
 from flair_dask.read_options import ReadOptions
 from flair_dask.stores import reads as stored_reads
-from flair_dask.stores import survey_reads, survey_schema
+from flair_dask.stores import survey_schema
 from flair_dask.stores.claim import claiming
 from flair_dask.stores.location import Location, write_guard
 from flair_dask.stores.reads import StoredReads
 from flair_dask.stores.survey import StoredSurvey
-from flair_dask.stores.survey_tally import SpeciesBlock
-from flair_dask.stores.survey_writer import write_survey
 
 N, P = 12, 64
 
@@ -31,7 +32,7 @@ N, P = 12, 64
 @pytest.fixture(scope="module", autouse=True)
 def _small_chunks():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(survey_reads, "CHUNK", 50)
+        patch.setattr(writer, "READS_CHUNK", 50)
         patch.setattr(survey_schema, "SPECIES_CHUNK", 32)
         patch.setattr(stored_reads, "CHUNKS_PER_PIECE", 2)
         yield
@@ -81,7 +82,7 @@ def test_the_blocks_that_come_do_not_matter(ingest, counts, tmp_path, ones):
     edges = [0, 1, 1, 9, 21, 23, 30, 63, P]
     blocks = (SpeciesBlock(None, table[:, a:b]) for a, b in itertools.pairwise(edges))
     with claiming(Location.of(tmp_path / "s"), "survey", {}, False) as claim:
-        write_survey(claim, [f"s{i}" for i in range(N)], blocks, progress=Progress())
+        write_survey(claim, Table(pd.Index([f"s{i}" for i in range(N)]), blocks), Reading())
     streamed = fd.open_survey(tmp_path / "s")
     np.testing.assert_array_equal(reads_of(streamed)[:].toarray().T, np.nan_to_num(table))
     assert facts(streamed).reads_digest == facts(ingest(table)).reads_digest

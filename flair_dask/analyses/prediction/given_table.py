@@ -9,9 +9,9 @@ import pandas as pd
 
 from flair_dask.analyses.core.stored import StoredFit
 from flair_dask.errors import FlairError, NoPresenceError
-from flair_dask.fitting.ingesting import ingest_into
 from flair_dask.ingestion.aliases import TableLike
 from flair_dask.ingestion.files import is_path
+from flair_dask.ingestion.ingest import ingest_into
 from flair_dask.ingestion.sources import Sources
 from flair_dask.options import option_text
 from flair_dask.progress.tracking import Progress

@@ -30,7 +30,7 @@ def read_covariate_file(source: Any, reading: Reading, role: Role) -> CovariateF
             found = r_files.read_part(file, role, reading)
             return CovariateFile(found.frame(), row_numbers=found.given_row_numbers())
         if file.peek().startswith(files.PARQUET):
-            from flair_dask.ingestion.parquet.opening import read_parquet_frame
+            from flair_dask.ingestion.parquet import read_parquet_frame
 
             return CovariateFile(read_parquet_frame(file))
         return _read_sheet(open_sheet(file, role, reading), reading)

@@ -10,9 +10,8 @@ import pandas as pd
 from flair_dask.errors import FlairError
 from flair_dask.ingestion import names
 from flair_dask.ingestion.annotations.lineages import marker_name
-from flair_dask.ingestion.table import Reading
+from flair_dask.ingestion.table import Reading, SpeciesBlock
 from flair_dask.options import option_text
-from flair_dask.stores.survey_tally import SpeciesBlock
 from flair_dask.values.ranks import MARKER, is_ordered
 
 _USUAL_MARKERS = 8

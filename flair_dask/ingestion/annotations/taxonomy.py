@@ -13,9 +13,8 @@ from flair_dask.ingestion import files, names, r_files
 from flair_dask.ingestion.annotations import classifiers, lineages
 from flair_dask.ingestion.opening import TEXT_LIMITS, open_input, open_sheet
 from flair_dask.ingestion.sheet import Sheet, read_ids
-from flair_dask.ingestion.table import Reading
+from flair_dask.ingestion.table import Reading, SpeciesBlock
 from flair_dask.stores.location import Location
-from flair_dask.stores.survey_tally import SpeciesBlock
 from flair_dask.values.lookup import positions_in
 from flair_dask.values.numbers import is_number
 from flair_dask.values.ranks import MARKER

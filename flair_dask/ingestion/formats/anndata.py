@@ -10,8 +10,7 @@ from flair_dask.errors import FlairError
 from flair_dask.ingestion import names
 from flair_dask.ingestion.annotations import lineages
 from flair_dask.ingestion.annotations.frames import plain_frame
-from flair_dask.ingestion.formats.hdf5 import sparse_counts
-from flair_dask.ingestion.formats.matrix import Matrix, labelled
+from flair_dask.ingestion.formats.matrix import Matrix, labelled, sparse_counts
 from flair_dask.ingestion.formats.orientation import refuse_other_orientation
 from flair_dask.ingestion.table import Reading, Table
 

@@ -1,5 +1,7 @@
 """Tables in memory: NumPy, SciPy sparse, pandas, xarray and Dask."""
 
+import hashlib
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -56,7 +58,7 @@ class LabelledMatrix:
 def _are_counts(
     matrix: Matrix, labels: pd.Index, columns: pd.Index, axis: Axis, text_before: Sequence[int] = ()
 ) -> np.ndarray:
-    """Which rows of the matrix are."""
+    """Which rows of the matrix hold counts, and not totals or annotations."""
     if isinstance(labels, pd.RangeIndex) or 0 in matrix.shape:
         return np.ones(len(labels), bool)
     across = slice(0, min(max(BLOCK_CELLS // len(labels), 8), 256))
@@ -80,6 +82,28 @@ def read_array(table: Any, reading: Reading) -> Table:
 
 def is_sparse(table: Any) -> bool:
     return hasattr(table, "tocsc") and len(table.shape) == 2
+
+
+def digest_array(table: Any, reading: Reading) -> bytes:
+    """The table's hash. It is one chain over all cells, so tasks cannot share the work."""
+    if is_sparse(table):
+        table = table.tocsc()
+        digest = hashlib.sha256(f"{table.shape} {table.dtype}".encode())
+        for part in (table.indptr, table.indices, table.data):
+            digest.update(np.ascontiguousarray(part).data)
+        return digest.digest()
+    described = describe(table, reading)
+    axes = [
+        len(ids) if names.is_default(ids) else list(ids)
+        for ids in (described.rows, described.columns)
+    ]
+    digest = hashlib.sha256(json.dumps([*axes, described.species_in]).encode())
+    for tile in described.matrix.tiles():
+        values = described.matrix.read(*tile)
+        digest.update(values.dtype.str.encode())
+        values = np.packbits(values) if values.dtype == bool else values
+        digest.update(np.ascontiguousarray(values).data)
+    return digest.digest()
 
 
 def describe(table: Any, reading: Reading) -> LabelledMatrix:

@@ -7,24 +7,21 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.ingestion import files
 from flair_dask.ingestion.files import File, explaining
 from flair_dask.ingestion.formats.anndata import read_anndata
-from flair_dask.ingestion.formats.biom_hdf5 import read_biom_hdf5
-from flair_dask.ingestion.formats.biom_json import read_biom_json
+from flair_dask.ingestion.formats.biom import read_biom_hdf5, read_biom_json
 from flair_dask.ingestion.formats.long import read_long
 from flair_dask.ingestion.formats.long_layout import find_record_columns
 from flair_dask.ingestion.formats.matrix_market import BANNER, read_matrix_market
 from flair_dask.ingestion.formats.mothur import read_mothur
-from flair_dask.ingestion.formats.r_table import read_r_table
 from flair_dask.ingestion.formats.wide import read_wide
 from flair_dask.ingestion.formats.zarr_array import read_zarr_array
 from flair_dask.ingestion.names import is_mothur
 from flair_dask.ingestion.opening import open_input, open_sheet
 from flair_dask.ingestion.r_files import is_r_file
 from flair_dask.ingestion.sheet import Sheet
-from flair_dask.ingestion.table import Reading, Table
+from flair_dask.ingestion.table import Reading, SpeciesBlock, Table
 from flair_dask.ingestion.text.decoding import opening_text
 from flair_dask.options import option_text
 from flair_dask.stores.location import Location
-from flair_dask.stores.survey_tally import SpeciesBlock
 
 
 def read_table_file(source: Any, reading: Reading) -> Table:
@@ -57,7 +54,11 @@ def _read_table(file: File, reading: Reading) -> Table:
         return _read_hdf5(file, reading)
     if opening.startswith("{"):
         return read_biom_json(file, reading)
-    found = read_r_table(file, reading) if is_r_file(file) else open_sheet(file, "table", reading)
+    if not is_r_file(file):
+        return _read_sheet(open_sheet(file, "table", reading), reading)
+    from flair_dask.ingestion.formats.r_table import read_r_table
+
+    found = read_r_table(file, reading)
     return found if isinstance(found, Table) else _read_sheet(found, reading)
 
 

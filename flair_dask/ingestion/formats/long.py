@@ -11,15 +11,14 @@ from flair_dask.ingestion import names
 from flair_dask.ingestion.annotations import lineages
 from flair_dask.ingestion.annotations.markers import RecordedMarkers
 from flair_dask.ingestion.formats.long_layout import IS_PRESENT, RecordColumns
-from flair_dask.ingestion.formats.matrix import Counts
 from flair_dask.ingestion.formats.spill import Spill
 from flair_dask.ingestion.roles import profiles
 from flair_dask.ingestion.roles.judge import Axis
 from flair_dask.ingestion.roles.rows import named_rows
 from flair_dask.ingestion.sheet import Batch, Sheet, read_ids
-from flair_dask.ingestion.table import Reading, Table
+from flair_dask.ingestion.table import CountsBySpan, Reading, SpeciesBlock, Table, block_width
 from flair_dask.options import option_text
-from flair_dask.stores.survey_tally import SpeciesBlock
+from flair_dask.stores.arrays import spans
 from flair_dask.values.ranks import MARKER
 
 
@@ -84,7 +83,7 @@ def read_long(sheet: Sheet, columns: RecordColumns, reading: Reading) -> Table:
     taxonomy = pd.concat(taxonomies).fillna("") if taxa and taxonomies else None
     if taxonomy is not None and marker is not None:
         taxonomy[MARKER] = markers.of_species(p, reading)
-    counts: Counts = spill.blocks(n, p)
+    counts = spill.blocks(n, p)
     if columns.is_melted or columns.replicates:
         counts = _never_added(spill, samples.ids(), all_species.ids(), sheet, columns)
     blocks = _blocks(
@@ -99,10 +98,10 @@ def read_long(sheet: Sheet, columns: RecordColumns, reading: Reading) -> Table:
 
 def _never_added(
     spill: Spill, samples: pd.Index, species: pd.Index, sheet: Sheet, columns: RecordColumns
-) -> Counts:
+) -> CountsBySpan:
     """Repeats are refused, but a melted table's count once if they agree, as after a join."""
-    for span, parts in spill.cells(len(samples), len(species)):
-        cells = np.concatenate([*parts])
+    for span in spans(len(species), block_width(len(samples))):
+        cells = np.concatenate([run.cells(span) for run in spill.runs()])
         counts = np.zeros((len(samples), span.stop - span.start))
         places = cells["sample"] * np.int64(counts.shape[1]) + (cells["species"] - span.start)
         marks = cells["count"] if columns.is_melted else np.arange(len(cells))
@@ -137,7 +136,7 @@ def _point_out_respellings(ids: pd.Index, reading: Reading) -> None:
 
 
 def _blocks(
-    counts: Counts,
+    counts: CountsBySpan,
     ids: np.ndarray,
     taxonomy: pd.DataFrame | None,
     ranks: np.ndarray | None,

@@ -7,6 +7,7 @@ import pandas as pd
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.ingestion.formats.orientation import refuse_other_orientation
+from flair_dask.ingestion.formats.spill import Spill
 from flair_dask.ingestion.formats.wide import read_by_sample
 from flair_dask.ingestion.sheet import Batch, Sheet, read_ids
 from flair_dask.ingestion.table import Reading, Table
@@ -28,7 +29,7 @@ def read_mothur(sheet: Sheet, reading: Reading) -> Table:
         _of_size(batch, sheet, len(columns)) for part in ([first], batches) for batch in part
     )
     rows = ((read_ids(batch, _GROUP, "sample"), batch.counts(columns)) for batch in checked)
-    return read_by_sample(rows, species, reading)
+    return read_by_sample(rows, species, Spill(reading), reading)
 
 
 def _of_one_label(sheet: Sheet, wanted: str | None) -> Iterator[Batch]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from flair_dask.errors import FlairError
 from flair_dask.ingestion.formats.arrays import decode_presences
-from flair_dask.ingestion.table import Reading, Table
+from flair_dask.ingestion.table import Reading, SpeciesBlock, Table
 from flair_dask.options import option_text
 from flair_dask.stores.arrays import spans
 from flair_dask.stores.location import Location
@@ -15,7 +15,6 @@ from flair_dask.stores.reads import StoredReads
 from flair_dask.stores.survey import StoredSurvey, Survey
 from flair_dask.stores.survey_covariates import read_covariates
 from flair_dask.stores.survey_schema import COVARIATES, SPECIES, TAXONOMY, UNOBSERVED, Y
-from flair_dask.stores.survey_tally import SpeciesBlock
 
 
 def read_survey(survey: Survey, reading: Reading) -> Table:

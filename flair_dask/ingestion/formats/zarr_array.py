@@ -17,7 +17,6 @@ from flair_dask.ingestion.formats.arrays import decoded, species_axis
 from flair_dask.ingestion.formats.id_files import label_axes
 from flair_dask.ingestion.formats.matrix import Matrix, labelled
 from flair_dask.ingestion.formats.orientation import species_axis_by_ids
-from flair_dask.ingestion.formats.portable import ZarrAt
 from flair_dask.ingestion.table import Reading, Table
 from flair_dask.stores.arrays import zarr_store
 from flair_dask.stores.location import Location
@@ -34,8 +33,8 @@ def read_zarr_array(location: Location, reading: Reading) -> Table:
     members = {} if group is None else dict(group.arrays())
     array = _only_table(members, location) if node is group else node
     attributes = _attributes(array)
-    sent = ZarrAt(location / array.basename if node is group else location)
-    matrix = Matrix.of(array, location.url, sent).mapped(lambda values: decoded(values, attributes))
+    path = location / array.basename if node is group else location
+    matrix = Matrix.of(array, location.url, path).mapped(lambda values: decoded(values, attributes))
     dims = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     rows, columns = (
         names.as_ids(np.asarray(members[dim][...])) if dim in members else pd.RangeIndex(length)
@@ -50,9 +49,10 @@ def read_zarr_array(location: Location, reading: Reading) -> Table:
 def _only_table(members: dict[str, Any], location: Location) -> Any:
     tables = sorted(name for name, array in members.items() if array.ndim == 2)
     if len(tables) != 1:
+        found = f": {listing(tables)}" if tables else ""
         raise FlairError(
             f"{location} is a Zarr group with {len(tables)} two-dimensional arrays"
-            f"{': ' * bool(tables)}{listing(tables)}. Give the path of the array of counts."
+            f"{found}. Give the path of the array of counts."
         )
     return members[tables[0]]
 

@@ -14,9 +14,8 @@ from flair_dask.ingestion import names
 from flair_dask.ingestion.annotations import lineages
 from flair_dask.ingestion.roles.rows import evenly
 from flair_dask.ingestion.roles.selection import with_species
-from flair_dask.ingestion.table import BLOCK_CELLS, Reading
+from flair_dask.ingestion.table import BLOCK_CELLS, Reading, SpeciesBlock
 from flair_dask.options import option_text
-from flair_dask.stores.survey_tally import SpeciesBlock
 from flair_dask.values.ranks import DEPTHS, MARKER, by_depth
 
 EVIDENCE_SPECIES = 2048

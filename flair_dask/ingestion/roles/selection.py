@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from flair_dask.ingestion.table import Reading, Table
-from flair_dask.stores.survey_tally import Counts, SpeciesBlock, TalliedCounts
+from flair_dask.ingestion.table import Counts, Reading, SpeciesBlock, StagedCounts, Table
 
 
 def with_samples(table: Table, kept: np.ndarray, reading: Reading) -> Table:
@@ -23,7 +22,7 @@ def with_samples(table: Table, kept: np.ndarray, reading: Reading) -> Table:
 
 
 def _of_samples(counts: Counts, kept: np.ndarray) -> Counts:
-    return counts.of_samples(kept) if isinstance(counts, TalliedCounts) else counts[kept]
+    return counts.of_samples(kept) if isinstance(counts, StagedCounts) else counts[kept]
 
 
 def with_species(block: SpeciesBlock, kept: np.ndarray) -> SpeciesBlock:

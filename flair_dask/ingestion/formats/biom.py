@@ -1,4 +1,4 @@
-"""BIOM 1.0: one JSON document, sparse or dense."""
+"""BIOM tables. Version 2 is HDF5, and version 1 is one JSON document, sparse or dense."""
 
 import json
 from functools import partial
@@ -11,14 +11,40 @@ from flair_dask.ingestion import names
 from flair_dask.ingestion.annotations.frames import embedded_covariates
 from flair_dask.ingestion.annotations.lineages import taxonomy_among
 from flair_dask.ingestion.files import GIB, File
-from flair_dask.ingestion.formats.matrix import Counts, Matrix, labelled
+from flair_dask.ingestion.formats.matrix import Matrix, labelled, sparse_counts
 from flair_dask.ingestion.formats.orientation import refuse_other_orientation
 from flair_dask.ingestion.formats.spill import Spill
-from flair_dask.ingestion.table import Reading, Table
+from flair_dask.ingestion.table import CountsBySpan, Reading, Table
 from flair_dask.ingestion.text.decoding import TextChunks
 
 MOST_JSON_BYTES = GIB
 _REQUIRED = ("rows", "columns", "matrix_type", "data")
+
+
+def read_biom_hdf5(root: Any, name: str, reading: Reading) -> Table:
+    refuse_other_orientation(name, "rows", reading)
+    samples, species = names.as_ids(root["sample/ids"][...]), root["observation/ids"]
+    counts = sparse_counts(
+        root["observation/matrix"], len(samples), len(species), True, name, reading
+    )
+    about_samples = {header: values[...] for header, values in _metadata(root["sample"]).items()}
+    taxonomy = partial(taxonomy_among, _metadata(root["observation"]), reading.options.marker)
+    return Table(
+        samples,
+        labelled(counts, species, taxonomy),
+        len(species),
+        embedded_covariates(about_samples, reading.options.decimal),
+    )
+
+
+def _metadata(axis: Any) -> dict[str, Any]:
+    group = axis.get("metadata")
+    members = group.items() if hasattr(group, "items") else ()
+    return {
+        header.replace("@@SLASH@@", "/"): values
+        for header, values in members
+        if getattr(values, "shape", ())[:1] == axis["ids"].shape
+    }
 
 
 def read_biom_json(file: File, reading: Reading) -> Table:
@@ -71,7 +97,7 @@ def _axis(document: dict[str, Any], axis: str, file: File) -> tuple[Any, dict[st
     return names.as_ids(entry["id"] for entry in entries), metadata
 
 
-def _counts(document: dict[str, Any], n: int, p: int, file: File, reading: Reading) -> Counts:
+def _counts(document: dict[str, Any], n: int, p: int, file: File, reading: Reading) -> CountsBySpan:
     kind = str(document["matrix_type"]).strip().lower()
     if kind not in ("sparse", "dense"):
         raise _not_biom(file, f"its matrix_type is {kind!r}, not 'sparse' or 'dense'")

@@ -1,1 +1,0 @@
-"""Parquet files as sheets and frames."""
