@@ -100,9 +100,8 @@ def _depth_caution(term: str, ratio: float, marker: str) -> str:
     reads = f"total {marker} reads" if marker else "total reads"
     remedy = "the log of those reads as a covariate" if marker else "log(depth)"
     return (
-        f"The samples' {reads} (depth) differ {ratio:.1f}-fold with {term}, and the formula does "
-        f"not allow for that. Deeper samples hold more species, which may explain this result. If "
-        f"the totals come from sequencing, and are no outcome, add {remedy}."
+        f"The {reads} differ {ratio:.1f}-fold with {term}, and the formula lacks depth. If they "
+        f"come from sequencing, and are no outcome, add {remedy}."
     )
 
 

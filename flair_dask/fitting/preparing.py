@@ -5,17 +5,13 @@ from contextlib import contextmanager
 from dataclasses import fields, replace
 
 from flair_dask.errors import FlairError
-from flair_dask.fitting.abundance.stage import (
-    abundance_bytes,
-    plan_abundance,
-    reads_of,
-)
-from flair_dask.fitting.abundance.transformed import refuse_transformed
 from flair_dask.fitting.choosing import GroupFinder, choose_prior
 from flair_dask.fitting.draws import ESTIMATE_BYTES, check_disk, draw_bytes
 from flair_dask.fitting.inputs import Inputs, design_of
 from flair_dask.fitting.job import Job, Problem
 from flair_dask.fitting.libraries import Libraries
+from flair_dask.fitting.likelihoods.abundance.stage import abundance_bytes, plan_abundance, reads_of
+from flair_dask.fitting.likelihoods.abundance.transformed import refuse_transformed
 from flair_dask.fitting.plan import make_plan
 from flair_dask.fitting.priors import PRIORS
 from flair_dask.fitting.species_inputs import AboutSpecies

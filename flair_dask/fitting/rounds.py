@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -38,13 +38,17 @@ class SpeciesRows(Protocol):
     def __getitem__(self, block: slice, /) -> np.ndarray: ...
 
 
+Estimates = TypeVar("Estimates")
+# Takes a block of all species and its (species, sample) cells.
+PresenceEstimates = Callable[[Problem, slice, np.ndarray], BlockEstimates]
+
+
 @dataclass(frozen=True)
-class Solution:
-    """The last round, post-processed. A task calls `estimates` with a block of all species, and
-    that block's (species, sample) cells."""
+class Solution(Generic[Estimates]):
+    """The last round, post-processed. Tasks find each species' results from `estimates`."""
 
     factors: np.ndarray
-    estimates: Callable[[Problem, slice, np.ndarray], BlockEstimates]
+    estimates: Estimates
     community: CommunityFacts | None = None
     # Each sample's packed U_i, and arrays with a row for each species to copy into the fit.
     factor_covariance: np.ndarray | None = None
@@ -54,7 +58,7 @@ class Solution:
     effect_variances: tuple[float, ...] = ()
 
 
-class Iteration(Protocol[Species, Learned]):
+class Model(Protocol[Species, Learned]):
     """The rounds of one model on one table. `job` may have identical species merged."""
 
     job: Job
@@ -70,14 +74,10 @@ class Iteration(Protocol[Species, Learned]):
 
     def k(self, state: State[Species, Learned]) -> int: ...
 
-
-class Model(Iteration[Species, Learned], Protocol):
-    """A prior's rounds for the presences."""
-
-    def solution(self, state: State[Species, Learned]) -> Solution: ...
+    def solution(self, state: State[Species, Learned]) -> Solution[Any]: ...
 
 
-def run_rounds(model: Iteration[Species, Learned]) -> State[Species, Learned]:
+def run_rounds(model: Model[Species, Learned]) -> State[Species, Learned]:
     """Run to the end, from the last intact checkpoint if there is one.
 
     Every round is recorded as it came out, so the history shows an objective that fell.
@@ -114,7 +114,7 @@ def run_rounds(model: Iteration[Species, Learned]) -> State[Species, Learned]:
 
 
 def _next_round(
-    model: Iteration[Species, Learned], state: State[Species, Learned]
+    model: Model[Species, Learned], state: State[Species, Learned]
 ) -> State[Species, Learned]:
     began = time.perf_counter()
     after = model.advance(state)
@@ -136,7 +136,7 @@ def has_converged(before: float, after: float, tolerance: float) -> bool:
     return bool(abs(after - before) <= tolerance * abs(before) or abs(after) < 1)
 
 
-def _restore(model: Iteration[Species, Learned]) -> State[Species, Learned] | None:
+def _restore(model: Model[Species, Learned]) -> State[Species, Learned] | None:
     """Writes are not synced, so a checkpoint is read in full before it is trusted."""
     progress = model.job.runner.progress
     for round in model.checkpoints.rounds():

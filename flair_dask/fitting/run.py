@@ -3,20 +3,18 @@
 import json
 
 from flair_dask._version import __version__
-from flair_dask.fitting.abundance.adding import add_abundance, check_same_reads
-from flair_dask.fitting.abundance.stage import (
-    STAGES,
-    fit_abundance,
-)
 from flair_dask.fitting.draws import write_draws
-from flair_dask.fitting.finish import are_estimates_intact, finish
+from flair_dask.fitting.estimating import estimate
 from flair_dask.fitting.inputs import Inputs
 from flair_dask.fitting.job import Job
 from flair_dask.fitting.labels import write_labels
+from flair_dask.fitting.likelihoods.abundance.adding import add_abundance, check_same_reads
+from flair_dask.fitting.likelihoods.abundance.stage import STAGES, fit_abundance
+from flair_dask.fitting.likelihoods.presence.finish import are_estimates_intact
+from flair_dask.fitting.likelihoods.presence.likelihood import Presence
 from flair_dask.fitting.preparing import prepared
 from flair_dask.fitting.priors import PRIORS
 from flair_dask.fitting.recalibrating import ADJUSTABLE, recalibrate
-from flair_dask.fitting.rounds import run_rounds
 from flair_dask.options import Settings
 from flair_dask.runtime.cluster import Cluster
 from flair_dask.stores import fit_schema
@@ -132,8 +130,7 @@ def _fit_presences(job: Job, setup: FitSetup, claim: Claim) -> None:
         job.runner.progress.say("Resuming with the draws: the estimates are finished.")
     else:
         model = PRIORS[setup.prior].model(job, claim)
-        state = run_rounds(model)
-        claim.record(outcome := finish(job, setup, state, model.solution(state)))
+        claim.record(outcome := estimate(job, setup, model, Presence()))
     write_labels(job, outcome.k)
     if job.libraries:
         job.libraries.write(job.store)

@@ -156,7 +156,12 @@ class FitSetup(TableFacts):
         return Settings.from_flat(self.options)
 
     def size_columns(self, added_from: int) -> list[int]:
-        """Of an abundance part's design: the formula's terms of depth, and those that it added."""
+        """Of an abundance part's design: the formula's terms of depth, and those that it added.
+
+        With several markers there are none, since each would be another marker's for most species.
+        """
+        if self.effort.markers:
+            return []
         of_depth = (
             column for term in self.effort.depth_terms for column in self.design.terms[term]
         )

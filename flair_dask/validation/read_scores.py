@@ -6,7 +6,7 @@ from flair_dask.analyses.checks.residuals import CLASSES, prevalence_classes
 from flair_dask.analyses.core.blocks import Block
 from flair_dask.analyses.core.stored_abundance import StoredAbundance
 from flair_dask.analyses.prediction.predicted_reads import Points, log_reads
-from flair_dask.fitting.abundance.stage import reads_of
+from flair_dask.fitting.likelihoods.abundance.stage import reads_of
 from flair_dask.stores import survey_schema
 from flair_dask.stores.reads import StoredReads
 from flair_dask.validation.study import Fold, HeldOut, Study, scored_blocks

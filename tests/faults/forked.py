@@ -26,7 +26,8 @@ import flair_dask.api
 import flair_dask.cli.commands
 import flair_dask.ingestion.formats.detect
 from flair_dask.cli import main
-from flair_dask.fitting import inflation, rounds
+from flair_dask.fitting import rounds
+from flair_dask.fitting.likelihoods.presence import inflation
 from flair_dask.fitting.priors.independent import pilot
 from flair_dask.runtime.tasks import Runner
 from flair_dask.stores import survey_schema

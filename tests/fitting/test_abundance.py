@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import flair_dask as fd
-from flair_dask.fitting import run
-from flair_dask.fitting.abundance import visited
+from flair_dask.fitting import estimating
+from flair_dask.fitting.likelihoods.abundance import visited
 from flair_dask.kernels.inference import community_test
 
 N, P, SITES = 120, 60, 20
@@ -179,7 +179,7 @@ def test_it_is_added_to_a_finished_fit_without_rounds(fit, small, tmp_path, monk
     assert_array_equal(before.beta, together.beta)
     with pytest.raises(fd.FlairError, match="again with --abundance"):
         before.discoveries(part="abundance")
-    monkeypatch.setattr(run, "run_rounds", None)
+    monkeypatch.setattr(estimating, "run_rounds", None)
     after = fit(small, out=tmp_path / "fit.zarr", abundance=True, overwrite=overwrite, **QUICK)
     assert_array_equal(after.beta_sd, together.beta_sd)
     assert_array_equal(after.abundance.beta_sd, together.abundance.beta_sd)
@@ -188,7 +188,7 @@ def test_it_is_added_to_a_finished_fit_without_rounds(fit, small, tmp_path, monk
 
 
 def test_tables_without_reads_are_refused_before_any_round(fit, small, tmp_path, monkeypatch):
-    monkeypatch.setattr(run, "run_rounds", None)
+    monkeypatch.setattr(estimating, "run_rounds", None)
     with pytest.raises(fd.FlairError, match="only presences and absences"):
         fit(small.y.values, small.covariates.to_numpy(), abundance=True)
     with zipfile.ZipFile(Path(__file__).parents[1] / "data" / "format-2.zip") as archive:

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import flair_dask as fd
-from flair_dask.fitting import inflation
+from flair_dask.fitting.likelihoods.presence import inflation
 
 GOLDEN = Path(__file__).parents[1] / "data" / "golden"
 

@@ -7,7 +7,7 @@ from dask.local import get_sync
 
 import flair_dask as fd
 from flair_dask.fitting import preparing
-from flair_dask.fitting.abundance import stage as abundance
+from flair_dask.fitting.likelihoods.abundance import stage as abundance
 from flair_dask.fitting.plan import check_draws_fit, make_plan
 from flair_dask.fitting.priors import PRIORS
 from flair_dask.fitting.priors.pooled.footprint import PooledFootprint

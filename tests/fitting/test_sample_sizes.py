@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from surveys import amounts, depths, sequenced
 
 import flair_dask as fd
-from flair_dask.fitting import run
+from flair_dask.fitting import estimating
 
 N, P = 120, 60
 ARMS = pd.DataFrame({"treated": np.arange(N) % 2})
@@ -79,7 +79,7 @@ SHARES = COUNTS.div(COUNTS.sum(axis=1), axis=0)
     ],
 )
 def test_a_transformed_table_is_refused_before_any_round(fit, table, monkeypatch):
-    monkeypatch.setattr(run, "run_rounds", None)
+    monkeypatch.setattr(estimating, "run_rounds", None)
     with pytest.raises(fd.FlairError, match="looks transformed"):
         fit(table, ARMS, **QUICK)
 

@@ -13,6 +13,7 @@ from flair_dask.fitting.priors.independent.pilot import draw_pilot, pilot_size
 from flair_dask.fitting.rank import jic_curve
 from flair_dask.fitting.rounds import (
     BlockEstimates,
+    PresenceEstimates,
     Solution,
     SpeciesRows,
     has_converged,
@@ -180,7 +181,7 @@ class ModeFinder(ModeRounds):
     def k(self, state: ModeState) -> int:
         return self.layout.k
 
-    def solution(self, state: ModeState) -> Solution:
+    def solution(self, state: ModeState) -> Solution[PresenceEstimates]:
         scores, modes = state.learned, state.species
         assert modes.solver is not None
         rotation = standardise(self.job.problem.x, scores.factors, scores.loadings_gram)

@@ -4,7 +4,6 @@ A factor without support ends with scores of 0 and the prior's variance, and wit
 the least variance that Σ allows. Packed triangles grow at their end, so each row only gains a tail.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,14 +11,16 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from flair_dask.fitting.job import Problem
-from flair_dask.fitting.rounds import BlockEstimates, Solution, SpeciesRows
+from flair_dask.fitting.rounds import BlockEstimates, PresenceEstimates, Solution, SpeciesRows
 from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.pooled.community import VARIANCE_FLOOR
 from flair_dask.stores import fit_schema
 from flair_dask.stores.metadata import CommunityFacts
 
 
-def with_empty_factors(solution: Solution, k: int) -> Solution:
+def with_empty_factors(
+    solution: Solution[PresenceEstimates], k: int
+) -> Solution[PresenceEstimates]:
     """The same fit, with k factors."""
     kept, facts, spread = solution.factors.shape[1], solution.community, solution.factor_covariance
     if kept == k:
@@ -70,7 +71,7 @@ def _identity_tail(order: int, added: int) -> np.ndarray:
 
 
 def _estimates(
-    of_kept: Callable[[Problem, slice, np.ndarray], BlockEstimates],
+    of_kept: PresenceEstimates,
     zeros: np.ndarray,
     variances: np.ndarray,
     problem: Problem,

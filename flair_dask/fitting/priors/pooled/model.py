@@ -1,35 +1,28 @@
 """The pooled model's rounds: propose what is shared, fit the species to it, and judge the bound."""
 
-from abc import ABC, abstractmethod
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from flair_dask.fitting.job import Job
-from flair_dask.fitting.panel import CENSUS_SPECIES, gather_panel
-from flair_dask.fitting.priors.pooled.empty_factors import with_empty_factors
+from flair_dask.fitting.likelihoods.base import Likelihood
 from flair_dask.fitting.priors.pooled.footprint import PooledFootprint
-from flair_dask.fitting.priors.pooled.presences import fit_presences
-from flair_dask.fitting.priors.pooled.relatedness import Relatedness, find_relatedness
-from flair_dask.fitting.priors.pooled.solution import solve
+from flair_dask.fitting.priors.pooled.relatedness import find_relatedness
 from flair_dask.fitting.priors.pooled.species_pass import (
-    Likelihood,
     SpeciesPass,
     Totals,
     update_block,
 )
-from flair_dask.fitting.priors.pooled.start import first_state, start_from_presences
+from flair_dask.fitting.priors.pooled.start import first_state
 from flair_dask.fitting.priors.pooled.state import Learned, PooledState, Shared, SpeciesArrays
 from flair_dask.fitting.priors.pooled.tree_pass import pass_tree
-from flair_dask.fitting.rounds import Solution, has_converged, takes_shortcuts
-from flair_dask.fitting.twins import Merged, merge_twins
+from flair_dask.fitting.rounds import Solution, has_converged
 from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.pooled import community
 from flair_dask.kernels.pooled.factor_scores import LEAST_SUPPORT, ScorePrior
 from flair_dask.kernels.pooled.thinning import Thinning
 from flair_dask.runtime.graph import add_each
-from flair_dask.stores import survey_schema
-from flair_dask.stores.arrays import spans
 from flair_dask.stores.checkpoints import Checkpoints, State
 
 TOLERANCE = 1e-4
@@ -37,8 +30,6 @@ CONVERGED_ROUNDS = 2
 # Thinned rounds end at a gain under this share, well above their noise. Only a larger fall has the
 # round made again.
 THINNED_GAIN, THINNED_FALL = 1e-3, 2e-3
-# With fewer rare species, a sample is a control in too few batches for its sums to even out.
-THINNED_FROM_SPECIES = 8192
 # A round that lowers the bound is made again, with this share of the shared step.
 BACKING_OFF, ATTEMPTS = 0.4, 4
 # Each score also repeats this share of its last move, since the species follow it part of the way.
@@ -49,32 +40,34 @@ SPREAD_SHARES = (0.1, 0.2, 0.5)
 WEAK, FADING = 0.3, 0.03
 
 
-class PooledRounds(ABC):
-    """The rounds for any likelihood. `merged` has the species that they visit."""
+class PooledModel:
+    """The rounds for any likelihood. `job` has the species that they visit, and `unmerged` all."""
 
-    title: str
-    pass_name: str
-    likelihood: Likelihood
-    thinning: Thinning | None = None
-    has_residual_variance = False
-
-    def __init__(self, job: Job, merged: Merged, relatedness: Relatedness | None) -> None:
-        self.unmerged, self.job, self.merged = job, merged.job, merged
-        self.relatedness = relatedness.of_kinds(merged) if relatedness else None
+    def __init__(self, job: Job, likelihood: Likelihood[Any]) -> None:
+        relatedness = find_relatedness(job)
+        self.likelihood, self.title = likelihood, likelihood.title
+        self.visit = likelihood.visit(job, relatedness)
+        self.unmerged, self.job = job, self.visit.species.job
+        self.relatedness = relatedness.of_kinds(self.visit.species) if relatedness else None
         self.grouping = job.design.random_terms.grouping
         self.score_prior = ScorePrior(job.problem.x, self.grouping)
         self.footprint = PooledFootprint.of(job.design, job.species, 0)
         self.tolerance = job.problem.options.tolerance or TOLERANCE
-        self.drops_factors = job.settings.k is None
+        self.drops_factors = job.settings.k is None or self.visit.drops_factors
         self.checkpoints = Checkpoints(job.rounds_folder("pooled"), SpeciesArrays, Learned)
 
-    @abstractmethod
-    def begin(self) -> PooledState: ...
+    def begin(self) -> PooledState:
+        species = self._allocate(0, 0, self.job.plan.layout)
+        start = self.likelihood.start(self.unmerged, self.visit, species)
+        return State(species, first_state(self.job, start, self.relatedness, species))
+
+    def solution(self, state: PooledState) -> Solution[Any]:
+        return self.likelihood.solution(self.unmerged, self.visit, self.relatedness, state)
 
     def advance(self, state: PooledState) -> PooledState:
         is_last = state.round + 1 == self.job.problem.options.max_rounds
-        if self.thinning and not (state.learned.is_near or is_last):
-            return self._advance_thinned(state, self.thinning)
+        if self.visit.thinning and not (state.learned.is_near or is_last):
+            return self._advance_thinned(state, self.visit.thinning)
         # A thinned round's bound is only an estimate, so it cannot judge an exact round.
         before = -np.inf if state.learned.was_thinned else state.objective
         after, is_settled = self._rise(state, before - 0.1 * self.tolerance * abs(before), None)
@@ -120,7 +113,7 @@ class PooledRounds(ABC):
     def _round(
         self, state: PooledState, pace: float, attempt: int, thinning: Thinning | None
     ) -> PooledState:
-        """The first attempt is bold: it has momentum, and does without the fading factors."""
+        """Only the first attempt has momentum, and leaves out the fading factors."""
         job, learned, earlier = self.job, state.learned, state.learned.used
         shared = earlier.towards(learned.proposed, pace)
         mean, carry = shared.scores.mean, None
@@ -135,9 +128,9 @@ class PooledRounds(ABC):
             basis, drift = community.narrowed(shared.basis @ carry), np.zeros_like(scores.mean)
             shared = replace(shared, scores=scores, centre=shared.centre @ carry, basis=basis)
 
-        species = self.allocate(state.round + 1, attempt, job.problem.layout(shared.scores.mean))
+        species = self._allocate(state.round + 1, attempt, job.problem.layout(shared.scores.mean))
         task = SpeciesPass(
-            self.likelihood,
+            self.visit.update,
             job.problem,
             self.grouping,
             self.relatedness.traits if self.relatedness else None,
@@ -152,11 +145,11 @@ class PooledRounds(ABC):
             (job.settings.seed, 3, state.round),
             learned.converged_rounds == CONVERGED_ROUNDS - 1
             or state.round + 1 == job.problem.options.max_rounds,
-            self.has_residual_variance,
+            self.likelihood.has_residual_variance,
         )
         fan_in = self.footprint.fan_in(job.plan)
         totals = job.runner.reduce(
-            self.pass_name, update_block, task, job.plan.blocks, add_each, fan_in
+            self.likelihood.pass_name, update_block, task, job.plan.blocks, add_each, fan_in
         )
         bound, proposed, trait_covariance = self._propose(shared, totals, species, state.round)
         support = shared.scores.support(job.problem.x)
@@ -197,54 +190,20 @@ class PooledRounds(ABC):
         return bound, Shared(scores, centre, basis, tau, variances), trait_covariance
 
     def _factors_to_try(self, learned: Learned) -> int:
-        """Factors that the data do not support die by themselves. This spares the slow end."""
+        """Dropping unsupported factors early saves the many rounds in which they would fade."""
         now, earlier = learned.support
         if not (self.drops_factors and len(now)):  # a cross-validation's baseline has none
             return len(now)
         is_dying = (now < LEAST_SUPPORT) | ((now < WEAK) & (now < (1 - FADING) * earlier))
         return int(np.flatnonzero(~is_dying).max(initial=0)) + 1
 
-    def allocate(self, round: int, attempt: int, layout: Layout) -> SpeciesArrays:
+    def _allocate(self, round: int, attempt: int, layout: Layout) -> SpeciesArrays:
         """Each attempt has its own folder, so that one's late task cannot write into the next."""
         place, plan = self.checkpoints.place(round) / str(attempt), self.job.plan
         species = SpeciesArrays.create(place, plan.p, plan.block, layout)
         if self.relatedness:
             species = species.with_relatives(place, self.footprint.coordinates(plan))
         terms = self.grouping.terms if self.grouping else ()
-        return species.with_variances(place, len(terms), len({*terms}) + self.has_residual_variance)
-
-
-class PooledModel(PooledRounds):
-    title, pass_name = "Learning the pooled prior", "columns"
-
-    def __init__(self, job: Job) -> None:
-        relatedness = find_relatedness(job)
-        merged = merge_twins(job, relatedness.key if relatedness else None)
-        super().__init__(job, merged, relatedness)
-        self.likelihood, self.thinning = fit_presences, _thinning(merged)
-        self.drops_factors |= takes_shortcuts(merged.job)
-
-    def begin(self) -> PooledState:
-        species = self.allocate(0, 0, self.job.plan.layout)
-        start = start_from_presences(self.job, gather_panel(self.unmerged), species)
-        return State(species, first_state(self.job, start, self.relatedness, species))
-
-    def solution(self, state: PooledState) -> Solution:
-        found = solve(self.merged, self.relatedness, state)
-        return with_empty_factors(found, self.job.settings.k or self.k(state))
-
-
-def _thinning(merged: Merged) -> Thinning | None:
-    """None unless the table is large, and most of its kinds of species are rare."""
-    job, survey = merged.job, merged.job.survey.location
-    if job.problem.options.exact_rounds or job.plan.p < THINNED_FROM_SPECIES:
-        return None
-    richness = survey_schema.SAMPLE_PRESENCES.read(survey)
-    if not (thinning := Thinning.of(richness, job.design.random_terms.grouping)):
-        return None
-    presences = merged.select(survey_schema.PRESENCES.open(survey))
-    rare = sum(
-        int(thinning.is_rare(presences[span], job.problem.multiplicity(span)).sum())
-        for span in spans(job.plan.p, CENSUS_SPECIES)
-    )
-    return thinning if rare >= max(THINNED_FROM_SPECIES, job.plan.p / 2) else None
+        return species.with_variances(
+            place, len(terms), len({*terms}) + self.likelihood.has_residual_variance
+        )

@@ -29,9 +29,10 @@ class Pooled(Prior):
     survives_post_processing = True
 
     def model(self, job: "Job", claim: "Claim") -> "Model[Any, Any]":
+        from flair_dask.fitting.likelihoods.presence.likelihood import Presence
         from flair_dask.fitting.priors.pooled.model import PooledModel
 
-        return PooledModel(job)
+        return PooledModel(job, Presence())
 
     def footprint(self, design: "Design", species: "AboutSpecies", ranks: int) -> Footprint:
         from flair_dask.fitting.priors.pooled.footprint import PooledFootprint

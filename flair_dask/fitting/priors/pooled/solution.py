@@ -9,7 +9,7 @@ from flair_dask.fitting.job import Job, Problem
 from flair_dask.fitting.priors.pooled.intervals import StoredSpecies, widen
 from flair_dask.fitting.priors.pooled.relatedness import Relatedness
 from flair_dask.fitting.priors.pooled.state import Learned, PooledState, SpeciesArrays
-from flair_dask.fitting.rounds import BlockEstimates, Solution, SpeciesRows
+from flair_dask.fitting.rounds import BlockEstimates, PresenceEstimates, Solution, SpeciesRows
 from flair_dask.fitting.twins import Merged
 from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.numerics.rotation import Rotation, standardise
@@ -20,7 +20,9 @@ from flair_dask.stores.metadata import CommunityFacts, TraitFacts
 Outputs = dict[Variable, StoredArray]
 
 
-def solve(merged: Merged, relatedness: Relatedness | None, state: PooledState) -> Solution:
+def solve(
+    merged: Merged, relatedness: Relatedness | None, state: PooledState
+) -> Solution[PresenceEstimates]:
     """Post-process one species of each kind, and lead from those to all species."""
     job, expand = merged.job, merged.expand
     job.runner.progress.stage("Finding the uncertainty")

@@ -58,7 +58,7 @@ class Fitted(NamedTuple):
 
 
 # Fits a block's species to their cells, a batch at a time.
-Likelihood = Callable[["SpeciesPass", slice, Samples, BlockPriors], Iterator[Fitted]]
+BlockUpdate = Callable[["SpeciesPass", slice, Samples, BlockPriors], Iterator[Fitted]]
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class SpeciesPass:
     `stream` seeds the round's controls, if it is thinned. A residual variance is a species' last.
     """
 
-    likelihood: Likelihood
+    update: BlockUpdate
     problem: Problem
     grouping: Grouping | None
     traits: StoredArray | None
@@ -114,7 +114,7 @@ def update_block(task: SpeciesPass, block: slice) -> Totals:
     bound, weight, force = np.empty(count), np.empty(count), np.empty((count, layout.d))
     ending, sizes = np.empty(count, np.int8), np.stack([priors.effect_variances] * 3, axis=-1)
     row_sums = np.zeros((len(problem.x), layout.k + packed.size(layout.k)), np.float32)
-    for fitted in task.likelihood(task, block, samples, priors):
+    for fitted in task.update(task, block, samples, priors):
         batch = fitted.species
         ending[batch] = np.where(fitted.is_converged, Status.OK, Status.NOT_CONVERGED)
         posteriors[batch] = fitted.posteriors

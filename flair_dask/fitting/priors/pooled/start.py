@@ -5,13 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from flair_dask.fitting.job import Job
-from flair_dask.fitting.panel import Panel
 from flair_dask.fitting.priors.pooled.relatedness import Relatedness
 from flair_dask.fitting.priors.pooled.state import Learned, Shared, SpeciesArrays
-from flair_dask.fitting.start import find_start
 from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.pooled.factor_scores import Scores
-from flair_dask.stores.arrays import StoredArray
 
 SPECIES_VARIANCE = 0.1
 SCORE_VARIANCE = 1e-4
@@ -27,16 +24,6 @@ class Start(NamedTuple):
     covariance: np.ndarray
     effect_variance: float = EFFECT_VARIANCE
     has_theta: bool = False
-
-
-def start_from_presences(job: Job, panel: Panel, species: SpeciesArrays) -> Start:
-    """The published start."""
-    factors = find_start(job, panel, job.plan.k, species.theta)
-    stored = (species.theta, job.problem.multiplicities)
-    moments = job.runner.reduce("start-moments", _moments, stored, job.plan.runs)
-    mean = moments[0, 1:] / moments[0, 0]
-    covariance = moments[1:, 1:] / moments[0, 0] - np.outer(mean, mean)
-    return Start(factors, mean, covariance + SPECIES_VARIANCE * np.eye(len(mean)), has_theta=True)
 
 
 def first_state(
@@ -64,15 +51,6 @@ def first_state(
         trait_covariance=np.zeros(0),
         support=np.ones((2, k)),
     )
-
-
-def _moments(stored: tuple[StoredArray, StoredArray | None], run: list[slice]) -> np.ndarray:
-    theta, multiplicities = stored
-    total = np.zeros((theta.shape[1] + 1,) * 2)
-    for block in run:
-        rows = np.pad(theta[block], ((0, 0), (1, 0)), constant_values=1)
-        total += rows.T * (multiplicities[block] if multiplicities else 1) @ rows
-    return total
 
 
 def _fill(shared: tuple[SpeciesArrays, Start, np.ndarray], run: list[slice]) -> int:

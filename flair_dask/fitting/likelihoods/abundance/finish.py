@@ -1,19 +1,25 @@
-"""From the last round to the stored abundance part: one exact update of every species."""
+"""The last pass over the reads: one exact update of every species, and the typical species."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from flair_dask.fitting.abundance.model import AbundanceModel
-from flair_dask.fitting.abundance.visited import FEWEST_PRESENCES, LogReads, batches, rare_counts
 from flair_dask.fitting.calibrating import write_calibrated
-from flair_dask.fitting.dependence import write_dependence
 from flair_dask.fitting.job import Job
+from flair_dask.fitting.likelihoods.abundance.visited import (
+    FEWEST_PRESENCES,
+    LogReads,
+    batches,
+    rare_counts,
+)
+from flair_dask.fitting.priors.pooled.footprint import PooledFootprint
 from flair_dask.fitting.priors.pooled.intervals import widen_stored_fit
+from flair_dask.fitting.priors.pooled.relatedness import Relatedness
 from flair_dask.fitting.priors.pooled.solution import community_facts
 from flair_dask.fitting.priors.pooled.species_pass import BlockPriors
 from flair_dask.fitting.priors.pooled.state import PooledState, SpeciesArrays
+from flair_dask.fitting.rounds import Solution
 from flair_dask.kernels.inference.hypotheses import PosteriorAndPrior
 from flair_dask.kernels.inference.typical import going_with, typical_response
 from flair_dask.kernels.numerics import packed
@@ -33,7 +39,7 @@ TYPICAL_OF = 10_000
 
 
 @dataclass(frozen=True)
-class _Task:
+class LastPass:
     """In the stored coordinates. `layout` counts the presence scores among the factors, and that
     of `samples` does not. `linked` has the columns of each term, or of terms that interact, and
     `sizes` those of the samples' sizes."""
@@ -50,7 +56,6 @@ class _Task:
     linked: list[list[int]]
     sizes: list[int]
     stride: int
-    outputs: dict[Variable, StoredArray]
 
 
 class _Sampled(NamedTuple):
@@ -71,85 +76,70 @@ class _Sampled(NamedTuple):
         return _Sampled(self.positions[is_kept], self.loadings[is_kept], evidence)
 
 
-def finish(
-    model: AbundanceModel, state: PooledState, setup: FitSetup, sizes: list[int]
-) -> FitOutcome:
-    job, learned, used = model.unmerged, state.learned, state.learned.used
+def solve(
+    job: Job, reads: LogReads, sizes: list[int], relatedness: Relatedness | None, state: PooledState
+) -> Solution[LastPass]:
+    """The presence scores, which the rounds had in their design, become the first factors."""
     job.runner.progress.stage(FINISHING)
-    x, design, plan = job.problem.x, job.design, job.plan
-    own = job.problem.layout(used.scores.mean)
-    rotation = standardise(x, used.scores.mean, learned.loadings_gram, used.scores.total_spread)
-    facts = community_facts(job, model.relatedness, learned, rotation)
-    spread, q = used.scores.carried(rotation, own).spread, design.x.shape[1]
-    factors, layout = np.hstack([x[:, q:], rotation.factors]), Layout(q, own.d - q)
+    x, design, plan, used = job.problem.x, job.design, job.plan, state.learned.used
+    own, q = job.problem.layout(used.scores.mean), design.x.shape[1]
+    gram, layout = state.learned.loadings_gram, Layout(q, own.d - q)
+    rotation = standardise(x, used.scores.mean, gram, used.scores.total_spread)
+    facts = community_facts(job, relatedness, state.learned, rotation)
+    spread = used.scores.carried(rotation, own).spread
     factor_covariance = np.zeros((plan.n, packed.size(layout.k)), np.float32)
     factor_covariance[:, packed.trailing(layout.k, layout.k - own.k)] = spread
-    fit_schema.DESIGN.write(job.store, design.x)
-    fit_schema.FACTORS.write(job.store, factors)
-    fit_schema.FACTOR_COVARIANCE.write(job.store, factor_covariance)
-
-    outputs, optional = _create_outputs(job, layout, state.species)
-    task = _Task(
-        model.log_reads,
-        Samples.of(x, rotation.factors, spread, job.problem.link, model.grouping),
+    last_pass = LastPass(
+        reads,
+        Samples.of(x, rotation.factors, spread, job.problem.link, design.random_terms.grouping),
         state.species,
         rotation.transform,
         np.array(facts.mean),
         np.array(facts.basis),
         used.effect_variances,
-        model.footprint.batch(plan),
+        PooledFootprint.of(design, job.species, 0).batch(plan),
         layout,
         _linked_columns(design.terms),
         sizes,
         max(-(-(plan.p - rare_counts(job).sum()) // TYPICAL_OF), 1),
-        outputs,
     )
-    positions = model.log_reads.positions
+    return Solution(
+        np.hstack([x[:, q:], rotation.factors]),
+        last_pass,
+        facts,
+        factor_covariance,
+        loadings_strength=plan.p * (np.diag(facts.covariance) + np.square(facts.mean))[q:],
+        effect_variances=tuple(used.effect_variances[:-1].tolist()),
+    )
+
+
+def write_species(job: Job, setup: FitSetup, task: LastPass, outcome: FitOutcome) -> FitOutcome:
+    plan, libraries = replace(job.plan, q=task.layout.q, k=task.layout.k), job.libraries
+    assert libraries
+    outputs, extras = _create_outputs(job, task.layout, task.visited)
     items = [(block, block) for block in plan.blocks]
-    if positions:
+    if positions := task.reads.positions:
         edges = positions[...].searchsorted([*(block.start for block in plan.blocks), plan.p])
         items = [*zip(plan.blocks, map(slice, edges[:-1], edges[1:]), strict=True)]
-    sampled = job.runner.reduce("abundance-finish", _finish_block, task, items, _Sampled.joined)
+    shared = (task, outputs)
+    sampled = job.runner.reduce("abundance-finish", _finish_block, shared, items, _Sampled.joined)
 
-    strength = plan.p * (np.diag(facts.covariance) + np.square(facts.mean))[layout.latent]
-    dependence, _ = write_dependence(
-        job, factors, factor_covariance, strength, used.effect_variances[:-1].tolist()
-    )
-    optional += [fit_schema.FACTOR_COVARIANCE, *[fit_schema.BETA_DOF] * bool(dependence)]
-    assert job.libraries
-    totals = job.libraries.totals.sum(axis=0)
+    totals = libraries.totals.sum(axis=0)
     logs = np.log(np.where(totals > 0, totals, np.nan))
     fit_schema.LOG_TOTAL.write(job.store, np.nan_to_num(logs, nan=float(np.nanmean(logs))))
-    optional.append(fit_schema.LOG_TOTAL)
-    markers = job.libraries.codes[sampled.positions]
+    extras.append(fit_schema.LOG_TOTAL)
+    if libraries.markers:
+        fit_schema.MARKER_CODE.write(job.store, libraries.codes, (plan.block,))
+        extras.append(fit_schema.MARKER_CODE)
+    markers = libraries.codes[sampled.positions]
     typical = [
-        _typical(task, sampled.where(markers == marker), design.x)
-        for marker in range(len(job.libraries.totals))
+        _typical(task, sampled.where(markers == marker), job.design.x)
+        for marker in range(len(libraries.totals))
     ]
-    outcome = FitOutcome(
-        k=layout.k,
-        rho=1.0,
-        converged=state.converged,
-        history=list(state.history),
-        statuses=[],
-        status_counts=[],
-        rare_species=0,
-        community=facts,
-        dependence=dependence,
-        extras=[variable.name for variable in optional],
-        typical=np.concatenate(typical).tolist(),
-    )
-    outcome = widen_stored_fit(
-        job.runner,
-        job.store,
-        replace(plan, q=layout.q, k=layout.k),
-        job.settings.calibration,
-        outcome,
-        job.survey.location,
-    )
-    if job.libraries.markers:
-        fit_schema.MARKER_CODE.write(job.store, job.libraries.codes, (plan.block,))
-        outcome = replace(outcome, extras=[*outcome.extras, fit_schema.MARKER_CODE.name])
+    names = [*(variable.name for variable in extras), *outcome.extras]
+    outcome = replace(outcome, extras=names, typical=np.concatenate(typical).tolist())
+    calibration, survey = job.settings.calibration, job.survey.location
+    outcome = widen_stored_fit(job.runner, job.store, plan, calibration, outcome, survey)
     write_calibrated(job.runner, job.store, setup, outcome, plan.runs)
     return outcome
 
@@ -188,7 +178,7 @@ def _linked_columns(terms: dict[str, list[int]]) -> list[list[int]]:
     return [columns for _, columns in linked]
 
 
-def _priors(task: _Task, block: slice, visited: slice) -> BlockPriors:
+def _priors(task: LastPass, block: slice, visited: slice) -> BlockPriors:
     """A species that the rounds did not visit has the community's."""
     count, species = block.stop - block.start, task.visited
     assert species.effect_sizes
@@ -205,12 +195,15 @@ def _priors(task: _Task, block: slice, visited: slice) -> BlockPriors:
     return BlockPriors(task.basis, mean, mean, scale, variances)
 
 
-def _finish_block(task: _Task, item: tuple[slice, slice]) -> _Sampled:
-    (block, visited), layout = item, task.layout
+def _finish_block(
+    shared: tuple[LastPass, dict[Variable, StoredArray]], item: tuple[slice, slice]
+) -> _Sampled:
+    (task, outputs), (block, visited) = shared, item
+    layout = task.layout
     of_block, values = _priors(task, block, visited), replace(task.reads, positions=None)[block]
     found = {
         variable: np.empty((values.shape[0], *array.shape[1:]), array.dtype)
-        for variable, array in task.outputs.items()
+        for variable, array in outputs.items()
     }
     is_sampled = np.diff(values.indptr) >= FEWEST_PRESENCES
     is_sampled &= np.r_[block] % task.stride == 0
@@ -239,12 +232,12 @@ def _finish_block(task: _Task, item: tuple[slice, slice]) -> _Sampled:
             positions = block.start + batch.start + rows
             sampled.append(_Sampled(positions, theta[:, layout.latent], evidence))
     for variable, array in found.items():
-        task.outputs[variable][block] = array
+        outputs[variable][block] = array
     return _Sampled.joined(*sampled)
 
 
 def _unshrunk(
-    task: _Task, theta: np.ndarray, covariance: np.ndarray, priors: Priors
+    task: LastPass, theta: np.ndarray, covariance: np.ndarray, priors: Priors
 ) -> list[np.ndarray]:
     """The same other columns lose their prior as in a test."""
     layout, evidence = task.layout, []
@@ -258,7 +251,7 @@ def _unshrunk(
     return evidence
 
 
-def _typical(task: _Task, sampled: _Sampled, x: np.ndarray) -> np.ndarray:
+def _typical(task: LastPass, sampled: _Sampled, x: np.ndarray) -> np.ndarray:
     """The typical species' θ, with 0 for its intercept."""
     typical, metric = np.r_[0, task.mean[1:]], np.atleast_2d(np.cov(x.T))
     if len(sampled.loadings):

@@ -1,16 +1,15 @@
-"""From the last round to the fit store: post-processing, each V_j, statuses, ρ and the sds."""
+"""The last pass over the presences: each V_j, the statuses, ρ and the sds."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from flair_dask.errors import DamageError
-from flair_dask.fitting import inflation
 from flair_dask.fitting.calibrating import CALIBRATED, Calibrator, write_calibrated
-from flair_dask.fitting.dependence import write_dependence
 from flair_dask.fitting.job import Job, Problem
-from flair_dask.fitting.rounds import Solution, verify
+from flair_dask.fitting.likelihoods.presence import inflation
+from flair_dask.fitting.rounds import PresenceEstimates, Solution, verify
 from flair_dask.fitting.twins import RARE_PRESENCES
 from flair_dask.kernels.inference.status import Status, classify
 from flair_dask.kernels.numerics.tiles import species_major
@@ -19,7 +18,6 @@ from flair_dask.model.rare_species import Counts, RarityCounter
 from flair_dask.runtime.graph import add_each
 from flair_dask.stores import fit_schema, survey_schema
 from flair_dask.stores.arrays import StoredArray, Variable
-from flair_dask.stores.checkpoints import State
 from flair_dask.stores.metadata import FitOutcome, FitSetup
 
 BY_SPECIES = (
@@ -30,8 +28,9 @@ BY_SPECIES = (
 Outputs = dict[Variable, StoredArray]
 
 
-def finish(job: Job, setup: FitSetup, state: State[Any, Any], solution: Solution) -> FitOutcome:
-    """Write the estimates of all species."""
+def write_species(
+    job: Job, setup: FitSetup, solution: Solution[PresenceEstimates], outcome: FitOutcome
+) -> FitOutcome:
     problem, plan, layout = job.problem, job.plan, job.problem.layout(solution.factors)
     widths = {"covariate": layout.q, "factor": layout.k, "entry": layout.entries}
     outputs = {
@@ -42,36 +41,11 @@ def finish(job: Job, setup: FitSetup, state: State[Any, Any], solution: Solution
         if variable != fit_schema.Y
     }
     outputs[fit_schema.Y] = fit_schema.create_y(job.store, setup, plan.block)
-    fit_schema.FACTORS.write(job.store, solution.factors)
-    fit_schema.DESIGN.write(job.store, problem.x)
     for variable, source in solution.extras.items():
         outputs[variable] = variable.create_rows(job.store, plan.p, plan.block, *source.shape[1:])
     extras = [variable.name for variable in (fit_schema.Y, *solution.extras)]
-    if solution.factor_covariance is not None:
-        fit_schema.FACTOR_COVARIANCE.write(job.store, solution.factor_covariance)
-        extras.append(fit_schema.FACTOR_COVARIANCE.name)
-    if job.design.random_terms.places:
-        extras.append(fit_schema.BETA_DOF.name)
-    dependence, cautions = write_dependence(
-        job,
-        solution.factors,
-        solution.factor_covariance,
-        solution.loadings_strength,
-        solution.effect_variances,
-    )
-    outcome = FitOutcome(
-        k=layout.k,
-        rho=np.nan,
-        converged=state.converged,
-        history=list(state.history),
-        statuses=[status.name.lower() for status in Status],
-        status_counts=[],
-        rare_species=0,
-        community=solution.community,
-        dependence=dependence,
-        ignored_groups=cautions,
-        extras=extras,
-    )
+    statuses = [status.name.lower() for status in Status]
+    outcome = replace(outcome, statuses=statuses, extras=[*extras, *outcome.extras])
     job.runner.progress.stage("Finding the uncertainty")
     # ρ is known only after this pass. The other calibrations need not read each V_j again.
     needs_rho = job.settings.calibration == "rho"
@@ -126,7 +100,10 @@ def _merge(first: _Totals, second: _Totals) -> _Totals:
 
 
 def _finish_block(
-    task: tuple[Problem, Solution, Outputs, Calibrator | None, RarityCounter | None], block: slice
+    task: tuple[
+        Problem, Solution[PresenceEstimates], Outputs, Calibrator | None, RarityCounter | None
+    ],
+    block: slice,
 ) -> _Totals:
     problem, solution, outputs, calibrator, counter = task
     y, layout = species_major(problem.y[:, block]), problem.layout(solution.factors)

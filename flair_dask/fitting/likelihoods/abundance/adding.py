@@ -3,8 +3,8 @@
 import numpy as np
 
 from flair_dask.errors import FlairError
-from flair_dask.fitting.abundance.stage import fit_abundance
 from flair_dask.fitting.job import Job
+from flair_dask.fitting.likelihoods.abundance.stage import fit_abundance
 from flair_dask.runtime.memory import WorkerSize
 from flair_dask.stores import fit_schema
 from flair_dask.stores.completeness import check_chunks

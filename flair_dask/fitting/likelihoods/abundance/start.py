@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from flair_dask.fitting.abundance.visited import LogReads, batches
 from flair_dask.fitting.job import Job
+from flair_dask.fitting.likelihoods.abundance.visited import LogReads, batches
 from flair_dask.fitting.panel import commonest
 from flair_dask.fitting.priors.pooled.start import Start
 from flair_dask.kernels.numerics import packed

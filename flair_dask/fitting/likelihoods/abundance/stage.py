@@ -9,15 +9,16 @@ from dataclasses import replace
 import numpy as np
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.fitting.abundance.finish import FINISHING, finish
-from flair_dask.fitting.abundance.model import AbundanceModel
-from flair_dask.fitting.abundance.start import PANEL_PRESENCES, PANEL_SPECIES
-from flair_dask.fitting.abundance.visited import PRESENCES_AT_ONCE
+from flair_dask.fitting.estimating import estimate
 from flair_dask.fitting.job import Job
 from flair_dask.fitting.libraries import Libraries
+from flair_dask.fitting.likelihoods.abundance.finish import FINISHING
+from flair_dask.fitting.likelihoods.abundance.likelihood import LogAbundance
+from flair_dask.fitting.likelihoods.abundance.start import PANEL_PRESENCES, PANEL_SPECIES
+from flair_dask.fitting.likelihoods.abundance.visited import PRESENCES_AT_ONCE
 from flair_dask.fitting.plan import Plan, make_plan
 from flair_dask.fitting.priors.pooled.footprint import PooledFootprint
-from flair_dask.fitting.rounds import run_rounds
+from flair_dask.fitting.priors.pooled.model import PooledModel
 from flair_dask.fitting.species_inputs import AboutSpecies
 from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.pooled.factor_scores import LEAST_SUPPORT
@@ -33,7 +34,7 @@ from flair_dask.stores.survey import StoredSurvey
 # Each species costs the cube of its coordinates, and weaker factors add little to predictions.
 MOST_PRESENCE_SCORES, MOST_OWN_FACTORS = 10, 5
 MOST_MARKERS = 20
-STAGES = (AbundanceModel.title, FINISHING)
+STAGES = (LogAbundance.title, FINISHING)
 
 
 def reads_of(survey: StoredSurvey) -> StoredReads:
@@ -120,8 +121,8 @@ def fit_abundance(presence: Job, setup: FitSetup, worker: WorkerSize) -> Abundan
         scratch=work,
     )
     setup = replace(setup, options=settings.flat(), design=design.encoding(), block_size=plan.block)
-    model = AbundanceModel(job, reads)
-    outcome = finish(model, run_rounds(model), setup, setup.size_columns(presence.problem.q))
+    likelihood = LogAbundance(reads, setup.size_columns(presence.problem.q))
+    outcome = estimate(job, setup, PooledModel(job, likelihood), likelihood)
 
     libraries.copy_reads(job.runner, store)
     fit_schema.label_abundance(part, design.columns, outcome.k)
