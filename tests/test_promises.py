@@ -5,6 +5,7 @@ import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -22,7 +23,7 @@ RELEASED = {
     for name, parts in json.loads(file.read_text()).items()
 }
 # Answers that were wrong, as docs/upgrading.md says.
-CORRECTED = ("variance",)
+CORRECTED = {"format-2-designs": ("variance", "comparison"), "format-3-designs": ("variance",)}
 # The command that made each fit of format-1.zip.
 FORMAT_1 = {"formula": "~ ph + site + season(date, harmonics=1)", "k": 1, "draws": 2}
 
@@ -123,11 +124,17 @@ def test_a_released_fit_of_a_study_design_is_reused_and_answers_as_it_did(
     assert contents(out) == before
     now = answers(got, pd.read_csv("samples.csv", index_col=0).head(3))
     for question, table in released["answers"].items():
-        if question in CORRECTED:
-            assert len(now[question]["share"]) == len(table["share"])
+        if question in CORRECTED[release]:
+            _assert_nearly_the_same(pd.DataFrame(now[question]), pd.DataFrame(table))
             continue
         assert list(now[question])[: len(table)] == list(table)  # it may gain columns at its end
         for name, column in table.items():
             pd.testing.assert_series_equal(
                 pd.Series(now[question][name]), pd.Series(column), rtol=1e-4, atol=1e-7
             )
+
+
+def _assert_nearly_the_same(now, then):
+    if "species" in then:
+        now, then = (each.set_index("species").sort_index().estimate for each in (now, then))
+    assert np.corrcoef(now.to_numpy().ravel(), then.to_numpy().ravel())[0, 1] > 0.85

@@ -201,7 +201,7 @@ def trait_effects(fit: StoredFit, level: float = 0.95) -> pd.DataFrame:
     prior = fit.metadata.community
     if not (prior and prior.traits):
         raise FlairError("This fit has no traits. Fit again with --traits (traits=).")
-    traits, basis, calibration = prior.traits, prior.root, fit.calibration
+    traits, basis, calibration = prior.traits, np.array(prior.basis), fit.calibration
     effects, unit = np.array(traits.effects), np.array(traits.scale)[:, None]
     covariance = np.array(traits.whitened_variances) @ packed.pack(
         basis[:, :, None] * basis[:, None]

@@ -62,8 +62,8 @@ def prepared(
     if settings.abundance and isinstance(inputs.sources.table, Survey):
         reads_of(StoredSurvey.open(inputs.sources.table.path))
     scratch = claim.location / fit_schema.INGESTED
-    if settings.abundance and (left := read_header(scratch)) and left.format_version < 3:
-        scratch.remove()  # an earlier version's unfinished fit ingested it, without the reads
+    if settings.abundance and (left := read_header(scratch)) and left.why_missing("reads"):
+        scratch.remove()  # so that the table is ingested again, with its reads
     survey, covariates = inputs.load(scratch, cluster)
     with tuned_process():
         design = design_of(survey, covariates, settings.formula)

@@ -47,7 +47,7 @@ class SpeciesInputs:
         )
 
     def identity(self) -> Attributes:
-        """Hashes of the tree and traits. With neither it is empty, as in the earliest stores."""
+        """Hashes of the tree and traits. With neither it is empty."""
         digests = {
             "tree": self.tree and self.tree.digest,
             "traits": self.traits and self.traits.digest.hex(),

@@ -1,4 +1,4 @@
-"""Adding the presences to a fit from before format 3, with no new rounds."""
+"""Adding the presences to a fit that lacks them, with no new rounds."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -68,7 +68,7 @@ def _survey(
     if not isinstance(inputs.sources.table, Survey):
         # The samples' ids tell the reader which way round a text file is.
         samples = pd.DataFrame(index=survey_schema.SAMPLE.read(store))
-        implied = {"min_count": fit.min_count or fit.identity["min_count"], "shared_samples": True}
+        implied = {"min_count": fit.min_count or 0, "shared_samples": True}
         inputs = Inputs.of(table, samples, None, None, None, **implied | read_options)
     return inputs.load(scratch, cluster)[0]
 

@@ -27,6 +27,7 @@ from flair_dask.analyses.core.stored import StoredFit
 from flair_dask.analyses.core.taxon_names import keep_labels
 from flair_dask.analyses.core.thinned import thinned
 from flair_dask.analyses.diversity.accumulation import Accumulation
+from flair_dask.analyses.responses.evidence import why_no_tests
 from flair_dask.analyses.responses.findings import Findings
 from flair_dask.analyses.responses.seasons import date_text
 from flair_dask.analyses.responses.signs import Response, Signs
@@ -95,7 +96,7 @@ def _contents(fit: StoredFit) -> dict[str, Any]:
     return {
         "fit": fit,
         "tests": report_tests.contents(fit, findings, rows) if findings else None,
-        "untestable": fit.prior.why_untestable(fit.metadata),
+        "untestable": why_no_tests(fit),
         "script": script,
         # The page's policy lets this one script run, and no other.
         "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),

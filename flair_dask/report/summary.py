@@ -10,6 +10,7 @@ from flair_dask.analyses.checks.cautions import all_cautions
 from flair_dask.analyses.core.stored import StoredFit
 from flair_dask.analyses.core.taxon_names import keep_labels
 from flair_dask.analyses.responses import discoveries
+from flair_dask.analyses.responses.evidence import why_no_tests
 from flair_dask.analyses.responses.findings import Findings
 from flair_dask.analyses.responses.signs import Signs
 from flair_dask.analyses.responses.species_tests import Results
@@ -106,7 +107,7 @@ def _strongest(results: Results) -> np.ndarray:
 
 
 def _test_lines(fit: StoredFit, findings: Findings | None) -> list[str]:
-    if reason := fit.prior.why_untestable(fit.metadata):
+    if reason := why_no_tests(fit):
         return ["", f"No tests. {reason}"]
     if not findings:
         return []

@@ -17,6 +17,7 @@ from flair_dask.stores.job_report import reporting
 from flair_dask.stores.location import Location, rename
 from flair_dask.stores.lock import locked
 from flair_dask.stores.metadata import Attributes, Header, Part, StoreKind, as_attributes, parsed
+from flair_dask.stores.migration import as_asked
 from flair_dask.stores.permit import FOLDER, revoke_permits
 
 # The identity of a store from the moment that its removal begins.
@@ -137,7 +138,7 @@ def _decide(
     if found and found.kind != wanted.kind:
         raise FlairError(f"{out} holds a {found.kind}, not a {wanted.kind}. Choose another out.")
     if found and not found.refused:
-        found = found.as_asked(wanted)
+        found = as_asked(found, wanted)
         is_same = found.identity == wanted.identity
         is_adjustable = _is_adjustable(found, wanted, adjustable)
         if not overwrite and not is_same:

@@ -6,6 +6,7 @@ from flair_dask._version import __version__
 from flair_dask.errors import DamageError, FlairError
 from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import FORMAT_VERSION, Attributes, Header, Part, StoreKind, parsed
+from flair_dask.stores.migration import migrated
 
 
 def write_group(group: Location, attributes: Attributes | None = None) -> None:
@@ -38,7 +39,7 @@ def _index(members: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_attributes(store: Location) -> Attributes | None:
-    """The attributes of one of our stores; None for anything else."""
+    """The attributes of one of our stores, as they were written; None for anything else."""
     document = (store / "zarr.json").read_json()
     attributes = document.get("attributes") if isinstance(document, dict) else None
     if not isinstance(attributes, dict) or "flair_dask_store" not in attributes:
@@ -75,7 +76,7 @@ def read_finished(store: Location, kind: StoreKind, metadata: type[Part]) -> Par
 
 
 def _typed(store: Location, attributes: Attributes, metadata: type[Part]) -> Part:
-    if (typed := parsed(attributes, metadata)) is None:
+    if (typed := parsed(migrated(attributes), metadata)) is None:
         root = store / "zarr.json"
         raise DamageError(
             f"{root} is damaged: an attribute is missing or of the wrong type. Restore it from a "

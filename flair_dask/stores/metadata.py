@@ -1,16 +1,13 @@
 """The attributes of each kind of store, typed. A field's name is its key in the root's JSON."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import msgspec
 
 from flair_dask._version import __version__
 from flair_dask.options import CalibrationName, PriorName, Settings
-
-if TYPE_CHECKING:
-    import numpy as np
 
 FORMAT_VERSION = 4
 PHYLOGENY = "phylogeny"
@@ -52,17 +49,15 @@ class Header:
     # Why an unfinished store is not worth resuming, if it is not.
     damaged: bool | None = None
     refused: bool | None = None
+    # Set by the migration: each array that the store's version did not keep, and what to do.
+    missing: dict[str, str] | None = None
 
     @property
     def kind(self) -> StoreKind:
         return self.flair_dask_store
 
-    def as_asked(self, wanted: "Header") -> "Header":
-        """Before format 4, a fit with no prior named recorded the published one."""
-        is_unnamed = self.format_version < 4 and wanted.identity.get("prior", "") is None
-        if is_unnamed and self.identity.get("prior") == "independent":
-            return replace(self, identity=self.identity | {"prior": None})
-        return self
+    def why_missing(self, array: str) -> str | None:
+        return (self.missing or {}).get(array)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +70,7 @@ class TableFacts:
     presences: int
     unobserved: int
     ranks: list[str]
-    min_presences: int = 0  # the cut that the survey had; not recorded before format 3
+    min_presences: int = 0  # the cut that the survey had
     dropped_presences: int = 0  # of the species that it left out
     # How many species were in exactly 1, 2, …, 10 samples before that cut. Empty if unknown.
     frequencies: list[int] = field(default_factory=list)
@@ -146,7 +141,7 @@ class FitSetup(TableFacts):
     design: Encoding
     cautions: list[str]
     block_size: int
-    min_count: float | None = None  # the survey's; version 0.1 did not record it
+    min_count: float | None = None  # the survey's, if it is known
     prior_reason: str = ""  # empty if the prior was named, or the input needed it
     added_groups: list[AddedGroup] = field(default_factory=list)
     effort: EffortFacts = field(default_factory=EffortFacts)
@@ -201,28 +196,21 @@ class CommunityFacts:
 
     mean: list[float]
     covariance: list[list[float]]
-    basis: list[list[float]] | None = None
+    basis: list[list[float]]
     support: list[float] | None = None
     widening: float = 1.0
     scale_variance: float = 0.0
     tree_shares: dict[str, float] = field(default_factory=dict)
     traits: TraitFacts | None = None
-    # Format 1 drew a species towards the mean of its taxon at each rank, by this much.
-    shrinkage: dict[str, float] | None = None
-
-    @property
-    def root(self) -> "np.ndarray":
-        """The `basis`, or one made from the `covariance` for a fit that stored none."""
-        import numpy as np  # slow to import, and a job's status needs none
-
-        return np.array(self.basis) if self.basis else np.linalg.cholesky(self.covariance).T
+    # Whether some V_j may belong to the prior of an earlier round.
+    may_be_stale: bool = False
 
     @property
     def relatives(self) -> str:
         """What the prior took the species' relationships from, if anything."""
         if PHYLOGENY in self.tree_shares:
             return PHYLOGENY
-        return "taxonomy" if self.tree_shares or self.shrinkage else ""
+        return "taxonomy" if self.tree_shares else ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -263,7 +251,7 @@ class DependenceFacts:
 
     terms: list[TermFacts]
     components: list[ComponentFacts]
-    own_effects: list[RandomEffectFacts]  # the species' random effects; format 2 named the key
+    own_effects: list[RandomEffectFacts]  # the species' random effects
     strength: list[float]
     uncertainty: list[list[float]]
     dof: float
@@ -294,7 +282,7 @@ class FitOutcome:
     rare_species: int
     community: CommunityFacts | None = None
     dependence: DependenceFacts | None = None
-    rarity: RarityFacts | None = None  # of pooled fits, from format 3
+    rarity: RarityFacts | None = None  # of pooled fits
     ignored_groups: list[str] = field(default_factory=list)
     # The names of the arrays that not every fit has.
     extras: list[str] = field(default_factory=list)
@@ -318,8 +306,8 @@ class AbundanceFacts:
     presence_scores: int
     reads_digest: str | None
     outcome: FitOutcome
-    # In place of `log_total`, format 3 had these slopes of it on the standardised design.
-    library_size_slopes: list[float] = field(default_factory=list)
+    # In a part without `log_total`, these take a row of the standardised design to it.
+    log_total_slopes: list[float] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

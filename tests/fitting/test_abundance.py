@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import flair_dask as fd
-from flair_dask.fitting import estimating
+from flair_dask.fitting import estimating, run
 from flair_dask.fitting.likelihoods.abundance import visited
 from flair_dask.kernels.inference import community_test
 
@@ -179,7 +179,7 @@ def test_it_is_added_to_a_finished_fit_without_rounds(fit, small, tmp_path, monk
     assert_array_equal(before.beta, together.beta)
     with pytest.raises(fd.FlairError, match="again with --abundance"):
         before.discoveries(part="abundance")
-    monkeypatch.setattr(estimating, "run_rounds", None)
+    monkeypatch.setattr(run, "estimate", None)
     after = fit(small, out=tmp_path / "fit.zarr", abundance=True, overwrite=overwrite, **QUICK)
     assert_array_equal(after.beta_sd, together.beta_sd)
     assert_array_equal(after.abundance.beta_sd, together.abundance.beta_sd)

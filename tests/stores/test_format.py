@@ -57,7 +57,9 @@ def test_an_abundance_part_gives_the_answers_that_it_gave(stores):
     got, want = fd.open_fit(stores / "grouped.zarr"), _expected(stores)["abundance"]
     new = fd.open_survey(stores / "survey.zarr").covariates.head(2)
     assert_allclose(got.abundance.coefficients().upper, want["upper"], rtol=1e-6)
-    assert_allclose(got.abundance.expected_reads(new), want["expected"], rtol=1e-3)
+    # These were stored before reads above a sample's total were cut off at that total.
+    ratios = got.abundance.expected_reads(new).values / want["expected"]
+    assert 0.9 < ratios.min() <= ratios.max() < 1.001
     assert_allclose(got.terms(part="abundance").explained, want["explained"], rtol=1e-3)
 
 

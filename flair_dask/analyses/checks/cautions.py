@@ -28,11 +28,11 @@ def fitting_cautions(fit: StoredFit) -> list[str]:
 def all_cautions(fit: StoredFit) -> list[str]:
     cautions = fitting_cautions(fit) + fit.metadata.cautions
     cautions += fit.prior.cautions(fit.metadata)
-    if fit.q > 1 and not fit.has(fit_schema.Y):
+    if fit.q > 1 and (remedy := fit.metadata.why_missing(fit_schema.Y.name)):
         cautions.append(
             "The community's p-values are Simes' test, which sees one strong species but misses "
             "many weak responses and a change in richness. The full test needs the presences. "
-            + fit.how_to_get_presences
+            + remedy
         )
     if fit.p <= FEW_SPECIES and fit.settings.calibration == "entrywise":
         cautions.append(

@@ -11,6 +11,7 @@ from scipy import special
 from flair_dask.analyses.core.lineages import candidates, members
 from flair_dask.errors import FlairError, listing
 from flair_dask.fitting.priors import PRIORS
+from flair_dask.kernels.inference.status import Status
 from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.numerics.links import Link
@@ -58,6 +59,8 @@ class Labels(NamedTuple):
 class StoredFit:
     """A view that is light enough to travel with tasks. Its `placement` stays behind."""
 
+    part = "presence"
+
     def __init__(
         self,
         location: Location,
@@ -103,25 +106,42 @@ class StoredFit:
         return min(chunk * max(BLOCK_SPECIES // chunk, 1), self.p)
 
     @property
+    def presence(self) -> "StoredFit":
+        """The part that has the presences and the survey's labels."""
+        return self
+
+    @property
     def y(self) -> StoredArray:
         """The (species, sample) presences."""
-        if not self.has(fit_schema.Y):
-            raise FlairError(f"This analysis needs the presences. {self.how_to_get_presences}")
+        if remedy := self.metadata.why_missing(fit_schema.Y.name):
+            raise FlairError(f"This analysis needs the presences. {remedy}")
         return self[fit_schema.Y]
 
     @property
-    def how_to_get_presences(self) -> str:
-        return (
-            f"flair-dask {self.metadata.package_version} did not keep them in a fit. Add them from "
-            "the table that was fitted, with 'flair-dask upgrade FIT TABLE' (Fit.upgrade). That "
-            "takes no new rounds."
-        )
+    def min_count(self) -> float | None:
+        return self.metadata.min_count
+
+    def evidence_counts(self, species: slice | np.ndarray) -> np.ndarray:
+        """The fewer of each species' presences and absences, or 0 if it must not be tested."""
+        presences = self[survey_schema.PRESENCES][species]
+        rarer = np.minimum(presences, self[survey_schema.OBSERVED][species] - presences)
+        if self.prior.averages_over_species:
+            rarer[self[fit_schema.STATUS][species] == Status.NOT_CONVERGED] = 0
+        return rarer
 
     @property
-    def min_count(self) -> float | None:
-        """None if unknown: version 0.1 recorded the option of `fit`, and not a survey's own."""
-        recorded = self.metadata.min_count
-        return (self.metadata.identity["min_count"] or None) if recorded is None else recorded
+    def has_all_cells(self) -> bool:
+        """Whether every species' estimates rest on every sample."""
+        return not self.metadata.unobserved
+
+    def informing_cells(self, positions: np.ndarray) -> np.ndarray:
+        """(species, sample): those that the estimates rest on."""
+        return self.y[positions] >= 0
+
+    @property
+    def size_columns(self) -> list[int]:
+        """The design's columns that a test frees of their prior, if they go with its term."""
+        return []
 
     @cached_property
     def estimates(self) -> fit_schema.Estimates:

@@ -26,6 +26,8 @@ _OF_THE_SURVEY = (
 class StoredAbundance(StoredFit):
     """Its labels are those of the `presence` fit. Its design may have more columns."""
 
+    part = "abundance"
+
     def __init__(self, presence: StoredFit) -> None:
         if not (facts := presence.metadata.abundance):
             raise FlairError(
@@ -42,7 +44,7 @@ class StoredAbundance(StoredFit):
             options=presence.metadata.options | options,
         )
         super().__init__(presence.location / fit_schema.ABUNDANCE, presence.placement, metadata)
-        self.presence, self.facts, self.labels = presence, facts, presence.labels
+        self._presence, self.facts, self.labels = presence, facts, presence.labels
         self.community_responses = presence.community_responses
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -54,16 +56,33 @@ class StoredAbundance(StoredFit):
         return super().__getitem__(variable)
 
     @property
+    def presence(self) -> StoredFit:
+        return self._presence
+
+    def evidence_counts(self, species: slice | np.ndarray) -> np.ndarray:
+        """A test of abundance needs no absences, but one presence says nothing."""
+        presences = self[survey_schema.PRESENCES][species]
+        return presences * (presences > 1)
+
+    @property
+    def has_all_cells(self) -> bool:
+        return False
+
+    def informing_cells(self, positions: np.ndarray) -> np.ndarray:
+        return self.presence.y[positions] > 0
+
+    @property
+    def size_columns(self) -> list[int]:
+        return self.metadata.size_columns(self.presence.q)
+
+    @property
     def block(self) -> int:
         return self.presence.block
 
     @cached_property
     def log_totals(self) -> np.ndarray:
-        if self.has(fit_schema.LOG_TOTAL):
-            return self[fit_schema.LOG_TOTAL][...]
-        if slopes := self.facts.library_size_slopes:
-            return self.x @ slopes
-        return self.encoding.centre[-1] + self.encoding.scale[-1] * self.x[:, -1]
+        slopes = self.facts.log_total_slopes
+        return self.x @ slopes if slopes else self[fit_schema.LOG_TOTAL][...]
 
     @cached_property
     def sizes(self) -> "ExpectedSizes":
@@ -90,4 +109,4 @@ def parts_of(fit: StoredFit, part: str) -> list[StoredFit]:
     check_choice("part", part, PARTS)
     if part == "presence":
         return [fit]
-    return [*[fit] * (part == "either"), StoredAbundance(fit)]
+    return [fit, StoredAbundance(fit)] if part == "either" else [StoredAbundance(fit)]

@@ -28,7 +28,7 @@ class Accumulation(NamedTuple):
     def of(cls, fit: StoredFit) -> "Accumulation":
         n, table = fit.n, fit.metadata
         frequencies = reduce_species(fit, "frequencies", _frequencies)
-        # A store of format 1 or 2 does not say whether it was cut, unless species seen once remain.
+        # Without `frequencies`, only species seen once show that the table was not cut.
         is_whole = bool(frequencies[1])
         if table.frequencies and (is_whole := table.min_presences <= len(table.frequencies) + 1):
             frequencies[1 : len(table.frequencies) + 1] = table.frequencies[:n]

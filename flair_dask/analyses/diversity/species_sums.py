@@ -159,7 +159,7 @@ def _information(block: Block) -> np.ndarray:
 def _against_prior(block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     fit, prior = block.fit, block.fit.metadata.community
     assert prior
-    basis, covariance = prior.root, fit.estimates.posterior_covariance[block.species]
+    basis, covariance = np.array(prior.basis), fit.estimates.posterior_covariance[block.species]
     if fit.has(fit_schema.PRIOR_SCALE):
         return covariance, basis, fit[fit_schema.PRIOR_SCALE][block.species]
     return covariance, basis, np.ones((len(covariance), len(basis)))

@@ -55,8 +55,8 @@ def read_given(
         survey = read(table, 0)
         if threshold is None and not _holds_only_ones(survey):
             _warn(
-                "This fit is from version 0.1, which did not record the min_count of a survey "
-                "store, so every count above zero in given is read as a presence. Give the "
+                "This fit did not record the min_count of its survey, "
+                "so every count above zero in given is read as a presence. Give the "
                 f"survey's value, or 0 if it had none, as {option_text('min_count')}."
             )
         return GivenTable(survey)

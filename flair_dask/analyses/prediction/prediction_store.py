@@ -45,7 +45,7 @@ def write_predictions(
     digest = hashlib.sha256(repr((fit.metadata.identity, names.tolist())).encode())
     for part in (*points.arrays(), positions):
         digest.update(part.tobytes())
-    if fit.metadata.rarity:  # an earlier version's fit of the same table predicts otherwise
+    if fit.metadata.rarity:  # fits of one identity can differ, if another version made them
         digest.update(repr(fit.metadata.rarity).encode())
     identity = {"input": digest.hexdigest(), "level": level}
     with claiming(out, "prediction", identity, overwrite) as claim:

@@ -114,10 +114,10 @@ def _components(fit: StoredFit, stored: list[ComponentFacts]) -> list[ComponentF
     """With no ratio below the size of its S_t, relative to the noise's.
 
     The scores' errors are divided by the ratios and multiplied by the S_t. For a term that explains
-    next to nothing, that could triple η's variance. Earlier formats keep the values they gave.
+    next to nothing, that could triple η's variance.
     """
     sizes = [float(np.trace(np.atleast_2d(each.of_factors))) for each in stored]
-    if fit.metadata.format_version < 3 or not sizes[0]:
+    if not sizes[0]:
         return stored
     pairs = zip(stored, sizes, strict=True)
     return [replace(each, ratio=max(each.ratio, size / sizes[0])) for each, size in pairs]

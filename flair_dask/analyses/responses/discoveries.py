@@ -103,7 +103,8 @@ def _either_terms(
         table[name] = smaller_of_two(*(each[name].to_numpy(float) for each in tables))
     changes = zip(presence["changed"], abundance["changed"], table["p_value"], strict=True)
     table["changed"] = [
-        " and ".join(dict.fromkeys(filter(None, changed))) * (p <= fdr) for *changed, p in changes
+        " and ".join(dict.fromkeys(filter(None, changed))) if p <= fdr else ""
+        for *changed, p in changes
     ]
     return table
 

@@ -9,10 +9,8 @@ import numpy as np
 
 from flair_dask.analyses.core.blocks import Block
 from flair_dask.analyses.core.stored import SpeciesAndPriors, StoredFit
-from flair_dask.analyses.core.stored_abundance import StoredAbundance
 from flair_dask.analyses.responses.hypotheses import Hypothesis
 from flair_dask.analyses.responses.units import lone_units
-from flair_dask.errors import FlairError
 from flair_dask.kernels.inference.hypotheses import (
     PosteriorAndPrior,
     at_published_optimum,
@@ -21,9 +19,8 @@ from flair_dask.kernels.inference.hypotheses import (
     wald_p_values,
     widening_for_one_cell,
 )
-from flair_dask.kernels.inference.status import Status
 from flair_dask.kernels.numerics import packed
-from flair_dask.stores import fit_schema, survey_schema
+from flair_dask.stores import fit_schema
 from flair_dask.stores.arrays import spans
 
 # A species is tested if it has this many presences, and as many absences.
@@ -50,25 +47,9 @@ class Evidence(NamedTuple):
         return cls(estimate @ contrasts.T, contrasts @ covariance @ contrasts.T)
 
 
-def check_testable(fit: StoredFit) -> None:
-    if reason := fit.prior.why_untestable(fit.metadata):
-        raise FlairError(reason)
-
-
-def rarer_counts(block: Block) -> np.ndarray:
-    """The fewer of each species' presences and absences, or 0 if it must not be tested.
-
-    A test of abundance needs no absences, but one presence says nothing.
-    """
-    if isinstance(block.fit, StoredAbundance):
-        presences = block.fit[survey_schema.PRESENCES][block.species]
-        return presences * (presences > 1)
-    tallies = (survey_schema.PRESENCES, survey_schema.OBSERVED)
-    presences, observed = (block.fit[each][block.species] for each in tallies)
-    rarer = np.minimum(presences, observed - presences)
-    if block.fit.prior.averages_over_species:
-        rarer[block.fit[fit_schema.STATUS][block.species] == Status.NOT_CONVERGED] = 0
-    return rarer
+def why_no_tests(fit: StoredFit) -> str | None:
+    """A test divides out each species' prior, so the store must hold it."""
+    return fit.metadata.why_missing(fit_schema.PRIOR_MEAN.name) if fit is fit.presence else None
 
 
 def evidence(
@@ -82,9 +63,8 @@ def evidence(
         Evidence(np.empty((len(rows), each.size)), np.empty((len(rows), each.size, each.size)))
         for each in hypotheses
     ]
-    has_cells, positions = fit.has(fit_schema.Y), block.positions[rows]
-    needs_cells = has_cells and (is_for_tests or not fit.prior.survives_post_processing)
-    checks_signs = is_for_tests and (has_cells or isinstance(fit, StoredAbundance))
+    positions = block.positions[rows]
+    needs_cells = fit.has(fit_schema.Y) and (is_for_tests or not fit.prior.survives_post_processing)
     for batch, species, posterior, residuals in _posteriors(fit, positions, needs_cells):
         typical = fit.typical[positions[batch]]
         for number, hypothesis in enumerate(hypotheses):
@@ -94,7 +74,7 @@ def evidence(
             if is_for_tests and residuals is not None:
                 slopes = hypothesis.contrasts @ posterior.influence(hypothesis.columns)
                 widening[number, batch] = widening_for_one_cell(*part, slopes, fit.x, residuals)
-        if checks_signs:
+        if is_for_tests:
             parts = [Evidence(*(values[batch] for values in each)) for each in found]
             relative = species._replace(theta=species.theta - typical)
             widening[:, batch] += _widening_for_signs(fit, relative, hypotheses, parts)
@@ -114,21 +94,18 @@ def _uninformed(
     Those cells are the observed ones, or for abundance the presences, outside any lone units.
     Presences may be fewer than the design's columns, so for them only the freed ones count.
     """
-    is_abundance, is_replicated = isinstance(fit, StoredAbundance), lone_units(fit).sum(axis=1) == 0
-    owner = fit.presence if isinstance(fit, StoredAbundance) else fit
-    has_own_cells = owner.has(fit_schema.Y) and (is_abundance or fit.metadata.unobserved)
+    is_replicated = lone_units(fit).sum(axis=1) == 0
+    has_own_cells = fit.presence.has(fit_schema.Y) and not fit.has_all_cells
     if is_replicated.all() and not has_own_cells:
         return []
     first, second = packed.indices(fit.q)
     products = fit.x[:, first] * fit.x[:, second] * is_replicated[:, None]
     found = [np.empty((len(positions), each.size, each.size)) for each in hypotheses]
     for part in spans(len(positions), max(CELLS_AT_ONCE // max(fit.n, fit.q**2), 1)):
-        cells = np.ones((1, fit.n), bool)
-        if has_own_cells:
-            cells = owner.y[positions[part]] >= int(is_abundance)
+        cells = fit.informing_cells(positions[part]) if has_own_cells else np.ones((1, fit.n))
         grams = packed.unpack(cells @ products)
         for unknown, hypothesis in zip(found, hypotheses, strict=True):
-            columns = hypothesis.columns if is_abundance else [*range(fit.q)]
+            columns = [*range(fit.q)] if fit is fit.presence else hypothesis.columns
             gram = grams[:, columns][:, :, columns] / NULL_EIGENVALUE + np.eye(len(columns))
             root = np.linalg.solve(gram, hypothesis.of_all_columns(fit.q)[None, :, columns].mT)
             unknown[part] = root.mT @ root
@@ -169,9 +146,7 @@ def _posteriors(
     fit: StoredFit, positions: np.ndarray, needs_cells: bool
 ) -> Iterator[tuple[slice, SpeciesAndPriors, PosteriorAndPrior, np.ndarray | None]]:
     """In batches, with the slope of each (species, sample) cell's log likelihood if needed."""
-    # Before format 3, a pooled fit could end with a V_j that belonged to an earlier prior.
-    may_be_stale = fit.prior.averages_over_species and fit.metadata.format_version < 3
-    may_be_stale &= not isinstance(fit, StoredAbundance)
+    may_be_stale = fit.metadata.community and fit.metadata.community.may_be_stale
     entries = min(ENTRIES_AT_ONCE, CELLS_AT_ONCE * fit.layout.d**2 // fit.n)
     cuts = np.flatnonzero(np.diff(positions // fit.metadata.block_size)) + 1
     for first, last in pairwise([0, *cuts, len(positions)]):

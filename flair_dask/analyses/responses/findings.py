@@ -8,6 +8,7 @@ from flair_dask.analyses.core.stored import StoredFit
 from flair_dask.analyses.core.stored_abundance import StoredAbundance
 from flair_dask.analyses.responses import discoveries, hypotheses, taxon_responses
 from flair_dask.analyses.responses.discoveries import FDR
+from flair_dask.analyses.responses.evidence import why_no_tests
 from flair_dask.analyses.responses.species_tests import KeptEvidence, Results, run_tests
 
 
@@ -26,7 +27,7 @@ class Findings:
     @classmethod
     def of(cls, fit: StoredFit) -> "Findings | None":
         """None if the fit has nothing that can be tested."""
-        if fit.prior.why_untestable(fit.metadata) or not (terms := hypotheses.of_terms(fit)):
+        if why_no_tests(fit) or not (terms := hypotheses.of_terms(fit)):
             return None
         found = cls._of_part(fit, terms)
         if not fit.metadata.abundance:

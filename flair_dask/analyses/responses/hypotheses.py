@@ -14,10 +14,8 @@ from scipy import linalg
 
 from flair_dask.analyses.core import formula_terms
 from flair_dask.analyses.core.stored import StoredFit
-from flair_dask.analyses.core.stored_abundance import StoredAbundance
 from flair_dask.errors import FlairError, listing
 from flair_dask.kernels.inference.typical import going_with
-from flair_dask.stores import fit_schema
 
 Levels = tuple[object, object]
 
@@ -90,24 +88,20 @@ def for_part(fit: StoredFit, tested: list[Hypothesis]) -> list[Hypothesis]:
     prior too. Otherwise a common species that was only seen, or only looked for, at one level
     would seem to favour it.
     """
-    if isinstance(fit, StoredAbundance) or fit.metadata.unobserved:
-        return [_freed(fit, each) for each in tested]
-    return tested
+    return tested if fit.has_all_cells else [_freed(fit, each) for each in tested]
 
 
 def _freed(fit: StoredFit, tested: Hypothesis) -> Hypothesis:
     """The same contrasts, with the intercept and all of each term among the columns."""
     terms = [own for own in fit.encoding.terms.values() if {*own} & {0, *tested.columns}]
     columns = [column for own in terms for column in own]
-    if isinstance(fit, StoredAbundance):
-        columns += going_with(fit.x, columns, fit.metadata.size_columns(fit.presence.q))
+    columns += going_with(fit.x, columns, fit.size_columns)
     return replace(tested, columns=columns, contrasts=tested.of_all_columns(fit.q)[:, columns])
 
 
 def _one_of_several(fit: StoredFit, tested: Hypothesis) -> Hypothesis:
-    """A fit without its presences keeps the values that it gave."""
-    is_one_of_several = not tested.is_joint and len(tested.columns) > 1
-    return _freed(fit, tested) if is_one_of_several and fit.has(fit_schema.Y) else tested
+    """A single contrast of several columns frees the intercept too."""
+    return _freed(fit, tested) if not tested.is_joint and len(tested.columns) > 1 else tested
 
 
 def _columns_of(fit: StoredFit, terms: list[str]) -> list[int]:
@@ -132,8 +126,6 @@ def _of_column(fit: StoredFit, term: str, name: str) -> Hypothesis:
     whole, column = _of_term(fit, term), fit.encoding.columns.index(name)
     row = [fit.encoding.terms[term].index(column)]
     single = Hypothesis(name, whole.columns, whole.contrasts[row], whole.spread[np.ix_(row, row)])
-    if whole.columns == fit.encoding.terms[term] and not fit.has(fit_schema.Y):
-        return replace(single, columns=[column], contrasts=single.contrasts[:, row])
     return _one_of_several(fit, single)
 
 

@@ -12,14 +12,14 @@ from flair_dask.analyses.core.stored import StoredFit
 from flair_dask.analyses.responses.evidence import (
     FEWEST_PRESENCES,
     Evidence,
-    check_testable,
     evidence,
-    rarer_counts,
     relative_loadings,
     wald_test,
+    why_no_tests,
 )
 from flair_dask.analyses.responses.hypotheses import Hypothesis
 from flair_dask.analyses.responses.units import least_p_value
+from flair_dask.errors import FlairError
 from flair_dask.kernels.inference import meta_analysis
 from flair_dask.kernels.inference.hypotheses import q_value_bands, q_values
 from flair_dask.stores import fit_schema
@@ -132,7 +132,8 @@ def run_tests(
     found = [*map(Results, hypotheses)]
     if not (found or kept):
         return found
-    check_testable(fit)
+    if reason := why_no_tests(fit):
+        raise FlairError(reason)
     keeping = (kept.hypotheses, kept.record) if kept else ([], np.dtype([]))
     at_once = blocks_within_memory(fit, len(found) * RESULT.itemsize + keeping[1].itemsize)
     floors = [least_p_value(fit, each) for each in hypotheses]
@@ -157,7 +158,10 @@ class _Tested(NamedTuple):
 def _test_block(
     hypotheses: list[Hypothesis], to_keep: list[Hypothesis], record: np.dtype, block: Block
 ) -> _Tested:
-    fit, rows = block.fit, np.flatnonzero(rarer_counts(block) >= FEWEST_PRESENCES)
+    fit, rows = (
+        block.fit,
+        np.flatnonzero(block.fit.evidence_counts(block.species) >= FEWEST_PRESENCES),
+    )
     distinct = list(dict.fromkeys([*hypotheses, *to_keep]))
     each_evidence, widening = evidence(block, rows, distinct, is_for_tests=bool(hypotheses))
     found = dict(zip(distinct, each_evidence, strict=True))

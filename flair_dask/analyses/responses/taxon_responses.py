@@ -14,7 +14,7 @@ from scipy import sparse
 
 from flair_dask.analyses.core.blocks import Block, blocks_within_memory, reduce_species
 from flair_dask.analyses.core.stored import StoredFit
-from flair_dask.analyses.core.stored_abundance import StoredAbundance, parts_of
+from flair_dask.analyses.core.stored_abundance import parts_of
 from flair_dask.analyses.responses import hypotheses, seasons
 from flair_dask.analyses.responses.discoveries import FDR, check_fdr
 from flair_dask.analyses.responses.evidence import (
@@ -22,7 +22,6 @@ from flair_dask.analyses.responses.evidence import (
     UNKNOWN_VARIANCE,
     Evidence,
     evidence,
-    rarer_counts,
     relative_loadings,
     wald_test,
 )
@@ -165,7 +164,7 @@ def _add(first: list[_TaxonSums], second: list[_TaxonSums]) -> list[_TaxonSums]:
 def _sum_block(
     tested: list[Hypothesis], among: list[np.ndarray], ranks: list[str], block: Block
 ) -> list[_TaxonSums]:
-    fit, rarer = block.fit, rarer_counts(block)
+    fit, rarer = block.fit, block.fit.evidence_counts(block.species)
     rare = np.flatnonzero((rarer > 0) & (rarer < FEWEST_PRESENCES))
     rows = np.r_[np.flatnonzero(rarer >= FEWEST_PRESENCES), rare]
     loadings = relative_loadings(block, rows)
@@ -214,7 +213,7 @@ def _compare(
     if hypothesis.is_joint:
         found[["estimate", "difference", "sd"]] = np.nan
     # An abundance's curve is a difference from the typical species', and has no peak of its own.
-    if not isinstance(fit, StoredAbundance) and (season := seasons.Season.of(fit, hypothesis.name)):
+    if fit is fit.presence and (season := seasons.Season.of(fit, hypothesis.name)):
         mean = Evidence(inside.estimate[is_found], inside.covariance[is_found])
         covariance = wald_test(fit, hypothesis, mean, inside.loadings[is_found])[0]
         found = found.join(season.describe(mean.estimate, covariance))

@@ -71,10 +71,6 @@ class Prior(ABC):
         """Add to `store` any estimates that this prior keeps only under some calibrations."""
         return outcome
 
-    def why_untestable(self, fit: FitMetadata) -> str | None:
-        """Why the store does not hold enough for `of_species`, if it does not."""
-        return None
-
     @abstractmethod
     def describe(self, fit: FitMetadata) -> str: ...
 

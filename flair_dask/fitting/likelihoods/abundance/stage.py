@@ -40,12 +40,8 @@ STAGES = (LogAbundance.title, FINISHING)
 def reads_of(survey: StoredSurvey) -> StoredReads:
     if reads := StoredReads.open(survey.location):
         return reads
-    if (header := groups.read_header(survey.location)) and header.format_version < 3:
-        raise FlairError(
-            f"abundance needs the reads, but the survey {survey.location} was made by a version "
-            "that did not keep them. Ingest the table again with --overwrite (overwrite=True), or "
-            "give the table itself."
-        )
+    if (header := groups.read_header(survey.location)) and (remedy := header.why_missing("reads")):
+        raise FlairError(f"abundance needs the reads, which {survey.location} lacks. {remedy}")
     raise FlairError(
         "abundance needs the reads, but the table holds only presences and absences. Give counts "
         "or proportions, or leave out --abundance (abundance=)."

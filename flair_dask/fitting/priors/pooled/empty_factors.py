@@ -88,7 +88,7 @@ def _facts(facts: CommunityFacts, zeros: np.ndarray) -> CommunityFacts:
     def extended(values: object) -> list:
         return _extended(np.array(values, float), zeros).tolist()
 
-    basis, traits = block_diag(facts.root, np.diag(zeros + VARIANCE_FLOOR**0.5)), facts.traits
+    basis, traits = block_diag(facts.basis, np.diag(zeros + VARIANCE_FLOOR**0.5)), facts.traits
     if traits:
         effects, variances = extended(traits.effects), extended(traits.whitened_variances)
         traits = replace(traits, effects=effects, whitened_variances=variances)

@@ -47,7 +47,7 @@ class Pooled(Prior):
         if fit_schema.PRIOR_MEAN.name in fit.extras:
             stored = (fit_schema.PRIOR_MEAN, fit_schema.PRIOR_SCALE)
             mean, scale = (variable.open(store).take(species) for variable in stored)
-        basis = prior.root
+        basis = np.array(prior.basis)
         return lambda rows, _: (mean[rows], precisions(basis, scale[rows].astype(np.float64)))
 
     def recalibrated(
@@ -62,19 +62,13 @@ class Pooled(Prior):
 
         return widen_stored_fit(runner, store, plan, calibration, outcome)
 
-    def why_untestable(self, fit: FitMetadata) -> str | None:
-        if not (fit.community and fit.community.shrinkage):
-            return None
-        return (
-            f"This fit used a taxonomy, and flair-dask {fit.package_version} did not store each "
-            "species' prior mean, which a test must divide out. Fit again with --overwrite."
-        )
-
     def describe(self, fit: FitMetadata) -> str:
         community = fit.community
         assert community is not None
-        used = [community.relatives, "traits" * bool(community.traits)]
-        return " with ".join(filter(None, ["pooled prior", " and ".join(filter(None, used))]))
+        used = [community.relatives] if community.relatives else []
+        if community.traits:
+            used.append("traits")
+        return f"pooled prior with {' and '.join(used)}" if used else "pooled prior"
 
     def cautions(self, fit: FitMetadata) -> list[str]:
         community = fit.community
