@@ -31,7 +31,7 @@ def align_covariates(frame: pd.DataFrame, samples: pd.Index, has_ids: bool) -> p
 
 
 def refuse_reordered(table: pd.Index, covariates: pd.Index) -> None:
-    """One frame has pandas' own row numbers, and the other the same numbers in another order."""
+    """Refuse a default index on one side if the other has the same numbers in another order."""
     for plain, other in ((table, covariates), (covariates, table)):
         if is_default(plain) and not is_default(other) and len(plain) == len(other):
             numbers, labels = as_ids(plain), as_ids(other)
@@ -44,7 +44,7 @@ def refuse_reordered(table: pd.Index, covariates: pd.Index) -> None:
 
 
 def refuse_numbered_out_of_order(ids: pd.Index, lacking: str) -> None:
-    """A file without ids may number its rows from 1, as R does, or be in the other side's order."""
+    """Refuse ids 1 to n out of order if the other side has none: matching is ambiguous."""
     numbers = as_ids(range(1, len(ids) + 1))
     if not ids.equals(numbers) and numbers.isin(ids).all():
         raise FlairError(

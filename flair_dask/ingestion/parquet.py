@@ -45,7 +45,9 @@ def open_parquet_sheet(file: File) -> Sheet:
 
     # Threads would ask an object store for the columns out of order.
     use_threads = not file.location or file.location.is_local
-    batches = ParquetBatches(source, Columns(file.name, order, ranged), file.location, use_threads)
+    batches = ParquetBatches(
+        source, ColumnOrder(file.name, order, ranged), file.location, use_threads
+    )
     rest = map(batches.read, batches.starts())
     if not order or (head := next(rest, None)) is None:
         raise FlairError(f"{file.name} has no rows. Check that it is the right file.")
@@ -158,7 +160,7 @@ class ArrowBatch:
 
 
 @dataclass(frozen=True)
-class Columns:
+class ColumnOrder:
     """How the columns of a file become those of its sheet."""
 
     name: str
@@ -177,7 +179,11 @@ class ParquetBatches(Divisible):
     """A batch's position is its first row. Decoding can begin only at the start of a row group."""
 
     def __init__(
-        self, source: pq.ParquetFile, columns: Columns, location: Location | None, use_threads: bool
+        self,
+        source: pq.ParquetFile,
+        columns: ColumnOrder,
+        location: Location | None,
+        use_threads: bool,
     ) -> None:
         self.source, self.columns, self.size = source, columns, batch_rows(len(columns.order))
         self._location, self._use_threads = location, use_threads
@@ -248,7 +254,7 @@ class ParquetBatches(Divisible):
 
 
 def _parse_batches(
-    location: Location, layout: Columns, run: str, starts: list[int], columns: np.ndarray
+    location: Location, layout: ColumnOrder, run: str, starts: list[int], columns: np.ndarray
 ) -> Iterator[Parsed | None]:
     with ExitStack() as resources:
         stream, metadata = File.open(location, resources).stream, _footer(location, run)

@@ -8,7 +8,7 @@ from flair_dask.ingestion.ingest import open_sources
 from flair_dask.ingestion.sources import Sources
 from flair_dask.ingestion.staging import loaded
 from flair_dask.ingestion.table import Reading
-from flair_dask.ingestion.tally import Tally
+from flair_dask.ingestion.tally import SurveyTally
 from flair_dask.read_options import ReadOptions
 from flair_dask.stores.survey import reads_text
 from flair_dask.values.labels import without_spellings
@@ -32,7 +32,7 @@ def preview(
     has_reads = False
     with reading.resources:
         opened = open_sources(sources, reading)
-        tally = Tally(opened.samples, sources.min_count, reading.options.min_presences)
+        tally = SurveyTally(opened.samples, sources.min_count, reading.options.min_presences)
         for ids, y, taxa, found, reads in map(tally.add, opened.blocks):
             first_species += list(ids[: _SHOWN - len(first_species)])
             species += len(ids)

@@ -23,7 +23,7 @@ from flair_dask.stores.survey_covariates import digest_covariates
 
 @dataclass(frozen=True)
 class Sources:
-    """Stores record these hashes, so a change to how they are made is a change of format."""
+    """Stores record their hashes, so a change to how they are made is a change of format."""
 
     table: TableLike
     covariates: "CovariatesLike | None" = None
@@ -40,7 +40,7 @@ class Sources:
         taxonomy: "TaxonomyLike | None",
         options: ReadOptions,
     ) -> "Sources":
-        """With the path of a survey store opened as that survey."""
+        """As the constructor, but the path of a survey store is opened as a `Survey`."""
         if is_path(table):
             location = Location.of(table)
             with explaining(location.url):
@@ -50,7 +50,7 @@ class Sources:
 
     @property
     def min_count(self) -> float:
-        """The threshold to apply. A survey has applied its own, which only its reads can raise."""
+        """The threshold still to apply. A survey's own can be raised only if it kept its reads."""
         asked, origin = self.options.min_count, self._origin
         return asked if origin is None or (origin.has_reads and asked > origin.min_count) else 0
 
@@ -73,7 +73,7 @@ class Sources:
 
     @property
     def _content_with_reads(self) -> str:
-        """Any other table's hash covers its counts."""
+        """A survey's fingerprint leaves out its reads, so their hash is added to it."""
         reads = self._origin and self._origin.reads_digest
         return _hashed([self._content, reads]) if reads else self._content
 

@@ -12,7 +12,7 @@ from flair_dask.ingestion.annotations.taxa import UNCLASSIFIED, Taxa, taxon_ids
 from flair_dask.ingestion.formats.spill import Spill
 from flair_dask.ingestion.staging import loaded
 from flair_dask.ingestion.table import Reading, SpeciesBlock, Table
-from flair_dask.ingestion.tally import KeptSpecies, Tally, as_reads
+from flair_dask.ingestion.tally import KeptSpecies, SurveyTally, as_reads
 from flair_dask.options import option_text
 from flair_dask.values.lineages import merged
 from flair_dask.values.ranks import NamedRanks, is_ordered
@@ -24,7 +24,7 @@ _INCOMPLETE = -1.0
 def summed(table: Table, rank: str, reading: Reading) -> Table:
     """The table with a taxon in place of each set of species. This reads all its blocks."""
     here = Reading(resources=reading.resources)  # with no cluster: the sums are needed as arrays
-    tally, sums = Tally(table.samples, 0, 0), _Sums(rank, Spill(here))
+    tally, sums = SurveyTally(table.samples, 0, 0), _TaxonSums(rank, Spill(here))
     for kept in map(tally.add, table.blocks):
         sums.add(kept)
         reading.progress.advance(tally.species, table.species)
@@ -59,7 +59,7 @@ def summed(table: Table, rank: str, reading: Reading) -> Table:
     )
 
 
-class _Sums:
+class _TaxonSums:
     """Sends each cell to its taxon, and counts the species that have no name at the rank."""
 
     def __init__(self, rank: str, spill: Spill) -> None:
@@ -128,7 +128,7 @@ class _Sums:
 
 
 def _notes(
-    table: Table, sums: _Sums, lineages: pd.DataFrame, ids: np.ndarray, reading: Reading
+    table: Table, sums: _TaxonSums, lineages: pd.DataFrame, ids: np.ndarray, reading: Reading
 ) -> Iterator[str]:
     rank = lineages.columns[-1]
     unnamed = ids[lineages[rank] == ""]

@@ -174,7 +174,7 @@ class KeptSpecies(NamedTuple):
         return derived(entries_of_ones, self.y, int(self.presences.sum()))
 
 
-class Tally:
+class SurveyTally:
     """Turns counts into presences, checks them, and counts what the filters take away."""
 
     def __init__(self, samples: pd.Index, min_count: float, min_presences: int) -> None:

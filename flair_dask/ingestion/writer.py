@@ -20,7 +20,7 @@ import pandas as pd
 from flair_dask.errors import DamageError
 from flair_dask.ingestion.staging import Array, Staged, loaded, loader, staged
 from flair_dask.ingestion.table import Reading, Table
-from flair_dask.ingestion.tally import KeptSpecies, Tally, entries_of_ones
+from flair_dask.ingestion.tally import KeptSpecies, SurveyTally, entries_of_ones
 from flair_dask.runtime.waves import Workers
 from flair_dask.stores import reads, survey_schema
 from flair_dask.stores.arrays import StoredArray, spans
@@ -47,17 +47,17 @@ def write_survey(
     elif claim.state == "restarted":
         progress.say(f"Another version left {store} unfinished: starting it again.")
     samples = pd.Index(table.samples, dtype=object, name="sample")
-    tally = Tally(samples, min_count, reading.options.min_presences)
+    tally = SurveyTally(samples, min_count, reading.options.min_presences)
     reads_writer = _ReadsWriter(store, is_resumed)
     with tempfile.TemporaryFile("w+") as scratch:
         # Each pass of a fit would take longer to decompress a light table than to read it.
         is_light = is_scratch and 0 < len(samples) * table.species <= survey_schema.LIGHT_CELLS
-        arrays = _SpeciesArrays(store, is_resumed, len(samples), scratch, is_light)
+        arrays = _GrowingArrays(store, is_resumed, len(samples), scratch, is_light)
         progress.stage("Writing the survey")
         columns = _columns(map(tally.add, table.blocks), arrays.width, reads_writer)
-        for column, summary in _written(columns, arrays.y, is_resumed, reading.workers):
-            reads_writer.hashes.append(summary.read_hashes)
-            arrays.append(column, summary)
+        for column, totals in _written(columns, arrays.y, is_resumed, reading.workers):
+            reads_writer.hashes.append(totals.read_hashes)
+            arrays.append(column, totals)
             progress.advance(tally.species // arrays.width, -(-table.species // arrays.width))
         tally.refuse_if_empty(arrays.species)
         arrays.close()
@@ -131,7 +131,7 @@ class _ReadChunks:
         return b"".join(hashlib.sha256(chunk.data).digest() for chunk in chunks)
 
 
-class _Cells(NamedTuple):
+class _ColumnCells(NamedTuple):
     """What is written with one column of Y's chunks."""
 
     first: int
@@ -139,8 +139,8 @@ class _Cells(NamedTuple):
     reads: _ReadChunks | None
 
 
-class _Column(NamedTuple):
-    cells: _Cells
+class _ChunkColumn(NamedTuple):
+    cells: _ColumnCells
     ids: np.ndarray
     taxonomy: pd.DataFrame | None
 
@@ -148,7 +148,7 @@ class _Column(NamedTuple):
         return any(isinstance(part, Staged) for part in self.cells.y)
 
 
-class _Summary(NamedTuple):
+class _ColumnTotals(NamedTuple):
     """What the survey's totals and its hashes need of a column."""
 
     bits: Array
@@ -161,14 +161,16 @@ class _Summary(NamedTuple):
 
 def _columns(
     blocks: Iterable[KeptSpecies], width: int, reads_writer: "_ReadsWriter"
-) -> Iterator[_Column]:
+) -> Iterator[_ChunkColumn]:
     """The same species, `width` at a time."""
 
-    def joined(first: int, parts: list[tuple[KeptSpecies, slice]]) -> _Column:
-        cells = _Cells(first, [kept.y[span] for kept, span in parts], reads_writer.whole_chunks())
+    def joined(first: int, parts: list[tuple[KeptSpecies, slice]]) -> _ChunkColumn:
+        cells = _ColumnCells(
+            first, [kept.y[span] for kept, span in parts], reads_writer.whole_chunks()
+        )
         ids = np.concatenate([kept.ids[span] for kept, span in parts])
         taxa = [kept.taxonomy.iloc[span] for kept, span in parts if kept.taxonomy is not None]
-        return _Column(cells, ids, pd.concat(taxa).fillna("") if taxa else None)
+        return _ChunkColumn(cells, ids, pd.concat(taxa).fillna("") if taxa else None)
 
     pending: list[tuple[KeptSpecies, slice]] = []
     room, first = width, 0
@@ -187,37 +189,37 @@ def _columns(
 
 
 def _written(
-    columns: Iterable[_Column], y: StoredArray, is_resumed: bool, enlisted: Workers
-) -> Iterator[tuple[_Column, _Summary]]:
+    columns: Iterable[_ChunkColumn], y: StoredArray, is_resumed: bool, enlisted: Workers
+) -> Iterator[tuple[_ChunkColumn, _ColumnTotals]]:
     seconds, load = y.shape[0] * y.chunks[1] * SECONDS_A_CELL, loader()
-    for is_staged, run in groupby(columns, _Column.is_staged):
+    for is_staged, run in groupby(columns, _ChunkColumn.is_staged):
         workers = enlisted if is_staged else Workers()  # cells in memory are not worth sending
-        for portion, summaries in workers.map(
+        for portion, all_totals in workers.map(
             "ingest-write",
             partial(_write_cells, y, is_resumed, workers.staging),
             workers.portions(run, seconds),
             lambda portion: [column.cells for column in portion],
         ):
-            for column, summary in zip(portion, summaries, strict=True):
-                yield column, summary._replace(bits=load(summary.bits))
+            for column, totals in zip(portion, all_totals, strict=True):
+                yield column, totals._replace(bits=load(totals.bits))
 
 
 def _write_cells(
-    array: StoredArray, is_resumed: bool, staging: Location | None, columns: list[_Cells]
-) -> list[_Summary]:
-    summaries, load = [], loader()
+    array: StoredArray, is_resumed: bool, staging: Location | None, columns: list[_ColumnCells]
+) -> list[_ColumnTotals]:
+    all_totals, load = [], loader()
     for first, parts, read_chunks in columns:
         ys = [load(part).T for part in parts]
         y = np.ascontiguousarray(ys[0] if len(ys) == 1 else np.concatenate(ys, axis=1))
         _append(array, first, y, is_resumed)
-        summaries.append(_summary(y, read_chunks.write(is_resumed) if read_chunks else b""))
+        all_totals.append(_totals(y, read_chunks.write(is_resumed) if read_chunks else b""))
     # A task's bits go in one file, which costs the client less than a message.
-    bits = staged(np.concatenate([loaded(each.bits) for each in summaries]), staging)
-    bounds = pairwise(accumulate((len(each.bits) for each in summaries), initial=0))
-    return [each._replace(bits=bits[a:b]) for each, (a, b) in zip(summaries, bounds, strict=True)]
+    bits = staged(np.concatenate([loaded(each.bits) for each in all_totals]), staging)
+    bounds = pairwise(accumulate((len(each.bits) for each in all_totals), initial=0))
+    return [each._replace(bits=bits[a:b]) for each, (a, b) in zip(all_totals, bounds, strict=True)]
 
 
-def _summary(y: np.ndarray, read_hashes: bytes) -> _Summary:
+def _totals(y: np.ndarray, read_hashes: bytes) -> _ColumnTotals:
     samples, width = y.shape
     present, bits, observed = y, [], np.full(width, samples, np.int32)
     sample_observed: np.ndarray | int = width
@@ -228,12 +230,12 @@ def _summary(y: np.ndarray, read_hashes: bytes) -> _Summary:
         sample_observed = width - unobserved.sum(axis=1, dtype=np.int32)
     bits.append(np.packbits(present))
     by_species, by_sample = (present.sum(axis=axis, dtype=np.int32) for axis in (0, 1))
-    return _Summary(
+    return _ColumnTotals(
         np.concatenate(bits), by_species, observed, by_sample, sample_observed, read_hashes
     )
 
 
-class _SpeciesArrays:
+class _GrowingArrays:
     """The arrays that grow along the species. Their length is published last."""
 
     def __init__(
@@ -251,17 +253,17 @@ class _SpeciesArrays:
         self.sample_observed = np.zeros(samples, np.int64)
         self.digest = hashlib.sha256()
 
-    def append(self, column: _Column, summary: _Summary) -> None:
+    def append(self, column: _ChunkColumn, totals: _ColumnTotals) -> None:
         self.species += len(column.ids)
-        self.sample_observed += summary.sample_observed
-        self.sample_presences += summary.sample_presences
-        self.digest.update(loaded(summary.bits).data)
+        self.sample_observed += totals.sample_observed
+        self.sample_presences += totals.sample_presences
+        self.digest.update(loaded(totals.bits).data)
         self.digest.update(json.dumps(column.ids.tolist()).encode())
-        self._waiting.append((column.ids, summary.presences, summary.observed))
+        self._waiting.append((column.ids, totals.presences, totals.observed))
         if self.species % survey_schema.SPECIES_CHUNK == 0:
             self._flush_vectors()
         if column.taxonomy is not None:
-            self._set_aside(column.taxonomy)
+            self._hold_taxonomy(column.taxonomy)
 
     def _flush_vectors(self) -> None:
         if self._waiting:
@@ -270,8 +272,8 @@ class _SpeciesArrays:
                 _append(array, self.species - len(values), values, self._is_resumed)
         self._waiting = []
 
-    def _set_aside(self, taxonomy: pd.DataFrame) -> None:
-        """Which ranks there are is known only after the last species."""
+    def _hold_taxonomy(self, taxonomy: pd.DataFrame) -> None:
+        """Keep it in the scratch file, since the ranks are known only after the last species."""
         named = {rank: taxa.tolist() for rank, taxa in taxonomy.items() if (taxa != "").any()}
         self.ranks.add(taxonomy)
         line = json.dumps(named)
@@ -350,10 +352,9 @@ class _ReadsWriter:
             self._head_entries += int(kept.presences.sum())
 
     def whole_chunks(self) -> _ReadChunks | None:
-        """Those that the species so far complete. Write them, and add the result to `hashes`."""
-        self._after_head += self._queue.take_until(
-            -(-self._head_entries // READS_CHUNK) * READS_CHUNK
-        )
+        """The chunks that are now complete. Write them, and add the result to `hashes`."""
+        end_of_head_chunks = -(-self._head_entries // READS_CHUNK) * READS_CHUNK
+        self._after_head += self._queue.take_until(end_of_head_chunks)
         return self._chunks(self._queue, self._queue.stop // READS_CHUNK * READS_CHUNK)
 
     def close(self, y: StoredArray) -> str | None:

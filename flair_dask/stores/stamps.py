@@ -17,13 +17,14 @@ from flair_dask.stores.location import Location
 @dataclass(frozen=True)
 class Stamps:
     found: tuple[tuple[Location, str | None], ...] = ()
-    taking: str = ""  # so that no answer of an earlier run is remembered
+    run: str = ""  # unique, so that a worker's cached answer is never that of an earlier run
 
     @classmethod
     def take(cls, inputs: Iterable[Location]) -> "Stamps":
         return cls(tuple((each, _stamp(each)) for each in inputs), uuid4().hex)
 
     def hold_here(self) -> bool:
+        """Whether this process finds the same files as the one that took the stamps."""
         return _hold_here(self)
 
 

@@ -27,7 +27,7 @@ MISSING = np.iinfo(np.int64).min  # also NumPy's NaT
 
 
 @dataclass
-class _Encoded:
+class _StoredFrame:
     layout: dict[str, Any]
     arrays: dict[Variable, list[Any]]
 
@@ -52,7 +52,7 @@ def digest_covariates(frame: "pd.DataFrame") -> bytes:
     return digest.digest()
 
 
-def _encode(frame: "pd.DataFrame") -> _Encoded:
+def _encode(frame: "pd.DataFrame") -> _StoredFrame:
     import pandas as pd
 
     has_ids = not frame.index.equals(pd.RangeIndex(len(frame)))
@@ -85,7 +85,7 @@ def _encode(frame: "pd.DataFrame") -> _Encoded:
     index_name = None if frame.index.name is None else str(frame.index.name)
     layout = {"columns": columns, "rows": len(frame), "index_name": index_name}
     stored = [variable.name for variable, values in arrays.items() if values]
-    return _Encoded(layout | {"arrays": stored}, arrays)
+    return _StoredFrame(layout | {"arrays": stored}, arrays)
 
 
 def _plain(level: object) -> object:

@@ -34,10 +34,10 @@ OPTIONAL_TRUTH = (
 COVARIATES = "covariates"
 TRUTH = "truth"
 UNOBSERVED = -1
-# The chunks of the arrays with one value a species. Each covers whole chunks of Y.
 # A table of up to so many cells takes only milliseconds to write or read.
 LIGHT_CELLS = 2**24
 SURVEY_CHUNK_SAMPLES = 1024
+# The chunks of the arrays with one value a species. Each covers whole chunks of Y.
 SPECIES_CHUNK = 16384
 
 

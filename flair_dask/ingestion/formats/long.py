@@ -85,7 +85,7 @@ def read_long(sheet: Sheet, columns: RecordColumns, reading: Reading) -> Table:
         taxonomy[MARKER] = markers.of_species(p, reading)
     counts = spill.blocks(n, p)
     if columns.is_melted or columns.replicates:
-        counts = _never_added(spill, samples.ids(), all_species.ids(), sheet, columns)
+        counts = _without_adding_repeats(spill, samples.ids(), all_species.ids(), sheet, columns)
     blocks = _blocks(
         counts,
         all_species.ids().to_numpy(),
@@ -96,10 +96,10 @@ def read_long(sheet: Sheet, columns: RecordColumns, reading: Reading) -> Table:
     return Table(samples.ids(), blocks, p)
 
 
-def _never_added(
+def _without_adding_repeats(
     spill: Spill, samples: pd.Index, species: pd.Index, sheet: Sheet, columns: RecordColumns
 ) -> CountsBySpan:
-    """Repeats are refused, but a melted table's count once if they agree, as after a join."""
+    """Refuse repeated records. In a melted table equal ones count once, as a join makes them."""
     for span in spans(len(species), block_width(len(samples))):
         cells = np.concatenate([run.cells(span) for run in spill.runs()])
         counts = np.zeros((len(samples), span.stop - span.start))
@@ -127,7 +127,7 @@ def _never_added(
 
 
 def _point_out_respellings(ids: pd.Index, reading: Reading) -> None:
-    """A slip in one record makes a sample or a species of its own."""
+    """Note ids that differ only in case or a final dot: a typo would make a new one."""
     joined = unicodedata.normalize("NFKC", "\0".join(ids) + "\0").casefold().replace(".\0", "\0")
     plain = pd.Index(joined.split("\0")[:-1], dtype=object)
     if len(plain) == len(ids) and plain.has_duplicates:

@@ -23,18 +23,8 @@ _COUNT_HEADERS = (
     *("readcount", "nread", "frequency", "freq", "value", "presence", "present", "n"),
 )
 _COUNT_WORDS = {
-    *(
-        "count",
-        "counts",
-        "abundance",
-        "abund",
-        "reads",
-        "nread",
-        "nreads",
-        "quantity",
-        "individuals",
-    ),
-    *("cover", "copies", "presence", "present", "detected", "detections"),
+    *("count", "counts", "abundance", "abund", "reads", "nread", "nreads", "quantity"),
+    *("individuals", "cover", "copies", "presence", "present", "detected", "detections"),
 }
 _AMOUNT_WORDS = {
     *("total", "sum", "mean", "density", "biomass", "concentration", "percent", "proportion"),
@@ -58,7 +48,7 @@ class RecordColumns:
     count: int | None
     status: int | None
     # A sample's records of one species are added up, unless one of these two is set.
-    is_melted: bool = False  # from a matrix, which had one cell for them
+    is_melted: bool = False  # the table was made from a matrix, so repeats must agree
     replicates: Sequence[str] = ()  # the columns that may tell them apart
 
 
@@ -98,7 +88,9 @@ def find_record_columns(sheet: Sheet, reading: Reading) -> RecordColumns | None:
             )
         _refuse_without_header(sheet)
         return None
-    ignored[[sample, species, *([0] * sheet.starts_with_row_numbers())]] = True
+    ignored[[sample, species]] = True
+    if sheet.starts_with_row_numbers():
+        ignored[0] = True
     others = np.flatnonzero(~ignored)
     is_declared = options.count_column or (options.sample_column and options.species_column)
     is_long = bool(is_declared or _DARWIN_CORE.intersection(sheet.keys))
@@ -128,7 +120,7 @@ def find_record_columns(sheet: Sheet, reading: Reading) -> RecordColumns | None:
 
 
 def _replicates(sheet: Sheet, columns: np.ndarray, sample: int, species: int) -> list[str]:
-    """Columns named like samples or visits, unless the first repeated records agree in them."""
+    """Columns named like samples or visits that may tell repeated records apart."""
     named = [
         column
         for column in columns.tolist()
@@ -148,7 +140,7 @@ def _replicates(sheet: Sheet, columns: np.ndarray, sample: int, species: int) ->
 
 
 def _refuse_without_header(sheet: Sheet) -> None:
-    """Its first record would pass for a matrix's header, but for the ids that come again."""
+    """Without a header, a long table looks like a matrix. Only its repeated ids give it away."""
     header = sheet.header
     if not 2 <= len(header) <= 5 or sheet.keys[0] in (*names.ID_HEADERS, *names.UNNAMED_HEADERS):
         return
@@ -168,7 +160,7 @@ def _refuse_without_header(sheet: Sheet) -> None:
 
 
 def _may_be_matrix(sheet: Sheet, sample: int, others: np.ndarray) -> bool:
-    """A row for each sample, with its host's species and its total reads beside the counts."""
+    """Whether rows may be samples, with a host's species and total reads beside the counts."""
     if len(others) < 4 or len(sheet.head) < 3 or not pd.Index(sheet.head.texts(sample)).is_unique:
         return False
     return (sheet.head.glance(others) == 0).any(axis=0).sum() > 2
@@ -189,7 +181,7 @@ def _possible_counts(sheet: Sheet, columns: np.ndarray, sample: int, species: in
             continue
         numbers = pd.Series(values[known])
         is_constant = numbers.nunique() == 1
-        is_attribute = any(_is_level(numbers, group[known]) for group in groups)
+        is_attribute = any(_is_constant_within(numbers, group[known]) for group in groups)
         words = naming.words(header)
         is_amount = words[:1] in (["number"], ["no"], ["size"]) or not _AMOUNT_WORDS.isdisjoint(
             words
@@ -207,13 +199,13 @@ def _possible_counts(sheet: Sheet, columns: np.ndarray, sample: int, species: in
     return found
 
 
-def _is_level(numbers: pd.Series, group: np.ndarray) -> bool:
+def _is_constant_within(numbers: pd.Series, group: np.ndarray) -> bool:
     """Whether a sample or species with several records has the same number in all of them."""
     return len(set(group)) < len(group) and numbers.groupby(group).nunique().max() == 1
 
 
 def _unrecognised_count(sheet: Sheet, candidates: list[int]) -> int | None:
-    """Without it, a record of zero would be read as a presence."""
+    """A count column under an unusual name. If it were missed, zeros would pass for presences."""
     headers = [sheet.header[column] for column in candidates]
     if len(headers) == 1 and _is_named_like_count(headers[0]):
         return candidates[0]

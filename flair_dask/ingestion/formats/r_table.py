@@ -14,7 +14,7 @@ from flair_dask.ingestion.files import File
 from flair_dask.ingestion.formats.arrays import LabelledMatrix, species_axis
 from flair_dask.ingestion.formats.matrix import Matrix
 from flair_dask.ingestion.formats.orientation import refuse_other_orientation
-from flair_dask.ingestion.parquet import Columns, batch_rows
+from flair_dask.ingestion.parquet import ColumnOrder, batch_rows
 from flair_dask.ingestion.r_files import part_for, read_object
 from flair_dask.ingestion.r_objects import RObject
 from flair_dask.ingestion.sheet import Sheet
@@ -73,7 +73,7 @@ def _as_sheet(frame: pd.DataFrame, name: str) -> Sheet:
         if frame.index.dtype.kind == "O" or not has_ids:  # or they are the numbers of a subset
             header, cells = ["", *header], [frame.index, *cells]
     records = pa.RecordBatch.from_arrays([pa.array(x, from_pandas=True) for x in cells], header)
-    columns = Columns(name, [*range(len(header))], None)
+    columns = ColumnOrder(name, [*range(len(header))], None)
     size = batch_rows(len(header))
     batches = (columns.batch(records.slice(at, size), at) for at in range(0, len(frame), size))
     return Sheet(name, header, next(batches), batches)

@@ -79,8 +79,10 @@ def find_layout(sheet: Sheet, reading: Reading) -> WideLayout:
 
 
 def _other_columns(sheet: Sheet, ids: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """All but the ids, R's row numbers and empty margins, with a glance at each: (column, row)."""
-    hidden = [] if ids is None else [ids, *([0] * sheet.starts_with_row_numbers())]
+    """The columns other than ids, row numbers and margins, and their first (column, row) cells."""
+    hidden = [] if ids is None else [ids]
+    if hidden and sheet.starts_with_row_numbers():
+        hidden.append(0)
     columns = np.delete(np.arange(len(sheet.header)), hidden)
     values = sheet.head.glance(columns).T
     unnamed = np.flatnonzero(np.array(sheet.header, object)[columns] == "")
@@ -91,7 +93,7 @@ def _other_columns(sheet: Sheet, ids: int | None) -> tuple[np.ndarray, np.ndarra
 
 
 def _without_footers(values: np.ndarray, rows: pd.Index, reading: Reading) -> np.ndarray:
-    """Rows that may be annotations say nothing about the columns."""
+    """Leave out the rows that may be annotations, so that columns are judged by their counts."""
     if not len(rows):
         return values
     doubtful = reading.ignored.match(rows)

@@ -36,7 +36,7 @@ class Format:
     reading: Reading
     pads_short_rows: bool = False
     hash_is_comment: bool = False  # even on a row that is as long as the header
-    decimal: str | None = None  # once given or proven
+    decimal: str | None = None  # the decimal mark, once it is given or a number has shown it
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class TextBatch:
     def _values(
         self, columns: np.ndarray, parse: Callable[[pa.Array], tuple[np.ndarray, np.ndarray]]
     ) -> np.ndarray:
-        """Most cells are 0 or 0.0 and are never parsed. The rest are parsed once a spelling."""
+        """Most cells are 0 or 0.0 and are never parsed. Each other spelling is parsed once."""
         text, header = self.rows, self.format.header
         codes = np.frombuffer(text.data, np.uint8)
         lead, length = codes.take(text.starts), text.ends - text.starts
@@ -156,7 +156,7 @@ class Body:
     """The lines below the header, in the order of the file."""
 
     format: Format
-    last_used: int = 0
+    last_used: int = 0  # the line of the latest row
 
     def batch(self, rows: Rows) -> TextBatch:
         batch = TextBatch(rows[~_are_remarks(rows, self.format)], self.format)

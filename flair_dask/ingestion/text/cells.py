@@ -1,7 +1,9 @@
 """Split delimited text into cells with array operations.
 
-CSV libraries keep an object for each column, which makes a table with a million columns slow.
-Here a chunk is two arrays of offsets, and only the cells that are asked for become strings.
+A chunk is two arrays of offsets, and only the cells that are asked for become strings. The counts
+of 247,060 species in 226 samples take 0.6 s and 165 MB this way, whichever way round they are.
+The libraries cannot serve: with a column for each species pyarrow.csv takes 12 s and 3 GB, and the
+csv module, which makes a string of every cell, takes 2.5 to 3 s to give numbers.
 """
 
 import re
@@ -150,7 +152,7 @@ def _quotes(data: bytes, delimiter: str, strays: bool) -> np.ndarray:
 
 
 def _is_stray(cell: re.Match[bytes], delimiter: str) -> bool:
-    """Many programs never quote between tabs, so there a cell may just begin with a quote."""
+    """Whether a cell's first quote is text. Many programs quote nothing in tab-separated files."""
     data, (start, end) = cell.string, cell.span()
     tabs = data.count(b"\t", start, end) if delimiter == "\t" else 0
     if cell[2] is None:
@@ -161,7 +163,7 @@ def _is_stray(cell: re.Match[bytes], delimiter: str) -> bool:
         return is_multiline or tabs > 0
     if not (tabs and is_multiline):
         return False
-    # It holds as many tabs as a row, or joins two lines that are rows as they stand.
+    # The quoted text would hold a whole row's tabs, or join two lines that are complete rows.
     first, last = (
         data.count(b"\t", data.rfind(b"\n", 0, at) + 1, data.find(b"\n", at)) for at in (start, end)
     )
@@ -170,19 +172,19 @@ def _is_stray(cell: re.Match[bytes], delimiter: str) -> bool:
 
 @dataclass
 class Splitter:
-    """A row whose quotes hold a line break may run on into the next chunk."""
+    """Splits successive chunks. A row with a quoted line break may run on into the next one."""
 
     delimiter: str
     name: str
     line: int = 1
     unfinished: bytes = b""
-    _stalled: int = 0
+    _chunks_without_row: int = 0
 
     def feed(self, data: bytes) -> Rows:
         rows = split(self.unfinished + data, self.delimiter, self.line, strays=True)
         self.line, self.unfinished = rows.next_line, rows.unfinished
-        self._stalled = 0 if len(rows) else self._stalled + 1
-        if self._stalled > MOST_QUOTED_CHUNKS:
+        self._chunks_without_row = 0 if len(rows) else self._chunks_without_row + 1
+        if self._chunks_without_row > MOST_QUOTED_CHUNKS:
             self.finish()
         return rows
 
