@@ -5,11 +5,14 @@
 
 import contextlib
 import io
+import math
 import re
 import shlex
 import shutil
 import subprocess
 import tempfile
+from decimal import Decimal
+from itertools import zip_longest
 from pathlib import Path
 
 from flair_dask.cli import main
@@ -20,6 +23,10 @@ PAGES = {page.name: page for page in (ROOT / "README.md", *sorted((ROOT / "docs"
 CODE_AND_OUTPUT = re.compile(
     r"^(```python\n((?:(?!```).*\n)*)```\n)(?:\n```text\n(?:(?!```).*\n)*```\n)?", re.MULTILINE
 )
+# Digits within a word, as in a species' id, are not a number.
+NUMBER = re.compile(r"(?<![\w.])[-+]?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?(?!\w)")
+DURATION = re.compile(r"\([\d.]+ (?:s|min)\)")
+VERDICT = re.compile(r"(?:yes|no evidence) \(p [=<] ([\d.]+)\)")
 
 
 def runnable(page):
@@ -62,6 +69,40 @@ def with_fresh_output(page):
         return match[1] + (f"\n```text\n{printed}```\n" if printed else "")
 
     return CODE_AND_OUTPUT.sub(run_block, PAGES[page].read_text("utf-8")), names
+
+
+def differing_lines(shown, fresh):
+    """The pairs of lines that differ by more than another processor or BLAS would explain."""
+    pairs = zip_longest(shown.splitlines(), fresh.splitlines(), fillvalue="")
+    return [pair for pair in pairs if not lines_agree(*pair)]
+
+
+def lines_agree(shown, fresh):
+    shown_words, shown_numbers = words_and_numbers(shown)
+    fresh_words, fresh_numbers = words_and_numbers(fresh)
+    return shown_words == fresh_words and all(map(numbers_agree, shown_numbers, fresh_numbers))
+
+
+def words_and_numbers(line):
+    """Leave out times, and reduce a verdict to its p-value, since one near 0.05 can change it."""
+    line = DURATION.sub("(time)", line)
+    line = VERDICT.sub(lambda verdict: f"p {float(verdict[1]):e}", line)
+    return NUMBER.sub("<number>", line).split(), NUMBER.findall(line)
+
+
+def numbers_agree(shown, fresh):
+    """Counts and estimates may differ by 1%, or by one in their last digit.
+
+    Numbers with an exponent are p-values. Their logarithms may differ by a quarter, up to a factor
+    of ten. The community's test uses random signs, and its p-values have been seen to differ
+    fourfold between OpenBLAS's kernels, while estimates differed only in their last digit.
+    """
+    old, new = (Decimal(text.replace(",", "")) for text in (shown, fresh))
+    if "e" in shown and min(old, new) > 0:
+        smaller, larger = sorted(map(math.log10, (old, new)))
+        return larger - smaller <= min(abs(smaller) / 4, 1)
+    last_digit = Decimal(10) ** old.as_tuple().exponent
+    return abs(old - new) <= max(abs(old) / 100, last_digit)
 
 
 def pictures(page):

@@ -74,10 +74,38 @@ def test_snippets_run(page, made, tmp_path, monkeypatch):
     assert Path(made).exists()
 
 
-def without_numbers(text):
-    """Times and last digits differ between machines, and the widths of columns with them."""
-    lines = re.sub(r"\d[\d.,]*(e-\d+)?", "0", text).splitlines()
-    return [" ".join(line.split()) for line in lines]
+@pytest.mark.parametrize(
+    ("shown", "fresh"),
+    [
+        ("converged after 27 (2.9 s)", "converged after 28 (14.4 s)"),
+        ("month  522   0.047", "month    519 0.048"),
+        ("Clostridium 0.572 2.861e-33", "Clostridium 0.574 9.120e-34"),
+        ("delivery 1.406e-03", "delivery 3.750e-04"),
+        ("yes (p = 0.00013)", "yes (p < 0.0001)"),
+        ("yes (p = 0.044)", "no evidence (p = 0.051)"),
+    ],
+)
+def test_output_may_vary_as_it_does_between_machines(shown, fresh):
+    assert snippets.differing_lines(shown, fresh) == []
+
+
+@pytest.mark.parametrize(
+    ("shown", "fresh"),
+    [
+        ("37,190 presences", "38,190 presences"),
+        ("diet 3", "diet 5"),
+        ("Bacteroides 2.713", "Bacteroides 2.613"),
+        ("Bacteroides 2.713", "Bacteroides -2.713"),
+        ("sd 0.042.", "sd 0.045."),
+        ("q_value 2.861e-33", "q_value 2.861e-31"),
+        ("yes (p = 0.044)", "yes (p = 0.0044)"),
+        ("74ec9fe6 (Clostridium)", "75ec9fe6 (Clostridium)"),
+        ("in richness", "in composition"),
+        ("month 522", "month 522\ndiet 3"),
+    ],
+)
+def test_a_wrong_number_or_word_in_the_output_is_noticed(shown, fresh):
+    assert len(snippets.differing_lines(shown, fresh)) == 1
 
 
 @pytest.mark.slow
@@ -86,7 +114,7 @@ def test_the_tutorial_and_the_pages_that_use_its_fit(tmp_path, monkeypatch, caps
     with pytest.warns(UserWarning, match=r"\(1 \| subject\)"):
         fresh, names = snippets.with_fresh_output("tutorial.md")
     shown = PAGES["tutorial.md"].read_text("utf-8")
-    assert without_numbers(shown) == without_numbers(fresh), "Run python tests/snippets.py"
+    assert snippets.differing_lines(shown, fresh) == [], "Run python tests/snippets.py"
     assert [Path(name).exists() for name in snippets.pictures("tutorial.md")] == [True] * 3
     assert names["changed"].set_index("taxon").loc["Bacteroides", "estimate"] > np.log(10)
     right, naive = (len(names[name].discoveries("delivery")) for name in ("fit", "published"))
