@@ -108,7 +108,7 @@ def test_species_are_scored_over_all_folds_and_predictions_are_kept(client, data
     y, out = data[0], tmp_path / "held.zarr"
     model = {"k": 1, "folds": 2, "client": client, "progress": False, "predictions": out}
     scores = fd.cross_validate(oracle.with_nan(y), data[1], "~ a", by="species", **model)
-    assert list(scores.model.unique()) == ["baseline", "flair"]
+    assert list(scores.model.unique()) == ["baseline", "flair", "prevalence"]
     probability = xr.open_zarr(out).probability.to_pandas()
     np.testing.assert_array_equal(probability.isna(), y < 0)
     for j, row in enumerate(scores.query("model == 'flair'").itertuples()):

@@ -46,7 +46,7 @@ def held_out_scores(fit: StoredFit, source: pd.DataFrame | PathLike) -> pd.DataF
         return pd.DataFrame(np.vstack([*map_species(fit, "scores", task)]), columns=SCORES)
     if not {"species", *SCORES} <= set(source):
         raise FlairError("held_out needs each species' scores. Use cross_validate(by='species').")
-    rows = source[source["model"] != "baseline"] if "model" in source else source
+    rows = source[source["model"] == "flair"] if "model" in source else source
     if rows["species"].duplicated().any():
         raise FlairError("held_out has several models. Keep the rows of one formula and one k.")
     if not fit.species.isin(rows["species"]).any():
