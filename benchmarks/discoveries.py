@@ -14,7 +14,7 @@ from scipy import spatial, stats
 
 import flair_dask as fd
 from benchmarks.common import load_survey, run_suites
-from flair_dask.model.terms.places import Places
+from flair_dask.model.terms.base import Places
 from flair_dask.model.terms.syntax import split
 
 # The formula, and the column by which the samples are grouped.
@@ -68,7 +68,7 @@ def units_of(frame: pd.DataFrame, formula: str, by: str | None) -> dict[str, tup
     if by:
         units["by group"] = (pd.factorize(frame[by])[0], None)
     for term in split(formula)[1]:
-        if term.kind == "space":
+        if term.maps:
             places = Places.of(term, frame)
             correlation = np.exp(-spatial.distance.cdist(places.points, places.points) / RANGE_KM)
             units["smooth in space"] = (places.codes, np.linalg.cholesky(correlation))

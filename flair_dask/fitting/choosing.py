@@ -9,7 +9,7 @@ from flair_dask.errors import FlairError, listing
 from flair_dask.fitting.panel import CENSUS_SPECIES
 from flair_dask.model.design import Design
 from flair_dask.model.terms import forgotten_groups
-from flair_dask.model.terms.syntax import Term
+from flair_dask.model.terms.group import Group
 from flair_dask.options import PriorName
 from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import spans
@@ -61,7 +61,7 @@ class GroupFinder:
         covariates, added = self.covariates, []
         depth = survey_schema.DEPTH.read(self.survey.location)
         for group in groups:
-            term, labelled = Term("group", tuple(group.columns)), covariates
+            term, labelled = Group(tuple(group.columns)), covariates
             if term in (each.term for each in design.random_terms.places):
                 continue
             for name in {*group.columns} - {*design.all_variables}:

@@ -6,9 +6,7 @@ import numpy as np
 
 from flair_dask.fitting.job import Job
 from flair_dask.kernels.numerics import packed
-from flair_dask.kernels.pooled import fields
-from flair_dask.model.terms.ignored_groups import ignored_groups
-from flair_dask.model.terms.random_terms import RandomEffects, RandomTerms
+from flair_dask.model.terms.forgotten_groups import ignored_groups
 from flair_dask.model.terms.score_model import fit_scores
 from flair_dask.stores import fit_schema
 from flair_dask.stores.metadata import DependenceFacts, RandomEffectFacts, TermFacts
@@ -34,38 +32,25 @@ def write_dependence(
     model, found, residuals = fit_scores(random_terms, design.x, factors, spread, strength)
     fit_schema.SCORE_EFFECTS.write(job.store, model.effects)
     fit_schema.SCORE_ERRORS.write(job.store, model.errors)
+    effects = random_terms.random_effects
     if grouping := random_terms.grouping:
         fit_schema.GROUP_MEMBERS.write(job.store, grouping.pattern.members)
-        fit_schema.GROUP.write(
-            job.store,
-            [name for own in random_terms.random_effects for name in _names(random_terms, own)],
-        )
+        names = [f"{own.term.name} = {label}" for own in effects for label in own.labels]
+        fit_schema.GROUP.write(job.store, names)
     facts = DependenceFacts(
         terms=[
-            TermFacts(name=each.term.name, levels=each.count, unit=each.unit)
+            TermFacts(name=each.term.name, levels=each.count, unit=each.term.unit(each))
             for each in random_terms.places
         ],
         components=model.components,
         own_effects=[
-            RandomEffectFacts(term=own.term, variance=variance, width=_width(random_terms, own))
-            for own, variance in zip(random_terms.random_effects, effect_variances, strict=True)
+            RandomEffectFacts(
+                term=random_terms.number_of(own.term), variance=variance, width=own.width
+            )
+            for own, variance in zip(effects, effect_variances, strict=True)
         ],
         strength=strength.tolist(),
         uncertainty=found.uncertainty.tolist(),
         dof=found.dof,
     )
     return facts, ignored_groups(design, residuals)
-
-
-def _names(random_terms: RandomTerms, own: RandomEffects) -> list[str]:
-    places, count = random_terms.places[own.term], int(own.codes.max()) + 1
-    clusters = (f"cluster {number + 1} of {count}" for number in range(count))
-    labels = places.labels if places.term.kind == "group" else clusters
-    return [f"{places.term.name} = {label}" for label in labels]
-
-
-def _width(random_terms: RandomTerms, own: RandomEffects) -> float | None:
-    places = random_terms.places[own.term]
-    if places.term.kind == "group":
-        return None
-    return fields.cluster_width(places.positions[places.codes], own.codes)

@@ -1,32 +1,28 @@
 """From covariates and a formula to the standardised design matrix, and again for new samples."""
 
-import warnings
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
-from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.model.calibration import user_units
-from flair_dask.model.formula import meanings, width
-from flair_dask.model.formula import parsing as formulas
-from flair_dask.model.formula.evaluation import Evaluator, Learned, is_logical
-from flair_dask.model.formula.expression import Column
-from flair_dask.model.formula.functions import as_days, is_categorical, with_used_levels
-from flair_dask.model.formula.tokens import quoted
-from flair_dask.model.new_samples import like_fitted, respelled
+from flair_dask.model.formula import meanings, parsing
+from flair_dask.model.formula.functions import is_categorical, with_used_levels
+from flair_dask.model.formula.matrix import Encoder, check_samples
+from flair_dask.model.terms.base import Term
 from flair_dask.model.terms.random_terms import RandomTerms
-from flair_dask.model.terms.syntax import Term, check_columns, split
+from flair_dask.model.terms.syntax import check_columns, split
 from flair_dask.stores.metadata import Encoding
 from flair_dask.stores.survey_tally import no_reads_text
+from flair_dask.values import dates
 from flair_dask.values.columns import stray_values
-from flair_dask.values.labels import without_spellings
+from flair_dask.values.formula_text import quoted
+from flair_dask.values.labels import near_misses, spelling_of, without_spellings
 
 DEPTH = "depth"
 COLLINEAR = 1e-4
+MOST_COLUMNS = 1000
 
 
 @dataclass(frozen=True)
@@ -42,64 +38,73 @@ class Design:
     scale: np.ndarray
     x: np.ndarray
     random_terms: RandomTerms
-    _parsed: formulas.Formula
-    _spec: ModelSpec
-    _learned: Learned
-    _two_levels: set[str]  # logical factors that get a column for each of TRUE and FALSE
-    _as_in_r: bool
+    _encoder: Encoder
     _no_reads: pd.Index
 
     @classmethod
     def build(
-        cls,
-        covariates: pd.DataFrame,
-        formula: str | None,
-        depth: np.ndarray | None = None,
-        as_in_r: bool = True,
+        cls, covariates: pd.DataFrame, formula: str | None, depth: np.ndarray | None = None
     ) -> "Design":
         """Without a formula every covariate enters. `depth` is there for a formula to name.
 
         The design's `formula` has the covariates written out in place of a dot, so that it means
-        the same once `depth` is among them. Fits of version 0.1 kept the dot, and it took in both.
-
-        Fits up to version 0.2 were not made `as_in_r`: TRUE was always 1, comparisons added as
-        `or`, and `%in%` was `/` reversed. They keep that meaning, and meet no later refusal.
+        the same once `depth` is among them.
         """
-        formula, random = split(formula or "~ .")
+        fixed, random = split(formula or "~ .")
         taken = {name for term in random for name in term.variables}
-        names = [*without_spellings(covariates).columns]
-        formula = formulas.without_dot(formula, [name for name in names if name not in taken])
-        no_reads = covariates.index[:0] if depth is None else covariates.index[depth == 0]
+        free = [name for name in without_spellings(covariates) if name not in taken]
+        fixed = parsing.without_dot(fixed, free)
         if depth is not None and DEPTH not in covariates:
-            covariates, names = covariates.assign(**{DEPTH: depth}), [*names, DEPTH]
-        parsed = formulas.parse(formula, names, as_in_r)
+            covariates = covariates.assign(**{DEPTH: depth})
+        parsed = parsing.parse(fixed, names := [*without_spellings(covariates)])
+        unused = [*pd.Index(free).difference(parsed.variables, sort=False)]
+        random = [term.completed(unused) for term in random]
         check_columns(random, names)
-        if as_in_r:
-            covariates = meanings.as_meant(covariates, parsed, random)
-            meanings.refuse_misreadings(covariates, parsed, random)
+        labels = {name for term in random for name in term.groups}
+        times = {name for term in random for name in term.times}
+        covariates = meanings.as_meant(covariates, parsed, labels, times)
+        meanings.refuse_misreadings(covariates, parsed)
+        for term in random:
+            term.refuse_misreading(covariates, parsed)
+        formula = " + ".join([fixed, *map(str, random)])
+        design = cls._of(formula, covariates, parsed, random, MOST_COLUMNS)
+        return design if depth is None else replace(design, _no_reads=covariates.index[depth == 0])
+
+    @classmethod
+    def stored(cls, covariates: pd.DataFrame, formula: str, names: Encoding) -> "Design":
+        """A fit's design, under its stored `names`.
+
+        Its covariates already have their meaning, and no limit on new formulas applies to it.
+        """
+        fixed, random = split(formula)
+        parsed = parsing.parse(fixed, [*covariates], longest=len(fixed))
+        design = cls._of(names.formula, covariates, parsed, random, len(covariates))
+        return replace(design, columns=names.columns, terms=names.terms)
+
+    @classmethod
+    def _of(
+        cls,
+        formula: str,
+        covariates: pd.DataFrame,
+        parsed: parsing.Formula,
+        random: list[Term],
+        most_columns: int,
+    ) -> "Design":
         variables, declared = parsed.variables, parsed.declared_factors
         frame = pd.DataFrame(index=covariates.index)
         for name in variables:
             column = covariates[name]
             _check_column(column, name in declared)
             frame[name] = with_used_levels(column) if is_categorical(column) else column
-        for term in random:
-            if term.kind == "group" and len(term.groups) == 1:
-                _refuse_fixed_group(term, parsed, covariates)
-        learned: Learned = {}
-        values = _evaluate(parsed, learned, frame, as_in_r)
-        two_levels = _plan_columns(parsed, values, frame) if as_in_r else set()
-        matrix = _matrix(ModelSpec(formula=parsed.terms), values, two_levels, len(frame))
-        spec, raw, columns = matrix.model_spec, _finite(matrix, covariates.index), [*matrix.columns]
+        encoder, raw = Encoder.learn(parsed, frame, most_columns)
+        columns = [*encoder.spec.column_names]
         centre, scale = _standardisation(raw, columns)
         x = (raw - centre) / scale
         _check_rank(x, columns)
-        terms = {parsed.name_of(term): [*indices] for term, indices in spec.term_indices.items()}
-        random_terms = RandomTerms.of(random, covariates, x, columns)
-        formula = " + ".join([formula, *map(str, random)])
+        terms = {parsed.name_of(term): [*at] for term, at in encoder.spec.term_indices.items()}
         fixed = (variables, columns, terms, centre, scale, x)
-        state = (parsed, spec, learned, two_levels, as_in_r, no_reads)
-        return cls(formula, covariates, *fixed, random_terms, *state)
+        random_terms = RandomTerms.of(random, covariates, x, columns)
+        return cls(formula, covariates, *fixed, random_terms, encoder, covariates.index[:0])
 
     @property
     def all_variables(self) -> list[str]:
@@ -109,7 +114,7 @@ class Design:
     @property
     def factors(self) -> list[str]:
         """The fixed terms' variables that enter by their levels."""
-        declared = self._parsed.declared_factors
+        declared = self._encoder.formula.declared_factors
         return [
             name
             for name in self.variables
@@ -117,7 +122,7 @@ class Design:
         ]
 
     def variables_of(self, term: str) -> list[str]:
-        return [] if term == self.columns[0] else formulas.variables_of(term, self.variables)
+        return [] if term == self.columns[0] else parsing.variables_of(term, self.variables)
 
     @property
     def to_user(self) -> np.ndarray:
@@ -130,10 +135,10 @@ class Design:
             variables=self.variables,
             columns=self.columns,
             terms=self.terms,
-            levels={name: [*map(str, levels)] for name, levels in self._levels().items()},
+            levels=self._encoder.levels,
             centre=self.centre.tolist(),
             scale=self.scale.tolist(),
-            as_in_r=self._as_in_r,
+            as_in_r=True,
         )
 
     def cautions(self) -> list[str]:
@@ -149,7 +154,12 @@ class Design:
 
     def as_fitted(self, covariates: pd.DataFrame) -> pd.DataFrame:
         """New samples' labels, dates and time spans in the form that the fitted ones have."""
-        return respelled(covariates, self.covariates, self.all_variables)
+        changed = {
+            name: _respelled(covariates, self.covariates[name])
+            for name in self.all_variables
+            if name in covariates
+        }
+        return without_spellings(covariates).assign(**changed)
 
     def encode(self, covariates: pd.DataFrame) -> np.ndarray:
         """The standardised design of new samples, with the fit's levels, knots and scaling."""
@@ -161,27 +171,8 @@ class Design:
         covariates, frame = self.as_fitted(covariates), pd.DataFrame(index=covariates.index)
         for name in self.variables:
             _check_complete(covariates[name])
-            frame[name] = like_fitted(self.covariates[name], covariates[name])
-        values = _evaluate(self._parsed, self._learned, frame, self._as_in_r)
-        raw = _finite(_matrix(self._spec, values, self._two_levels, len(frame)), covariates.index)
-        return self._standardised(raw)
-
-    def _standardised(self, raw: np.ndarray) -> np.ndarray:
-        return (raw - self.centre) / self.scale
-
-    def _levels(self) -> dict[str, list[Any]]:
-        states = self._spec.encoder_state.items()
-        return {name: state["categories"] for name, (_, state) in states if "categories" in state}
-
-
-def _refuse_fixed_group(term: Term, parsed: formulas.Formula, covariates: pd.DataFrame) -> None:
-    """Before the design is made, which would be refused for its many columns instead."""
-    name = term.name
-    if is_categorical(covariates[name]) and name in map(parsed.name_of, parsed.terms):
-        raise FlairError(
-            f"{name!r} is both a fixed factor and a group. Keep {name!r} to compare its levels, or "
-            f"{term} to allow for them."
-        )
+            frame[name] = _typed_like(self.covariates[name], covariates[name])
+        return (self._encoder.encode(frame) - self.centre) / self.scale
 
 
 def _check_complete(column: pd.Series) -> None:
@@ -210,77 +201,6 @@ def _check_column(column: pd.Series, is_declared_factor: bool) -> None:
         )
 
 
-def _evaluate(
-    formula: formulas.Formula, learned: Learned, covariates: pd.DataFrame, as_in_r: bool
-) -> dict[str, Any]:
-    """The value of each factor, by its label."""
-    columns, dates = {}, set()
-    for name, column in covariates.reset_index(drop=True).items():
-        if column.dtype.kind == "M":
-            dates.add(name)
-            column = as_days(column)
-        columns[name] = column if is_categorical(column) else column.astype(np.float64)
-    evaluate = Evaluator(columns, dates, learned, as_in_r)
-    with np.errstate(all="ignore"):
-        return {expression.label: evaluate(expression) for expression in formula.expressions}
-
-
-def _plan_columns(
-    formula: formulas.Formula, values: dict[str, Any], frame: pd.DataFrame
-) -> set[str]:
-    """Refuse a design that is too wide, and find the logical factors that need both levels."""
-    logical = [
-        each.label
-        for each in formula.expressions
-        if is_logical(values[each.label])
-        or (isinstance(each.tree, Column) and frame[each.tree.name].dtype.kind == "b")
-    ]
-    sizes = {label: width.Size.of(value) for label, value in values.items()}
-    sizes |= dict.fromkeys(logical, width.Size(2, is_factor=True))
-    width.check_width(formula, sizes, len(frame))
-    needed = width.needing_both_levels(formula, sizes, logical)
-
-    def rank(two_levels: set[str]) -> int:
-        matrix = _matrix(ModelSpec(formula=formula.terms), values, two_levels, len(frame))
-        raw = _finite(matrix, frame.index)
-        return int(np.linalg.matrix_rank(raw / np.abs(raw).max(axis=0).clip(1e-300)))
-
-    # Other terms may span the slope for FALSE, as in `scale(temp) + burnt:temp`.
-    for label in sorted(needed):
-        if rank(needed - {label}) == rank(needed):
-            needed.remove(label)
-    return needed
-
-
-def _matrix(spec: ModelSpec, values: dict[str, Any], two_levels: set[str], samples: int) -> Any:
-    values = dict(values)
-    for label in two_levels:
-        if not np.isin(values[label], (0, 1)).all():
-            raise FlairError(f"{label!r} must be TRUE or FALSE. Correct its values.")
-        values[label] = pd.Series(pd.Categorical(values[label] == 1, [False, True]))
-    rows = pd.DataFrame(index=pd.RangeIndex(samples))
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("error", DataMismatchWarning)
-        try:
-            return spec.get_model_matrix(rows, context=values, na_action="ignore")
-        except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
-            raise FlairError(
-                f"The formula cannot be applied to the covariates: {error} Check each term's "
-                "column and levels."
-            ) from error
-
-
-def _finite(matrix: pd.DataFrame, samples: pd.Index) -> np.ndarray:
-    raw = np.asarray(matrix, np.float64)
-    for name, bad in zip(matrix.columns, ~np.isfinite(raw).T, strict=True):
-        if bad.any():
-            raise FlairError(
-                f"The term {name!r} is not finite for the samples {listing(samples[bad])}. "
-                "Correct their values or change the term; log1p takes zeros where log does not."
-            )
-    return raw
-
-
 def _standardisation(raw: np.ndarray, columns: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """Continuous columns get unit sd. Two-valued ones get unit range, whatever their balance."""
     low, high = raw.min(axis=0), raw.max(axis=0)
@@ -297,7 +217,7 @@ def _standardisation(raw: np.ndarray, columns: list[str]) -> tuple[np.ndarray, n
 
 
 def _check_rank(x: np.ndarray, columns: list[str]) -> None:
-    width.check_samples(x.shape[1], len(x))  # `levels=` can add to those that were counted
+    check_samples(x.shape[1], len(x))  # `levels=` can add to those that were counted
     unit = x / np.linalg.norm(x, axis=0)
     triangle = np.linalg.qr(unit).R
     for last in np.flatnonzero(np.abs(triangle.diagonal()) < COLLINEAR)[:1]:
@@ -307,3 +227,53 @@ def _check_rank(x: np.ndarray, columns: list[str]) -> None:
             f"The covariates are collinear: {columns[last]!r} is a combination of "
             f"{listing(partners, 10)}. Leave one of them out of the formula."
         )
+
+
+def _respelled(new: pd.DataFrame, fitted: pd.Series) -> pd.Series:
+    """The new samples' column, with labels in the fit's spelling where they are surely the same."""
+    name = str(fitted.name)
+    column = new[name]
+    if is_categorical(fitted) and spelling_of(name) in new:
+        texts, levels = new[spelling_of(name)], fitted.astype(str)
+        # Where the fit has both 1.1 and 1.10, the number says nothing.
+        numbers = pd.to_numeric(pd.Series(levels.unique()), errors="coerce").dropna()
+        if (is_text := texts.isin(levels) | numbers.duplicated().any()).any():
+            others = column.astype(str).str.removesuffix(".0").mask(column.isna())
+            return texts.where(is_text, others)
+    elif fitted.dtype.kind == "M" and (found := dates.compact_dates(column)) is not None:
+        return found
+    elif fitted.dtype.kind == "f" and (days := dates.span_days(column)) is not None:
+        return days
+    return column
+
+
+def _typed_like(fitted: pd.Series, new: pd.Series) -> pd.Series:
+    """The new column with the fitted one's type, which a file of one row cannot show."""
+    if is_categorical(fitted):
+        return _as_levels(fitted, new)
+    try:
+        if fitted.dtype.kind == "M":
+            if new.dtype.kind in "biuf":
+                raise ValueError("it holds numbers")
+            return pd.to_datetime(new, format="ISO8601")
+        if new.dtype.kind in "mM":
+            raise ValueError("it holds dates or time spans")
+        return pd.to_numeric(new.astype(object))
+    except (ValueError, TypeError) as error:
+        kind = "dates such as 2024-03-31" if fitted.dtype.kind == "M" else "numbers"
+        raise FlairError(f"The covariate {new.name!r} must hold {kind}: {error}") from error
+
+
+def _as_levels(fitted: pd.Series, new: pd.Series) -> pd.Series:
+    levels = {str(level): level for level in fitted.unique()}
+    if new.dtype.kind == "f":
+        levels |= {str(float(text)): level for text, level in levels.items() if text.isdigit()}
+    text = new.astype(str)
+    if unseen := sorted(set(text) - set(levels)):
+        meant = near_misses(unseen[:1], [*map(str, fitted.unique())]).values()
+        hint = f"Did you mean {listing(meant)}? " if meant else ""
+        raise FlairError(
+            f"The covariate {new.name!r} has the level {listing(unseen)}, which the fit never "
+            f"saw. {hint}Use one of {listing(fitted.unique(), 20)}."
+        )
+    return text.map(levels).astype(with_used_levels(fitted).dtype)

@@ -111,7 +111,7 @@ class Encoding:
     levels: dict[str, list[str]]
     centre: list[float]
     scale: list[float]
-    as_in_r: bool = False  # see `Design.build`
+    as_in_r: bool = False  # if not, see migration_formulas.py
 
 
 @dataclass(frozen=True, kw_only=True)

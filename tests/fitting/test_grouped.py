@@ -13,8 +13,8 @@ from sklearn import metrics
 
 import flair_dask as fd
 from flair_dask.cli import main
-from flair_dask.model.terms.places import Places
-from flair_dask.model.terms.syntax import Term
+from flair_dask.model.terms.base import Places
+from flair_dask.model.terms.group import Group
 
 FORMULA = "~ x1 + x2 + (1 | group)"
 EVERY = np.arange(240)
@@ -231,7 +231,7 @@ def test_a_map_shows_the_predictions(spatial):
 
 def test_a_group_is_known_though_its_label_was_read_as_a_number():
     fitted = pd.DataFrame({"site": "01", "plot": ["x", "03", "1.50", "07", "007"]})
-    places = Places.of(Term("group", ("site", "plot")), fitted)
+    places = Places.of(Group(("site", "plot")), fitted)
     # 7 could be either of two plots, and 9 is new.
     weights, unknown = places.locate(pd.DataFrame({"site": 1, "plot": [3, 1.5, 7, 9]}))
     assert_allclose(weights.toarray(), np.eye(4, 5, 1) * [0, 1, 1, 0, 0])

@@ -93,8 +93,7 @@ def _compared(y: np.ndarray, probability: np.ndarray, classes: np.ndarray) -> _S
 
 def coarsest_units(designs: list[Design]) -> np.ndarray:
     """Each sample's unit for standard errors: its group in the formulas' coarsest, or itself."""
-    terms = [each for design in designs for each in design.random_terms.places]
-    groupings = [each.codes for each in terms if each.term.kind == "group"]
+    groupings = [each.codes for design in designs for each in design.random_terms.units]
     enough = [codes for codes in groupings if codes.max() + 1 >= FEWEST_UNITS]
     return min(enough, key=np.max, default=np.arange(len(designs[0].x)))
 
@@ -102,7 +101,7 @@ def coarsest_units(designs: list[Design]) -> np.ndarray:
 def usual_covariates(fit: StoredFit) -> list[str]:
     """To look at residuals along: the fixed terms' covariates, and every time."""
     terms = (each.term for each in fit.design.random_terms.places)
-    times = [term.coordinates[0] for term in terms if term.kind == "serial"]
+    times = [name for term in terms for name in term.times]
     dates = [str(name) for name, column in fit.covariates.items() if covariates.is_dates(column)]
     return [*dict.fromkeys([*fit.encoding.variables, *times, *dates])]
 

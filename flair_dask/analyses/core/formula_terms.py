@@ -1,7 +1,7 @@
 """The fixed terms of a stored formula: which contain which, and what a user may call them."""
 
 from flair_dask.analyses.core.stored import StoredFit
-from flair_dask.model.formula.tokens import factors_of
+from flair_dask.values.formula_text import factors_of
 
 
 def containing(fit: StoredFit, term: str) -> list[str]:

@@ -88,7 +88,7 @@ class SampleDesign:
         x = fit.design.encode(covariates)
         spare = [name for name in covariates if name not in variables]
         for places in fit.design.random_terms.places:
-            places.refuse_renamed(covariates, spare, fit.covariates)
+            places.term.refuse_renamed(covariates, spare, fit.covariates)
             for message in places.unmatched(covariates, spare) if options else ():
                 warnings.warn(message, stacklevel=3)
         return cls.at(fit, x, covariates)

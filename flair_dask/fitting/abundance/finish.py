@@ -22,10 +22,10 @@ from flair_dask.kernels.numerics.rotation import standardise
 from flair_dask.kernels.pooled import gaussian
 from flair_dask.kernels.pooled.distributions import Priors, Samples
 from flair_dask.model.calibration import PRIOR_GROUPS
-from flair_dask.model.formula.tokens import factors_of
 from flair_dask.stores import fit_schema
 from flair_dask.stores.arrays import StoredArray, Variable
 from flair_dask.stores.metadata import FitOutcome, FitSetup
+from flair_dask.values.formula_text import factors_of
 
 FINISHING = "Finishing the abundances"
 # The typical species is the median of at most about so many.

@@ -1,19 +1,26 @@
-"""One factor of a formula, such as `log(depth)`, read into a tree that is walked and never run."""
+"""One factor of a formula, such as `log(depth)`, as a tree of columns, constants and known calls.
+
+Python parses the text, but never runs it. `_allowed` is the list of all that a formula can do.
+"""
 
 import ast
-import copy
 import operator
-import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from flair_dask.errors import FlairError
-from flair_dask.model.formula import functions, tokens
+from flair_dask.model.formula import functions
+from flair_dask.values.formula_text import backticked, is_name, python_tree, tokens, unquoted
 
 MOST_COLUMNS = 100
-OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
+_ARITHMETIC = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -23,6 +30,8 @@ OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.FloorDiv: operator.floordiv,
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
+}
+_COMPARISONS = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
     ast.Lt: operator.lt,
@@ -30,199 +39,169 @@ OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
-_SIZE_KEYWORDS = ("degree", "df", "harmonics")
-_PIECE = re.compile(
-    rf"{tokens.TEXT}|(?P<quoted>{tokens.BACKTICKED})"
-    rf"|(?P<word>{tokens.WORD})(?=\s*(?P<then>\(|=(?!=))?)|\^"
-)
 _R_CONSTANTS = {"TRUE": "True", "FALSE": "False"}
 
 
-class Column(ast.expr):
-    """A covariate in the tree. Python's own names cannot hold every column's name."""
+@dataclass(frozen=True)
+class Column:
+    name: str
 
-    def __init__(self, name: str) -> None:
-        super().__init__()
-        self.name = name
+
+@dataclass(frozen=True)
+class Call:
+    """`function` is a name in `FUNCTIONS`, or "arithmetic" or "comparison" with the `signs`.
+
+    `state` is what it learns at the fitted samples, such as a mean. New samples only read it.
+    """
+
+    function: str
+    arguments: list[Any]
+    keywords: dict[str, Any] = field(default_factory=dict)
+    signs: list[Any] = field(default_factory=list)
+    state: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Expression:
-    """`label` begins the names of its design columns. A call's `func` is a name in `FUNCTIONS`."""
+    """`label` begins the names of its design columns. It is spaced as Python prints it."""
 
     label: str
-    tree: ast.expr
-
-    @classmethod
-    def of_column(cls, name: str) -> "Expression":
-        return cls(name, Column(name))
+    tree: Any
 
     @classmethod
     def read(cls, source: str, columns: Collection[str]) -> "Expression":
-        python, words = _as_python(source, columns)
+        if is_name(source):
+            name = _column_named(source, columns)
+            return cls(name, Column(name))
+        source = source[1:-1] if source.startswith("{") else source
+        words = (
+            word if word in columns else _R_CONSTANTS.get(word, word) for word in tokens(source)
+        )
         try:
-            tree = ast.parse(f"({python})", mode="eval").body
-            label = _label(tree, words)
-            tree = _Resolver(words).visit(tree)
-            _check_values(tree, source)
-        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+            tree = python_tree("".join(words))
+            _respell_columns(tree, columns)
+            return cls(ast.unparse(tree), _allowed(tree, source))
+        except (SyntaxError, KeyError, ValueError, RecursionError, MemoryError) as error:
             raise _refusal(source) from error
-        return cls(label, tree)
 
-    @property
-    def variables(self) -> list[str]:
-        return [*_variables(self.tree)]
+    def evaluate(self, columns: Mapping[str, pd.Series], dates: Collection[str]) -> Any:
+        """`columns` are floats or categoricals. Those named in `dates` count days from 1970."""
+        try:
+            return _value(self.tree, columns, dates)
+        except (
+            ArithmeticError,
+            AttributeError,
+            LookupError,
+            RecursionError,
+            TypeError,
+            ValueError,
+        ) as error:
+            raise FlairError(
+                f"The term {self.label!r} cannot be applied to the covariates: "
+                f"{str(error).rstrip('.')}. Check its columns and arguments."
+            ) from error
 
-    @property
-    def declared_factors(self) -> list[str]:
-        """The covariates that it turns into factors as they stand."""
-        calls = (node for node in ast.walk(self.tree) if isinstance(node, ast.Call))
-        subjects = (call.args[0] for call in calls if function_name(call) in functions.FACTORS)
-        return [subject.name for subject in subjects if isinstance(subject, Column)]
+
+def walk(*nodes: Any) -> Iterator[Any]:
+    """These nodes and all below them, in the order of the text."""
+    for node in nodes:
+        yield node
+        if isinstance(node, Call):
+            yield from walk(*node.arguments, *node.keywords.values())
 
 
-def function_name(call: ast.Call) -> str | None:
-    return call.func.id if isinstance(call.func, ast.Name) else None
+def variables_in(*nodes: Any) -> list[str]:
+    return [*dict.fromkeys(node.name for node in walk(*nodes) if isinstance(node, Column))]
 
 
-def column_named(name: str, columns: Collection[str]) -> str:
+def is_logical(value: Any) -> bool:
+    """Whether it is a column of TRUE and FALSE that C() has not made a factor."""
+    return type(value) in (pd.Series, np.ndarray) and value.dtype == bool
+
+
+def _column_named(word: str, columns: Collection[str]) -> str:
     """The micro sign and the Greek mu look alike, so either finds a column that has the other."""
-    if name in columns:
+    if (name := unquoted(word)) in columns:
         return name
     plain = unicodedata.normalize("NFKC", name)
     alike = [column for column in columns if unicodedata.normalize("NFKC", column) == plain]
     return alike[0] if len(alike) == 1 else name
 
 
-@dataclass(frozen=True)
-class _Word:
-    name: str
-    is_column: bool
-    is_quoted: bool = False
+def _respell_columns(tree: ast.expr, columns: Collection[str]) -> None:
+    """Spell each as the covariates do, and always in backticks if it has them once."""
+    called = {node.func for node in ast.walk(tree) if isinstance(node, ast.Call)}
+    nodes = [node for node in ast.walk(tree) if isinstance(node, ast.Name) and node not in called]
+    in_backticks = {_column_named(node.id, columns) for node in nodes if node.id.startswith("`")}
+    for node in nodes:
+        name = _column_named(node.id, columns)
+        node.id = backticked(name) if name in in_backticks else name
 
 
-def _as_python(source: str, columns: Collection[str]) -> tuple[str, dict[str, _Word]]:
-    """The text with a stand-in for each name, so that none is a keyword or hides a function."""
-    words: dict[str, _Word] = {}
+def _allowed(node: ast.expr, source: str, is_setting: bool = False) -> Any:
+    """Let through columns, numbers, arithmetic, comparisons and known functions of them.
 
-    def replace(match: re.Match[str]) -> str:
-        text = match[0]
-        if text == "^":
-            return "**"  # in the text, so that it binds as tightly as a power does
-        if match["quoted"]:
-            word = _Word(column_named(tokens.unquoted(text), columns), True, is_quoted=True)
-        elif not match["word"] or match["then"] == "=" or re.match(r"[.0-9]\d|[0-9]", text):
-            return text
-        elif text in ("True", "False", "None") or (text in _R_CONSTANTS and text not in columns):
-            return _R_CONSTANTS.get(text, text)
-        elif match["then"] or text in functions.CONTRASTS:
-            word = _Word(text, is_column=False)
-        else:
-            word = _Word(column_named(text, columns), is_column=True)
-        words[stand_in := f"_{len(words)}"] = word
-        return f" {stand_in} "
-
-    return _PIECE.sub(replace, source), words
-
-
-def _label(tree: ast.expr, words: dict[str, _Word]) -> str:
-    """Spaced as Python prints it. Stored fits name their coefficients this way."""
-    quoted = {word.name for word in words.values() if word.is_quoted}
-    tree = copy.deepcopy(tree)
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Name) and (word := words.get(node.id)):
-            is_quoted = word.is_column and word.name in quoted
-            node.id = tokens.backticked(word.name) if is_quoted else word.name
-    return ast.unparse(tree)
-
-
-class _Resolver(ast.NodeTransformer):
-    """Puts columns and functions in the place of their stand-ins."""
-
-    def __init__(self, words: dict[str, _Word]) -> None:
-        self.words = words
-
-    def visit_Name(self, node: ast.Name) -> ast.expr:
-        if (word := self.words.get(node.id)) is None:
-            raise ValueError(node.id)
-        return Column(word.name) if word.is_column else ast.Name(word.name, ast.Load())
-
-    def visit_Call(self, node: ast.Call) -> ast.expr:
-        self.generic_visit(node)
-        match node:
-            case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
-                return Column(name)
-        for keyword in node.keywords:
-            if keyword.arg in ("data", "values") and not node.args:
-                return ast.Call(
-                    node.func, [keyword.value], [k for k in node.keywords if k is not keyword]
-                )
-        return node
-
-
-def _variables(node: ast.AST) -> Iterator[str]:
-    if isinstance(node, Column):
-        yield node.name
-    for child in ast.iter_child_nodes(node):
-        yield from _variables(child)
-
-
-def _check_values(node: ast.expr, source: str) -> None:
-    """Let through columns, numbers, arithmetic, comparisons and known functions of them."""
+    A setting is an argument after a function's first. It may also be text, a list or a contrast.
+    """
     match node:
-        case Column() | ast.Constant(int() | float()):
-            parts = []
-        case ast.UnaryOp(sign, operand) if type(sign) in OPERATORS:
-            parts = [operand]
-        case ast.BinOp(left, sign, right) if type(sign) in OPERATORS:
-            parts = [left, right]
-        case ast.Compare(left, signs, rights) if all(type(sign) in OPERATORS for sign in signs):
-            parts = [part for part in (left, *rights) if not isinstance(part, ast.Constant)]
+        case ast.Constant(value) if is_setting or isinstance(value, int | float):
+            return value
+        case ast.Name(name) if name not in functions.CONTRASTS:
+            return Column(unquoted(name))
+        case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
+            return Column(name)
+        case ast.UnaryOp(sign, operand) if type(sign) in _ARITHMETIC:
+            return Call("arithmetic", [_allowed(operand, source)], signs=[_ARITHMETIC[type(sign)]])
+        case ast.BinOp(left, sign, right) if type(sign) in _ARITHMETIC:
+            sides = [_allowed(left, source), _allowed(right, source)]
+            return Call("arithmetic", sides, signs=[_ARITHMETIC[type(sign)]])
+        case ast.Compare(left, signs, rights) if all(type(sign) in _COMPARISONS for sign in signs):
+            sides = [_allowed(x, source, isinstance(x, ast.Constant)) for x in (left, *rights)]
+            return Call("comparison", sides, signs=[_COMPARISONS[type(sign)] for sign in signs])
+        case ast.Call(function, [], keywords) if first := _first_by_keyword(keywords):
+            others = [each for each in keywords if each is not first]
+            return _allowed(ast.Call(function, [first.value], others), source, is_setting)
         case ast.Call(ast.Name(name), [subject], []) if name in functions.ELEMENTWISE:
-            parts = [subject]
-        case ast.Call(ast.Name(name), [subject, *settings], named) if name in functions.TRANSFORMS:
-            _check_settings(settings, named, source)
-            sizes = [*settings, *(each.value for each in named if each.arg in _SIZE_KEYWORDS)]
-            if name in functions.EXPANDING and not all(map(_is_small, sizes)):
-                raise FlairError(f"{source!r} must ask for 1 to {MOST_COLUMNS} columns.")
-            parts = [subject]
+            return Call(name, [_allowed(subject, source)])
         case ast.Call(ast.Name(name)) if name in functions.ELEMENTWISE:
+            hint = " For another base, use log2 or log10." if name.endswith("log") else ""
             raise FlairError(
-                f"The formula term {source!r} is not allowed: {name} takes one argument."
-                + " For another base, use log2 or log10." * name.endswith("log")
+                f"The formula term {source!r} is not allowed: {name} takes one argument.{hint}"
             )
-        case _:
-            raise _refusal(source)
-    for part in parts:
-        _check_values(part, source)
+        case ast.Call(ast.Name(name), [subject, *others], keywords) if name in functions.TRANSFORMS:
+            settings, named = _settings(others, keywords, source)
+            sizes = [*settings, *(named[key] for key in named.keys() & functions.SIZE_KEYWORDS)]
+            are_small = all(isinstance(size, int) and 1 <= size <= MOST_COLUMNS for size in sizes)
+            if name in functions.EXPANDING and not are_small:
+                raise FlairError(f"{source!r} must ask for 1 to {MOST_COLUMNS} columns.")
+            return Call(name, [_allowed(subject, source), *settings], named)
+        case ast.Name(name) if is_setting:
+            return functions.CONTRASTS[name]
+        case ast.List(items) | ast.Tuple(items) if is_setting:
+            return Call("c", *_settings(items, [], source))
+        case ast.Call(ast.Name(name), items, keywords) if is_setting and name in functions.SETTINGS:
+            return Call(name, *_settings(items, keywords, source))
+    raise _refusal(source)
 
 
-def _check_settings(settings: list[ast.expr], named: list[ast.keyword], source: str) -> None:
-    """A setting may also be text, a list or a contrast, and is the same for every sample."""
-    if not all(each.arg and not each.arg.startswith("_") for each in named):
+def _first_by_keyword(keywords: list[ast.keyword]) -> ast.keyword | None:
+    return next((each for each in keywords if each.arg in ("data", "values")), None)
+
+
+def _settings(
+    items: list[ast.expr], keywords: list[ast.keyword], source: str
+) -> tuple[list[Any], dict[str, Any]]:
+    """Positional and named ones. Each must be the same for every sample."""
+    if not all(each.arg and not each.arg.startswith("_") for each in keywords):
         raise _refusal(source)
-    for node in (*settings, *(each.value for each in named)):
-        match node:
-            case ast.Constant():
-                pass
-            case ast.Name(name) if name in functions.CONTRASTS:
-                pass
-            case ast.List(items) | ast.Tuple(items):
-                _check_settings(items, [], source)
-            case ast.Call(ast.Name(name), items, keywords) if name in functions.SETTINGS:
-                _check_settings(items, keywords, source)
-            case _:
-                _check_values(node, source)
-                for name in _variables(node):
-                    raise FlairError(
-                        f"The formula term {source!r} is not allowed: only a function's first "
-                        f"argument may use a covariate. If {name!r} is a level, put it in quotes."
-                    )
-
-
-def _is_small(node: ast.expr) -> bool:
-    value: Any = getattr(node, "value", None)
-    return isinstance(value, int) and 1 <= value <= MOST_COLUMNS
+    settings = [_allowed(item, source, is_setting=True) for item in items]
+    named = {str(each.arg): _allowed(each.value, source, is_setting=True) for each in keywords}
+    if used := variables_in(*settings, *named.values()):
+        raise FlairError(
+            f"The formula term {source!r} is not allowed: only a function's first argument may "
+            f"use a covariate. If {used[0]!r} is a level, put it in quotes."
+        )
+    return settings, named
 
 
 def _refusal(source: str) -> FlairError:
@@ -231,3 +210,32 @@ def _refusal(source: str) -> FlairError:
         f"The formula term {source!r} is not allowed. A formula may use covariates, numbers, "
         f"arithmetic, comparisons and these functions: {known}."
     )
+
+
+def _value(node: Any, columns: Mapping[str, pd.Series], dates: Collection[str]) -> Any:
+    if not isinstance(node, Call):
+        return columns[node.name] if isinstance(node, Column) else node
+    name, values = node.function, [_value(each, columns, dates) for each in node.arguments]
+    if name == "comparison":
+        pairs = zip(node.signs, pairwise(values), strict=True)
+        return reduce(operator.and_, (_operate(sign, *pair) for sign, pair in pairs))
+    if name == "arithmetic" or name in functions.ELEMENTWISE:
+        # NumPy would add comparisons as `or`, and negate one as `not`.
+        values = [value.astype(np.float64) if is_logical(value) else value for value in values]
+    if name == "arithmetic":
+        return _operate(*node.signs, *values)
+    keywords = {key: _value(each, columns, dates) for key, each in node.keywords.items()}
+    if name in functions.STATEFUL:
+        keywords["_state"] = node.state
+    elif name == "season":
+        keywords["_is_date"] = getattr(values[0], "name", None) in dates
+    return functions.FUNCTIONS[name](*values, **keywords)
+
+
+def _operate(sign: Any, first: Any, *others: Any) -> Any:
+    dimensions = {*map(np.ndim, (first, *others))}
+    if dimensions == {1, 2}:  # broadcasting would pair each sample with the others
+        raise ValueError("it mixes one column with several, which needs ':' between two terms")
+    if dimensions == {0} and sign is operator.pow:
+        first = np.float64(first)  # as whole numbers, 9**9**9 would never end
+    return sign(first, *others)

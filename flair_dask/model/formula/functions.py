@@ -53,8 +53,8 @@ STATEFUL: Functions = {
     name: FORMULAIC[name] for name in ("bs", "cc", "center", "cr", "poly", "scale", "standardize")
 }
 TRANSFORMS: Functions = {"I": FORMULAIC["I"], **FACTORS, **STATEFUL, "season": _season}
-# These take a number of columns to make.
-EXPANDING = ("bs", "cc", "cr", "poly", "season")
+# These take a number of columns to make, by position or by one of the keywords.
+EXPANDING, SIZE_KEYWORDS = ("bs", "cc", "cr", "poly", "season"), ("degree", "df", "harmonics")
 
 # What the further arguments of a transform may be made of.
 CONTRASTS = {

@@ -1,6 +1,5 @@
-"""What a formula shows its covariates to be, and where it would fit something else."""
+"""Covariates as a formula shows them to be meant, and refusals of what it would misread."""
 
-import ast
 import re
 from collections.abc import Iterator
 
@@ -8,35 +7,27 @@ import pandas as pd
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.model.formula import functions
-from flair_dask.model.formula.expression import Column, function_name
+from flair_dask.model.formula.expression import Call, Column, variables_in
 from flair_dask.model.formula.parsing import Formula
-from flair_dask.model.formula.tokens import quoted
-from flair_dask.model.terms.syntax import Term
 from flair_dask.values import dates
 from flair_dask.values.columns import is_text, missing_terms, similar_levels
+from flair_dask.values.formula_text import quoted
 from flair_dask.values.labels import as_labels
 
-_LATITUDE = re.compile(r"(?:^|[\W_]|decimal)lat(?:itude|dd|deg)?(?![a-z])|^(?:y|north(?:ing)?)$")
-_LONGITUDE = re.compile(
-    r"(?:^|[\W_]|decimal)(?:lon|long|lng|longitude)(?:dd|deg)?(?![a-z])|^(?:x|east(?:ing)?)$"
-)
-_AS_DATES = "Write the dates like 2021-03-15."
+AS_DATES = "Write the dates like 2021-03-15."
 
 
-def as_meant(covariates: pd.DataFrame, formula: Formula, random: list[Term]) -> pd.DataFrame:
-    """Labels as their text, time spans as days, and 20210315 as a date."""
-    groups = {name for term in random for name in term.groups}
-    covariates = as_labels(covariates, groups | formula.declared_factors)
-    times = {name for term in random if term.kind == "serial" for name in term.coordinates}
-    times |= {*_subjects(formula, "season")}
+def as_meant(
+    covariates: pd.DataFrame, formula: Formula, labels: set[str], times: set[str]
+) -> pd.DataFrame:
+    """Labels as their text, time spans as days, and 20210315 as a date.
+
+    `labels` and `times` are the columns that the random terms take as such.
+    """
+    covariates = as_labels(covariates, labels | formula.declared_factors)
+    times = times | {*formula.subjects("season")}
     # In `date > 20210601` it must stay the number that it is compared with.
-    in_arithmetic = {
-        node.name
-        for outer in _nodes(formula)
-        if isinstance(outer, ast.BinOp | ast.Compare)
-        for node in ast.walk(outer)
-        if isinstance(node, Column)
-    }
+    in_arithmetic = variables_in(*formula.calls("arithmetic", "comparison"))
     changed = {}
     for name in times | ({*formula.variables} - formula.declared_factors):
         column = covariates[name]
@@ -48,25 +39,11 @@ def as_meant(covariates: pd.DataFrame, formula: Formula, random: list[Term]) -> 
     return covariates.assign(**changed)
 
 
-def refuse_misreadings(covariates: pd.DataFrame, formula: Formula, random: list[Term]) -> None:
-    for name in _subjects(formula, "season"):
+def refuse_misreadings(covariates: pd.DataFrame, formula: Formula) -> None:
+    for name in formula.subjects("season"):
         _check_days(covariates[name])
-    for node in _nodes(formula):
-        if isinstance(node, ast.Call) and function_name(node) == "C":
-            _check_reference(node, covariates)
-    for term in random:
-        if term.kind == "serial" and dates.are_packed(column := covariates[term.coordinates[0]]):
-            raise FlairError(
-                f"{term} would take {listing(column.unique(), 3)} as plain numbers, but they "
-                f"look like dates or months. {_AS_DATES} If they are numbers, subtract the first."
-            )
-        if term.degrees:
-            first, second = term.coordinates
-            if _is_named(first, _LATITUDE) or _is_named(second, _LONGITUDE):
-                raise FlairError(
-                    f"{term} seems to have the latitude first. Longitude comes first: write "
-                    f"space({quoted(second)}, {quoted(first)}, degrees=True), or rename them."
-                )
+    for call in formula.calls("C"):
+        _check_reference(call, covariates)
 
 
 def label_cautions(column: pd.Series) -> Iterator[str]:
@@ -90,25 +67,13 @@ def label_cautions(column: pd.Series) -> Iterator[str]:
 
 def logged(formula: Formula) -> set[str]:
     """The covariates that are inside a logarithm."""
-    calls = (node for node in _nodes(formula) if isinstance(node, ast.Call))
-    logs = (call for call in calls if "log" in (function_name(call) or ""))
-    return {node.name for call in logs for node in ast.walk(call) if isinstance(node, Column)}
+    logarithms = (name for name in functions.ELEMENTWISE if "log" in name)
+    return {*variables_in(*formula.calls(*logarithms))}
 
 
-def _nodes(formula: Formula) -> Iterator[ast.AST]:
-    return (node for each in formula.expressions for node in ast.walk(each.tree))
-
-
-def _subjects(formula: Formula, function: str) -> Iterator[str]:
-    """The covariates that it is applied to as they stand."""
-    for node in _nodes(formula):
-        match node:
-            case ast.Call(ast.Name(name), [Column() as column, *_]) if name == function:
-                yield column.name
-
-
-def _is_named(name: str, pattern: re.Pattern[str]) -> bool:
-    return bool(pattern.search(re.sub("(?<=[a-z])(?=[A-Z])", "_", name).lower()))
+def is_named(name: object, pattern: str) -> bool:
+    """Whether the pattern is in a column's name, with `decimalLat` read as `decimal_lat`."""
+    return bool(re.search(pattern, re.sub("(?<=[a-z])(?=[A-Z])", "_", str(name)).lower()))
 
 
 def _check_days(column: pd.Series) -> None:
@@ -117,16 +82,16 @@ def _check_days(column: pd.Series) -> None:
         return
     name, values = quoted(str(column.name)), column.dropna()
     is_whole, low, high = (values % 1 == 0).all(), values.min(), values.max()
-    if high <= 53 and _is_named(str(column.name), re.compile("week|(?<![a-z])wk|^woy$")):
+    if high <= 53 and is_named(column.name, "week|(?<![a-z])wk|^woy$"):
         unit, remedy = "weeks", f"Write season(7 * {name} - 3)."
     elif (is_whole and low >= 0 and high <= 12) or (
-        high <= 120 and _is_named(str(column.name), re.compile("^(?!.*day).*month"))
+        high <= 120 and is_named(column.name, "^(?!.*day).*month")
     ):
         unit, remedy = "months", f"Write season(30.4 * {name} - 15)."
     elif low >= 1900 and high <= 2100:
-        unit, remedy = "years", _AS_DATES
+        unit, remedy = "years", AS_DATES
     elif high >= 1e7 or dates.are_packed(column):
-        unit, remedy = "dates or times", _AS_DATES
+        unit, remedy = "dates or times", AS_DATES
     else:
         return
     raise FlairError(
@@ -135,22 +100,23 @@ def _check_days(column: pd.Series) -> None:
     )
 
 
-def _check_reference(call: ast.Call, covariates: pd.DataFrame) -> None:
+def _check_reference(call: Call, covariates: pd.DataFrame) -> None:
     """In R contr.treatment takes the number of levels, and `base` is a position among them."""
-    subject = call.args[0]
-    for setting in (*call.args[1:], *(keyword.value for keyword in call.keywords)):
+    subject, *settings = call.arguments
+    for setting in (*settings, *call.keywords.values()):
         match setting:
-            case ast.Call(ast.Name("contr.treatment"), [ast.Constant(int() | float() as n), *_]):
-                pass
-            case ast.Call(ast.Name("contr.treatment"), [], [ast.keyword(_, ast.Constant(int(n)))]):
+            case Call("contr.treatment", [int() | float() as n, *_]):
+                written = f"{n}"
+            case Call("contr.treatment", [], {"base": int(n)}):
                 column = covariates[subject.name] if isinstance(subject, Column) else pd.Series()
                 is_numeric = not functions.is_categorical(column)
                 if is_numeric and sorted(column.dropna().unique())[n - 1 : n] == [n]:
                     continue
+                written = f"base={n}"
             case _:
                 continue
         raise FlairError(
-            f"In R, the {n} in {ast.unparse(setting)} is not the name of a level. Write "
+            f"In R, the {n} in contr.treatment({written}) is not the name of a level. Write "
             f"Treatment({n}) to compare with the level {n}, or contr.treatment('name') for a level "
             "that is text. With neither, the first level is the reference."
         )

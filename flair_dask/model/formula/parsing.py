@@ -1,25 +1,31 @@
-"""Formulas as data. Formulaic would evaluate Python, so it sees only how the terms combine."""
+"""From a formula's text to its fixed terms.
+
+formulaic would run a factor as Python. So it gets a stand-in for each, and only combines the terms.
+"""
 
 import difflib
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import product
+from operator import mul
+from typing import TypeAlias
 
 import formulaic
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor, Term
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+from formulaic.parser.types import Factor, Operator, OrderedSet, Term
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.model.formula import operators, tokens
-from flair_dask.model.formula.expression import Expression, column_named
+from flair_dask.model.formula import functions
+from flair_dask.model.formula.expression import Call, Column, Expression, variables_in, walk
+from flair_dask.values.formula_text import factors_of, is_name, pieces, quoted, tokens
 
-LONGEST_FORMULA = 20_000
+LONGEST_FORMULA, MOST_TERMS = 20_000, 2000
 RESERVED = {"Intercept", "1", "0"}
-_FACTOR = re.compile(
-    rf"(?P<other>{tokens.TEXT}|%in%|(?:[0-9]+\.?|\.[0-9])[0-9]*(?!{tokens.WORD}))"
-    rf"|{tokens.BACKTICKED}|(?:{tokens.WORD}\s*(?=[(\[])|(?={{))(?P<bracket>.)|{tokens.WORD}"
-)
-_STAND_IN = re.compile(r"_\d+_")
+
+_Terms: TypeAlias = OrderedSet[Term]
 
 
 @dataclass(frozen=True)
@@ -32,11 +38,21 @@ class Formula:
     @property
     def variables(self) -> list[str]:
         """The covariates that it uses."""
-        return [*dict.fromkeys(name for each in self.expressions for name in each.variables)]
+        return variables_in(*(each.tree for each in self.expressions))
 
     @property
     def declared_factors(self) -> set[str]:
-        return {name for each in self.expressions for name in each.declared_factors}
+        return {*self.subjects(*functions.FACTORS)}
+
+    def calls(self, *names: str) -> list[Call]:
+        """Of these functions, at any depth."""
+        nodes = walk(*(each.tree for each in self.expressions))
+        return [node for node in nodes if isinstance(node, Call) and node.function in names]
+
+    def subjects(self, *names: str) -> list[str]:
+        """The covariates that these functions are applied to directly."""
+        firsts = (call.arguments[0] for call in self.calls(*names))
+        return [first.name for first in firsts if isinstance(first, Column)]
 
     def name_of(self, term: Term) -> str:
         """As formulaic prints it, with backticks only around a column that has a colon."""
@@ -45,11 +61,11 @@ class Formula:
         return "Intercept" if name == "1" else name
 
 
-def parse(text: str, columns: Collection[str], as_in_r: bool = True) -> Formula:
+def parse(text: str, columns: Collection[str], longest: int = LONGEST_FORMULA) -> Formula:
     """The checked formula. A dot in it stands for all the `columns`."""
-    if len(text) > LONGEST_FORMULA:
-        raise FlairError(f"The formula is longer than {LONGEST_FORMULA:,} characters. Shorten it.")
-    outline, expressions = _outline(text, columns, as_in_r)
+    if len(text) > longest:
+        raise FlairError(f"The formula is longer than {longest:,} characters. Shorten it.")
+    outline, expressions = _outline(text, columns)
     if not isinstance(outline, formulaic.SimpleFormula):
         raise FlairError(
             f"The formula {text!r} has a left side or several parts. Every species is a "
@@ -59,7 +75,6 @@ def parse(text: str, columns: Collection[str], as_in_r: bool = True) -> Formula:
         raise FlairError(f"The formula {text!r} reads a column's name as arithmetic.{hint}")
     if not any(str(term) == "1" for term in outline):
         raise FlairError("The model needs its intercept. Remove '0 +' or '- 1' from the formula.")
-
     used: dict[str, Expression] = {}
 
     def labelled(factor: Factor) -> Factor:
@@ -78,74 +93,100 @@ def variables_of(term: str, columns: Collection[str]) -> list[str]:
     """The covariates in one term, as a design names it."""
     found = (
         [part] if part in columns else parse(f"~ {part}", columns).variables
-        for part in sorted(tokens.factors_of(term))
+        for part in sorted(factors_of(term))
     )
     return [*dict.fromkeys(name for names in found for name in names)]
 
 
 def without_dot(text: str, columns: Collection[str]) -> str:
     """The formula with these columns written out in place of a dot."""
-    everything = " + ".join(map(tokens.quoted, columns)) or "1"
+    everything = " + ".join(map(quoted, columns)) or "1"
     try:
-        dots = [span for span in _factor_spans(text) if text[span] == "."]
+        found = pieces(text, open_groups=True)
     except ValueError:
         return text  # `parse` says what is wrong with it
-    for dot in reversed(dots):
-        before, after = text[: dot.start], text[dot.stop :]
-        stands_alone = before.strip() in ("", "~") and after.strip()[:1] in ("", "+", "-")
-        text = before + (everything if stands_alone else f"({everything})") + after
-    return text
+    for at in (at for at, piece in enumerate(found) if piece == "."):
+        before, after = "".join(found[:at]).strip(), "".join(found[at + 1 :]).strip()
+        stands_alone = before in ("", "~") and after[:1] in ("", "+", "-")
+        found[at] = everything if stands_alone else f"({everything})"
+    return "".join(found)
 
 
-def _factor_spans(text: str) -> Iterator[slice]:
-    """Where each name, dot, call and expression in braces is."""
-    end = 0
-    while match := _FACTOR.search(text, end):
-        is_open = match["bracket"]
-        end = tokens.end_of_brackets(text, match.start("bracket")) if is_open else match.end()
-        if not match["other"]:
-            yield slice(match.start(), end)
-
-
-def _expression(source: str, columns: Collection[str]) -> Expression:
-    if re.fullmatch(f"{tokens.BACKTICKED}|{tokens.WORD}", source):
-        return Expression.of_column(column_named(tokens.unquoted(source), columns))
-    return Expression.read(source[1:-1] if source.startswith("{") else source, columns)
-
-
-def _outline(
-    text: str, columns: Collection[str], as_in_r: bool
-) -> tuple[object, dict[str, Expression]]:
+def _outline(text: str, columns: Collection[str]) -> tuple[object, dict[str, Expression]]:
     """The terms, with a stand-in for each factor, and the expression that each stands for."""
-    expressions: dict[str, Expression] = {}
     stand_ins: dict[str, str] = {}
+    expressions: dict[str, Expression] = {}
 
-    def stand_in(expression: Expression) -> str:
+    def stand_in(piece: str) -> str:
+        first = tokens(piece)[0].strip()
+        if re.fullmatch(r"[0-9]+\.?[0-9]*|\.[0-9]+", piece) or not (is_name(first) or first == "{"):
+            return piece
+        expression = Expression.read(piece, columns)
         name = stand_ins.setdefault(expression.label, f"_{len(stand_ins)}_")
         expressions.setdefault(name, expression)
-        return name
+        return f" {name} "
 
-    everything = [stand_in(Expression.of_column(name)) for name in columns]
     try:
-        outline, end = "", 0
-        for span in _factor_spans(text):
-            source = text[span]
-            name = "." if source == "." else stand_in(_expression(source, columns))
-            outline, end = f"{outline}{text[end : span.start]} {name} ", span.stop
-        context = {"__formulaic_variables_available__": everything}
-        parser = operators.parser(as_in_r)
-        return formulaic.Formula(
-            outline + text[end:], _parser=parser, _context=context
-        ), expressions
+        outline = "".join(map(stand_in, pieces(without_dot(text, columns), open_groups=True)))
+        return formulaic.Formula(outline, _parser=DefaultFormulaParser(_Operators())), expressions
     except FlairError as error:
         raise FlairError(f"{error}{_quoting_hint(text, columns)}") from error
     except (FormulaicError, SyntaxError, RecursionError, TypeError, ValueError) as error:
         labels = {name: label for label, name in stand_ins.items()}
-        reason = _STAND_IN.sub(lambda m: labels.get(m[0], m[0]), str(error).splitlines()[0])
+        reason = re.sub(r"_\d+_", lambda m: labels.get(m[0], m[0]), str(error).splitlines()[0])
         raise FlairError(
             f"Cannot read the formula {text!r}: {reason} Write it like '~ ph + site'."
             + _quoting_hint(text, columns)
         ) from error
+
+
+class _Operators(DefaultOperatorResolver):
+    """formulaic's operators, with R's %in% and a limit on the terms that they make."""
+
+    @property
+    def operators(self) -> list[Operator]:
+        return [*map(_adapted, super().operators)]
+
+
+def _adapted(usual: Operator) -> Operator:
+    symbol, precedence = usual.symbol, usual.precedence
+    if symbol in ("^", "**"):
+        combine = partial(_power, symbol)
+    elif symbol in ("*", ":", "/"):
+        combine = partial(_limited, usual.to_terms)
+    elif symbol == "in":  # in R it binds between * and :
+        combine, precedence = partial(_limited, _within), precedence + 50
+    else:
+        return usual
+    return Operator(
+        symbol, arity=2, precedence=precedence, associativity=usual.associativity, to_terms=combine
+    )
+
+
+def _limited(combine: Callable[[_Terms, _Terms], _Terms], left: _Terms, right: _Terms) -> _Terms:
+    if len(left) * len(right) > 50 * MOST_TERMS or len(terms := combine(left, right)) > MOST_TERMS:
+        raise FlairError(
+            f"The formula's interactions make more than {MOST_TERMS:,} terms, and so too many "
+            "columns. Cross fewer covariates, or lower the power."
+        )
+    return terms
+
+
+def _interactions(left: _Terms, right: _Terms) -> _Terms:
+    return OrderedSet(first * second for first, second in product(left, right))
+
+
+def _within(nested: _Terms, parents: _Terms) -> _Terms:
+    """R's %in%. formulaic's would add the parents themselves."""
+    return _interactions(OrderedSet([reduce(mul, parents)]) if parents else parents, nested)
+
+
+def _power(symbol: str, terms: _Terms, exponent: _Terms) -> _Terms:
+    """Multiply one factor at a time. formulaic would list all 3¹² products of (a + b + c)^12."""
+    text = " + ".join(map(str, exponent))
+    if not text.isdecimal() or not int(text):
+        raise ValueError(f"The right side of {symbol} must be a positive integer.")
+    return reduce(partial(_limited, _interactions), [terms] * min(int(text), len(terms)) or [terms])
 
 
 def check_variables(used: list[str], text: str, columns: Collection[str]) -> None:
@@ -171,4 +212,4 @@ def _quoting_hint(text: str, columns: Collection[str], only_if_ambiguous: bool =
         # 'body-site' is valid as it stands: body, without site.
         names = [name for name in names if "-" in name.strip("-") and f"'{name}'" not in bare]
         names = [name for name in names if f'"{name}"' not in bare]
-    return f" Put the name in backticks: {tokens.quoted(max(names, key=len))}." if names else ""
+    return f" Put the name in backticks: {quoted(max(names, key=len))}." if names else ""

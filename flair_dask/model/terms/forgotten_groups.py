@@ -1,7 +1,7 @@
-"""Finding, before the rounds, the labels that a formula needs as group terms and lacks.
+"""Groups that a formula lacks: they are sought before the rounds, and warned of after them.
 
 A label is needed if samples that share it are clearly alike, and a fixed term varies mostly between
-its groups. Without its term, each sample would count as independent evidence about that one.
+its groups. Without its term, each sample would count as independent evidence about the fixed one.
 """
 
 import re
@@ -13,10 +13,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from flair_dask.model.design import Design
-from flair_dask.model.terms.random_terms import group_means, is_same, within_groups
-from flair_dask.model.terms.syntax import Term
+from flair_dask.errors import listing
+from flair_dask.model.design import DEPTH, Design
+from flair_dask.model.terms.group import Group, group_means, within_groups
+from flair_dask.model.terms.random_terms import is_same
 from flair_dask.values.columns import missing_terms
+from flair_dask.values.formula_text import quoted
 from flair_dask.values.labels import as_labels, without_spellings
 
 LARGEST_P_VALUE, SHARED_LABELS_P_VALUE = 1e-5, 1e-3
@@ -29,6 +31,8 @@ MANY_GROUPS = 12
 MOST_GROUPS_PER_SAMPLE = 0.7
 # Taking out the means of more groups than this would be slow.
 MOST_TAKEN_OUT = 300
+# A warning needs this share of the scores' variance. With fewer groups it advises a fixed factor.
+LEAST_SHARE_WARNED, FEWEST_GROUPS_ADVISED = 0.05, 5
 
 _UNIT = (
     "(?:sub)?(?:site|plot|block|group)|trap|subject|subj|host|house|household|batch|plate|run|cage"
@@ -128,7 +132,7 @@ class Candidate:
     every treatment does. `nesting` then has the groups of each column by itself.
     """
 
-    term: Term
+    term: Group
     codes: np.ndarray
     fixed: list[str]
     nesting: _Nesting = None
@@ -150,7 +154,7 @@ def with_every_label(covariates: pd.DataFrame, name: str) -> pd.DataFrame:
 
 def candidates(design: Design, covariates: pd.DataFrame) -> list[Candidate]:
     """Those that the covariates alone allow, the likeliest to be sampling units last."""
-    groupings = [each for each in design.random_terms.places if each.term.kind == "group"]
+    groupings = design.random_terms.units
     taken = {*design.variables, *(name for each in groupings for name in each.term.groups)}
     labels = {
         name: pd.factorize(with_every_label(as_labels(covariates, [name]), name)[name])[0]
@@ -178,12 +182,12 @@ def candidates(design: Design, covariates: pd.DataFrame) -> list[Candidate]:
 
 def _groupings(
     labels: dict[str, np.ndarray], parents: dict[str, np.ndarray]
-) -> Iterator[tuple[Term, np.ndarray, _Nesting]]:
+) -> Iterator[tuple[Group, np.ndarray, _Nesting]]:
     for name, codes in labels.items():
-        yield Term("group", (name,)), codes, None
+        yield Group((name,)), codes, None
         for parent, outer in parents.items() if has_label_name(name) else ():
             if (both := _crossed(outer, codes)).max() > max(codes.max(), outer.max()):
-                yield Term("group", (parent, name)), both, (outer, codes)
+                yield Group((parent, name)), both, (outer, codes)
 
 
 def _crossed(*groupings: np.ndarray) -> np.ndarray:
@@ -250,3 +254,57 @@ def _beyond(
     group_of_unit[units] = codes
     x, table = (group_means(units, each) for each in (np.hstack([x, *indicators]), table))
     return Clustering.of(group_of_unit, x, table)
+
+
+def ignored_groups(design: Design, scores: np.ndarray) -> list[str]:
+    """A caution if the `scores`, which the formula leaves unexplained, cluster by some column."""
+    found = {}
+    for name, column in design.covariates.drop(columns=design.all_variables).items():
+        codes = pd.factorize(column)[0]
+        if (
+            _can_group(column)
+            and name != DEPTH
+            and scores.any()
+            and 2 <= codes.max() + 1 <= MOST_GROUPS_PER_SAMPLE * (codes >= 0).sum()
+        ):
+            known = codes >= 0
+            x = design.x[known]
+            if column.dtype.kind in "iuf":  # a mere trend along a number is no grouping
+                ranks = column[known].rank(pct=True).to_numpy()
+                degree = min(codes.max() // 4 + 1, 5)
+                x = np.column_stack([x, np.polynomial.legendre.legvander(2 * ranks - 1, degree)])
+            share, _, p_value = Clustering.of(codes[known], x, scores[known])
+            if share > LEAST_SHARE_WARNED and p_value < LARGEST_P_VALUE:
+                is_text = column.dtype.kind not in "iuf"
+                found[str(name)] = (is_text, is_text or _is_code(column), share, codes.max() + 1)
+    if not found:
+        return []
+    best, *others = sorted(found, key=found.__getitem__, reverse=True)
+    _, is_label, share, count = found[best]
+    term = f"(1 | {quoted(best)})" if count >= FEWEST_GROUPS_ADVISED else quoted(best)
+    remedy = f"Add + {term} to the formula."
+    if not is_label:
+        remedy = (
+            "It looks like a measurement. If it was made once for each site or subject, add "
+            "(1 | site), with the column that names those."
+        )
+    if others:
+        remedy += f" They also cluster by {listing(others, 3)}."
+    return [
+        f"Samples with the same {best!r} are alike ({share:.0%} of the scores' variance), but the "
+        f"formula ignores it, so intervals can be far too short. {remedy}"
+    ]
+
+
+def _can_group(column: pd.Series) -> bool:
+    """Numbers of which many occur once, as read counts do, repeat only by chance or by rounding."""
+    if column.dtype.kind not in "iuf" or has_label_name(column.name):
+        return True
+    return bool((column.dropna() % 1 == 0).all() and (column.value_counts() == 1).mean() <= 1 / 3)
+
+
+def _is_code(column: pd.Series) -> bool:
+    """Whether whole numbers are named as labels are, or run on with few gaps as codes do."""
+    if has_label_name(column.name):
+        return True
+    return not has_quantity_name(column.name) and np.ptp(column.dropna()) < 4 * column.nunique()

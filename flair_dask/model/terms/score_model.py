@@ -1,16 +1,15 @@
 """The mixed model of the factor scores: its components, its estimates, and what it predicts."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from flair_dask.kernels.numerics import packed
-from flair_dask.kernels.pooled import fields, mixed
+from flair_dask.kernels.pooled import mixed
 from flair_dask.kernels.pooled.mixed import Component
-from flair_dask.model.terms.random_terms import RandomTerms, is_same
+from flair_dask.model.terms.random_terms import RandomTerms, distinct
 from flair_dask.stores.metadata import NOISE, ComponentFacts
 
 # So that a new sample's scores are never taken as known.
@@ -54,32 +53,15 @@ def fit_scores(
 
     `spread` is the mean of U_i. A factor weighs in the ranges by its `strength`, Σ_j λ².
     """
-    places = random_terms.places
-    smooth = [t for t, each in enumerate(places) if each.term.kind != "group"]
-    plain = [t for t in range(len(places)) if t not in smooth]
-    for t in smooth:
-        # Samples of one place are more alike than those a step apart, however short the step.
-        codes = places[t].codes
-        if 1.5 * places[t].count <= len(x) and not any(
-            is_same(codes, places[s].codes) for s in plain
-        ):
-            plain.append(t)
-    independent = [Component.independent(places[t].codes) for t in plain]
-    neighbours = {
-        t: fields.earlier_neighbours(places[t].points, places[t].term.kind == "serial")
-        for t in smooth
-    }
-
-    @lru_cache(maxsize=2 * len(smooth))
-    def field(t: int, reach: float) -> Component:
-        return Component(
-            places[t].codes, fields.precision_root(places[t].points, neighbours[t], reach)
-        )
+    plain = distinct([p for p in random_terms.by_precedence if p.term.has_level_effects(p)])
+    independent = [Component.independent(each.codes) for each in plain]
+    correlated = [(p, field) for p in random_terms.places for field in p.term.correlations(p)]
 
     def build(ranges: np.ndarray) -> list[Component]:
-        return [*independent, *map(field, smooth, ranges.tolist())]
+        pairs = zip(correlated, ranges.tolist(), strict=True)
+        return [*independent, *(field.at(reach) for (_, field), reach in pairs)]
 
-    limits = np.array([fields.range_limits(places[t].positions) for t in smooth])
+    limits = np.array([field.limits for _, field in correlated])
     weighted = scores * np.sqrt(strength / max(strength.sum(), 1e-300))
     ratios, ranges = mixed.restricted_optimum(x, weighted, build, limits)
     components = build(ranges)
@@ -87,7 +69,8 @@ def fit_scores(
     effects = mixed.best_effects(x, scores, components, found.of_factors)
     found.of_factors[0] += spread + LEAST_NOISE * np.eye(len(spread))
     shared = mixed.Henderson(x, components, ratios)
-    labels = zip([NOISE, *plain, *smooth], [None] * (1 + len(plain)) + ranges.tolist(), strict=True)
+    numbers = [random_terms.number_of(p.term) for p in (*plain, *(p for p, _ in correlated))]
+    labels = zip([NOISE, *numbers], [None] * (1 + len(plain)) + ranges.tolist(), strict=True)
     facts = [
         ComponentFacts(
             term=term,

@@ -20,8 +20,8 @@ from flair_dask.analyses.prediction.sample_design import SampleDesign
 from flair_dask.errors import FlairError, listing
 from flair_dask.ingestion.aliases import CovariatesLike
 from flair_dask.ingestion.annotations.covariates import read_covariate_table
-from flair_dask.model.terms.places import on_globe
-from flair_dask.model.terms.syntax import Term
+from flair_dask.model.terms.base import MapAxes
+from flair_dask.model.terms.space import on_globe
 from flair_dask.options import check_between, check_choice
 from flair_dask.read_options import ReadOptions
 from flair_dask.report.plots import canvas, species_axis
@@ -128,8 +128,8 @@ def sampled_coordinates(fit: StoredFit, given: tuple[str, str] | None) -> tuple[
     return names if _are_coordinates(fit.covariates, names) else ()
 
 
-def _spatial_terms(fit: StoredFit) -> list[Term]:
-    return [each.term for each in fit.design.random_terms.places if each.term.kind == "space"]
+def _spatial_terms(fit: StoredFit) -> list[MapAxes]:
+    return [axes for each in fit.design.random_terms.places for axes in each.term.maps]
 
 
 def _are_coordinates(frame: pd.DataFrame, names: tuple[str, ...]) -> bool:

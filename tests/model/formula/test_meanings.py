@@ -9,10 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from flair_dask import FlairError
-from flair_dask.model import design as designs
 from flair_dask.model.design import Design
+from flair_dask.model.formula import matrix
 from flair_dask.model.formula import parsing as formulas
-from flair_dask.model.formula import width
 from flair_dask.values.labels import near_misses
 
 N = 60
@@ -37,8 +36,8 @@ FRAME = pd.DataFrame(
 )
 
 
-def raw(formula, frame=FRAME, **options):
-    design = Design.build(frame, formula, **options)
+def raw(formula, frame=FRAME):
+    design = Design.build(frame, formula)
     assert_allclose(design.encode(frame.iloc[[3]]), design.x[[3]], atol=1e-9)
     return pd.DataFrame(design.x * design.scale + design.centre, columns=design.columns)
 
@@ -76,14 +75,6 @@ def test_values_are_rs(term, want):
 
 def test_in_binds_more_tightly_than_a_star():
     assert [*raw("~ lat * temp %in% rain")][1:] == ["lat", "rain:temp", "lat:rain:temp"]
-
-
-def test_released_fits_keep_their_meaning():
-    assert [*raw("~ burnt / temp", as_in_r=False)] == ["Intercept", "burnt", "burnt:temp"]
-    assert [*raw("~ temp %in% rain", as_in_r=False)] == ["Intercept", "rain", "rain:temp"]
-    either = raw("~ I((temp > 0) + (rain > 0))", as_in_r=False).iloc[:, 1]
-    assert_allclose(either, (FRAME.temp > 0) | (FRAME.rain > 0), atol=1e-12)
-    assert raw("~ season(m, 1) + C(plot, contr.treatment(3))", as_in_r=False).shape[1] == 6
 
 
 @pytest.mark.parametrize("text_type", [None, object, str, "string"])
@@ -163,14 +154,14 @@ def test_high_powers():
 def test_a_wide_design_is_refused_before_it_is_made(monkeypatch, formula, message):
     rows = np.arange(5000)
     frame = pd.DataFrame({"a": rows % 400, "b": rows // 5 % 400}).astype(str).add("x")
-    monkeypatch.delattr(designs, "_matrix")
+    monkeypatch.delattr(matrix, "_matrix")
     with pytest.raises(FlairError, match=message):
         Design.build(frame.assign(c=rows // 2), formula)
 
 
 def test_the_count_of_columns_is_exact(monkeypatch):
-    counts, count = [], width.count_columns
-    monkeypatch.setattr(width, "count_columns", lambda *x: counts.append(count(*x)) or counts[-1])
+    counts, count = [], matrix.count_columns
+    monkeypatch.setattr(matrix, "count_columns", lambda *x: counts.append(count(*x)) or counts[-1])
     factors = ["site", "poly(temp, 2)", "bs(rain, df=3)", "C(plot)", "season(date, 1)"]
     for (first, second), sign in zip(itertools.combinations(factors, 2), itertools.cycle("*:/")):
         assert len(Design.build(FRAME, f"~ {first} {sign} {second}").columns) == counts[-1]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from flair_dask.model.design import Design
-from flair_dask.model.terms.ignored_groups import ignored_groups
+from flair_dask.model.terms.forgotten_groups import ignored_groups
 
 RNG = np.random.default_rng(0)
 SITE = np.arange(400) % 40
