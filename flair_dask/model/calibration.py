@@ -1,4 +1,4 @@
-"""From each V_j to the uncertainty that is reported."""
+"""From each species' posterior covariance V_j to the uncertainty that is reported."""
 
 import numpy as np
 from scipy import special
@@ -86,20 +86,20 @@ class Calibration:
         return self._with_own_dof(self.combined_dof(leverages), share)
 
     def sum_variance(
-        self, own: np.ndarray, leak: np.ndarray, scale: np.ndarray
+        self, own: np.ndarray, by_g: np.ndarray, by_scale: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The variance of sums over species, and its degrees of freedom.
 
-        `own` is the variance from the V_j. `leak` is a sum's (q, k) gradient in G, the part of the
-        true factors that follows X, and `scale` its packed gradient in their scale C.
+        `own` is the variance from the V_j. `by_g` is a sum's (q, k) gradient in G, the part of the
+        true factors that follows X, and `by_scale` its packed gradient in their scale C.
         """
         if not self.has_shared_terms:
             return own, np.full(own.shape, np.inf)
-        flat = leak.reshape(own.size, *leak.shape[-2:])
+        flat = by_g.reshape(own.size, *by_g.shape[-2:])
         carried = self.of_coefficients[:, None] @ flat
         shared = np.einsum("tsak,sak->s", carried @ self.of_factors[:, None], flat)
         shared = shared.reshape(own.shape)
-        shared += scale**2 @ packed.trace_weights(self.layout.k) / (2 * self.dof)
+        shared += by_scale**2 @ packed.trace_weights(self.layout.k) / (2 * self.dof)
         variance = own + shared
         if not self.dependence:
             return variance, np.full(own.shape, np.inf)
@@ -110,13 +110,13 @@ class Calibration:
 
     @staticmethod
     def _with_own_dof(dof: np.ndarray, share: np.ndarray) -> np.ndarray:
-        """Of a variance whose `share` is the shared terms', which have `dof`."""
+        """The degrees of freedom of a variance, of which a `share` is estimated with `dof`."""
         share = np.clip(share, 0, 1)
         # The rest is the species' own. Its σ² has the same groups, and the community's as well.
         return 1 / (share**2 / dof + (1 - share) ** 2 / (dof + PRIOR_GROUPS))
 
     def combined_dof(self, weights: np.ndarray) -> np.ndarray:
-        """Of the estimate of Σ_t weight_t S_t, for each column of (component, ·) weights."""
+        """The degrees of freedom of Σ_t weight_t S_t, for each column of (component, ·) weights."""
         assert self.dependence
         ratios = np.array([each.ratio for each in self.dependence.components])
         spread = np.einsum("tc,tc->c", np.array(self.dependence.uncertainty) @ weights, weights)
@@ -135,9 +135,11 @@ class Calibration:
         if not self.has_shared_terms:
             return np.tile(np.eye(self.layout.d), (len(numbers), 1, 1))
         streams = [np.random.default_rng([seed, 1, number]) for number in numbers]
-        return np.stack([draws.shared_map(rng, self._leak(rng), self.dof) for rng in streams])
+        return np.stack(
+            [draws.shared_map(rng, self._draw_along_x(rng), self.dof) for rng in streams]
+        )
 
-    def _leak(self, rng: np.random.Generator) -> np.ndarray:
+    def _draw_along_x(self, rng: np.random.Generator) -> np.ndarray:
         """One draw of G, the (q, k) part of the true factors that follows X."""
         shape = (self.layout.q, self.layout.k)
         if not self.dependence:

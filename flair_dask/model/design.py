@@ -22,7 +22,7 @@ from flair_dask.values.labels import near_misses, spelling_of, without_spellings
 
 DEPTH = "depth"
 COLLINEAR = 1e-4
-MOST_COLUMNS = 1000
+MOST_DESIGN_COLUMNS = 1000
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Design:
         for term in random:
             term.refuse_misreading(covariates, parsed)
         formula = " + ".join([fixed, *map(str, random)])
-        design = cls._of(formula, covariates, parsed, random, MOST_COLUMNS)
+        design = cls._of(formula, covariates, parsed, random, MOST_DESIGN_COLUMNS)
         return design if depth is None else replace(design, _no_reads=covariates.index[depth == 0])
 
     @classmethod

@@ -7,7 +7,6 @@ in its own way, `a %in% b` was `b / a`, and in version 0.1 a dot took in `depth`
 import ast
 
 import numpy as np
-import pandas as pd
 
 from flair_dask.stores.metadata import Encoding
 from flair_dask.values.formula_text import backticked, python_tree, split_at, unquoted
@@ -16,13 +15,13 @@ from flair_dask.values.formula_text import backticked, python_tree, split_at, un
 _HALF_PRECISION = ("cos", "exp", "log1p", "sin")
 
 
-def todays_formula(encoding: Encoding, covariates: pd.DataFrame) -> str:
+def todays_formula(encoding: Encoding) -> str:
     """A formula that gives the stored design, column for column, though under other names."""
     if encoding.as_in_r:
         return encoding.formula
     # The stored terms have the dot and every operator but ":" already written out.
     fixed = [
-        ":".join(_factor(label, covariates) for label in split_at(":", term))
+        ":".join(_factor(label, encoding) for label in split_at(":", term))
         for term in list(encoding.terms)[1:]
     ]
     summands = map(str.strip, split_at("+", encoding.formula))
@@ -30,17 +29,15 @@ def todays_formula(encoding: Encoding, covariates: pd.DataFrame) -> str:
     return " + ".join(["~ 1", *fixed, *random])
 
 
-def _factor(label: str, covariates: pd.DataFrame) -> str:
-    if label.replace(".", "", 1).isdecimal() and label not in covariates:
+def _factor(label: str, encoding: Encoding) -> str:
+    if label in encoding.variables or (":" in label and unquoted(label) in encoding.variables):
+        name = label if label in encoding.variables else unquoted(label)
+        # Any column without levels may be a logical, which a product turns into a number.
+        return backticked(name) if name in encoding.levels else f"I(1 * {backticked(name)})"
+    if label.replace(".", "", 1).isdecimal():
         return label  # the 2 of 2:x
-    if (name := label if label in covariates else unquoted(label)) in covariates:
-        source, is_logical = backticked(name), covariates[name].dtype.kind == "b"
-    else:
-        tree, is_logical = _rewritten(python_tree(label))
-        source = ast.unparse(tree)
-    if is_logical:
-        return f"I(1 * ({source}))"
-    return source if label in covariates else f"{{{source}}}"
+    tree, is_logical = _rewritten(python_tree(label))
+    return f"I(1 * ({ast.unparse(tree)}))" if is_logical else f"{{{ast.unparse(tree)}}}"
 
 
 def _rewritten(node: ast.expr) -> tuple[ast.expr, bool]:

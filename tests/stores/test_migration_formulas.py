@@ -21,14 +21,14 @@ def stored(formula, terms):
     columns = ["Intercept", *terms]
     encoding = Encoding(
         formula=formula,
-        variables=[],
+        variables=[*FRAME],
         columns=columns,
         terms={name: [number] for number, name in enumerate(columns)},
         levels={},
         centre=[],
         scale=[],
     )
-    return Design.stored(FRAME, todays_formula(encoding, FRAME), encoding)
+    return Design.stored(FRAME, todays_formula(encoding), encoding)
 
 
 @pytest.mark.parametrize(

@@ -186,8 +186,7 @@ class StoredFit:
         """Built again from the stored covariates, which checks the stored formula too."""
         from flair_dask.model.design import Design  # slow to import, and few tasks need it
 
-        formula = todays_formula(self.encoding, self.covariates)
-        design = Design.stored(self.covariates, formula, self.encoding)
+        design = Design.stored(self.covariates, todays_formula(self.encoding), self.encoding)
         if design.x.shape != self.x.shape or not np.allclose(design.x, self.x, atol=1e-6):
             raise FlairError(
                 f"The formula in {self.location} no longer gives the design that was fitted, so "

@@ -124,7 +124,7 @@ def _components(fit: StoredFit, stored: list[ComponentFacts]) -> list[ComponentF
 
 
 def _membership(fit: StoredFit, covariates: pd.DataFrame) -> Membership | None:
-    """A new place takes after the clusters around it, as far as it is within their width."""
+    """A new sample shares its groups' effects, and those of clusters within their width of it."""
     dependence = fit.metadata.dependence
     if not (dependence and dependence.own_effects):
         return None

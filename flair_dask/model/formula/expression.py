@@ -43,7 +43,7 @@ _R_CONSTANTS = {"TRUE": "True", "FALSE": "False"}
 
 
 @dataclass(frozen=True)
-class Column:
+class Covariate:
     name: str
 
 
@@ -72,7 +72,7 @@ class Expression:
     def read(cls, source: str, columns: Collection[str]) -> "Expression":
         if is_name(source):
             name = _column_named(source, columns)
-            return cls(name, Column(name))
+            return cls(name, Covariate(name))
         source = source[1:-1] if source.startswith("{") else source
         words = (
             word if word in columns else _R_CONSTANTS.get(word, word) for word in tokens(source)
@@ -111,7 +111,7 @@ def walk(*nodes: Any) -> Iterator[Any]:
 
 
 def variables_in(*nodes: Any) -> list[str]:
-    return [*dict.fromkeys(node.name for node in walk(*nodes) if isinstance(node, Column))]
+    return [*dict.fromkeys(node.name for node in walk(*nodes) if isinstance(node, Covariate))]
 
 
 def is_logical(value: Any) -> bool:
@@ -147,9 +147,9 @@ def _allowed(node: ast.expr, source: str, is_setting: bool = False) -> Any:
         case ast.Constant(value) if is_setting or isinstance(value, int | float):
             return value
         case ast.Name(name) if name not in functions.CONTRASTS:
-            return Column(unquoted(name))
+            return Covariate(unquoted(name))
         case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
-            return Column(name)
+            return Covariate(name)
         case ast.UnaryOp(sign, operand) if type(sign) in _ARITHMETIC:
             return Call("arithmetic", [_allowed(operand, source)], signs=[_ARITHMETIC[type(sign)]])
         case ast.BinOp(left, sign, right) if type(sign) in _ARITHMETIC:
@@ -191,7 +191,7 @@ def _first_by_keyword(keywords: list[ast.keyword]) -> ast.keyword | None:
 def _settings(
     items: list[ast.expr], keywords: list[ast.keyword], source: str
 ) -> tuple[list[Any], dict[str, Any]]:
-    """Positional and named ones. Each must be the same for every sample."""
+    """The positional and the named settings. Each must be the same for every sample."""
     if not all(each.arg and not each.arg.startswith("_") for each in keywords):
         raise _refusal(source)
     settings = [_allowed(item, source, is_setting=True) for item in items]
@@ -214,7 +214,7 @@ def _refusal(source: str) -> FlairError:
 
 def _value(node: Any, columns: Mapping[str, pd.Series], dates: Collection[str]) -> Any:
     if not isinstance(node, Call):
-        return columns[node.name] if isinstance(node, Column) else node
+        return columns[node.name] if isinstance(node, Covariate) else node
     name, values = node.function, [_value(each, columns, dates) for each in node.arguments]
     if name == "comparison":
         pairs = zip(node.signs, pairwise(values), strict=True)

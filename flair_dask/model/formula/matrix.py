@@ -12,7 +12,7 @@ from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.model.formula.expression import Column, is_logical
+from flair_dask.model.formula.expression import Covariate, is_logical
 from flair_dask.model.formula.functions import as_days, is_categorical
 from flair_dask.model.formula.parsing import Formula
 
@@ -43,7 +43,7 @@ class Encoder(NamedTuple):
             each.label
             for each in formula.expressions
             if is_logical(values[each.label])
-            or (isinstance(each.tree, Column) and frame[each.tree.name].dtype.kind == "b")
+            or (isinstance(each.tree, Covariate) and frame[each.tree.name].dtype.kind == "b")
         ]
         sizes = {label: Size.of(value) for label, value in values.items()}
         sizes |= dict.fromkeys(logical, Size(2, is_factor=True))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.model.formula import functions
-from flair_dask.model.formula.expression import Call, Column, variables_in
+from flair_dask.model.formula.expression import Call, Covariate, variables_in
 from flair_dask.model.formula.parsing import Formula
 from flair_dask.values import dates
 from flair_dask.values.columns import is_text, missing_terms, similar_levels
@@ -108,7 +108,7 @@ def _check_reference(call: Call, covariates: pd.DataFrame) -> None:
             case Call("contr.treatment", [int() | float() as n, *_]):
                 written = f"{n}"
             case Call("contr.treatment", [], {"base": int(n)}):
-                column = covariates[subject.name] if isinstance(subject, Column) else pd.Series()
+                column = covariates[subject.name] if isinstance(subject, Covariate) else pd.Series()
                 is_numeric = not functions.is_categorical(column)
                 if is_numeric and sorted(column.dropna().unique())[n - 1 : n] == [n]:
                     continue

@@ -19,7 +19,7 @@ from formulaic.parser.types import Factor, Operator, OrderedSet, Term
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.model.formula import functions
-from flair_dask.model.formula.expression import Call, Column, Expression, variables_in, walk
+from flair_dask.model.formula.expression import Call, Covariate, Expression, variables_in, walk
 from flair_dask.values.formula_text import factors_of, is_name, pieces, quoted, tokens
 
 LONGEST_FORMULA, MOST_TERMS = 20_000, 2000
@@ -45,14 +45,14 @@ class Formula:
         return {*self.subjects(*functions.FACTORS)}
 
     def calls(self, *names: str) -> list[Call]:
-        """Of these functions, at any depth."""
+        """Every call of these functions, at any depth."""
         nodes = walk(*(each.tree for each in self.expressions))
         return [node for node in nodes if isinstance(node, Call) and node.function in names]
 
     def subjects(self, *names: str) -> list[str]:
         """The covariates that these functions are applied to directly."""
         firsts = (call.arguments[0] for call in self.calls(*names))
-        return [first.name for first in firsts if isinstance(first, Column)]
+        return [first.name for first in firsts if isinstance(first, Covariate)]
 
     def name_of(self, term: Term) -> str:
         """As formulaic prints it, with backticks only around a column that has a colon."""
@@ -186,7 +186,10 @@ def _power(symbol: str, terms: _Terms, exponent: _Terms) -> _Terms:
     text = " + ".join(map(str, exponent))
     if not text.isdecimal() or not int(text):
         raise ValueError(f"The right side of {symbol} must be a positive integer.")
-    return reduce(partial(_limited, _interactions), [terms] * min(int(text), len(terms)) or [terms])
+    result = terms
+    for _ in range(min(int(text), len(terms)) - 1):
+        result = _limited(_interactions, result, terms)
+    return result
 
 
 def check_variables(used: list[str], text: str, columns: Collection[str]) -> None:

@@ -119,7 +119,7 @@ class Term(ABC):
         """For each new sample: some levels, their weights, and the variance that they leave."""
 
     def unit(self, places: "Places") -> str:
-        """Of the distances between levels."""
+        """The unit of distances between its levels."""
         return ""
 
     def refuse_renamed(self, new: pd.DataFrame, spare: list[str], fitted: pd.DataFrame) -> None:

@@ -153,7 +153,7 @@ def with_every_label(covariates: pd.DataFrame, name: str) -> pd.DataFrame:
 
 
 def candidates(design: Design, covariates: pd.DataFrame) -> list[Candidate]:
-    """Those that the covariates alone allow, the likeliest to be sampling units last."""
+    """The group terms that the covariates suggest. The likeliest sampling units come last."""
     groupings = design.random_terms.units
     taken = {*design.variables, *(name for each in groupings for name in each.term.groups)}
     labels = {
@@ -217,7 +217,7 @@ def _between(design: Design, codes: np.ndarray, is_unit: bool) -> Iterator[str]:
 
 
 def needed(design: Design, found: list[Candidate], tables: list[np.ndarray]) -> list[Candidate]:
-    """Those that are clear in any of the (sample, column) `tables`, given all the others.
+    """The candidates by which any of the (sample, column) `tables` clusters, given the others.
 
     The coarsest come first.
     """
@@ -244,7 +244,10 @@ def needed(design: Design, found: list[Candidate], tables: list[np.ndarray]) -> 
 def _beyond(
     codes: np.ndarray, others: list[np.ndarray], x: np.ndarray, table: np.ndarray
 ) -> Clustering:
-    """Finer groupings become the units of the test, and the others' means are taken out."""
+    """The clustering by `codes` that the `others` do not explain.
+
+    A finer grouping becomes the units of the test. The means of the rest are taken out.
+    """
     is_finer = [_crossed(codes, other).max() == other.max() for other in others]
     finer = [other for other, is_inside in zip(others, is_finer, strict=True) if is_inside]
     units = min(finer, key=np.max, default=np.arange(len(codes)))

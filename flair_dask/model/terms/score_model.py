@@ -12,7 +12,7 @@ from flair_dask.kernels.pooled.mixed import Component
 from flair_dask.model.terms.random_terms import RandomTerms, distinct
 from flair_dask.stores.metadata import NOISE, ComponentFacts
 
-# So that a new sample's scores are never taken as known.
+# A floor on the noise's variance, so that a new sample's scores are never taken as known.
 LEAST_NOISE = 1e-4
 
 
@@ -32,7 +32,7 @@ class ScoreModel:
         located = [random_terms.places[each.term].locate(covariates, each.range) for each in others]
         weights = sparse.hstack([sparse.csr_array(x), *(each[0] for each in located)], "csr")
         matrices = packed.pack(np.array([_matrix(each) for each in self.components]))
-        # The errors are those of one column of scores, and are shared out as the terms are.
+        # `errors` are draws for one column of scores. Each term takes a share, by its variance.
         error = ((weights @ self.errors) ** 2).mean(axis=1) / sum(each.ratio for each in others)
         shares = np.column_stack([np.ones(len(x)), *(each[1] + error for each in located)])
         return weights @ self.effects, shares.astype(np.float32) @ matrices.astype(np.float32)
@@ -51,7 +51,8 @@ def fit_scores(
 ) -> tuple[ScoreModel, mixed.Covariances, np.ndarray]:
     """The model, its covariances, and the scores' residuals.
 
-    `spread` is the mean of U_i. A factor weighs in the ranges by its `strength`, Σ_j λ².
+    `spread` is the mean of the scores' posterior covariances U_i. In estimating the ranges, each
+    factor is weighted by its `strength`, Σ_j λ².
     """
     plain = distinct([p for p in random_terms.by_precedence if p.term.has_level_effects(p)])
     independent = [Component.independent(each.codes) for each in plain]
