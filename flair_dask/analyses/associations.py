@@ -40,7 +40,7 @@ def matrix(
     positions = fit.positions(species)
     _check_size(len(positions), 8 * len(Interval._fields))
     check_between("level", level, 0, 1)
-    part = _Part.of(fit, term)
+    part = _CovariancePart.of(fit, term)
     side, shared = part.side(as_slice(positions)), part.shared
     between = associations.correlations if scaled else associations.covariances
     debias = fit.calibration.has_shared_terms and fit.prior.has_noisy_loadings
@@ -89,7 +89,7 @@ def pair_tests(
     fit: StoredFit, positions: np.ndarray, term: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The p-value and the q-value of every pair, in the order of `numpy.triu_indices`."""
-    part, count = _Part.of(fit, term), len(positions)
+    part, count = _CovariancePart.of(fit, term), len(positions)
     side, parts = part.side(as_slice(positions)), []
     for rows in spans(count, max(PAIRS_AT_ONCE // count, 1)):
         is_later = np.arange(count) > np.r_[rows][:, None]
@@ -127,7 +127,7 @@ def partners(
     position = fit.positions(species)
     if len(position) != 1:
         raise FlairError("partners takes one species. For pairs within a set, use pairs.")
-    part = _Part.of(fit, term)
+    part = _CovariancePart.of(fit, term)
     focus = part.side(position)
     task = partial(_closest, focus, int(position[0]), top, term)
     best = reduce_species(fit, "partners", task, partial(_extremes, top))[0]
@@ -147,7 +147,9 @@ _Candidates = tuple[np.ndarray, np.ndarray]
 
 
 def _closest(focus: Side, position: int, top: int, term: str | None, block: Block) -> _Candidates:
-    values = associations.mean_correlation(focus, _Part.of(block.fit, term).side(block.species))[0]
+    values = associations.mean_correlation(
+        focus, _CovariancePart.of(block.fit, term).side(block.species)
+    )[0]
     others = block.positions != position
     return _extremes(top, (block.positions[others], values[others]))
 
@@ -169,7 +171,7 @@ def _listed(
 
 
 @dataclass(frozen=True)
-class _Part:
+class _CovariancePart:
     """ΛSΛᵀ, for S = I or one term's covariance of the factors.
 
     `shared` is the relative variance of an off-diagonal entry of S.
@@ -180,7 +182,7 @@ class _Part:
     shared: float
 
     @classmethod
-    def of(cls, fit: StoredFit, term: str | None) -> "_Part":
+    def of(cls, fit: StoredFit, term: str | None) -> "_CovariancePart":
         calibration, facts = fit.calibration, fit.metadata.dependence
         if term is None:
             return cls(

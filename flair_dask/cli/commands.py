@@ -84,7 +84,7 @@ def fit(**arguments: Any) -> None:
 
 
 def sample(store: str, **arguments: Any) -> None:
-    from flair_dask.fitting.more_draws import add_draws
+    from flair_dask.fitting.draws import add_draws
     from flair_dask.runtime.cluster import Resources
 
     draws, progress = arguments.pop("draws"), arguments.pop("progress", True)

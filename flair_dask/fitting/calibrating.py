@@ -28,7 +28,9 @@ class Calibrator:
     @classmethod
     def create(cls, store: Location, setup: FitSetup, outcome: FitOutcome) -> "Calibrator":
         calibration = Calibration.of(setup, outcome, fit_schema.DESIGN.read(store))
-        variables = [*CALIBRATED, *[fit_schema.BETA_DOF] * bool(outcome.dependence)]
+        variables = list(CALIBRATED)
+        if outcome.dependence:
+            variables.append(fit_schema.BETA_DOF)
         rows = (store, setup.species, setup.block_size, calibration.layout.q)
         outputs = {variable: variable.create_rows(*rows) for variable in variables}
         typical = fit_schema.TypicalSpecies.open(store, outcome, calibration.layout.d)

@@ -112,7 +112,7 @@ class Inputs:
 
 
 def design_of(survey: Survey, covariates: pd.DataFrame, formula: str | None) -> Design:
-    """Refused if it would explain the table by the table itself."""
+    """The design, which is refused if a covariate is a species or a total of the same table."""
     depth, names = survey.depth, [*without_spellings(covariates)]
     fixed = formulas.without_dot(split(formula or "~ .")[0], names)
     parsed = formulas.parse(fixed, [*dict.fromkeys([*names, DEPTH])])
@@ -140,7 +140,7 @@ def _species_among(covariates: pd.DataFrame, survey: Survey) -> list[str]:
 
 
 def _are_reads(depth: pd.Series, table: SurveyMetadata) -> bool:
-    """Without reads the total is richness, or rounding error, and follows every species."""
+    """Whether the table has counts. A total of presences is richness, and not effort."""
     totals = depth[depth > 0]
     has_fractions, is_even = (totals % 1).any(), totals.max() < 1.05 * totals.min()
     # Shares add up to 1, 100 or a million, but for rounding and the species that were left out.

@@ -13,6 +13,7 @@ from flair_dask.stores.survey_schema import SURVEY_CHUNK_SAMPLES
 
 BLOCK_CELLS = 2**22
 SMALLEST_BLOCK = 64
+# dask-ml's SVD holds its matrix in memory, so it gets a panel of at most this many cells.
 PANEL_CELLS = 2_000_000
 DRAWS_PER_CHUNK = 25
 

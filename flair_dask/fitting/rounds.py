@@ -132,7 +132,7 @@ def takes_shortcuts(job: Job) -> bool:
 
 
 def has_converged(before: float, after: float, tolerance: float) -> bool:
-    """The objective of a table with no absences only creeps on towards 0."""
+    """Whether the relative gain is small, or the objective near 0, as it is with no absences."""
     return bool(abs(after - before) <= tolerance * abs(before) or abs(after) < 1)
 
 

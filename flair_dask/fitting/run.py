@@ -2,14 +2,19 @@
 
 import json
 
+import numpy as np
+
 from flair_dask._version import __version__
 from flair_dask.fitting.draws import write_draws
 from flair_dask.fitting.estimating import estimate
 from flair_dask.fitting.inputs import Inputs
 from flair_dask.fitting.job import Job
-from flair_dask.fitting.labels import write_labels
-from flair_dask.fitting.likelihoods.abundance.adding import add_abundance, check_same_reads
-from flair_dask.fitting.likelihoods.abundance.stage import STAGES, fit_abundance
+from flair_dask.fitting.likelihoods.abundance.stage import (
+    STAGES,
+    add_abundance,
+    check_same_reads,
+    fit_abundance,
+)
 from flair_dask.fitting.likelihoods.presence.finish import are_estimates_intact
 from flair_dask.fitting.likelihoods.presence.likelihood import Presence
 from flair_dask.fitting.preparing import prepared
@@ -17,7 +22,8 @@ from flair_dask.fitting.priors import PRIORS
 from flair_dask.fitting.recalibrating import ADJUSTABLE, recalibrate
 from flair_dask.options import Settings
 from flair_dask.runtime.cluster import Cluster
-from flair_dask.stores import fit_schema
+from flair_dask.stores import fit_schema, groups, survey_schema
+from flair_dask.stores.arrays import StoredArray, spans
 from flair_dask.stores.claim import Claim, claiming
 from flair_dask.stores.groups import read_attributes, read_finished
 from flair_dask.stores.location import Location
@@ -31,6 +37,9 @@ from flair_dask.stores.metadata import (
     parsed,
 )
 from flair_dask.stores.survey import StoredSurvey, Survey
+from flair_dask.stores.survey_covariates import write_covariates
+
+NAMES_PER_CHUNK = 2**15
 
 
 def fit_into(
@@ -85,7 +94,7 @@ def expected_stages(settings: Settings) -> list[str]:
 
 
 def _lacks_only_abundance(out: Location, identity: Attributes) -> bool:
-    """Then even --overwrite keeps the estimates, as it does for another calibration."""
+    """Whether abundance can simply be added. If so, even --overwrite keeps the estimates."""
     fit = parsed(read_attributes(out) or {}, FitMetadata)
     if not (fit and fit.complete and fit.package_version == __version__):
         return False
@@ -137,3 +146,31 @@ def _fit_presences(job: Job, setup: FitSetup, claim: Claim) -> None:
         if setup.effort.common_depths:
             job.libraries.copy_reads(job.runner, job.store)
     write_draws(job.runner, job.store, setup, outcome, 0, settings.draws)
+
+
+def write_labels(job: Job, k: int) -> None:
+    design = job.design
+    posterior = job.store / fit_schema.POSTERIOR
+    groups.write_group(posterior)
+    for group in (job.store, posterior):
+        fit_schema.COVARIATE.write(group, design.columns)
+        fit_schema.FACTOR.write(group, np.arange(1, k + 1))
+    survey_schema.SAMPLE.write(job.store, survey_schema.SAMPLE.read(job.survey.location))
+    write_covariates(job.store / fit_schema.COVARIATES, design.covariates)
+
+    wanted = [(survey_schema.SPECIES, job.store), (survey_schema.SPECIES, posterior)]
+    if job.survey.metadata.ranks:
+        survey_schema.RANK.write(job.store, job.survey.metadata.ranks)
+        wanted.append((survey_schema.TAXONOMY, job.store))
+    copies = []
+    for variable, group in wanted:
+        source = variable.open(job.survey.location)
+        chunks = (min(NAMES_PER_CHUNK, job.plan.p), *source.shape[1:])
+        copies.append((source, variable.create(group, source.shape, chunks)))
+    job.runner.reduce_light("labels", _copy, copies, spans(job.plan.p, NAMES_PER_CHUNK))
+
+
+def _copy(copies: list[tuple[StoredArray, StoredArray]], span: slice) -> int:
+    for source, target in copies:
+        target[span] = source[span]
+    return 1

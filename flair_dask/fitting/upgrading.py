@@ -31,7 +31,7 @@ _GIVE_THE_SAME = "Give the table that was fitted, with the read options that it 
 def add_presences(
     store: Location, table: TableLike, cluster: Cluster, read_options: dict[str, Any]
 ) -> None:
-    """The fit lists its presences only once all are written and checked, so stopping is safe."""
+    """Copy the presences into a fit. They are listed only when complete, so stopping is safe."""
     read_finished(store, "fit", FitMetadata)  # first, as locking would make folders
     with explaining_os_errors(store), locked(store):
         fit = read_finished(store, "fit", FitMetadata)

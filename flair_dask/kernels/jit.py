@@ -28,6 +28,6 @@ def compiled(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A scalar helper that must melt into its caller's loop for that loop to vectorise."""
+    """Compile a scalar helper into its caller's loop, so that the loop can vectorise."""
     policy: dict[str, Any] = _POLICY | {"fastmath": {"contract"}, "no_cpython_wrapper": True}
     return cast(Function, numba.njit(forceinline=True, **policy)(function))

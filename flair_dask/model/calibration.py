@@ -86,16 +86,16 @@ class Calibration:
         return self._with_own_dof(self.combined_dof(leverages), share)
 
     def sum_variance(
-        self, own: np.ndarray, leak: np.ndarray, scale: np.ndarray
+        self, own: np.ndarray, alignment: np.ndarray, scale: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The variance of sums over species, and its degrees of freedom.
 
-        `own` is the variance from the V_j. `leak` is a sum's (q, k) gradient in G, the part of the
-        true factors that follows X, and `scale` its packed gradient in their scale C.
+        `own` is the variance from the V_j. `alignment` is a sum's (q, k) gradient in G, the part
+        of the true factors that follows X, and `scale` its packed gradient in their scale C.
         """
         if not self.has_shared_terms:
             return own, np.full(own.shape, np.inf)
-        flat = leak.reshape(own.size, *leak.shape[-2:])
+        flat = alignment.reshape(own.size, *alignment.shape[-2:])
         carried = self.of_coefficients[:, None] @ flat
         shared = np.einsum("tsak,sak->s", carried @ self.of_factors[:, None], flat)
         shared = shared.reshape(own.shape)

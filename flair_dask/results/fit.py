@@ -225,7 +225,7 @@ class Fit:
         >>> fit.sample(150).sizes["draw"]
         150
         """
-        from flair_dask.fitting.more_draws import add_draws
+        from flair_dask.fitting.draws import add_draws
         from flair_dask.runtime.cluster import Resources
 
         resources = Resources(client, workers, memory_limit)

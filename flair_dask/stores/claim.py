@@ -142,12 +142,11 @@ def _decide(
         is_same = found.identity == wanted.identity
         is_adjustable = _is_adjustable(found, wanted, adjustable)
         if not overwrite and not is_same:
+            cost = " That keeps its estimates, and needs no new rounds." if is_adjustable else ""
             raise FlairError(
                 f"{out} holds a {found.kind} made with "
                 f"{_differences(found.identity, wanted.identity)}. "
-                "Choose another out, or replace it with --overwrite (overwrite=True)."
-                + " That keeps its estimates, and needs no new rounds."
-                * is_adjustable
+                f"Choose another out, or replace it with --overwrite (overwrite=True).{cost}"
             )
         if not overwrite and found.complete:
             return Claim(out, found, "reused")

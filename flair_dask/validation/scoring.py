@@ -33,7 +33,7 @@ class Scored(NamedTuple):
 
 
 class _Totals(NamedTuple):
-    tally: accuracy.Tally
+    tally: accuracy.ScoreTally
     losses: Losses
 
 

@@ -159,9 +159,9 @@ def test_what_groups_pull_is_the_covariance_times_their_slopes(groups, d, specie
     covariance = halves + halves.mT
     grouping = Grouping.of([np.arange(30) % groups])
     conditional = grouping.condition(weight, design, np.ones((species, 1)))
-    pulled = conditional.moments(oracle.pack(covariance)).pulled
+    theta_covariance = conditional.moments(oracle.pack(covariance)).theta_covariance
     want = np.einsum("jab,gbj->gaj", covariance, conditional.slopes)
-    assert_allclose(pulled, want, atol=1e-5)
+    assert_allclose(theta_covariance, want, atol=1e-5)
 
 
 def test_sums_of_new_samples_match_the_oracle():

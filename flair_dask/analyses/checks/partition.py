@@ -85,7 +85,7 @@ class Partition:
     def _random(
         self, species: slice | np.ndarray, loadings: np.ndarray, errors: np.ndarray
     ) -> np.ndarray:
-        """The factors are orthogonal to X, so their part is ‖λ‖². A term also has its σ²."""
+        """The random terms' variances: each one's part of ‖λ‖², plus its own σ²."""
         layout, dependence = self.calibration.layout, self.calibration.dependence
         noise = errors[:, packed.diagonal(layout.d)[layout.latent]]
         strength = (loadings**2 - noise).sum(axis=1, keepdims=True).clip(0)
@@ -146,7 +146,7 @@ class Shares:
 
 
 def _terms_in(fit: StoredFit, terms: list[str], listed: str | Sequence[str]) -> list[str]:
-    """A covariate's name stands for all of its main effects."""
+    """The terms that a user's group names. A covariate stands for all of its main effects."""
     if isinstance(listed, str):
         listed = [listed] if listed in terms else re.split(r"\+(?![^()]*\))", listed)
     if not (isinstance(listed, Iterable) and (listed := list(listed))):

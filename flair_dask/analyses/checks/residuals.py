@@ -58,12 +58,12 @@ class Checks(NamedTuple):
         return cls(sums.samples, sums.bins, held_out is not None)
 
 
-class _Sums(NamedTuple):
+class _Agreements(NamedTuple):
     samples: Agreement
     bins: Agreement
 
 
-def _of_block(source: StoredArray | SampleDesign, block: Block) -> _Sums:
+def _of_block(source: StoredArray | SampleDesign, block: Block) -> _Agreements:
     predictor, total = Predictor.of(block.fit), None
     for positions, y in block.cells():
         species = as_slice(positions)
@@ -78,14 +78,14 @@ def _of_block(source: StoredArray | SampleDesign, block: Block) -> _Sums:
     return total
 
 
-def _compared(y: np.ndarray, probability: np.ndarray, classes: np.ndarray) -> _Sums:
+def _compared(y: np.ndarray, probability: np.ndarray, classes: np.ndarray) -> _Agreements:
     is_scored = (y >= 0) & np.isfinite(probability)
     probability = np.where(is_scored, probability, 0)
     parts = (is_scored, probability, is_scored & (y > 0))
     position = special.logit(probability.astype(np.float32)) - LOWEST_LOG_ODDS
     bins = (position.clip(0, BINS - 1).astype(np.intp) + BINS * classes).ravel()
     binned = (np.bincount(bins, part.ravel(), BINS * len(CLASSES)) for part in parts)
-    return _Sums(
+    return _Agreements(
         Agreement(*(part.sum(axis=1, dtype=np.float64) for part in parts)),
         Agreement(*(part.reshape(-1, BINS) for part in binned)),
     )

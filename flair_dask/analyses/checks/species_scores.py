@@ -34,7 +34,7 @@ def species_scores(fit: StoredFit, species: Selection | None = None) -> pd.DataF
 
 
 def unnamed_scores(fit: StoredFit) -> pd.DataFrame:
-    """For a figure, which needs no names."""
+    """Each species' scores without its name, which a figure does not need."""
     scores = pd.DataFrame(np.vstack([*map_species(fit, "scores", fitted_scores)]), columns=SCORES)
     return scores.assign(presences=fit[survey_schema.PRESENCES][...])
 

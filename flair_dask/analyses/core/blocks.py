@@ -179,7 +179,7 @@ def _pieces(fit: StoredFit, positions: np.ndarray | None, carried: Iterable[Any]
 def _executor(
     fit: StoredFit, tasks: int, out: Location | None = None
 ) -> AbstractContextManager[Executor]:
-    """A lone task is done here sooner than it is sent."""
+    """Where to run the tasks. A single one runs here, which is quicker than sending it."""
     if tasks == 1:
         return nullcontext(Executor(out))
     return fit.placement.executor(fit.location, fit.n * fit.p, out)

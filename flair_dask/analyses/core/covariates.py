@@ -22,7 +22,7 @@ def covariate(fit: StoredFit, name: str) -> pd.Series:
 
 
 def has_levels(fit: StoredFit, column: pd.Series) -> bool:
-    """Numbers count too, if they take two values or the formula makes a factor of them."""
+    """Whether a covariate is a factor, has two values, or is made a factor by the formula."""
     count = column.nunique()
     return (
         is_categorical(column)
@@ -38,7 +38,7 @@ def has_levels(fit: StoredFit, column: pd.Series) -> bool:
 
 
 def commonest_levels(column: pd.Series, most: int) -> pd.Index:
-    """In the levels' own order."""
+    """The levels with the most samples, in the levels' own order."""
     levels = column.astype("category").cat.remove_unused_categories().cat
     counts = np.bincount(levels.codes[levels.codes >= 0])
     return levels.categories[np.sort(np.argsort(-counts, kind="stable")[:most])]

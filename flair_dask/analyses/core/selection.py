@@ -84,7 +84,7 @@ def evenly_ranked(values: np.ndarray, count: int) -> np.ndarray:
 
 
 def clarity(block: Block, z: np.ndarray) -> np.ndarray:
-    """Flagged species come last: their estimates owe more to the prior than to the data."""
+    """Sds from zero. Flagged species come last, as their estimates are mostly prior."""
     is_ok = block.fit[fit_schema.STATUS][block.species] == Status.OK
     return np.where(is_ok[:, None], np.abs(z), -1 / (1 + np.abs(z)))
 

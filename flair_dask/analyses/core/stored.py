@@ -51,7 +51,7 @@ class Labels(NamedTuple):
     lineages: np.ndarray
 
     def rows_of(self, positions: np.ndarray) -> np.ndarray | None:
-        """None unless all are here."""
+        """The rows of these species, or None unless all of them are here."""
         is_here = len(positions) and np.isin(positions, self.positions).all()
         return self.positions.searchsorted(positions) if is_here else None
 
@@ -79,7 +79,7 @@ class StoredFit:
         self.commonest = np.zeros(0, int)
         # A few scattered species' labels take as long to read as all, so these are kept.
         self.labels = Labels(np.zeros(0, int), np.zeros(0, object), np.zeros((0, 0), object))
-        # It takes a pass over all species, so the first sum with errors leaves it here.
+        # The pooled mean's error takes a pass over all species, so it is kept once it is found.
         self.error_of_the_mean: np.ndarray | None = None
         # The summary, `terms` and the report all show the same sign flips.
         self.community_responses: dict[tuple[object, ...], list[Any]] = {}
@@ -168,7 +168,7 @@ class StoredFit:
 
     @cached_property
     def entrywise(self) -> Calibration:
-        """A test needs the shared terms, however the intervals are calibrated."""
+        """The calibration with the shared terms, which a test needs whatever the intervals use."""
         stated = self.calibration
         return Calibration("entrywise", 1, self.x, stated.to_user, self.k, stated.dependence)
 
@@ -326,7 +326,7 @@ class StoredFit:
         return values.to_numpy()
 
     def check_current(self) -> None:
-        """Labels are cached and chunks are not, so they must not come from different fits."""
+        """Refuse a store that was replaced, since cached labels would not match its chunks."""
         now = read_finished(self.location, "fit", FitMetadata)
         if (now.identity, now.block_size) != (self.metadata.identity, self.metadata.block_size):
             raise FlairError(

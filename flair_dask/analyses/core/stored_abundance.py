@@ -60,7 +60,7 @@ class StoredAbundance(StoredFit):
         return self._presence
 
     def evidence_counts(self, species: slice | np.ndarray) -> np.ndarray:
-        """A test of abundance needs no absences, but one presence says nothing."""
+        """Each species' presences, or 0 if it has just one. Its absences do not matter here."""
         presences = self[survey_schema.PRESENCES][species]
         return presences * (presences > 1)
 

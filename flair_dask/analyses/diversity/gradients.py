@@ -62,7 +62,9 @@ class Gradient:
             if chosen.keys() & each.term.variables:
                 for message in each.unmatched(grid, []):
                     warnings.warn(message, stacklevel=4)
-            elif not set(each.term.coordinates) <= set(grid):  # one coordinate is no place
+            elif not set(each.term.coordinates) <= set(
+                grid
+            ):  # a place needs all of its coordinates
                 places = places.drop(columns=list(each.term.coordinates), errors="ignore")
         points = SampleDesign.at(fit, fit.design.encode(grid), places)
         has_levels = covariates.has_levels(fit, fit.covariates[covariate])
@@ -118,7 +120,7 @@ def _checked(fit: StoredFit, covariate: str, at: Held | None) -> dict[str, objec
 
 
 def _representative(fit: StoredFit, covariate: str, count: int) -> np.ndarray:
-    """Samples from poor to rich by their other covariates, so that few stand for all."""
+    """A few samples that stand for all, evenly spread from low to high predicted richness."""
     beta = fit.estimates.standard_beta[selection.commonest(fit, RANKING_SPECIES)]
     beta[:, moved_columns(fit, covariate)] = 0
     return selection.evenly_ranked(special.expit(fit.x @ beta.T).sum(axis=1), count)

@@ -106,13 +106,13 @@ class Estimate(NamedTuple):
         return np.array([self.mean, np.minimum(lower, self.mean), np.maximum(upper, self.mean)])
 
 
-class _Sums(NamedTuple):
-    """By (scenario, column). `leak` and `scale` are as in `Calibration.sum_variance`."""
+class _ScenarioSums(NamedTuple):
+    """By (scenario, column). `alignment` and `scale` are as in `Calibration.sum_variance`."""
 
     mean: np.ndarray
     most: np.ndarray
     own: np.ndarray | None = None
-    leak: np.ndarray | None = None
+    alignment: np.ndarray | None = None
     scale: np.ndarray | None = None
     in_mean: np.ndarray | None = None
 
@@ -130,11 +130,11 @@ def estimate(
             fit, "richness", task, add_each, columns.positions, columns.carried, at_once
         )
         variance, dof = np.zeros(sums.mean.shape), np.full(sums.mean.shape, np.inf)
-        if sums.own is not None and sums.leak is not None and sums.scale is not None:
+        if sums.own is not None and sums.alignment is not None and sums.scale is not None:
             own = sums.own
             if sums.in_mean is not None and of_mean is not None:
                 own = own + ((sums.in_mean @ of_mean) ** 2).sum(axis=-1)
-            variance, dof = fit.calibration.sum_variance(own, sums.leak, sums.scale)
+            variance, dof = fit.calibration.sum_variance(own, sums.alignment, sums.scale)
         # The unseen species have no known number.
         parts.append((sums.mean, variance, dof, sums.most * (1e6 if unseen else 1)))
     return Estimate(*map(np.concatenate, zip(*parts, strict=True)))
@@ -171,7 +171,7 @@ def _of_block(
     errors: bool,
     unseen: bool,
     block: Block,
-) -> _Sums:
+) -> _ScenarioSums:
     species, weights = Predictor.of(block.fit).for_species(block.species), weights_of(block)
     if sparse.issparse(weights) and weights.shape[1] <= DENSE_COLUMNS:
         weights = weights.toarray()
@@ -194,4 +194,4 @@ def _of_block(
             moments = species.moments(points)
             sums += of_errors.at(points.design, points.spread, moments, probability, counted)
         parts.append(sums)
-    return _Sums(*map(np.concatenate, zip(*parts, strict=True)))
+    return _ScenarioSums(*map(np.concatenate, zip(*parts, strict=True)))

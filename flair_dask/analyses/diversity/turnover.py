@@ -28,7 +28,7 @@ class _Overlaps(NamedTuple):
 
 
 def counts_unseen(fit: StoredFit, species: Selection | None, unseen: bool | None) -> bool:
-    """By default, wherever they can be counted."""
+    """Whether to add the unseen species. The default is to, wherever they can be counted."""
     if unseen:
         check_unseen(fit, species)
     return bool(fit.metadata.rarity and species is None) if unseen is None else unseen
@@ -64,7 +64,7 @@ def dissimilarity(
 
 
 def _overlaps(points: SampleDesign, others: np.ndarray, unseen: bool, block: Block) -> _Overlaps:
-    """An unseen species adds to one sample's richness, and is hardly ever in both."""
+    """One block's overlaps. An unseen species adds to richness, but is hardly ever shared."""
     count, positions, predictor = len(points.names), block.positions, Predictor.of(block.fit)
     shared, richness = np.zeros((count, len(others))), np.zeros(count)
     for part in spans(len(positions), max(TILE_CELLS // len(others), 1)):

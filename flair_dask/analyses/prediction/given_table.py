@@ -70,7 +70,7 @@ def read_given(
 
 
 def _check_survey(survey: Survey, threshold: float | None) -> None:
-    """A survey has lost its counts, so only the threshold that it was ingested with can hold."""
+    """Refuse another `min_count` than the survey's own, since it no longer has its counts."""
     own = StoredSurvey.open(survey.path).metadata.min_count
     if threshold is None or own == threshold or max(own, threshold) <= 1:
         return

@@ -55,7 +55,7 @@ class Points(NamedTuple):
         options: ReadOptions | None = None,
     ) -> "Points":
         presence = SampleDesign.new(fit.presence, covariates, options)
-        with warnings.catch_warnings():  # of new groups, which has just been said
+        with warnings.catch_warnings():  # the presence part has just warned of new groups
             warnings.simplefilter("ignore", UserWarning)
             abundance = SampleDesign.new(fit, covariates, options)
         log_totals = np.full(len(presence.names), fit.log_totals.mean())

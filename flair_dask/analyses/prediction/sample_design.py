@@ -124,7 +124,7 @@ def _components(fit: StoredFit, stored: list[ComponentFacts]) -> list[ComponentF
 
 
 def _membership(fit: StoredFit, covariates: pd.DataFrame) -> Membership | None:
-    """A new place takes after the clusters around it, as far as it is within their width."""
+    """The samples' weights on the fit's groups. A new place draws on the clusters near it."""
     dependence = fit.metadata.dependence
     if not (dependence and dependence.own_effects):
         return None
@@ -146,7 +146,7 @@ def _indicators(members: np.ndarray, count: int) -> sparse.csr_array:
 
 
 def _named_columns(fit: StoredFit, values: np.ndarray) -> pd.DataFrame:
-    """An array's columns are the fit's covariates. Only its width can show an intercept."""
+    """An array as a frame of the fit's covariates. One more column than those is an intercept."""
     names = [name for name in fit.covariates if name != DEPTH or name in fit.design.all_variables]
     if values.ndim == 1:
         values = values[:, None] if len(names) == 1 else values[None]

@@ -40,7 +40,7 @@ def rarefied_reads(fit: StoredFit, positions: np.ndarray) -> sparse.csr_array:
 
 
 def _shares_kept(fit: StoredFit, positions: np.ndarray, reads: sparse.csr_array) -> np.ndarray:
-    """For each entry."""
+    """For each entry, the share of its sample's reads that rarefying keeps."""
     effort, markers = fit.metadata.effort, np.zeros(len(positions), int)
     if effort.markers:
         markers = fit[fit_schema.MARKER_CODE][positions]

@@ -40,7 +40,7 @@ class CommunityResponse(NamedTuple):
     is_abundance: bool = False
 
     def at_least(self, floor: float) -> "CommunityResponse":
-        """With no p-value below what the design allows."""
+        """The same response, with no p-value below what the design allows."""
         either, richness, composition = np.maximum(self[:3], floor).tolist()
         return self._replace(either=either, richness=richness, composition=composition)
 
@@ -60,7 +60,7 @@ class CommunityResponse(NamedTuple):
 
 
 def community_responses(fit: StoredFit, terms: list[str]) -> list[CommunityResponse]:
-    """All NaN for presences that the fit does not hold, or that do not vary."""
+    """Each term's test. It is all NaN if the fit holds no presences, or they do not vary."""
     if isinstance(fit, StoredAbundance):
         part, test = "abundance", partial(_of_abundance, fit)
     else:
@@ -225,18 +225,20 @@ def _richness_parts(is_rarefied: bool, block: Block) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _Sums:
+class _SketchSums:
     sketch: np.ndarray
     richness: np.ndarray
 
-    def __add__(self, other: "_Sums") -> "_Sums":
-        return _Sums(self.sketch + other.sketch, self.richness + other.richness)
+    def __add__(self, other: "_SketchSums") -> "_SketchSums":
+        return _SketchSums(self.sketch + other.sketch, self.richness + other.richness)
 
 
-def _sketch_block(width: int, scale: np.ndarray | None, is_rarefied: bool, block: Block) -> _Sums:
+def _sketch_block(
+    width: int, scale: np.ndarray | None, is_rarefied: bool, block: Block
+) -> _SketchSums:
     """With a `scale` for each sample, an unobserved cell gets its species' mean scaled value."""
     fit, seed = block.fit, block.fit.metadata.seed
-    sums = _Sums(np.zeros((width, fit.n), np.float32), np.zeros(fit.n))
+    sums = _SketchSums(np.zeros((width, fit.n), np.float32), np.zeros(fit.n))
     for positions, y, present in _presences(block, is_rarefied):
         if scale is not None:
             totals = present @ scale if is_rarefied else np.einsum("ji,i->j", present, scale)
@@ -271,10 +273,12 @@ def _sketched_reads(
     return tables
 
 
-def _sketch_reads(width: int, others: list[np.ndarray], is_rarefied: bool, block: Block) -> _Sums:
+def _sketch_reads(
+    width: int, others: list[np.ndarray], is_rarefied: bool, block: Block
+) -> _SketchSums:
     fit = block.fit
     assert isinstance(fit, StoredAbundance)
-    sums = _Sums(np.zeros((len(others), width, fit.n), np.float32), np.zeros(fit.n))
+    sums = _SketchSums(np.zeros((len(others), width, fit.n), np.float32), np.zeros(fit.n))
     read = common_depth.rarefied_reads if is_rarefied else common_depth.reads_of
     typical = fit.typical.by_marker @ np.hstack([fit.x, fit[fit_schema.FACTORS][...]]).T
     for part in spans(len(block.positions), fit.facts.block_size):

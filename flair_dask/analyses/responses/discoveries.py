@@ -96,7 +96,7 @@ def terms(fit: StoredFit, fdr: float = FDR, part: str = "presence") -> pd.DataFr
 def _either_terms(
     fit: StoredFit, tables: list[pd.DataFrame], found: list[Results], fdr: float
 ) -> pd.DataFrame:
-    """`explained` and `p_richness` stay those of the presences."""
+    """The table of terms for both parts. `explained` and `p_richness` are the presences'."""
     presence, abundance = tables
     table = presence.assign(**_species_counts(fit, found, fdr))
     for name in ("p_value", "p_composition"):
@@ -110,7 +110,7 @@ def _either_terms(
 
 
 def _species_counts(fit: StoredFit, found: list[Results], fdr: float) -> pd.DataFrame:
-    """The smallest q-value is Simes' test that no species responds."""
+    """Each term's discoveries, and its smallest q-value: Simes' test that no species responds."""
     rows = []
     for results in found:
         counts, simes = np.zeros(3, int), np.nan

@@ -48,7 +48,7 @@ class Evidence(NamedTuple):
 
 
 def why_no_tests(fit: StoredFit) -> str | None:
-    """A test divides out each species' prior, so the store must hold it."""
+    """Why the fit cannot be tested, if so. A test needs each species' stored prior."""
     return fit.metadata.why_missing(fit_schema.PRIOR_MEAN.name) if fit is fit.presence else None
 
 
@@ -137,7 +137,7 @@ def _widening_for_signs(
 
 
 def relative_loadings(block: Block, rows: np.ndarray) -> np.ndarray:
-    """Only where these differ from the typical species' do the factors' errors move a test."""
+    """Loadings less the typical species'. The factors' errors move a test only by these."""
     fit = block.fit
     return (fit.estimates.loadings[block.species] - fit.typical[block.species][:, fit.q :])[rows]
 
@@ -151,7 +151,7 @@ def _posteriors(
     cuts = np.flatnonzero(np.diff(positions // fit.metadata.block_size)) + 1
     for first, last in pairwise([0, *cuts, len(positions)]):
         chunk = positions[first:last]
-        cells = _Cells.of(fit, chunk) if needs_cells else None
+        cells = _Presences.of(fit, chunk) if needs_cells else None
         for batch, species in fit.against_priors(chunk, entries):
             posterior = PosteriorAndPrior.of(*species, fit.layout.fixed)
             residuals = None
@@ -164,7 +164,7 @@ def _posteriors(
 
 
 @dataclass(frozen=True)
-class _Cells:
+class _Presences:
     """Some species' presences, and what it takes to find their z."""
 
     fit: StoredFit
@@ -173,7 +173,7 @@ class _Cells:
     effects: tuple[np.ndarray, np.ndarray] | None
 
     @classmethod
-    def of(cls, fit: StoredFit, positions: np.ndarray) -> "_Cells":
+    def of(cls, fit: StoredFit, positions: np.ndarray) -> "_Presences":
         design, effects = np.hstack([fit.x, fit[fit_schema.FACTORS][...]], dtype=np.float32), None
         if fit.has(fit_schema.GROUP_EFFECTS):
             effects = fit[fit_schema.GROUP_EFFECTS][positions], fit[fit_schema.GROUP_MEMBERS][...]

@@ -46,7 +46,7 @@ class Hypothesis:
 
 
 def of_terms(fit: StoredFit) -> list[Hypothesis]:
-    """The intercept is no response."""
+    """A hypothesis for each term but the intercept."""
     return [_of_term(fit, term) for term in list(fit.encoding.terms)[1:]]
 
 
@@ -100,7 +100,7 @@ def _freed(fit: StoredFit, tested: Hypothesis) -> Hypothesis:
 
 
 def _one_of_several(fit: StoredFit, tested: Hypothesis) -> Hypothesis:
-    """A single contrast of several columns frees the intercept too."""
+    """The hypothesis of one contrast of several columns, with the intercept's prior removed."""
     return _freed(fit, tested) if not tested.is_joint and len(tested.columns) > 1 else tested
 
 

@@ -100,7 +100,7 @@ class KeptEvidence:
 
     def __init__(self, hypotheses: list[Hypothesis]) -> None:
         self.hypotheses = hypotheses
-        self.moments = [meta_analysis.Moments.empty(each.size) for each in hypotheses]
+        self.moments = [meta_analysis.WeightedSums.empty(each.size) for each in hypotheses]
         fields = [
             (f"{part} {number}", "f8", (each.size,) * axes)
             for number, each in enumerate(hypotheses)
@@ -115,7 +115,7 @@ class KeptEvidence:
     def record(self) -> np.dtype:
         return self._spool.record
 
-    def append(self, records: np.ndarray, moments: list[meta_analysis.Moments]) -> None:
+    def append(self, records: np.ndarray, moments: list[meta_analysis.WeightedSums]) -> None:
         self._blocks.append(self._spool.append(records))
         self.moments = [a.plus(b) for a, b in zip(self.moments, moments, strict=True)]
 
@@ -152,7 +152,7 @@ def run_tests(
 class _Tested(NamedTuple):
     results: np.ndarray
     kept: np.ndarray
-    moments: list[meta_analysis.Moments]
+    moments: list[meta_analysis.WeightedSums]
 
 
 def _test_block(
@@ -181,7 +181,9 @@ def _test_block(
         for field, values in zip(evidence_in(kept, number), found[hypothesis], strict=True):
             field[...] = values
     return _Tested(
-        results, kept, [meta_analysis.Moments.of(*found[each], each.spread) for each in to_keep]
+        results,
+        kept,
+        [meta_analysis.WeightedSums.of(*found[each], each.spread) for each in to_keep],
     )
 
 

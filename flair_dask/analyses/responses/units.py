@@ -33,14 +33,14 @@ def term_cautions(fit: StoredFit, term: str, floor: float) -> list[str]:
 
 
 def least_p_value(fit: StoredFit, tested: Hypothesis) -> float:
-    """The share of the ways to deal the term's values to its units that give the same contrast."""
+    """The smallest possible p: the share of the units' permutations with the same contrast."""
     contrasts, terms = tested.of_all_columns(fit.q), fit.encoding.terms
     moved = [term for term, columns in terms.items() if contrasts[:, columns].any()]
     # A main effect's mean over an interaction is still a contrast among its own values.
     own = [term for term in moved if {*formula_terms.within(fit, [term])} & {*moved} == {term}]
     columns = [0, *(column for term in formula_terms.within(fit, own) for column in terms[term])]
     return max(
-        _share_of_dealings(contrasts[:, columns] @ np.linalg.pinv(x[:, columns]))
+        _share_of_permutations(contrasts[:, columns] @ np.linalg.pinv(x[:, columns]))
         for _, x, is_constant in _by_unit(fit)
         if is_constant[columns].all()
     )
@@ -78,8 +78,8 @@ def _by_unit(fit: StoredFit) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarra
         yield units, fit.x[first], np.isclose(fit.x[first][units], fit.x).all(axis=0)
 
 
-def _share_of_dealings(weights: np.ndarray) -> float:
-    """From the (contrast, unit) least-squares weights. Units of no weight take no part."""
+def _share_of_permutations(weights: np.ndarray) -> float:
+    """That share, from the (contrast, unit) least-squares weights. Units of weight 0 are out."""
     weights = (weights / np.abs(weights).max()).round(9) + 0.0
     counts = np.unique(weights[:, weights.any(axis=0)], axis=1, return_counts=True)[1]
     logs = special.gammaln(counts + 1).sum() - special.gammaln(counts.sum() + 1)

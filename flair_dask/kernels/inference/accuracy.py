@@ -14,7 +14,7 @@ SCORES = ("auc", "tjur_r2", "log_loss")
 _LAST = np.uint32(2**32 - 2)
 
 
-class Tally(NamedTuple):
+class ScoreTally(NamedTuple):
     """Each array is (class of species, outcome), and `histogram` has an axis of bins too."""
 
     histogram: np.ndarray
@@ -22,21 +22,21 @@ class Tally(NamedTuple):
     loss: np.ndarray
 
 
-def tally(y: np.ndarray, probability: np.ndarray, classes: np.ndarray, count: int) -> Tally:
+def tally(y: np.ndarray, probability: np.ndarray, classes: np.ndarray, count: int) -> ScoreTally:
     """For flat arrays of cells: the outcome, its predicted probability and its species' class."""
     probability = np.clip(probability, SMALLEST, 1 - SMALLEST)
     position = 0.5 - 0.5 * special.logit(probability) / special.logit(SMALLEST)
     group = 2 * classes + y
     bins = group * BINS + np.minimum(position * BINS, BINS - 1).astype(np.intp)
     loss = -np.log(np.where(y, probability, 1 - probability))
-    return Tally(
+    return ScoreTally(
         np.bincount(bins, minlength=2 * count * BINS).reshape(count, 2, BINS),
         np.bincount(group, probability, 2 * count).reshape(count, 2),
         np.bincount(group, loss, 2 * count).reshape(count, 2),
     )
 
 
-def scores(totals: Tally, classes: slice) -> dict[str, float]:
+def scores(totals: ScoreTally, classes: slice) -> dict[str, float]:
     """A score that needs both presences and absences is NaN without them."""
     (absent, present), probability, loss = (part[classes].sum(axis=0) for part in totals)
     counts = np.array([absent.sum(), present.sum()], float)

@@ -43,14 +43,14 @@ class Side:
         return self.loadings[:, rows] * self.loadings[:, columns]
 
     @cached_property
-    def pulled(self) -> np.ndarray:
+    def covariance_times_loadings(self) -> np.ndarray:
         """V_j λ_j."""
         return np.einsum("jab,jb->ja", packed.unpack(self.covariance), self.loadings)
 
     @cached_property
     def own(self) -> np.ndarray:
         """λ_jᵀ V_j λ_j."""
-        return np.einsum("ja,ja->j", self.pulled, self.loadings)
+        return np.einsum("ja,ja->j", self.covariance_times_loadings, self.loadings)
 
 
 class Interval(NamedTuple):
@@ -80,7 +80,9 @@ def correlations(left: Side, right: Side, shared: float, level: float) -> Interv
     scale = np.sqrt(np.outer(left.variance, right.variance))
     u, v = scale / left.variance[:, None], scale / right.variance
     ua, vb = u * left.strength[:, None], v * right.strength
-    joint = u * (left.pulled @ right.loadings.T) + v * (left.loadings @ right.pulled.T)
+    joint = u * (left.covariance_times_loadings @ right.loadings.T) + v * (
+        left.loadings @ right.covariance_times_loadings.T
+    )
     joint += shared * product * (ua + vb)
     of_scale = u**2 * left.own[:, None] + v**2 * right.own
     of_scale += shared * ((ua**2 + vb**2) / 2 + u * v * product**2)

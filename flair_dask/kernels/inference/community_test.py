@@ -20,8 +20,8 @@ from flair_dask.kernels.pooled import gaussian
 
 # The observed signs are one of these. The second resolves a p-value of 0.0001.
 FIRST_FLIPS, MOST_FLIPS = 2_048, 40_000
-# Rows are dealt into this many hands, and each draw of signs gives as many flips.
-HANDS = 32
+# Rows are interleaved into this many stripes, and each draw of signs gives as many flips.
+STRIPES = 32
 # With so many flips beyond it, a statistic's p-value is known to about a fifth.
 ENOUGH_BEYOND = 20
 # Even a χ² of one degree of freedom, the longest tail that these statistics can have, lies so many
@@ -121,9 +121,9 @@ def p_values(
     """The smallest of several statistics' p-values is judged against the same flips."""
     tested = linalg.qr(residuals(others, term), mode="economic")[0]
     axes, weights = _axes(residuals(others, table), residuals(others, richness[:, None]))
-    flips = _Flips(_dealt(tested), axes, weights)
-    observed = flips.statistics(np.ones((HANDS, 1, flips.term.shape[1]), np.float32))
-    found = np.vstack([observed, *flips.random(FIRST_FLIPS - HANDS, rng)])
+    flips = _Flips(_striped(tested), axes, weights)
+    observed = flips.statistics(np.ones((STRIPES, 1, flips.term.shape[1]), np.float32))
+    found = np.vstack([observed, *flips.random(FIRST_FLIPS - STRIPES, rng)])
     null = found[1:]
     is_out_of_reach = found[0] > null.mean(axis=0) + OUT_OF_REACH * null.std(axis=0)
     is_out_of_reach &= found[0] > null.max(axis=0)
@@ -143,27 +143,27 @@ def p_values(
 
 
 def _axes(table: np.ndarray, richness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Dealt columns to project on, and the (column, statistic) weights of projections squared."""
+    """Striped columns to project on, and the (column, statistic) weights of projections squared."""
     gram, width = (table.T @ table).astype(np.float64), table.shape[1]
     gram[np.diag_indices(width)] += max(gram.trace() / min(table.shape), 1e-30)
     root = linalg.cholesky(gram, lower=True, overwrite_a=True).astype(np.float32)
     flattened = linalg.solve_triangular(root, table.T, lower=True).T
     weights = np.eye(3, dtype=np.float32).repeat([1, width, width], axis=0)
-    return _dealt(richness, table, flattened), weights
+    return _striped(richness, table, flattened), weights
 
 
-def _dealt(*parts: np.ndarray) -> np.ndarray:
-    """The parts side by side, as (hand, row, column), filled up with zeros."""
+def _striped(*parts: np.ndarray) -> np.ndarray:
+    """The parts side by side, as (stripe, row, column), filled up with zeros."""
     rows, width = len(parts[0]), sum(part.shape[1] for part in parts)
-    padded = np.zeros((rows + -rows % HANDS, width), np.float32)
+    padded = np.zeros((rows + -rows % STRIPES, width), np.float32)
     np.concatenate(parts, axis=1, out=padded[:rows])
-    return padded.reshape(-1, HANDS, width).transpose(1, 0, 2)
+    return padded.reshape(-1, STRIPES, width).transpose(1, 0, 2)
 
 
 class _Flips(NamedTuple):
-    """Each draw of signs is also multiplied, hand by hand, by each row of a Hadamard matrix.
+    """Each draw of signs is also multiplied, stripe by stripe, by each row of a Hadamard matrix.
 
-    Those rows form a group, so the test stays exact. Any two differ in half of the hands, so the
+    Those rows form a group, so the test stays exact. Any two differ in half of the stripes, so the
     flips are nearly uncorrelated. And all of them share one product with the table.
     """
 
@@ -172,16 +172,19 @@ class _Flips(NamedTuple):
     weights: np.ndarray
 
     def random(self, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        draws, step = count // HANDS, max(PROJECTIONS_AT_ONCE // (HANDS * len(self.weights)), 16)
+        draws, step = (
+            count // STRIPES,
+            max(PROJECTIONS_AT_ONCE // (STRIPES * len(self.weights)), 16),
+        )
         for start in range(0, draws, step):
-            shape = (HANDS, min(step, draws - start), self.term.shape[1])
+            shape = (STRIPES, min(step, draws - start), self.term.shape[1])
             yield self.statistics(rng.choice(np.array([-1, 1], np.float32), shape))
 
     def statistics(self, signs: np.ndarray) -> np.ndarray:
-        """(flip, statistic) from (hand, draw, row) signs. The first flip is the first draw."""
-        patterns = linalg.hadamard(HANDS, np.float32)
-        found = np.zeros((HANDS * signs.shape[1], self.weights.shape[1]))
+        """(flip, statistic) from (stripe, draw, row) signs. The first flip is the first draw."""
+        patterns = linalg.hadamard(STRIPES, np.float32)
+        found = np.zeros((STRIPES * signs.shape[1], self.weights.shape[1]))
         for column in np.moveaxis(self.term, 2, 0):
-            projections = patterns @ (signs * column[:, None] @ self.axes).reshape(HANDS, -1)
+            projections = patterns @ (signs * column[:, None] @ self.axes).reshape(STRIPES, -1)
             found += np.square(projections, out=projections).reshape(len(found), -1) @ self.weights
         return found

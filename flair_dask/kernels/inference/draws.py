@@ -6,18 +6,19 @@ from flair_dask.kernels.numerics import cholesky, packed
 from flair_dask.kernels.numerics.layout import Layout
 
 
-def shared_map(rng: np.random.Generator, leak: np.ndarray, dof: float) -> np.ndarray:
-    """One draw's (d, d) matrix that takes a row (β*, λ*) to (β* + G C λ*, C λ*), for G = `leak`.
+def shared_map(rng: np.random.Generator, alignment: np.ndarray, dof: float) -> np.ndarray:
+    """One draw's (d, d) matrix that takes a row (β*, λ*) to (β* + G C λ*, C λ*).
 
+    G is the `alignment`, the part of the true factors that follows the design.
     C is the symmetric root of (dof − k − 1)(EᵀE)⁻¹, where the Wishart matrix EᵀE comes from
     Bartlett's triangle, at a cost that does not grow with n.
     """
-    q, k = leak.shape
+    q, k = alignment.shape
     triangle = np.tril(rng.standard_normal((k, k)), -1)
     triangle += np.diag(np.sqrt(rng.chisquare(dof - np.arange(k))))
     values, vectors = np.linalg.eigh(triangle @ triangle.T)
     root = vectors * np.sqrt((dof - k - 1) / values) @ vectors.T
-    return np.block([[np.eye(q), np.zeros((q, k))], [root @ leak.T, root]])
+    return np.block([[np.eye(q), np.zeros((q, k))], [root @ alignment.T, root]])
 
 
 def root_of(matrices: np.ndarray) -> np.ndarray:

@@ -56,7 +56,7 @@ class PosteriorAndPrior:
         return cls(theta[:, fixed], blocks[0], blocks[1], blocks[2], blocks[3], score)
 
     def without_stale(self) -> "PosteriorAndPrior":
-        """Data cannot widen a prior. A species whose V says that they did is left no evidence."""
+        """Drop the evidence of a species whose V exceeds its prior, which data cannot cause."""
         scale = np.einsum("jaa->ja", self.prior_precision) ** -0.5
         least = np.linalg.eigvalsh(self.information * scale[:, :, None] * scale[:, None])[:, 0]
         is_sound = (least > -10 * LEAST_INFORMATION)[:, None]
@@ -72,8 +72,8 @@ class PosteriorAndPrior:
 
     def influence(self, columns: list[int]) -> np.ndarray:
         """(species, column, coefficient) how the estimate moves with the likelihood's gradient."""
-        pulled = self.shrinkage[:, :, columns].transpose(0, 2, 1)
-        return self.covariance[:, columns] + _product(self._gain(columns), pulled)
+        shrunk = self.shrinkage[:, :, columns].transpose(0, 2, 1)
+        return self.covariance[:, columns] + _product(self._gain(columns), shrunk)
 
     def _gain(self, columns: list[int]) -> np.ndarray:
         blocks = (self.shrinkage, self.information, self.prior_precision)
@@ -105,7 +105,7 @@ def _fill_blocks(
 ) -> None:
     """The β blocks of V, V P, P and P − P V P. Zeros of P, which may be diagonal, are skipped."""
     d, q = len(positions), score.shape[1]
-    v, rows, pulled = np.empty((d, d)), np.empty((q, d)), np.empty((q, d))
+    v, rows, shrunk = np.empty((d, d)), np.empty((q, d)), np.empty((q, d))
     for j in range(len(score)):
         for a in range(d):
             for b in range(d):
@@ -113,20 +113,20 @@ def _fill_blocks(
         for a in range(q):
             total = 0.0
             for c in range(d):
-                pulled[a, c] = 0.0
+                shrunk[a, c] = 0.0
             for b in range(d):
                 rows[a, b] = entry = precision[j, positions[a, b]]
                 if entry != 0:
                     total += entry * offset[j, b]
                     for c in range(d):
-                        pulled[a, c] += entry * v[b, c]
+                        shrunk[a, c] += entry * v[b, c]
             score[j, a] = total
         for a in range(q):
             for b in range(q):
                 total = rows[a, b]
                 for c in range(d):
-                    total -= rows[a, c] * pulled[b, c]
-                blocks[0, j, a, b], blocks[1, j, a, b] = v[a, b], pulled[b, a]
+                    total -= rows[a, c] * shrunk[b, c]
+                blocks[0, j, a, b], blocks[1, j, a, b] = v[a, b], shrunk[b, a]
                 blocks[2, j, a, b], blocks[3, j, a, b] = rows[a, b], total
 
 

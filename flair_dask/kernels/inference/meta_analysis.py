@@ -14,7 +14,7 @@ def inverse(matrices: np.ndarray) -> np.ndarray:
     return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
 
 
-class Moments(NamedTuple):
+class WeightedSums(NamedTuple):
     """With W = V⁻¹, the sums over species of 1, W, WSW, tr WS, We and eᵀWe."""
 
     species: int
@@ -25,7 +25,7 @@ class Moments(NamedTuple):
     squares: float
 
     @classmethod
-    def of(cls, estimate: np.ndarray, covariance: np.ndarray, spread: np.ndarray) -> "Moments":
+    def of(cls, estimate: np.ndarray, covariance: np.ndarray, spread: np.ndarray) -> "WeightedSums":
         """`spread` is S⁻¹."""
         weight, shape = inverse(covariance), inverse(spread)
         weighted = np.einsum("jab,jb->ja", weight, estimate)
@@ -39,11 +39,11 @@ class Moments(NamedTuple):
         )
 
     @classmethod
-    def empty(cls, size: int) -> "Moments":
+    def empty(cls, size: int) -> "WeightedSums":
         return cls.of(np.zeros((0, size)), np.zeros((0, size, size)), np.eye(size))
 
-    def plus(self, other: "Moments") -> "Moments":
-        return Moments(*(a + b for a, b in zip(self, other, strict=True)))  # type: ignore[operator]
+    def plus(self, other: "WeightedSums") -> "WeightedSums":
+        return WeightedSums(*(a + b for a, b in zip(self, other, strict=True)))  # type: ignore[operator]
 
     def variance_among_species(self) -> float:
         """τ², by DerSimonian and Laird: Cochran's Q beyond its mean, over its slope in τ²."""

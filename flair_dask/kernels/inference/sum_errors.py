@@ -67,16 +67,16 @@ class SumErrors:
         gradient[:, :, layout.latent] += widening.T[:, :, None] * self.loadings[:, None]
         own = np.einsum("jsa,jsa->sj", gradient @ self.covariance, gradient).clip(0) @ self.squares
         count, columns = own.shape
-        leak = self.by_loading @ gradient[:, :, layout.fixed].reshape(len(gradient), -1)
-        leak = leak.reshape(columns, layout.k, count, layout.q).transpose(2, 0, 3, 1)
+        alignment = self.by_loading @ gradient[:, :, layout.fixed].reshape(len(gradient), -1)
+        alignment = alignment.reshape(columns, layout.k, count, layout.q).transpose(2, 0, 3, 1)
         scale = (self.by_product @ widening.T).reshape(columns, -1, count).transpose(2, 0, 1)
-        leak = leak * np.sqrt(unknown.mean(axis=1, dtype=np.float64))[:, None, None, None]
+        alignment = alignment * np.sqrt(unknown.mean(axis=1, dtype=np.float64))[:, None, None, None]
         if self.following is None:
-            return own, leak, scale.astype(np.float64)
+            return own, alignment, scale.astype(np.float64)
         in_mean = self.weights.T @ (gradient @ self.following).reshape(len(gradient), -1)
         return (
             own,
-            leak,
+            alignment,
             scale.astype(np.float64),
             in_mean.reshape(columns, count, -1).swapaxes(0, 1),
         )

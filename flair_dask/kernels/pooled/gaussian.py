@@ -18,18 +18,18 @@ from flair_dask.kernels.pooled.random_effects import Conditional, Grouping
 f32 = np.float32
 
 
-class Update(NamedTuple):
+class GaussianUpdate(NamedTuple):
     """A posterior's `effect_spread` is Var u.
 
     For each group term and last for the residuals, `squares` is the sum of squares, and `known` is
-    what that would come to at unit variance. `pulled` is as in `EffectMoments`.
+    what that would come to at unit variance. `theta_covariance` is as in `EffectMoments`.
     """
 
     posteriors: Posteriors
     bound: np.ndarray
     squares: np.ndarray
     known: np.ndarray
-    pulled: np.ndarray | None
+    theta_covariance: np.ndarray | None
 
 
 def owners(values: sparse.csr_array) -> np.ndarray:
@@ -47,7 +47,7 @@ def residuals(values: sparse.csr_array, design: np.ndarray, theta: np.ndarray) -
     return values.data - np.einsum("ca,ca->c", design.take(values.indices, axis=0), rows)
 
 
-def update(values: sparse.csr_array, samples: Samples, priors: Priors) -> Update:
+def update(values: sparse.csr_array, samples: Samples, priors: Priors) -> GaussianUpdate:
     species, layout, grouping = owners(values), samples.layout, samples.grouping
     noise, count = priors.effect_variances[:, -1], values.shape[0]
     weight = with_entries(values, 1 / noise[species])
@@ -64,7 +64,7 @@ def update(values: sparse.csr_array, samples: Samples, priors: Priors) -> Update
     curvature += priors.precision
     covariance = cholesky.invert(curvature)
     step = packed.times(covariance, gradient)
-    posteriors, pulled = Posteriors.without_groups(priors.mean + step, covariance), None
+    posteriors, theta_covariance = Posteriors.without_groups(priors.mean + step, covariance), None
 
     squares, known = np.zeros((2, *priors.effect_variances.shape))
     left = residuals(values, samples.design, posteriors.mean)
@@ -72,7 +72,7 @@ def update(values: sparse.csr_array, samples: Samples, priors: Priors) -> Update
     cost += np.einsum("ja,ja->j", packed.times(priors.precision, step), step)
     if grouping:
         effects = conditional.step(by_group, step)
-        pulled, variance, *_ = conditional.moments(covariance)
+        theta_covariance, variance, *_ = conditional.moments(covariance)
         posteriors = Posteriors(posteriors.mean, covariance, effects, variance.T)
         left -= _effects_at(grouping, values, effects)
         squares[:, :-1] = grouping.by_term(effects**2)
@@ -84,14 +84,14 @@ def update(values: sparse.csr_array, samples: Samples, priors: Priors) -> Update
     determined = layout.d - packed.traces(covariance, priors.precision) + known.sum(axis=1)
     known[:, -1] = presences - determined
     cost += presences * np.log(2 * np.pi * noise) + (squares / priors.effect_variances).sum(axis=1)
-    return Update(posteriors, -cost / 2, squares, known.clip(0), pulled)
+    return GaussianUpdate(posteriors, -cost / 2, squares, known.clip(0), theta_covariance)
 
 
 def row_sums(
     values: sparse.csr_array,
     samples: Samples,
     priors: Priors,
-    found: Update,
+    found: GaussianUpdate,
     multiplicity: np.ndarray,
 ) -> np.ndarray:
     """As `rows.row_sums`."""
@@ -101,11 +101,11 @@ def row_sums(
         working = working - _effects_at(grouping, values, posteriors.effects)
     counted = weight * multiplicity[species]
     gradient = with_entries(values, counted * working).T @ posteriors.mean[:, latent].astype(f32)
-    if grouping and found.pulled is not None:
+    if grouping and found.theta_covariance is not None:
         cells = (counted.astype(f32), values.indices, np.arange(values.nnz + 1))
         by_sample = sparse.csc_array(cells, (values.shape[1], values.nnz))
         for groups in grouping.pattern.members[values.indices].T:
-            gradient += by_sample @ found.pulled[groups, latent, species]
+            gradient += by_sample @ found.theta_covariance[groups, latent, species]
     by_rows = with_entries(values, weight).T.tocsr()
     return rows.row_sums(samples, posteriors, multiplicity, by_rows, gradient)
 

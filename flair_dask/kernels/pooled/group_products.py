@@ -67,11 +67,11 @@ class Strata(NamedTuple):
 def times_covariance(covariance: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """V c, shaped like the (group, coordinate, species) `slopes` c. V is (species, entry)."""
     whole = in_whole_strips(slopes)
-    pulled = aligned_empty(*whole.shape)
+    theta_covariance = aligned_empty(*whole.shape)
     by_entry = aligned_zeros(covariance.shape[1], whole.shape[2])
     by_entry[:, : len(covariance)] = covariance.T
-    _multiply(by_entry, packed.positions(whole.shape[1]), whole, pulled)
-    return _cut(pulled, slopes)
+    _multiply(by_entry, packed.positions(whole.shape[1]), whole, theta_covariance)
+    return _cut(theta_covariance, slopes)
 
 
 def inner_products(cross: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -158,7 +158,7 @@ def _add_products(
 
 @compiled
 def _multiply(
-    covariance: np.ndarray, positions: np.ndarray, slopes: np.ndarray, pulled: np.ndarray
+    covariance: np.ndarray, positions: np.ndarray, slopes: np.ndarray, theta_covariance: np.ndarray
 ) -> None:
     count, d, strips = slopes.shape[0], slopes.shape[1], slopes.shape[2] // LANES
     for first in range(0, count, 4):
@@ -172,10 +172,10 @@ def _multiply(
                     entry, at = load(covariance, positions[a, b] * strips + strip), b * strips
                     w, x = w + entry * load(slopes, e + at), x + entry * load(slopes, f + at)
                     y, z = y + entry * load(slopes, g + at), z + entry * load(slopes, h + at)
-                store(pulled, e + a * strips, w)
-                store(pulled, f + a * strips, x)
-                store(pulled, g + a * strips, y)
-                store(pulled, h + a * strips, z)
+                store(theta_covariance, e + a * strips, w)
+                store(theta_covariance, f + a * strips, x)
+                store(theta_covariance, g + a * strips, y)
+                store(theta_covariance, h + a * strips, z)
 
 
 @compiled

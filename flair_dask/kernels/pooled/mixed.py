@@ -58,8 +58,8 @@ class Henderson:
         self.root = sparse.block_diag(roots, "csr")
         system = sparse.csc_array(self.z.T @ self.z + self.root.T @ self.root)
         self._factored = splu(system, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        self._leak = self._factored.solve(self.z.T @ x)
-        self._information = x.T @ (x - self.z @ self._leak)
+        self._design_on_levels = self._factored.solve(self.z.T @ x)
+        self._information = x.T @ (x - self.z @ self._design_on_levels)
 
     @property
     def log_determinant(self) -> float:
@@ -72,7 +72,7 @@ class Henderson:
         """The best G, then the best E_t of every term, stacked."""
         levels = self._factored.solve(self.z.T @ values + pull)
         fixed = np.linalg.solve(self._information, self.x.T @ (values - self.z @ levels))
-        return np.vstack([fixed, levels - self._leak @ fixed])
+        return np.vstack([fixed, levels - self._design_on_levels @ fixed])
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """P values, in REML's terms."""

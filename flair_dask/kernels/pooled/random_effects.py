@@ -17,21 +17,61 @@ import numpy as np
 from flair_dask.kernels.jit import compiled
 from flair_dask.kernels.numerics.lanes import aligned_empty
 from flair_dask.kernels.pooled.group_products import Strata, inner_products, times_covariance
-from flair_dask.kernels.pooled.grouping_pattern import Pattern, find_pattern
 
 f32 = np.float32
 # So that a group in which a species was never looked for still has a weighted mean.
 LEAST_WEIGHT = 1e-12
 
 
+class Pattern(NamedTuple):
+    """Groups are numbered term by term from the coarsest, and are eliminated from the last.
+
+    `members` is (sample, term). Below the diagonal, the factor's row g has entries
+    `starts[g]` … `starts[g + 1]`, in the rising `columns`. For terms s < t, `pairs[i, t, s]` is
+    the entry that joins sample i's groups.
+    """
+
+    members: np.ndarray
+    starts: np.ndarray
+    columns: np.ndarray
+    pairs: np.ndarray
+
+    @property
+    def work(self) -> int:
+        """About how many operations one species' factor takes."""
+        return int((np.diff(self.starts).astype(np.int64) ** 2).sum())
+
+
+def find_pattern(members: np.ndarray) -> Pattern:
+    """Nested terms fill in nothing. Crossed terms fill in the block of the coarser ones."""
+    terms, count = members.shape[1], int(members.max()) + 1
+    linked: list[set[int]] = [set() for _ in range(count)]
+    for row in np.unique(members, axis=0).tolist():
+        for term in range(1, terms):
+            linked[row[term]].update(row[:term])
+    for group in reversed(range(count)):
+        if linked[group]:
+            following = max(linked[group])
+            linked[following] |= linked[group] - {following}
+    starts = np.cumsum([0, *map(len, linked)])
+    columns = np.array([other for row in linked for other in sorted(row)], np.int64)
+    keys = np.repeat(np.arange(count), np.diff(starts)) * count + columns
+    pairs = np.searchsorted(
+        keys, members[:, :, None].astype(np.int64) * count + members[:, None, :]
+    )
+    return Pattern(*(part.astype(np.int32) for part in (members, starts, columns, pairs)))
+
+
 class EffectMoments(NamedTuple):
-    """V c, Var u, and Cov u on the factor's pattern. The species are their last axis.
+    """Moments of the group effects u, with the species on the last axis.
+
+    `theta_covariance` is V c = −Cov(θ, u), and `between` is Cov u on the factor's pattern.
 
     To a cell's variance a group adds Var u_g, twice its covariance with the coarser groups, and
     −2 aᵀV c_g. `spread` is the weighted mean of that over its cells.
     """
 
-    pulled: np.ndarray
+    theta_covariance: np.ndarray
     variance: np.ndarray
     between: np.ndarray
     spread: np.ndarray
@@ -119,18 +159,18 @@ class Grouping:
 
     def add_variance(self, moments: EffectMoments, design: np.ndarray, cells: np.ndarray) -> None:
         """Add u's share of each cell's variance to `cells`."""
-        (strata, groups, entries), pulled = self.strata, moments.pulled
-        intercepts = pulled[:, 0].copy()
-        pulled[:, 0] -= moments.variance / 2  # so that one pass over the cells adds both
-        strata.add_products(cells, -2 * design, groups, pulled)
-        pulled[:, 0] = intercepts
+        (strata, groups, entries), theta_covariance = self.strata, moments.theta_covariance
+        intercepts = theta_covariance[:, 0].copy()
+        theta_covariance[:, 0] -= moments.variance / 2  # so that one pass over the cells adds both
+        strata.add_products(cells, -2 * design, groups, theta_covariance)
+        theta_covariance[:, 0] = intercepts
         if len(moments.between):
             strata.add_products(cells, 2 * design[:, :1], entries, moments.between[:, None])
 
-    def row_pull(self, weight: np.ndarray, pulled: np.ndarray) -> np.ndarray:
+    def row_pull(self, weight: np.ndarray, theta_covariance: np.ndarray) -> np.ndarray:
         """For each sample, Σ_j W_ij times its groups' (group, column, species) values."""
-        sums = np.zeros((len(weight), pulled.shape[1]), f32)
-        _sum_by_sample(self.pattern.members, weight, np.ascontiguousarray(pulled), sums)
+        sums = np.zeros((len(weight), theta_covariance.shape[1]), f32)
+        _sum_by_sample(self.pattern.members, weight, np.ascontiguousarray(theta_covariance), sums)
         return sums
 
 
@@ -163,17 +203,17 @@ class Conditional:
 
     def moments(self, covariance: np.ndarray) -> EffectMoments:
         """From each species' packed V."""
-        pattern, pulled = self.grouping.pattern, times_covariance(covariance, self.slopes)
+        pattern, theta_covariance = self.grouping.pattern, times_covariance(covariance, self.slopes)
         variance, between = 1 / self.pivots, np.zeros_like(self.lower)
-        weighted = -2 * np.einsum("gaj,gaj->gj", self.cross, pulled)
+        weighted = -2 * np.einsum("gaj,gaj->gj", self.cross, theta_covariance)
         if len(between):
             _invert(pattern.starts, pattern.columns, self.pivots, self.lower, variance, between)
-            _add_marginal(pattern.starts, pattern.columns, self.slopes, pulled, between)
+            _add_marginal(pattern.starts, pattern.columns, self.slopes, theta_covariance, between)
             linked = np.flatnonzero(np.diff(pattern.starts))
             weighted[linked] += 2 * np.add.reduceat(self.links * between, pattern.starts[linked])
-        variance += np.einsum("gaj,gaj->gj", self.slopes, pulled)
+        variance += np.einsum("gaj,gaj->gj", self.slopes, theta_covariance)
         spread = variance + weighted / np.maximum(self.cross[:, 0], f32(LEAST_WEIGHT))
-        return EffectMoments(pulled, variance, between, spread)
+        return EffectMoments(theta_covariance, variance, between, spread)
 
     def divergence(self, effects: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """The mean over θ of KL(q(u | θ) ‖ N(0, σ²)). `variance` is that of `moments`."""
@@ -183,12 +223,12 @@ class Conditional:
 
 @compiled
 def _sum_by_sample(
-    members: np.ndarray, weight: np.ndarray, pulled: np.ndarray, sums: np.ndarray
+    members: np.ndarray, weight: np.ndarray, theta_covariance: np.ndarray, sums: np.ndarray
 ) -> None:
     for i in range(len(members)):
         for g in members[i]:
             for a in range(sums.shape[1]):
-                total, values = f32(0), pulled[g, a]
+                total, values = f32(0), theta_covariance[g, a]
                 for j in range(weight.shape[1]):
                     total += weight[i, j] * values[j]
                 sums[i, a] += total
@@ -196,7 +236,7 @@ def _sum_by_sample(
 
 @compiled
 def _factor(starts: np.ndarray, columns: np.ndarray, pivots: np.ndarray, lower: np.ndarray) -> None:
-    """They hold H on entry, and D and L on exit."""
+    """Factor H = LᵀDL in place: the arrays hold H on entry, and D and L on exit."""
     width = pivots.shape[1]
     for g in range(len(pivots) - 1, -1, -1):
         for e in range(starts[g], starts[g + 1]):
@@ -271,7 +311,7 @@ def _add_marginal(
     starts: np.ndarray,
     columns: np.ndarray,
     slopes: np.ndarray,
-    pulled: np.ndarray,
+    theta_covariance: np.ndarray,
     between: np.ndarray,
 ) -> None:
     """From the covariance of u given θ to its own: add c V cᵀ."""
@@ -281,4 +321,4 @@ def _add_marginal(
             h = columns[e]
             for a in range(d):
                 for j in range(width):
-                    between[e, j] += slopes[h, a, j] * pulled[g, a, j]
+                    between[e, j] += slopes[h, a, j] * theta_covariance[g, a, j]

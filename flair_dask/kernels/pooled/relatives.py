@@ -75,8 +75,11 @@ class Members:
     scale: np.ndarray
 
 
-class Evidence(NamedTuple):
-    """By level, and last for the species' own part. Their ratio is what a variance lacks."""
+class VarianceEvidence(NamedTuple):
+    """Observed and expected sums of squares, whose ratio updates a variance.
+
+    There is one for each level of the tree, and last one for the species' own part.
+    """
 
     squares: np.ndarray
     expected: np.ndarray
@@ -143,18 +146,18 @@ class Coordinate:
         self._variance = np.zeros(len(branch))
         _pass_down(tree.parent, passed**2, passed * branch, self._variance)
 
-    def branch_evidence(self) -> Evidence:
+    def branch_evidence(self) -> VarianceEvidence:
         tree, data = self.tree, self._data
         precision = data.below * data.passed
         parts = (
             (data.upward - data.below * data.mean) ** 2,
             precision - precision**2 * self._variance[tree.parent],
         )
-        return Evidence(
+        return VarianceEvidence(
             *(np.bincount(tree.level, tree.length * each, tree.levels + 1) for each in parts)
         )
 
-    def priors(self, members: Members) -> tuple[np.ndarray, np.ndarray, Evidence]:
+    def priors(self, members: Members) -> tuple[np.ndarray, np.ndarray, VarianceEvidence]:
         """Each species' mean and variance given the others' data, and its own evidence."""
         (precision, pull), node = self._told(members), members.node
         mean = members.traits @ self.trait_effects + self._data.mean[node]
@@ -162,7 +165,7 @@ class Coordinate:
         others = variance / np.maximum(1 - variance * precision, 1e-12)
         lengths = np.column_stack([self.tree.private[node], np.ones(len(node))])
         parts = (force**2, precision - precision**2 * variance)
-        evidence = Evidence(*((members.multiplicity * each) @ lengths for each in parts))
+        evidence = VarianceEvidence(*((members.multiplicity * each) @ lengths for each in parts))
         return mean - others * force, self._own[node] + others, evidence
 
     def _told(self, members: Members) -> tuple[np.ndarray, np.ndarray]:

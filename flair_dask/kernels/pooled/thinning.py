@@ -22,7 +22,7 @@ CONTROLS_PER_PRESENCE = 24
 LARGEST_SHARE = 0.3
 
 
-class Batch(NamedTuple):
+class SpeciesBatch(NamedTuple):
     """Some species, and the `rows` that they use, if not all, with the weight of an absence."""
 
     species: np.ndarray
@@ -39,7 +39,7 @@ class Thinning:
 
     @classmethod
     def of(cls, richness: np.ndarray, grouping: Grouping | None) -> "Thinning | None":
-        """Samples rich in species weigh most in every sum, so they are taken more often."""
+        """Species-rich samples weigh most in every sum, so they get the highest chances."""
         n, groups = len(richness), np.bincount(grouping.terms).max() if grouping else 0
         controls = max(FEWEST_CONTROLS, CONTROL_SHARE * n, CONTROLS_PER_GROUP * groups)
         if controls > LARGEST_SHARE * n:
@@ -48,12 +48,12 @@ class Thinning:
         return cls(chance, grouping.pattern.members.T[::-1] if grouping else np.zeros((0, n)))
 
     def is_rare(self, presences: np.ndarray, multiplicity: np.ndarray) -> np.ndarray:
-        """Only such species are thinned. Twins would share one error, so they count together."""
+        """Which species are rare enough to thin. Twins would share one error, so count together."""
         return multiplicity * np.maximum(presences, 1) <= self.chance.sum() / CONTROLS_PER_PRESENCE
 
     def batches(
         self, y: np.ndarray, multiplicity: np.ndarray, width: int, rng: np.random.Generator
-    ) -> Iterator[Batch]:
+    ) -> Iterator[SpeciesBatch]:
         """Cut a (sample, species) block into batches of at most `width`.
 
         Controls lie at even steps along the shuffled samples, group by group. The batches begin at
@@ -71,13 +71,13 @@ class Thinning:
             absences = np.zeros(len(y), np.float32)
             absences[controls] = 1 / self.chance[controls]
             rows = np.flatnonzero((absences > 0) | present.take(species, axis=1).any(axis=1))
-            yield Batch(species, rows, absences[rows])
+            yield SpeciesBatch(species, rows, absences[rows])
         common = np.flatnonzero(~is_rare)
         for first in range(0, len(common), width):
-            yield Batch(common[first : first + width])
+            yield SpeciesBatch(common[first : first + width])
 
     def _rare_batches(self, rare: np.ndarray, counts: np.ndarray, width: int) -> list[np.ndarray]:
-        """Each presence adds a row to its whole batch, so they are kept as few as the controls."""
+        """Batches with no more presences than controls, as each presence adds a row to a batch."""
         left, batches = rare[np.argsort(counts[rare], kind="stable")], []
         while left.size:
             fitting = np.searchsorted(np.cumsum(counts[left[:width]]), self.chance.sum())

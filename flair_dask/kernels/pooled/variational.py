@@ -173,15 +173,17 @@ def _row_gradient(
     lift: np.ndarray,
     unseen_step: np.ndarray,
 ) -> np.ndarray:
-    """After a small step the cells have seen neither the `lift` of z, nor the step in u."""
+    """The rows' gradient, corrected for a small step that was taken without new cell values."""
     latent, counts = samples.layout.latent, multiplicity.astype(np.float32)
     loadings = after.mean[:, latent].astype(np.float32) * counts[:, None]
     gradient = cells.working @ loadings
     gradient -= cells.weight @ (loadings * lift[:, None].astype(np.float32))
     if samples.grouping and cells.effects:
-        pulled = cells.effects.pulled[:, latent] * counts
-        pulled -= np.ascontiguousarray(unseen_step.T)[:, None] * np.ascontiguousarray(loadings.T)
-        gradient += samples.grouping.row_pull(cells.weight, pulled)
+        theta_covariance = cells.effects.theta_covariance[:, latent] * counts
+        theta_covariance -= np.ascontiguousarray(unseen_step.T)[:, None] * np.ascontiguousarray(
+            loadings.T
+        )
+        gradient += samples.grouping.row_pull(cells.weight, theta_covariance)
     return gradient
 
 

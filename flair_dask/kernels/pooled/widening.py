@@ -49,8 +49,8 @@ def widened(
     first_axis = np.eye(deviation.shape[1])[[0] * len(precision)]
     slopes[:, 0] -= 1 / cholesky.solve(precision, first_axis)[:, 0]
     full, middle = (packed.unpack(each.astype(np.float32)) for each in (covariance, slopes))
-    pulled = (full.reshape(len(middle), -1, full.shape[2]) @ middle).reshape(full.shape)
-    wider = covariance + (c - 1) * packed.pack(pulled @ full)
+    left_product = (full.reshape(len(middle), -1, full.shape[2]) @ middle).reshape(full.shape)
+    wider = covariance + (c - 1) * packed.pack(left_product @ full)
     pull = packed.times(slopes, deviation)
     bias = (1 - 1 / c) * packed.times(wider, pull)
     return wider + packed.outer_products(bias)

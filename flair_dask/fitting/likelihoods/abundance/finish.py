@@ -147,7 +147,7 @@ def write_species(job: Job, setup: FitSetup, task: LastPass, outcome: FitOutcome
 def _create_outputs(
     job: Job, layout: Layout, visited: SpeciesArrays
 ) -> tuple[dict[Variable, StoredArray], list[Variable]]:
-    """Also return those that not every fit has."""
+    """Create the stored arrays, and also return the optional ones among them."""
     optional: dict[Variable, tuple[int, ...]] = {
         fit_schema.RESIDUAL_VARIANCE: (),
         fit_schema.RESIDUAL_DOF: (),
@@ -179,7 +179,7 @@ def _linked_columns(terms: dict[str, list[int]]) -> list[list[int]]:
 
 
 def _priors(task: LastPass, block: slice, visited: slice) -> BlockPriors:
-    """A species that the rounds did not visit has the community's."""
+    """Each species' prior. One that the rounds did not visit has the community's."""
     count, species = block.stop - block.start, task.visited
     assert species.effect_sizes
     mean, scale = np.tile(task.mean, (count, 1)), np.ones((count, task.layout.d))
@@ -239,7 +239,7 @@ def _finish_block(
 def _unshrunk(
     task: LastPass, theta: np.ndarray, covariance: np.ndarray, priors: Priors
 ) -> list[np.ndarray]:
-    """The same other columns lose their prior as in a test."""
+    """Estimates with the prior divided out, for the same columns as in a test."""
     layout, evidence = task.layout, []
     posterior = PosteriorAndPrior.of(
         theta, covariance.astype(np.float32), priors.mean, priors.precision, layout.fixed

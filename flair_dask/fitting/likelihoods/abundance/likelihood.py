@@ -20,8 +20,8 @@ from flair_dask.kernels.pooled.distributions import Samples
 from flair_dask.stores.metadata import FitOutcome, FitSetup
 from flair_dask.stores.reads import StoredReads
 
-# The bound is on the chance of the reads to within 1%. A log density could be near zero, and no
-# gain would then be a small share of it.
+# The bound counts the probability of the reads to within 1%, not their density. A log density could
+# be near zero, which would defeat a relative tolerance.
 LOG_PRECISION = np.log(0.01)
 
 

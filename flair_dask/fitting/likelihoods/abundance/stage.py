@@ -27,7 +27,18 @@ from flair_dask.model.design import Design
 from flair_dask.model.library_size import typical_levels, with_library_sizes
 from flair_dask.runtime.memory import WorkerSize
 from flair_dask.stores import fit_schema, groups, survey_schema
-from flair_dask.stores.metadata import AbundanceFacts, FitSetup, TableFacts
+from flair_dask.stores.completeness import check_chunks
+from flair_dask.stores.groups import consolidate, read_attributes
+from flair_dask.stores.location import Location
+from flair_dask.stores.metadata import (
+    AbundanceFacts,
+    AbundancePart,
+    FitMetadata,
+    FitSetup,
+    TableFacts,
+    as_attributes,
+)
+from flair_dask.stores.permit import revoke_permits
 from flair_dask.stores.reads import StoredReads
 from flair_dask.stores.survey import StoredSurvey
 
@@ -49,12 +60,12 @@ def reads_of(survey: StoredSurvey) -> StoredReads:
 
 
 def largest_layout(q: int, k: int, markers: int = 1) -> Layout:
-    """After a presence fit with q columns and at most k factors."""
+    """The most coordinates of this part, after presences with q columns and k factors."""
     return Layout(q + markers + min(k, MOST_PRESENCE_SCORES), MOST_OWN_FACTORS)
 
 
 def plan_abundance(job: Job, worker: WorkerSize, block: int | None = None) -> Plan:
-    """From the presence fit's job, for the most coordinates that the part can come to have."""
+    """The part's task sizes, planned for the most coordinates that it can come to have."""
     assert job.libraries
     if (markers := len(job.libraries.totals)) > MOST_MARKERS:
         raise FlairError(
@@ -86,7 +97,7 @@ def abundance_bytes(
 
 
 def fit_abundance(presence: Job, setup: FitSetup, worker: WorkerSize) -> AbundanceFacts:
-    """The presence estimates must be in the job's store. A second run resumes."""
+    """Fit the reads, once the presence estimates are in the store. A second run resumes."""
     survey, store, libraries = presence.survey, presence.store, presence.libraries
     assert libraries
     reads, part = libraries.reads, store / fit_schema.ABUNDANCE
@@ -99,7 +110,7 @@ def fit_abundance(presence: Job, setup: FitSetup, worker: WorkerSize) -> Abundan
     design = with_library_sizes(presence.design, libraries.totals, levels, libraries.markers)
     scores = _held_scores(design.x, fit_schema.FACTORS.read(store))
     x = np.hstack([design.x, scores])
-    is_baseline = presence.settings.k == 0  # of a cross-validation, which has no factors at all
+    is_baseline = presence.settings.k == 0  # a cross-validation's baseline has no factors at all
     own = 0 if is_baseline else max(min(MOST_OWN_FACTORS, plan.n - x.shape[1] - 2, plan.p - 1), 0)
     # The paper's ρ belongs to the presences.
     calibration = presence.settings.calibration
@@ -159,3 +170,30 @@ def _held_scores(x: np.ndarray, factors: np.ndarray) -> np.ndarray:
     is_kept = sizes**2 > LEAST_SUPPORT * n
     # With nothing to drop, each column stays as near as it can to its presence factor.
     return np.sqrt(n) * (vectors @ turn if is_kept.all() else vectors[:, is_kept])
+
+
+def add_abundance(job: Job, fit: FitMetadata, worker: WorkerSize) -> None:
+    """Add the part to a finished fit. It is listed only when complete, so stopping is safe."""
+    store, x = job.store, fit_schema.DESIGN.read(job.store)
+    is_same = x.shape == job.design.x.shape and np.allclose(x, job.design.x, atol=1e-6)
+    if not is_same or job.survey.metadata.fingerprint != fit.fingerprint:
+        raise FlairError(
+            f"flair-dask {fit.package_version} read the table or the formula of {store} otherwise "
+            "than this version does, so abundance cannot be added. Fit again with --overwrite."
+        )
+    facts = fit_abundance(job, fit, worker)
+    revoke_permits(store)
+    check_chunks(store)
+    # The other attributes stay as the version that made the fit wrote them.
+    added = as_attributes(AbundancePart(abundance=facts))
+    added["options"] = fit.options | {"abundance": True}
+    consolidate(store, (read_attributes(store) or {}) | added)
+
+
+def check_same_reads(survey: StoredSurvey, facts: AbundanceFacts, store: Location) -> None:
+    """Refuse other reads with the same presences, which the fit's identity cannot tell apart."""
+    if survey.metadata.reads_digest != facts.reads_digest:
+        raise FlairError(
+            f"{store} holds a fit of the same presences with other reads. Choose another out, or "
+            "replace it with --overwrite (overwrite=True)."
+        )

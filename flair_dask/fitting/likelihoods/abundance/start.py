@@ -20,7 +20,7 @@ LEAST_VARIANCE = 0.01
 
 
 def start_from_reads(job: Job, reads: LogReads) -> Start:
-    """`job` has all species."""
+    """Starting values from the residuals of the log reads. `job` has all species."""
     positions, presences = commonest(job, PANEL_SPECIES)
     positions = np.sort(positions[presences.cumsum() - presences < PANEL_PRESENCES])
     task = (reads, positions, job.plan.k, job.settings.seed)
@@ -60,7 +60,7 @@ def _start(samples: Samples, task: tuple[LogReads, np.ndarray, int, int]) -> Sta
 def _leading_scores(
     residuals: sparse.csr_array, x: np.ndarray, k: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """The residuals' leading left vectors. Each sample is scaled, or the richest would be those."""
+    """The residuals' leading left vectors. Samples are scaled, so the richest do not dominate."""
     n, q = x.shape
     richness = np.bincount(residuals.indices, minlength=n)
     scaled = residuals @ sparse.diags_array((richness + richness.mean()) ** -0.5)

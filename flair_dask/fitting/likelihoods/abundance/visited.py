@@ -45,7 +45,7 @@ class LogReads:
 
 
 def _logs(reads: sparse.csr_array) -> sparse.csr_array:
-    """A single read becomes a stored 0, which still marks a presence."""
+    """Sparse log reads. A single read becomes an explicit 0, which still marks a presence."""
     return sparse.csr_array((np.log(reads.data), reads.indices, reads.indptr), reads.shape)
 
 
@@ -68,7 +68,7 @@ def rare_counts(job: Job) -> np.ndarray:
 
 
 def choose_visited(job: Job, reads: StoredReads, may_sample: bool) -> tuple[Merged, LogReads]:
-    """A rare species is chosen with a chance that follows its presences."""
+    """The species that the rounds visit. A rare one's chance follows its presences."""
     plan, presences = job.plan, survey_schema.PRESENCES.open(job.survey.location)
     windows = spans(plan.p, CENSUS_SPECIES)
     rare = rare_counts(job)

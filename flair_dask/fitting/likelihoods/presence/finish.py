@@ -87,16 +87,16 @@ def are_estimates_intact(job: Job, outcome: FitOutcome) -> bool:
     return True
 
 
-class _Totals(NamedTuple):
+class _FinishTotals(NamedTuple):
     leaders: Candidates
     statuses: np.ndarray
     rare: int
     rarity: Counts | None
 
 
-def _merge(first: _Totals, second: _Totals) -> _Totals:
+def _merge(first: _FinishTotals, second: _FinishTotals) -> _FinishTotals:
     leaders = inflation.merge_leaders(first.leaders, second.leaders)
-    return _Totals(leaders, *map(add_each, first[1:], second[1:]))
+    return _FinishTotals(leaders, *map(add_each, first[1:], second[1:]))
 
 
 def _finish_block(
@@ -104,7 +104,7 @@ def _finish_block(
         Problem, Solution[PresenceEstimates], Outputs, Calibrator | None, RarityCounter | None
     ],
     block: slice,
-) -> _Totals:
+) -> _FinishTotals:
     problem, solution, outputs, calibrator, counter = task
     y, layout = species_major(problem.y[:, block]), problem.layout(solution.factors)
     theta, covariance, weight, ending = solution.estimates(problem, block, y)
@@ -134,4 +134,4 @@ def _finish_block(
     statuses = np.bincount(status, minlength=len(Status))
     rare, variances = int((presences <= RARE_PRESENCES).sum()), found.get(fit_schema.GROUP_VARIANCE)
     rarity = counter.count(y, theta, covariance, variances) if counter else None
-    return _Totals(leaders.strongest(inflation.LEADERS), statuses, rare, rarity)
+    return _FinishTotals(leaders.strongest(inflation.LEADERS), statuses, rare, rarity)

@@ -31,7 +31,7 @@ def merge_leaders(first: Candidates, second: Candidates) -> Candidates:
 
 
 def exact_rho(job: Job, leaders: Candidates) -> float:
-    """`leaders` holds the species of largest ratio."""
+    """The paper's ρ, the largest term over all pairs. It starts from the `leaders` in ratio."""
     best = float(leaders.ratio[0]) / 2 if len(leaders) else 0.0
     stored = (fit_schema.LOADINGS.open(job.store), fit_schema.MEAN_WEIGHT.open(job.store))
     while len(leaders) and leaders.ratio[0] > best:

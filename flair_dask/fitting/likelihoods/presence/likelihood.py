@@ -21,7 +21,7 @@ from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.pooled import variational
 from flair_dask.kernels.pooled.distributions import Posteriors, Samples
 from flair_dask.kernels.pooled.rows import row_sums
-from flair_dask.kernels.pooled.thinning import Batch, Thinning
+from flair_dask.kernels.pooled.thinning import SpeciesBatch, Thinning
 from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import StoredArray, spans
 from flair_dask.stores.metadata import FitOutcome, FitSetup
@@ -119,11 +119,13 @@ def _update(
         )
 
 
-def _batches(task: SpeciesPass, block: slice, y: np.ndarray) -> Iterable[Batch]:
+def _batches(task: SpeciesPass, block: slice, y: np.ndarray) -> Iterable[SpeciesBatch]:
     if task.thinning:
         rng = np.random.default_rng([*task.stream, block.start])
         return task.thinning.batches(y, task.problem.multiplicity(block), task.batch, rng)
-    return (Batch(np.arange(span.start, span.stop)) for span in spans(y.shape[1], task.batch))
+    return (
+        SpeciesBatch(np.arange(span.start, span.stop)) for span in spans(y.shape[1], task.batch)
+    )
 
 
 def _read(task: SpeciesPass, block: slice) -> Posteriors:

@@ -10,7 +10,7 @@ import numpy as np
 from flair_dask.fitting.job import Job, Problem
 from flair_dask.fitting.panel import Panel, gather_panel
 from flair_dask.fitting.priors.independent.pilot import draw_pilot, pilot_size
-from flair_dask.fitting.rank import jic_curve
+from flair_dask.fitting.priors.independent.rank import jic_curve
 from flair_dask.fitting.rounds import (
     BlockEstimates,
     PresenceEstimates,
@@ -53,13 +53,13 @@ ROUGH = SolveTolerances(last_step=0.3, fresh_hessian_step=1.0, momentum=0.8)
 
 
 @dataclass(frozen=True)
-class Modes:
+class StoredModes:
     theta: StoredArray
     solver: StoredArray | None = None  # None at the start, which solves nothing
 
 
 @dataclass(frozen=True)
-class Scores:
+class FactorModes:
     """`drift` is the factors' last move. Once the mode `is_near`, the next round is exact.
 
     After a pilot, the stored θ belong to the starting factors, and `carry` maps them to these.
@@ -72,7 +72,7 @@ class Scores:
     carry: np.ndarray | None = None
 
 
-ModeState = State[Modes, Scores]
+ModeState = State[StoredModes, FactorModes]
 
 
 def published_model(job: Job, claim: Claim) -> "ModeFinder":
@@ -98,7 +98,7 @@ class ModeRounds:
             SolveTolerances(options.step_tolerance),
         )
         self.takes_shortcuts = takes_shortcuts(job)
-        self.checkpoints = Checkpoints(folder, Modes, Scores)
+        self.checkpoints = Checkpoints(folder, StoredModes, FactorModes)
 
     def advance(self, state: ModeState) -> ModeState:
         """Run one round. If a rough round lowers the objective, repeat it with fewer shortcuts."""
@@ -139,9 +139,9 @@ class ModeRounds:
         else:
             is_near = bool(np.median(np.linalg.norm(drift, axis=1)) < tolerances.last_step)
         # The first move only corrects the starting values, so it gives no momentum.
-        scores = Scores(factors, totals.loadings_gram, drift * bool(state.round), is_near)
+        scores = FactorModes(factors, totals.loadings_gram, drift * bool(state.round), is_near)
         converged = is_near and tolerances is self.exact
-        return State(Modes(theta, solver), scores, objective, converged=converged)
+        return State(StoredModes(theta, solver), scores, objective, converged=converged)
 
     def _allocate(self, variable: Variable, place: Location, *widths: int) -> StoredArray:
         return variable.create_rows(place, self.job.plan.p, self.job.plan.block, *widths)
@@ -194,7 +194,8 @@ def _first_state(
     theta: StoredArray, factors: np.ndarray, carry: np.ndarray | None = None
 ) -> ModeState:
     return State(
-        Modes(theta), Scores(factors, np.eye(factors.shape[1]), np.zeros_like(factors), carry=carry)
+        StoredModes(theta),
+        FactorModes(factors, np.eye(factors.shape[1]), np.zeros_like(factors), carry=carry),
     )
 
 
@@ -213,7 +214,7 @@ class _ColumnStep:
     carry: np.ndarray | None
 
 
-class _Totals(NamedTuple):
+class _PassTotals(NamedTuple):
     objective_before: float
     log_prior: float
     loadings_gram: np.ndarray
@@ -224,7 +225,7 @@ def _precision(variances: np.ndarray, layout: Layout) -> np.ndarray:
     return np.repeat(1 / variances, [layout.q, layout.k], axis=1)
 
 
-def _update_columns(step: _ColumnStep, block: slice) -> _Totals:
+def _update_columns(step: _ColumnStep, block: slice) -> _PassTotals:
     problem, options = step.problem, step.problem.options
     cells, design = problem.y[:, block], problem.design(step.factors)
     y = species_major(cells)
@@ -254,7 +255,7 @@ def _update_columns(step: _ColumnStep, block: slice) -> _Totals:
     if step.sums_rows:
         everyone = np.arange(len(cells))
         sums = rows.row_sums(cells, everyone, design, theta, layout, problem.link, multiplicity)
-    return _Totals(float(multiplicity @ before), log_prior, gram, sums)
+    return _PassTotals(float(multiplicity @ before), log_prior, gram, sums)
 
 
 def _laplace(

@@ -96,7 +96,9 @@ def widen_stored_fit(
         [each.open(tallies or store) for each in (survey_schema.PRESENCES, survey_schema.OBSERVED)],
     )
     found = widen(runner, species, calibration, store)
-    extras = [each for each in outcome.extras if each != name] + [name] * bool(found.covariance)
+    extras = [each for each in outcome.extras if each != name]
+    if found.covariance:
+        extras.append(name)
     facts = replace(facts, widening=found.c, scale_variance=found.scale_variance)
     return replace(outcome, community=facts, extras=extras)
 

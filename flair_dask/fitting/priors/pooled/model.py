@@ -11,7 +11,7 @@ from flair_dask.fitting.priors.pooled.footprint import PooledFootprint
 from flair_dask.fitting.priors.pooled.relatedness import find_relatedness
 from flair_dask.fitting.priors.pooled.species_pass import (
     SpeciesPass,
-    Totals,
+    SpeciesTotals,
     update_block,
 )
 from flair_dask.fitting.priors.pooled.start import first_state
@@ -27,8 +27,8 @@ from flair_dask.stores.checkpoints import Checkpoints, State
 
 TOLERANCE = 1e-4
 CONVERGED_ROUNDS = 2
-# Thinned rounds end at a gain under this share, well above their noise. Only a larger fall has the
-# round made again.
+# Thinned rounds end once they gain under this share of the bound, which is well above their noise.
+# A thinned round is repeated only if the bound falls by more.
 THINNED_GAIN, THINNED_FALL = 1e-3, 2e-3
 # A round that lowers the bound is made again, with this share of the shared step.
 BACKING_OFF, ATTEMPTS = 0.4, 4
@@ -36,7 +36,7 @@ BACKING_OFF, ATTEMPTS = 0.4, 4
 MOMENTUM = 0.5
 # The scores' uncertainty comes in by these steps, or weak factors would die before they are found.
 SPREAD_SHARES = (0.1, 0.2, 0.5)
-# A factor is tried without once its support is under WEAK, and has fallen by the share FADING.
+# A round is tried without a factor whose support is under WEAK, and has fallen by the share FADING.
 WEAK, FADING = 0.3, 0.03
 
 
@@ -113,7 +113,7 @@ class PooledModel:
     def _round(
         self, state: PooledState, pace: float, attempt: int, thinning: Thinning | None
     ) -> PooledState:
-        """Only the first attempt has momentum, and leaves out the fading factors."""
+        """One round. A first attempt has momentum and omits fading factors; a repeat is plain."""
         job, learned, earlier = self.job, state.learned, state.learned.used
         shared = earlier.towards(learned.proposed, pace)
         mean, carry = shared.scores.mean, None
@@ -165,7 +165,7 @@ class PooledModel:
         return State(species, after, bound)
 
     def _propose(
-        self, shared: Shared, totals: Totals, species: SpeciesArrays, round: int
+        self, shared: Shared, totals: SpeciesTotals, species: SpeciesArrays, round: int
     ) -> tuple[float, Shared, np.ndarray]:
         """The bound at `shared`, the full step from there, and the whitened covariance of Γ."""
         basis = shared.basis
@@ -176,7 +176,7 @@ class PooledModel:
             tree = pass_tree(self.job, self.relatedness, shared.tau, species)
             bound += (totals.distance - tree.cost) / 2
             tau, correction = community.tree_step(shared.tau, *tree.evidence)
-            # Relatives' means lag a round behind Σ, and a whole step would swing to and fro.
+            # Relatives' means lag a round behind Σ, so a whole step would oscillate.
             share = 0.5
             centre, trait_covariance = tree.trait_effects @ basis, tree.trait_covariance
         else:

@@ -43,7 +43,7 @@ class Relatedness:
         return Tree(*(variable.read(self.folder) for variable in _TREE))
 
     def of_kinds(self, merged: Merged) -> "Relatedness":
-        """Stored anew, since every round reads them."""
+        """The same for the distinct species alone. It is stored, since every round reads it."""
         plan, folder = merged.job.plan, self.folder / "kinds"
         if plan.p == self.nodes.shape[0]:
             return self
@@ -62,7 +62,7 @@ class Relatedness:
 
 
 def find_relatedness(job: Job) -> Relatedness | None:
-    """None if all species have the same prior."""
+    """The tree and traits that shape the priors, or None if all species have the same prior."""
     plan, folder, about = job.plan, job.work / "relatedness", job.species
     levels = job.survey.metadata.ranks if job.settings.use_taxonomy else []
     if not (levels or about.phylogeny or about.traits):

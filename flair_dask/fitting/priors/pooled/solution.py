@@ -23,7 +23,7 @@ Outputs = dict[Variable, StoredArray]
 def solve(
     merged: Merged, relatedness: Relatedness | None, state: PooledState
 ) -> Solution[PresenceEstimates]:
-    """Post-process one species of each kind, and lead from those to all species."""
+    """Post-process the distinct species, and expand the results to their twins."""
     job, expand = merged.job, merged.expand
     job.runner.progress.stage("Finding the uncertainty")
     learned, used, plan = state.learned, state.learned.used, job.plan

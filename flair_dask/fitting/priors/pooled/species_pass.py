@@ -85,7 +85,7 @@ class SpeciesPass:
     has_residual_variance: bool
 
 
-class Totals(NamedTuple):
+class SpeciesTotals(NamedTuple):
     """Sums over species. `distance` is the part of −2 × `bound` that the tree's pass replaces."""
 
     bound: float
@@ -98,7 +98,7 @@ class Totals(NamedTuple):
     rows: np.ndarray
 
 
-def update_block(task: SpeciesPass, block: slice) -> Totals:
+def update_block(task: SpeciesPass, block: slice) -> SpeciesTotals:
     problem, shared, after = task.problem, task.shared, task.after
     samples = Samples.of(
         problem.x, shared.scores.mean, shared.scores.spread, problem.link, task.grouping
@@ -138,7 +138,7 @@ def update_block(task: SpeciesPass, block: slice) -> Totals:
     centre = shared.centre if task.traits is None else task.traits[block] @ shared.centre
     sizes[..., 1] /= scales
     loadings = mean[:, layout.latent]
-    return Totals(
+    return SpeciesTotals(
         float(multiplicity @ bound),
         float(multiplicity @ np.einsum("ja,ja->j", force, mean - priors.mean)),
         *community.moments(
@@ -170,7 +170,7 @@ def _prior_now(task: SpeciesPass, block: slice) -> tuple[np.ndarray, np.ndarray,
 
 
 def _variance_scales(task: SpeciesPass, variances: np.ndarray) -> np.ndarray:
-    """What the community's variances are multiplied by, to be those that each species is drawn to.
+    """The factors by which each species' prior variances exceed the community's.
 
     A species whose reads vary much within groups varies much between them too.
     """

@@ -10,7 +10,7 @@ from flair_dask.fitting.job import Job
 from flair_dask.fitting.priors.pooled.footprint import TREE_CELLS
 from flair_dask.fitting.priors.pooled.relatedness import Relatedness
 from flair_dask.fitting.priors.pooled.state import SpeciesArrays
-from flair_dask.kernels.pooled.relatives import Coordinate, Evidence, Members
+from flair_dask.kernels.pooled.relatives import Coordinate, Members, VarianceEvidence
 from flair_dask.runtime.graph import add_each
 from flair_dask.stores.arrays import StoredArray, spans
 
@@ -19,7 +19,7 @@ class TreeTotals(NamedTuple):
     """Γ is (trait, coordinate) and its covariance (coordinate, trait, trait), both whitened."""
 
     cost: float
-    evidence: Evidence
+    evidence: VarianceEvidence
     trait_effects: np.ndarray
     trait_covariance: np.ndarray
 
@@ -51,7 +51,7 @@ def pass_tree(
 
 
 def _smooth(task: _Task, coordinates: slice) -> list[TreeTotals]:
-    """The species pass twice: to tell the tree, and to be told."""
+    """Two passes over the species: their messages go up the tree, and their priors come down."""
     p, block = task.messages.shape[0], task.messages.chunks[0]
     stretches, relatedness = spans(p, block * max(TREE_CELLS // block, 1)), task.relatedness
 
