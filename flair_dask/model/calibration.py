@@ -86,20 +86,20 @@ class Calibration:
         return self._with_own_dof(self.combined_dof(leverages), share)
 
     def sum_variance(
-        self, own: np.ndarray, by_g: np.ndarray, by_scale: np.ndarray
+        self, own: np.ndarray, alignment: np.ndarray, scale: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The variance of sums over species, and its degrees of freedom.
 
-        `own` is the variance from the V_j. `by_g` is a sum's (q, k) gradient in G, the part of the
-        true factors that follows X, and `by_scale` its packed gradient in their scale C.
+        `own` is the variance from the V_j. `alignment` is a sum's (q, k) gradient in G, the part
+        of the true factors that follows X, and `scale` its packed gradient in their scale C.
         """
         if not self.has_shared_terms:
             return own, np.full(own.shape, np.inf)
-        flat = by_g.reshape(own.size, *by_g.shape[-2:])
+        flat = alignment.reshape(own.size, *alignment.shape[-2:])
         carried = self.of_coefficients[:, None] @ flat
         shared = np.einsum("tsak,sak->s", carried @ self.of_factors[:, None], flat)
         shared = shared.reshape(own.shape)
-        shared += by_scale**2 @ packed.trace_weights(self.layout.k) / (2 * self.dof)
+        shared += scale**2 @ packed.trace_weights(self.layout.k) / (2 * self.dof)
         variance = own + shared
         if not self.dependence:
             return variance, np.full(own.shape, np.inf)
@@ -135,11 +135,9 @@ class Calibration:
         if not self.has_shared_terms:
             return np.tile(np.eye(self.layout.d), (len(numbers), 1, 1))
         streams = [np.random.default_rng([seed, 1, number]) for number in numbers]
-        return np.stack(
-            [draws.shared_map(rng, self._draw_along_x(rng), self.dof) for rng in streams]
-        )
+        return np.stack([draws.shared_map(rng, self._leak(rng), self.dof) for rng in streams])
 
-    def _draw_along_x(self, rng: np.random.Generator) -> np.ndarray:
+    def _leak(self, rng: np.random.Generator) -> np.ndarray:
         """One draw of G, the (q, k) part of the true factors that follows X."""
         shape = (self.layout.q, self.layout.k)
         if not self.dependence:

@@ -34,7 +34,7 @@ def species_scores(fit: StoredFit, species: Selection | None = None) -> pd.DataF
 
 
 def unnamed_scores(fit: StoredFit) -> pd.DataFrame:
-    """For a figure, which needs no names."""
+    """Each species' scores without its name, which a figure does not need."""
     scores = pd.DataFrame(np.vstack([*map_species(fit, "scores", fitted_scores)]), columns=SCORES)
     return scores.assign(presences=fit[survey_schema.PRESENCES][...])
 
@@ -46,7 +46,7 @@ def held_out_scores(fit: StoredFit, source: pd.DataFrame | PathLike) -> pd.DataF
         return pd.DataFrame(np.vstack([*map_species(fit, "scores", task)]), columns=SCORES)
     if not {"species", *SCORES} <= set(source):
         raise FlairError("held_out needs each species' scores. Use cross_validate(by='species').")
-    rows = source[source["model"] != "baseline"] if "model" in source else source
+    rows = source[source["model"] == "flair"] if "model" in source else source
     if rows["species"].duplicated().any():
         raise FlairError("held_out has several models. Keep the rows of one formula and one k.")
     if not fit.species.isin(rows["species"]).any():
