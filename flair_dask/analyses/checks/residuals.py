@@ -58,12 +58,12 @@ class Checks(NamedTuple):
         return cls(sums.samples, sums.bins, held_out is not None)
 
 
-class _Sums(NamedTuple):
+class _Agreements(NamedTuple):
     samples: Agreement
     bins: Agreement
 
 
-def _of_block(source: StoredArray | SampleDesign, block: Block) -> _Sums:
+def _of_block(source: StoredArray | SampleDesign, block: Block) -> _Agreements:
     predictor, total = Predictor.of(block.fit), None
     for positions, y in block.cells():
         species = as_slice(positions)
@@ -78,14 +78,14 @@ def _of_block(source: StoredArray | SampleDesign, block: Block) -> _Sums:
     return total
 
 
-def _compared(y: np.ndarray, probability: np.ndarray, classes: np.ndarray) -> _Sums:
+def _compared(y: np.ndarray, probability: np.ndarray, classes: np.ndarray) -> _Agreements:
     is_scored = (y >= 0) & np.isfinite(probability)
     probability = np.where(is_scored, probability, 0)
     parts = (is_scored, probability, is_scored & (y > 0))
     position = special.logit(probability.astype(np.float32)) - LOWEST_LOG_ODDS
     bins = (position.clip(0, BINS - 1).astype(np.intp) + BINS * classes).ravel()
     binned = (np.bincount(bins, part.ravel(), BINS * len(CLASSES)) for part in parts)
-    return _Sums(
+    return _Agreements(
         Agreement(*(part.sum(axis=1, dtype=np.float64) for part in parts)),
         Agreement(*(part.reshape(-1, BINS) for part in binned)),
     )
@@ -93,8 +93,7 @@ def _compared(y: np.ndarray, probability: np.ndarray, classes: np.ndarray) -> _S
 
 def coarsest_units(designs: list[Design]) -> np.ndarray:
     """Each sample's unit for standard errors: its group in the formulas' coarsest, or itself."""
-    terms = [each for design in designs for each in design.random_terms.places]
-    groupings = [each.codes for each in terms if each.term.kind == "group"]
+    groupings = [each.codes for design in designs for each in design.random_terms.units]
     enough = [codes for codes in groupings if codes.max() + 1 >= FEWEST_UNITS]
     return min(enough, key=np.max, default=np.arange(len(designs[0].x)))
 
@@ -102,7 +101,7 @@ def coarsest_units(designs: list[Design]) -> np.ndarray:
 def usual_covariates(fit: StoredFit) -> list[str]:
     """To look at residuals along: the fixed terms' covariates, and every time."""
     terms = (each.term for each in fit.design.random_terms.places)
-    times = [term.coordinates[0] for term in terms if term.kind == "serial"]
+    times = [name for term in terms for name in term.times]
     dates = [str(name) for name, column in fit.covariates.items() if covariates.is_dates(column)]
     return [*dict.fromkeys([*fit.encoding.variables, *times, *dates])]
 
