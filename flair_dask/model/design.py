@@ -71,15 +71,15 @@ class Design:
         return design if depth is None else replace(design, _no_reads=covariates.index[depth == 0])
 
     @classmethod
-    def stored(cls, covariates: pd.DataFrame, formula: str, names: Encoding) -> "Design":
-        """A fit's design, under its stored `names`.
+    def stored(cls, covariates: pd.DataFrame, encoding: Encoding) -> "Design":
+        """A fit's design, under its stored names.
 
         Its covariates already have their meaning, and no limit on new formulas applies to it.
         """
-        fixed, random = split(formula)
+        fixed, random = split(encoding.equivalent_formula or encoding.formula)
         parsed = parsing.parse(fixed, [*covariates], longest=len(fixed))
-        design = cls._of(names.formula, covariates, parsed, random, len(covariates))
-        return replace(design, columns=names.columns, terms=names.terms)
+        design = cls._of(encoding.formula, covariates, parsed, random, len(covariates))
+        return replace(design, columns=encoding.columns, terms=encoding.terms)
 
     @classmethod
     def _of(
@@ -138,7 +138,6 @@ class Design:
             levels=self._encoder.levels,
             centre=self.centre.tolist(),
             scale=self.scale.tolist(),
-            as_in_r=True,
         )
 
     def cautions(self) -> list[str]:

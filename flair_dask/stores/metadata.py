@@ -106,7 +106,8 @@ class Encoding:
     levels: dict[str, list[str]]
     centre: list[float]
     scale: list[float]
-    as_in_r: bool = False  # if not, see migration_formulas.py
+    # Set by the migration, if `formula` would give another design under today's rules.
+    equivalent_formula: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
 
-from flair_dask.stores.metadata import Attributes, Header
+from flair_dask.stores.metadata import Attributes, Encoding, Header, parsed
 
 
 def migrated(attributes: Attributes) -> Attributes:
@@ -58,6 +58,10 @@ def _from_format_2(store: Attributes) -> None:
         )
     if not _is_finished_fit(store):
         return
+    from flair_dask.stores.formula_migration import todays_formula  # it imports NumPy
+
+    if encoding := parsed(store.get("design", {}), Encoding):
+        store["design"]["equivalent_formula"] = todays_formula(encoding)
     if "y" not in store.get("extras", ()):
         store["missing"]["y"] = (
             f"flair-dask {store['package_version']} did not keep them in a fit. Add them from the "

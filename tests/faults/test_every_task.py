@@ -113,8 +113,8 @@ def test_in_adding_abundance(watched, deadly, survey, out, tmp_path):
     watched(*argv, "--out", out)
     unbroken = shutil.copytree(out, tmp_path / "unbroken.zarr")
     seen = watched(*argv, "--abundance", "--out", unbroken)
-    assert {"abundance", "abundance-finish", "abundance-reads", "tree"} <= seen.writers
-    assert "abundance-start" in seen.kinds
+    assert {"abundance", "abundance-finish", "copy-reads", "tree"} <= seen.writers
+    assert {"abundance-start", "abundance-levels"} <= seen.kinds
     assert "columns" not in seen.kinds
     deadly((*argv, "--abundance", "--out", out), seen.kinds, seen.writers)
     assert_same_store(out, unbroken)

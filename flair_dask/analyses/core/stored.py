@@ -22,7 +22,6 @@ from flair_dask.stores.arrays import StoredArray, Variable, spans
 from flair_dask.stores.groups import read_finished
 from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import FitMetadata
-from flair_dask.stores.migration_formulas import todays_formula
 from flair_dask.stores.survey_covariates import read_covariates
 from flair_dask.values.lookup import positions_in
 from flair_dask.values.ranks import MARKER
@@ -186,7 +185,7 @@ class StoredFit:
         """Built again from the stored covariates, which checks the stored formula too."""
         from flair_dask.model.design import Design  # slow to import, and few tasks need it
 
-        design = Design.stored(self.covariates, todays_formula(self.encoding), self.encoding)
+        design = Design.stored(self.covariates, self.encoding)
         if design.x.shape != self.x.shape or not np.allclose(design.x, self.x, atol=1e-6):
             raise FlairError(
                 f"The formula in {self.location} no longer gives the design that was fitted, so "

@@ -1,7 +1,7 @@
-"""The formulas of fits up to version 0.2, rewritten to give the same design under today's rules.
+"""The formulas of formats 1 and 2, rewritten to give the same design under today's rules.
 
 Then a logical was one column of 0 and 1 wherever it stood, NumPy did the arithmetic of comparisons
-in its own way, `a %in% b` was `b / a`, and in version 0.1 a dot took in `depth`.
+in its own way, `a %in% b` was `b / a`, and in format 1 a dot took in `depth`.
 """
 
 import ast
@@ -17,8 +17,6 @@ _HALF_PRECISION = ("cos", "exp", "log1p", "sin")
 
 def todays_formula(encoding: Encoding) -> str:
     """A formula that gives the stored design, column for column, though under other names."""
-    if encoding.as_in_r:
-        return encoding.formula
     # The stored terms have the dot and every operator but ":" already written out.
     fixed = [
         ":".join(_factor(label, encoding) for label in split_at(":", term))

@@ -1,13 +1,15 @@
 """A formula of version 0.2 still gives the design that it gave then."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from flair_dask.model.design import Design
+from flair_dask.stores.formula_migration import todays_formula
 from flair_dask.stores.metadata import Encoding
-from flair_dask.stores.migration_formulas import todays_formula
 
 _rng = np.random.default_rng(0)
 FRAME = pd.DataFrame({name: _rng.normal(size=60) for name in ("temp", "rain", "lat", "a:b")})
@@ -28,7 +30,7 @@ def stored(formula, terms):
         centre=[],
         scale=[],
     )
-    return Design.stored(FRAME, todays_formula(encoding), encoding)
+    return Design.stored(FRAME, replace(encoding, equivalent_formula=todays_formula(encoding)))
 
 
 @pytest.mark.parametrize(
