@@ -38,8 +38,8 @@ PREDICT = """
 import pandas as pd
 from distributed import Client
 import flair_dask as fd
-from flair_dask.analyses import prediction
-prediction.TILE_CELLS = 1
+from flair_dask.analyses.prediction import probabilities
+probabilities.TILE_CELLS = 1
 with Client({address!r}) as client:
     fd.open_fit({fit!r}, client=client).predict(pd.read_csv({new!r}), level=0.9, out={out!r})
 """
