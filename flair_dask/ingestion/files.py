@@ -17,14 +17,16 @@ from dataclasses import dataclass
 from typing import IO, Any, TypeGuard
 from xml.etree.ElementTree import ParseError
 
+from fsspec.caching import ReadAheadCache, register_cache
+
 from flair_dask.errors import FlairError
-from flair_dask.ingestion.remote import open_remote
 from flair_dask.stores.location import Location, PathLike, write_guard
 
 MIB, GIB = 2**20, 2**30
 MOST_UNPACKED_BYTES = 16 * GIB
 
 HDF5, ZIP, PARQUET, OLD_EXCEL = b"\x89HDF\r\n\x1a\n", b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"
+# fsspec tells compression only from a file's suffix, and R's compressed files have none for it.
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ\x00": lzma.open,
@@ -44,6 +46,7 @@ _UNSUPPORTED = re.compile(
 )
 # What file managers leave in a folder.
 _LITTER = re.compile(r"(?:.*/)?(?:\.DS_Store|\._[^/]*|Thumbs\.db|[dD]esktop\.ini|\.directory)")
+_LEAST_AHEAD, _MOST_AHEAD = 2**16, 2**25
 _WEB = ("http://", "https://")
 _NETWORK_LIBRARIES = ("botocore", "aiobotocore", "aiohttp")  # optional, so known only by name
 
@@ -53,13 +56,13 @@ def is_path(source: object) -> TypeGuard[PathLike | Location]:
 
 
 def can_be_shared(location: Location) -> bool:
-    """Whether several readers can each jump about in a file. In memory they share one position."""
+    """Whether several readers can each seek in the file. In memory:// they share one position."""
     return not location.url.startswith((*_WEB, "memory://"))
 
 
 @contextmanager
 def explaining(name: str) -> Iterator[None]:
-    """Blame a failure to read on the input, by name."""
+    """Turn a library's failure to read into a FlairError that names the input and a remedy."""
     try:
         yield
     except (FileNotFoundError, NotADirectoryError) as error:
@@ -101,7 +104,7 @@ class File:
     stream: IO[bytes]
     resources: ExitStack
     packed: bool = False
-    location: Location | None = None  # if another process can open it there and jump about
+    location: Location | None = None  # only if another process can open it there and seek in it
 
     @classmethod
     def open(cls, source: Any, resources: ExitStack) -> "File":
@@ -130,7 +133,7 @@ class File:
         return self
 
     def seekable(self) -> IO[bytes]:
-        """A stream in which it is cheap to jump about."""
+        """A stream in which seeking is cheap: a packed file is unpacked to a temporary one."""
         if not self.packed:
             return self.stream
         copy = _copied(self.stream, f"Unpacked, {self.name}", "Unpack it yourself first.")
@@ -139,7 +142,7 @@ class File:
         return copy
 
     def check_size(self, limit: int) -> None:
-        """Unpacking alone is many times quicker than parsing up to the limit, and holds nothing."""
+        """Refuse a file over the limit before parsing it, which takes far longer than this."""
         if self.packed:
             size = 0
             while size <= limit and (chunk := self.stream.read(MIB)):
@@ -167,12 +170,16 @@ class File:
         return File(self.name, stream, self.resources, packed=True).unpacked()
 
 
-def _open(location: Location, jumps: bool = True) -> IO[bytes]:
-    """Without `jumps` it is read once, from start to end."""
+def _open(location: Location, seekable: bool = True) -> IO[bytes]:
+    """A stream that need not be `seekable` is for reading once, from start to end."""
     if location.url.startswith(_WEB):
-        return _open_on_web(location, jumps)
+        stream = location.fs.open(location.url, "rb", block_size=0)
+        if not seekable:
+            return stream
+        with stream:  # not every server can send part of a file
+            return _copied(stream, location.url, "Download it yourself first.")
     if not location.is_local:
-        return open_remote(location)
+        return location.fs.open(location.url, "rb", cache_type=_GrowingReadAhead.name)
     if "pipe:[" in location.url or _is_special(location.url):
         raise FlairError(
             f"{location} is a pipe or a device, and an input is read more than once. "
@@ -181,31 +188,39 @@ def _open(location: Location, jumps: bool = True) -> IO[bytes]:
     return open(location.url, "rb")
 
 
-def _open_on_web(location: Location, jumps: bool) -> IO[bytes]:
-    """A server that cannot send part of a file is asked once for all of it."""
-    if not jumps:
-        return location.fs.open(location.url, "rb", block_size=0)
-    with location.fs.open(location.url, "rb", cache_type="none") as probe:
-        try:
-            probe.seek(1)
-            probe.read(1)
-        except ValueError:
-            with location.fs.open(location.url, "rb", block_size=0) as stream:
-                return _copied(stream, location.url, "Download it yourself first.")
-    return location.fs.open(location.url, "rb")
+class _GrowingReadAhead(ReadAheadCache):
+    """Reads ahead by an eighth of what has been read in a row.
+
+    No fixed block serves. At 4 MiB, tasks download a Parquet table five times over. At 256 KiB, a
+    gibibyte of gzip takes 4,000 requests, where this takes 84.
+    """
+
+    name = "flair-dask"
+    in_a_row = 0
+
+    def _fetch(self, start: int | None, end: int | None) -> bytes:
+        follows = self.start <= (start or 0) <= self.end
+        before = self.in_a_row if follows else 0
+        self.blocksize = min(max(before // 8, _LEAST_AHEAD), _MOST_AHEAD)
+        data = super()._fetch(start, end)
+        self.in_a_row = before + len(data)
+        return data
+
+
+register_cache(_GrowingReadAhead, clobber=True)
 
 
 def _copied(stream: IO[bytes], name: str, remedy: str) -> IO[bytes]:
-    """In the temporary folder, until it is closed."""
+    """A copy in the temporary folder, which is removed when it is closed."""
     limit = min(MOST_UNPACKED_BYTES, shutil.disk_usage(tempfile.gettempdir()).free)
-    with ExitStack() as unless_whole:
-        copy = unless_whole.enter_context(tempfile.TemporaryFile())
+    with ExitStack() as on_failure:
+        copy = on_failure.enter_context(tempfile.TemporaryFile())
         while chunk := stream.read(MIB):
             if copy.tell() + len(chunk) > limit:
                 raise too_large(name, limit, remedy)
             copy.write(chunk)
         copy.seek(0)
-        unless_whole.pop_all()
+        on_failure.pop_all()
     return copy
 
 
@@ -222,7 +237,7 @@ def is_zarr(location: Location) -> bool:
 def digest_file(source: Any, scan: Callable[[File], None] | None = None) -> bytes:
     """A hash of a file, or of all the files in a Zarr folder.
 
-    `scan` may read on through a file as it is hashed, and so spare another download.
+    `scan` is given the file while it is being hashed, which saves it a download of its own.
     """
     location = Location.of(source)
     digest = hashlib.sha256()
@@ -235,7 +250,9 @@ def digest_file(source: Any, scan: Callable[[File], None] | None = None) -> byte
         for name, part in parts.items():
             digest.update(name.encode())
             with ExitStack() as resources:
-                stream = _Hashing(resources.enter_context(_open(part, jumps=False)), digest.update)
+                stream = _Hashing(
+                    resources.enter_context(_open(part, seekable=False)), digest.update
+                )
                 if scan and not name:
                     scan(File(part.url, io.BufferedReader(stream), resources))
                 while stream.take(8 * MIB):
@@ -263,7 +280,7 @@ class _Hashing(io.RawIOBase):
         return self._position
 
     def take(self, size: int) -> bytes:
-        write_guard.get()()  # a task ends with its run
+        write_guard.get()()  # stops a task whose run has ended
         chunk = self._stream.read(size)
         self._update(chunk[self._hashed - self._position :])
         self._position += len(chunk)

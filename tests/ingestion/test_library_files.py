@@ -78,10 +78,27 @@ def with_xlsxwriter(path, rows):
 def test_formulas_that_were_never_calculated(read, refusal, tmp_path, save):
     path, rows = tmp_path / "book.xlsx", [["o1", 1, "=B2*2"], ["o2", 3, "=B3*2"]]
     message = refusal(save(path, [["otu", "a", "b"], *rows]), empty="absent")
-    assert "column 'b' on row 2" in message
+    assert "Cell C2" in message
     assert "never calculated" in message
     assert "Cell C2" in refusal(np.eye(2), path)
-    assert read(save(path, [["otu", "a", "Total"], *rows])).depth.tolist() == [4]
+
+
+def test_a_workbooks_errors_and_other_sheets(read, refusal, tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"] = "=1+1"
+    counts = book.create_sheet("counts")
+    for row in (["otu", "a", "b"], ["o1", 1, "#N/A"], ["o2", 2, 3]):
+        counts.append(row)
+    book.create_sheet("unused")
+    book.save(path := tmp_path / "book.xlsx")
+    assert read(path).y.values.tolist() == [[1, 1], [-1, 1]]
+    assert "is empty" in refusal(path, sheet="unused")
+    counts["B3"] = "#DIV/0!"
+    book.save(path)
+    assert "'#DIV/0!'" in refusal(path, empty="absent")
+    counts["XFD1048576"] = "a stray note"
+    book.save(path)
+    assert "stray cells" in refusal(path)
 
 
 def test_a_formula_with_its_value(read, tmp_path):

@@ -48,7 +48,7 @@ _LACK = (
 )
 _UNNAMED = re.compile(
     r"(?i)|[-*?]|na([ _]na)?|<na>|#?n/a|nan|none|null|other|root|unk|indet\.?|failed|dropped"
-    rf"|{MISSING_TERM}|incompletetaxonomy|brokenrecord|=uncalculated\(\)"
+    rf"|{MISSING_TERM}|incompletetaxonomy|brokenrecord"
     rf"|([^;|,>]*[ _(\[<])?({_DENIAL}|{_LACK})(([_.:)\]>-]|,? (?!> *[A-Z]))[^;|]*)?"
 )
 _REMAINDER = re.compile(r"(?i)(others?|remainder|un(assigned|classified|known|mapped))([\W_].*)?")

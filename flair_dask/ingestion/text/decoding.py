@@ -16,27 +16,23 @@ CHUNK_CHARACTERS = MIB
 LONGEST_LINE = 256 * MIB
 MOST_STREAMED_BYTES = 1024 * GIB
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16's mark, with which it begins
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+_UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 # Bytes that are not UTF-8 are decoded as lone surrogates.
 _FOREIGN = re.compile("[\udc80-\udcff]+")
+# charset_normalizer cannot judge this: it refuses a Windows-1252 column of 52°10’N. Western words
+# have no four accents in a row, and the other bytes here are unused or rare in Windows-1252.
 _NOT_WESTERN = re.compile("[\udc80-\udcff]{4}|[\udc81\udc83\udc8d\udc8f\udc90\udc9d]")
 
 
 def unicode_encoding(start: bytes) -> str | None:
-    """The encoding that a file's first bytes prove, if they prove one."""
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) // 4 and min(even, odd) <= len(start) // 40:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+    """Which UTF-16 or UTF-32 a file is in, if any. Only they put zero bytes in text."""
+    if b"\0" not in start:
+        return None
+    from charset_normalizer import from_bytes
+
+    # Tables of numbers look like noise to it, so it is told to put up with any amount.
+    match = from_bytes(start, cp_isolation=_UNICODE, threshold=1).best()
+    return match.encoding if match and match.encoding != "utf_8" else None
 
 
 def opening_text(file: File, size: int = 4096) -> str:
@@ -70,12 +66,12 @@ class TextChunks(Iterator[bytes]):
             raise StopIteration
         self.count(len(chunk))
         self.taken += 1
-        # This beats bytes.count.
+        # NumPy counts the lines more quickly than bytes.count does.
         self._line += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
         return chunk
 
     def marks(self) -> Iterator[int]:
-        """Where each of the remaining chunks begins, without checking them."""
+        """The position in the file of each remaining chunk. Their text is not checked."""
         while True:
             mark = self._stream.tell()
             if not self._take()[0]:
@@ -83,16 +79,18 @@ class TextChunks(Iterator[bytes]):
             yield mark
 
     def at(self, mark: int, line: int = 1) -> bytes:
-        """The chunk at a mark of any reader of this file. Messages count on from `line`."""
+        """The chunk at a position that `marks` gave, in any process. It begins at `line`."""
         self._stream.seek(mark)
         return self._read(line)
 
     def count(self, size: int) -> None:
+        """Add so many bytes to those that have been read, and enforce the limit."""
         self._size += size
         if self._size > self._limit:
             raise too_large(f"The text of {self._file.name}", self._limit, "Is it the right file?")
 
     def _take(self) -> tuple[str, str]:
+        """The next characters, and the rest of their last line."""
         text = self._stream.read(self.characters)
         is_whole = not text or text.endswith("\n")
         return text, "" if is_whole else self._stream.readline(self._longest_line)
@@ -115,14 +113,17 @@ class TextChunks(Iterator[bytes]):
 
 
 def _as_utf8(text: str, file: File, first_line: int, reading: Reading) -> bytes:
-    """Valid UTF-8 stays as it is, so one `encoding` serves a mix of files."""
+    """Valid UTF-8 stays as it is, so one `encoding` serves a mix of files.
+
+    Each chunk is judged alone, since a table's first accent may be in its last row.
+    """
     try:
         return text.encode().replace(codecs.BOM_UTF8, b"") if "\ufeff" in text else text.encode()
     except UnicodeEncodeError as error:
         position = error.start
     encoding = reading.options.encoding
     if encoding:
-        raw = text.encode(errors="surrogateescape")
+        raw = _raw(text)
         try:
             return raw.decode(encoding).encode()
         except UnicodeDecodeError as error:
@@ -130,7 +131,7 @@ def _as_utf8(text: str, file: File, first_line: int, reading: Reading) -> bytes:
     elif doubt := _NOT_WESTERN.search(text):
         line = first_line + text.count("\n", 0, doubt.start())
     else:
-        text = _FOREIGN.sub(lambda run: _from_windows(run[0]), text)
+        text = _FOREIGN.sub(lambda run: _raw(run[0]).decode("cp1252"), text)
         before = re.split(r'[\n\t,;"]', text[max(position - 20, 0) : position])[-1]
         after = re.split(r'[\n\t,;"]', text[position : position + 20])[0]
         reading.note(
@@ -145,5 +146,5 @@ def _as_utf8(text: str, file: File, first_line: int, reading: Reading) -> bytes:
     )
 
 
-def _from_windows(foreign: str) -> str:
-    return foreign.encode(errors="surrogateescape").decode("cp1252")
+def _raw(text: str) -> bytes:
+    return text.encode(errors="surrogateescape")

@@ -1,4 +1,8 @@
-"""Find the delimiter and the header of a text table from its first lines."""
+"""Find the delimiter and the header of a text table from its first lines.
+
+csv.Sniffer finds no delimiter in QIIME's tables or R's, and CleverCSV takes 8 s over the first
+lines of a table of 250,000 columns, where this takes 0.14 s.
+"""
 
 import re
 from collections.abc import Iterator
@@ -49,6 +53,7 @@ def find_delimiter(head: bytes) -> str:
 
 
 def _agreement(rows: Rows, delimiter: str) -> float:
+    """About the number of rows that have the usual number of cells, if that is more than one."""
     rows = rows[:ROWS_TO_INSPECT]
     if not len(rows.starts):
         return 0
@@ -61,9 +66,10 @@ def _agreement(rows: Rows, delimiter: str) -> float:
         return 0
     first = int(np.argmax(widths == usual))
     score = float((widths[first:] == usual).sum())
-    score += 0.5 * (first > 0 and widths[first - 1] == usual - 1)  # R's header is one cell short
-    if usual == 2 and first > 0 and len(widths) > first == 1 and b'"' not in rows.data:
-        return score * (delimiter not in ", ")  # one column, of phrases or decimal commas
+    if first > 0 and widths[first - 1] == usual - 1:  # R's header is one cell short
+        score += 0.5
+    if usual == 2 and first == 1 and b'"' not in rows.data:
+        return 0 if delimiter in ", " else score  # one column, of phrases or decimal commas
     # Spaces and bars also occur within cells, so they must do clearly better than the others.
     return score / 2 if delimiter in " |" else score
 
@@ -75,7 +81,7 @@ def _most_common(values: np.ndarray) -> int:
 
 
 def find_header(rows: Rows) -> HeaderRow | None:
-    """None if there is nothing but blanks and comments."""
+    """The first row that is no comment or title; None if there is no such row."""
     rows = rows[:ROWS_TO_INSPECT]
     filled, extent = rows.filled()
     used = np.flatnonzero(filled).tolist()
@@ -96,22 +102,29 @@ def find_header(rows: Rows) -> HeaderRow | None:
                 remarks.append(f"skipped {' '.join(filter(None, cells))!r:.60} above the header")
             continue
         body = [other for other in plain if other > row]
-        header = cells[: extent[row]]
-        spare_cell = 2 * (rows.widths[body] == len(cells) + 1).sum() > len(body)
-        # R writes no cell above the row names. A delimiter that ends each row looks much the same.
-        has_corner = names.key(cells[0]) in ("", *names.ID_HEADERS)
-        in_use = (extent[body] > len(cells)).sum()
-        if spare_cell and in_use > (len(body) / 2 if has_corner else 0):
-            header = ["", *header]
-        elif spare_cell and not has_corner:
-            remarks.append(f"took {cells[0]!r} as the header of the first column, not the second")
-        width = max(len(header), min(_most_common(extent[body]), len(cells)) if body else 0)
-        return HeaderRow(row, header + [""] * (width - len(header)), remarks)
+        header = _column_names(cells, extent[row], rows.widths[body], extent[body], remarks)
+        return HeaderRow(row, header, remarks)
     return None
 
 
+def _column_names(
+    cells: list[str], extent: int, widths: np.ndarray, extents: np.ndarray, remarks: list[str]
+) -> list[str]:
+    """The header's cells, lined up with the rows below. An extent ends at the last filled cell."""
+    header = cells[:extent]
+    # R writes no cell above the row names. A delimiter that ends each row looks much the same.
+    if 2 * (widths == len(cells) + 1).sum() > len(widths):
+        has_corner = names.key(cells[0]) in ("", *names.ID_HEADERS)
+        if (extents > len(cells)).sum() > (len(widths) / 2 if has_corner else 0):
+            header = ["", *header]
+        elif not has_corner:
+            remarks.append(f"took {cells[0]!r} as the header of the first column, not the second")
+    width = min(_most_common(extents), len(cells)) if len(extents) else 0
+    return header + [""] * (width - len(header))
+
+
 def _is_comment(cells: list[str], below: list[str], usual: int) -> bool:
-    """QIIME's header begins with # too."""
+    """Whether a row that begins with # is a comment, and not a header such as QIIME's."""
     if not cells[0].startswith("#") or names.key(cells[0]) in names.ID_HEADERS:
         return False
     above_header = bool(below) and (below[0][:1] == "#" or names.key(below[0]) in names.ID_HEADERS)
@@ -119,7 +132,7 @@ def _is_comment(cells: list[str], below: list[str], usual: int) -> bool:
 
 
 def _is_above_header(cells: list[str], below: list[str], later: Iterator[list[str]]) -> bool:
-    """A comment as wide as the table shows by the row below it, which has words over numbers."""
+    """Whether a full-width row with a # is a comment: the next row has words above numbers."""
     if cells[0][:1] != "#" or names.key(cells[0]) in names.ID_HEADERS or any(map(is_number, below)):
         return False
     if cells[0][1:2] != " " and len(set(cells)) == len(cells):
