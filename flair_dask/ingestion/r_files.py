@@ -3,9 +3,11 @@
 import re
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.ingestion.files import GIB, File
@@ -15,6 +17,7 @@ from flair_dask.options import option_text
 from flair_dask.read_options import SHEET_OPTIONS
 
 MOST_R_BYTES = 2 * GIB
+_NEVER_SCIENTIFIC = 100  # R's option scipen
 _MAGIC = re.compile(
     rb"RD[XAB][23]\r?\n[XAB]\r?\n|X\n\0\0\0|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n"
 )
@@ -39,7 +42,7 @@ def is_r_file(file: File) -> bool:
 
 
 def read_object(file: File, role: str, reading: Reading) -> RObject:
-    """The one for this role, which may be a whole phyloseq object."""
+    """The object for this role, which may be a whole phyloseq object."""
     root = _parse(file, reading)
     is_several = root.type == "LIST" or (root.type == "VEC" and "class" not in root.attributes)
     objects = dict(root.items()) if is_several else {file.basename: root}
@@ -70,16 +73,20 @@ def part_for(found: RObject, role: str) -> RObject | None:
 
 
 def _parse(file: File, reading: Reading) -> RObject:
-    from rdata.parser import parse_data
+    from rdata.parser import DEFAULT_ALTREP_MAP, parse_data
 
-    from flair_dask.ingestion.r_compact import EXPANSIONS
-
+    # R saves some vectors in a compact form (ALTREP), and rdata 1.1 expands two of them wrongly.
+    expansions = {
+        **DEFAULT_ALTREP_MAP,
+        b"compact_intseq": partial(_sequence, DEFAULT_ALTREP_MAP[b"compact_intseq"]),
+        b"deferred_string": partial(_numbers_as_text, DEFAULT_ALTREP_MAP[b"deferred_string"]),
+    }
     file.check_size(MOST_R_BYTES)
     data = file.stream.read()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about the file's extension
-            parsed = parse_data(data, altrep_constructor_dict=EXPANSIONS)
+            parsed = parse_data(data, altrep_constructor_dict=expansions)
     except (AssertionError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise FlairError(
             f"Cannot read {file.name}: it is cut off, or holds a kind of object that only R can "
@@ -91,17 +98,34 @@ def _parse(file: File, reading: Reading) -> RObject:
     return RObject(parsed.object, reading.options.encoding or stated or "utf-8")
 
 
+def _sequence(expand: Callable[..., Any], state: Any) -> tuple[Any, np.ndarray]:
+    """rdata drops the end of a falling sequence, such as 6:1."""
+    count, start, step = map(int, state.value)
+    info, _ = expand(state)
+    return info, (start + step * np.arange(count)).astype(np.int32)
+
+
+def _numbers_as_text(expand: Callable[..., Any], state: Any) -> tuple[Any, list[Any]]:
+    """For `as.character`, rdata writes NA as text, over 15 digits, and 100000L as 1e+05."""
+    numbers, notation = state.value
+    values = np.ma.filled(np.ma.asarray(numbers.value).astype(float), np.nan)
+    if numbers.info.type.name == "INT":
+        notation = replace(notation, value=_NEVER_SCIENTIFIC)
+    rounded = replace(numbers, value=[float(f"{value:.15g}") for value in values])
+    info, texts = expand(replace(state, value=(rounded, notation)))
+    for position in np.flatnonzero(np.isnan(values)):
+        texts[position].value = None
+    return info, texts
+
+
 def read_part(file: File, role: str, reading: Reading) -> RObject:
+    """The object for this role, taken out of its phyloseq object if it is in one."""
     found = read_object(file, role, reading)
     return part_for(found, role) or found
 
 
-def read_frame(file: File, role: str, reading: Reading) -> pd.DataFrame:
-    return read_part(file, role, reading).frame()
-
-
 def read_newick(file: File, reading: Reading) -> str:
-    """ape numbers the tips from 1, and then the root."""
+    """A phylo object as Newick text. ape numbers the tips from 1, and then the root."""
     parts = dict(read_part(file, "tree", reading).items())
     # ape leaves the quotes of a Newick file in the labels.
     tips = [re.sub("^'(.*)'$", r"\1", str(tip)) for tip in parts["tip.label"].column("tip.label")]

@@ -1,22 +1,29 @@
 """Zarr arrays whose every chunk is checksummed, and whose reads name a damaged chunk."""
 
+import asyncio
 import json
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import zarr
-from zarr.abc.store import Store
+from zarr.abc.store import ByteRequest, Store
 from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
+from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath
 
 from flair_dask.errors import DamageError
-from flair_dask.stores.checked_store import CheckedStore
-from flair_dask.stores.chunks import BY_BYTES, ZSTD_LEVEL, Compression, LocalChunks
-from flair_dask.stores.location import Location, write_guard
-from flair_dask.stores.retries import retrying
+from flair_dask.stores.chunks import (
+    BY_BYTES,
+    ZSTD_LEVEL,
+    Compression,
+    LocalChunks,
+    file_bytes,
+    verified,
+)
+from flair_dask.stores.location import Location, retrying, write_guard
 
 if TYPE_CHECKING:
     import dask.array
@@ -27,6 +34,59 @@ def zarr_store(location: Location, read_only: bool = False) -> Store:
         return LocalStore(location.url, read_only=read_only)
     options = {"use_listings_cache": False}
     return FsspecStore.from_url(location.url, storage_options=options, read_only=read_only)
+
+
+class CheckedStore(Store):
+    """A read-only store in which a missing or damaged chunk is an error that names the chunk.
+
+    Zarr itself reads a missing chunk as the fill value. This is not a `WrapperStore`, because that
+    passes each new way of reading that Zarr adds, such as `get_sync`, around the check in `get`.
+    """
+
+    supports_writes = supports_deletes = False
+    supports_listing = True
+
+    def __init__(self, inner: Store, location: Location) -> None:
+        super().__init__(read_only=True)
+        self._inner, self.location = inner, location
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, CheckedStore) and other.location == self.location
+
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        file = self.location / key
+        if file.is_local:
+            content = await asyncio.to_thread(file.read, file_bytes)
+            chunk = None if content is None else prototype.buffer.from_bytes(content.tobytes())
+        else:
+            chunk = await self._inner.get(key, prototype)
+        verified(None if chunk is None else chunk.as_numpy_array(), file)
+        return chunk if byte_range is None else await self._inner.get(key, prototype, byte_range)
+
+    async def get_partial_values(  # type: ignore[override]
+        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
+    ) -> Sequence[Buffer | None]:
+        return [await self.get(key, prototype, part) for key, part in key_ranges]
+
+    async def exists(self, key: str) -> bool:
+        return await self._inner.exists(key)
+
+    async def set(self, key: str, value: Buffer) -> None:
+        self._check_writable()
+
+    async def delete(self, key: str) -> None:
+        self._check_writable()
+
+    def list(self) -> AsyncIterator[str]:
+        return self._inner.list()
+
+    def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        return self._inner.list_prefix(prefix)
+
+    def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        return self._inner.list_dir(prefix)
 
 
 @lru_cache(maxsize=64)
@@ -147,7 +207,7 @@ class Gathered:
 
 @dataclass(frozen=True)
 class Variable:
-    """A stored array, declared once."""
+    """An array of a store's schema: its name, dimensions and type."""
 
     name: str
     dims: tuple[str, ...]

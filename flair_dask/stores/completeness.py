@@ -27,7 +27,7 @@ def check_chunks(group: Location) -> None:
 
 
 def stored_nodes(store: Location) -> Iterator[tuple[str, dict[str, Any], list[str]]]:
-    """By a finished store's own index: each member's path, its metadata and its chunks' keys."""
+    """Each member's path, metadata and chunk keys, from a finished store's own index."""
     index = (store / "zarr.json").read_json().get("consolidated_metadata")
     if not index:
         raise DamageError(f"{store / 'zarr.json'} has lost its index.", (store / "zarr.json").url)

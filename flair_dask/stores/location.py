@@ -9,6 +9,7 @@ import shutil
 import stat
 import sys
 import tempfile
+import time
 import uuid
 from atexit import register
 from collections.abc import Callable, Iterator
@@ -16,15 +17,17 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 from urllib.parse import unquote, urlsplit
 
 import fsspec
 
 from flair_dask.errors import ClusterError, DamageError, FlairError, import_extra
-from flair_dask.stores.retries import PASSING, Result, retrying
 
 PathLike = str | os.PathLike[str]
+Result = TypeVar("Result")
+TEMPORARY_FAULTS = (errno.ESTALE, errno.EIO, errno.ETIMEDOUT, errno.EAGAIN)
+RETRY_SECONDS = (0.05, 0.25, 1.0, 3.0, 6.0)
 # Raises if the running task may no longer write.
 write_guard: ContextVar[Callable[[], None]] = ContextVar("write_guard", default=lambda: None)
 
@@ -101,7 +104,7 @@ class Location:
             raise UnreachableError(f"Cannot reach {self}: {fault}") from None
 
     def read(self, reader: Callable[[str], Result]) -> Result | None:
-        """What `reader` makes of the URL. None means that it is not there, and nothing else."""
+        """Call `reader` on the URL. None means that there is no such file; other faults raise."""
         with self.reaching():
             try:
                 return retrying(lambda: reader(self.url)) if self.is_local else reader(self.url)
@@ -111,7 +114,7 @@ class Location:
                 if not self.is_local:
                     raise
                 remedy = "Check the path and its permissions."
-                if error.errno in PASSING:
+                if error.errno in TEMPORARY_FAULTS:
                     remedy = "Run the same command again once the file system has recovered."
                 raise UnreachableError(f"Cannot read {self}: {error.strerror}. {remedy}") from error
 
@@ -130,12 +133,13 @@ class Location:
 
     def files(self) -> list[str]:
         """The relative paths of all files in this folder, however deep."""
-        if self.is_local:  # `os.walk` would pass over a folder that it cannot read
+        if self.is_local:  # `os.walk` would skip a folder that it cannot read
             names = []
             for name, is_folder in self.read(_entries) or []:
-                names += (
-                    [f"{name}/{each}" for each in (self / name).files()] if is_folder else [name]
-                )
+                if is_folder:
+                    names += [f"{name}/{each}" for each in (self / name).files()]
+                else:
+                    names.append(name)
             return names
         root = f"{self.fs._strip_protocol(self.url)}/"
         paths = [path for path in self.read(self.fs.find) or [] if path.startswith(root)]
@@ -197,13 +201,13 @@ class Location:
                 raise
 
     def writing(self) -> AbstractContextManager[IO[bytes]]:
-        """A stream that takes this name only once it is whole."""
+        """A stream to write to. The file appears under this name only once it is complete."""
         return self._drafted() if self.is_local else self._uploaded()
 
     def remove(self) -> None:
         if self.is_local:
             # A worker that was presumed lost may still be writing here.
-            retrying(lambda: _remove(self.url), (*PASSING, errno.ENOTEMPTY))
+            retrying(lambda: _remove(self.url), (*TEMPORARY_FAULTS, errno.ENOTEMPTY))
             return
         with self.reaching(), suppress(FileNotFoundError):
             if not glob.has_magic(self.url):
@@ -227,13 +231,28 @@ class Location:
         return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free
 
 
+def retrying(action: Callable[[], Result], faults: tuple[int, ...] = TEMPORARY_FAULTS) -> Result:
+    """Repeat an action on a disk, which must be safe to repeat, until its fault has passed.
+
+    s3fs retries by itself, but fsspec's local file system gives up at the first ESTALE from NFS.
+    """
+    for pause in RETRY_SECONDS:
+        try:
+            return action()
+        except OSError as error:
+            if error.errno not in faults:
+                raise
+        time.sleep(pause)
+    return action()
+
+
 def rename(source: str, target: str) -> None:
-    """Windows denies it for as long as a reader or a virus scanner has either open."""
+    """Tried again, because Windows refuses while a reader or a virus scanner has either open."""
     retrying(lambda: os.replace(source, target), (errno.EACCES,))
 
 
 def _path_of(url: str) -> str:
-    """Of a file:// URL. A name that does hold a % is taken as it stands."""
+    """The path of a file:// URL. Escapes are decoded, unless a file has the % in its name."""
     path = re.sub("^localhost(?=/)", "", url.removeprefix("file://"))
     if re.match("/[A-Za-z](:|%3A)", path) and os.path.splitdrive("C:")[0]:
         path = path[1:]

@@ -1,5 +1,6 @@
 """One writer at a time for each store."""
 
+import errno
 import json
 import os
 import re
@@ -13,6 +14,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import filelock
 import psutil
 
 from flair_dask.errors import FlairError
@@ -25,13 +27,12 @@ LEASE_SECONDS = 120.0
 @contextmanager
 def locked(store: Location) -> Iterator[None]:
     """Hold the store for writing. The lock lies beside it, so that the store can be renamed."""
-    lock = store.beside(".flair-lock")
+    if store.is_local:
+        os.makedirs(os.path.dirname(store.url), exist_ok=True)
+    else:
+        _check_url(store)
     with ExitStack() as stack:
-        if store.is_local:
-            os.makedirs(os.path.dirname(store.url), exist_ok=True)
-        else:
-            _check_url(store)
-        if not (store.is_local and stack.enter_context(_file_lock(lock, store))):
+        if not (store.is_local and _take_file_lock(store, stack)):
             stack.enter_context(_lease(store.beside(".flair-lease"), store))
         yield
 
@@ -54,29 +55,23 @@ def _busy(store: Location, detail: str = "") -> FlairError:
     )
 
 
-@contextmanager
-def _file_lock(lock: Location, store: Location) -> Iterator[bool]:
+def _take_file_lock(store: Location, stack: ExitStack) -> bool:
     """The kernel frees this lock however its holder dies. False where there are no such locks."""
-    if sys.platform == "win32":
-        yield False
-        return
-    import fcntl
-
-    with open(lock.url, "a") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            # The last holder may have removed the file between our open and our lock.
-            if not os.path.samestat(os.fstat(file.fileno()), os.stat(lock.url)):
-                raise _busy(store)
-            acquired = True
-        except (BlockingIOError, FileNotFoundError):
-            raise _busy(store) from None
-        except OSError:
-            acquired = False
-        try:
-            yield acquired
-        finally:
-            lock.remove()
+    path = store.beside(".flair-lock")
+    # filelock's own fallback would outlive a holder that died on another host. A lease expires.
+    lock = filelock.FileLock(path.url, blocking=False, fallback_to_soft=False, thread_local=False)
+    try:
+        stack.enter_context(lock)
+    except filelock.Timeout:
+        raise _busy(store) from None
+    except OSError as error:
+        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP):
+            raise
+        path.remove()
+        return False
+    if sys.platform != "win32":  # which cannot remove an open file
+        stack.callback(path.remove)
+    return True
 
 
 @contextmanager
@@ -115,14 +110,14 @@ def _lease(folder: Location, store: Location) -> Iterator[None]:
 
 
 def _process_table() -> str | None:
-    """Names the processes that this one can look up by id; None if that cannot be told.
+    """A name for the table of process ids that this process sees; None if it is unknown.
 
     A host name will not do: containers may share one, and so may machines.
     """
     if sys.platform != "linux":
         return f"{socket.gethostname()} {psutil.boot_time():.0f}"
     with suppress(OSError):
-        if os.readlink("/proc/self") == str(os.getpid()):  # or /proc is another namespace's
+        if os.readlink("/proc/self") == str(os.getpid()):  # otherwise /proc is another namespace's
             boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
             # /proc may hide other users' processes.
             return f"{boot} {os.readlink('/proc/self/ns/pid')} {os.getuid()}"
@@ -142,7 +137,7 @@ def this_process() -> dict[str, Any]:
 
 
 def is_running(holder: dict[str, Any]) -> bool | None:
-    """None if the process cannot be looked up from here."""
+    """Whether the process that `this_process` described still runs; None if unknown from here."""
     ours = _process_table()
     if ours is None or holder.get("processes") != ours or holder["host"] != socket.gethostname():
         return None

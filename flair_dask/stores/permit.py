@@ -54,9 +54,9 @@ class Permit:
 
 @lru_cache(maxsize=64)
 def _check_once(permit: Permit) -> None:
-    """Fail before reading. A worker that cannot see the store would report lost checkpoints.
+    """Fail before the first read if this worker cannot see the store.
 
-    The client would then discard them, although they are intact.
+    Otherwise it would report the checkpoints as lost, and the client would discard them.
     """
     permit.check()
 

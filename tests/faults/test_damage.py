@@ -17,7 +17,7 @@ from tripwire import Wire
 import flair_dask as fd
 from flair_dask.cli import main
 from flair_dask.progress.tracking import Progress
-from flair_dask.stores import retries
+from flair_dask.stores import location
 
 DAMAGES = (delete, truncate, flip_a_bit)
 
@@ -95,7 +95,7 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before(
 @pytest.fixture
 def failing(monkeypatch):
     """Make every look at the paths that match fail, so many times for each."""
-    monkeypatch.setattr(retries, "PAUSES", (0, 0, 0))
+    monkeypatch.setattr(location, "RETRY_SECONDS", (0, 0, 0))
     rule, failures = {}, Counter()
 
     def flaky(function):

@@ -22,7 +22,7 @@ from flair_dask.ingestion.formats import zarr_array
 from flair_dask.ingestion.table import Reading
 from flair_dask.ingestion.text import decoding
 from flair_dask.ingestion.text.portions import find_marks
-from flair_dask.stores import location, retries
+from flair_dask.stores import location
 from flair_dask.stores.location import Location
 
 
@@ -141,6 +141,6 @@ def test_replacing_a_file_that_is_open_is_tried_again(tmp_path, monkeypatch):
         replace(source, target)
 
     monkeypatch.setattr(os, "replace", in_use)
-    monkeypatch.setattr(retries, "PAUSES", (0, 0))
+    monkeypatch.setattr(location, "RETRY_SECONDS", (0, 0))
     Location.of(tmp_path / "file").write_bytes(b"new")
     assert (tmp_path / "file").read_bytes() == b"new"

@@ -11,8 +11,7 @@ from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 
 from flair_dask.errors import DamageError
-from flair_dask.stores.arrays import Variable, zarr_store
-from flair_dask.stores.checked_store import CheckedStore
+from flair_dask.stores.arrays import CheckedStore, Variable, zarr_store
 from flair_dask.stores.location import Location
 
 

@@ -1,5 +1,6 @@
 """Covariates from a file, a frame or an array, as a frame with plain column types."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +11,6 @@ import pandas as pd
 from flair_dask.errors import FlairError, listing
 from flair_dask.ingestion import names
 from flair_dask.ingestion.alignment import mostly_among, respelling_hint
-from flair_dask.ingestion.annotations.cell_ids import with_cell_ids
 from flair_dask.ingestion.annotations.frames import plain_frame, typed_frame
 from flair_dask.ingestion.files import is_path
 from flair_dask.ingestion.opening import Role
@@ -20,9 +20,16 @@ from flair_dask.options import option_text
 from flair_dask.read_options import ReadOptions
 from flair_dask.values.columns import is_text, similar_levels, stray_values
 from flair_dask.values.dates import is_date, serial_dates
-from flair_dask.values.labels import is_spelling, similar_column, without_spellings
+from flair_dask.values.labels import (
+    is_coordinate,
+    is_spelling,
+    similar_column,
+    spelling_of,
+    without_spellings,
+)
 from flair_dask.values.numbers import is_number
 
+_CELL_HEADER = re.compile(r"(grid)?(cell|pixel|point|grid)(id|no|nr|number|index)?|(f|g|object)?id")
 _DATE_WORDS = {"date", "dates", "datetime", "datum", "fecha", "timestamp", "collected", "sampled"}
 
 
@@ -36,7 +43,7 @@ class Covariates:
     row_numbers: pd.Index | None = None  # from R: they are the ids only if the table has them
 
     def inform(self, reading: Reading) -> None:
-        """Pass on what can help to read the table."""
+        """Tell `reading` the samples' ids and the covariates, which help it to read the table."""
         choices = [ids for ids in self.candidates.values() if ids.is_unique]
         if not names.is_default(self.frame.index):
             choices.insert(0, self.frame.index)
@@ -45,14 +52,14 @@ class Covariates:
         reading.covariates_of = self._rows_for
 
     def _rows_for(self, samples: pd.Index) -> pd.DataFrame:
-        """For the table's first samples, which are not yet checked. Unknown ones are empty."""
+        """The rows of these samples, whose ids are not yet checked. An unknown one's is empty."""
         frame = self.frame if names.is_default(samples) else self.indexed(samples)
         if names.is_default(samples) or names.is_default(frame.index):
             return frame.reset_index(drop=True).reindex(range(len(samples)))
         return frame[~frame.index.duplicated()].reindex(samples)
 
     def indexed(self, samples: pd.Index) -> pd.DataFrame:
-        """The frame, with ids if any column holds these samples or cannot be anything else."""
+        """The frame, indexed by the column that holds these samples, or that can only be ids."""
         if not names.is_default(self.frame.index):
             return self._by_better_ids(samples)
         matching = [name for name, ids in self.candidates.items() if mostly_among(ids, samples)]
@@ -82,7 +89,7 @@ class Covariates:
         return None
 
     def _by_better_ids(self, samples: pd.Index) -> pd.DataFrame:
-        """A run table names each sample twice, and the table may use the accession."""
+        """Index by another column if the table uses it, such as an SRA run table's accessions."""
         frame = self.frame
         if mostly_among(frame.index, samples):
             return frame
@@ -105,8 +112,9 @@ def read_covariate_table(
 ) -> pd.DataFrame:
     """A (sample, covariate) frame, indexed by id, or by a RangeIndex where there are none.
 
-    Given the `variables` that are needed, another first column of distinct names is the ids, and
-    the frame has its spellings. So are a grid's numbers, but not a `measured` column.
+    If the needed `variables` are given, the ids may also be another first column of distinct
+    names, or the numbers of a grid's cells, but never a `measured` column. The frame then keeps
+    the text of its numeric columns too: see `values.labels.spelling_of`.
     """
     reading = Reading(options or ReadOptions())
     with reading.resources:
@@ -118,8 +126,31 @@ def read_covariate_table(
     taken = {*variables, *(similar_column(name, loaded.frame) for name in lacking)}
     spare = {name: ids for name, ids in loaded.candidates.items() if name not in taken}
     frame = Covariates(loaded.frame, spare).indexed(pd.Index([]))
-    frame = frame if loaded.id_header else with_cell_ids(frame, taken, measured)
+    frame = frame if loaded.id_header else _with_cell_ids(frame, taken, measured)
     return with_serial_dates(frame, reading)
+
+
+def _with_cell_ids(
+    frame: pd.DataFrame, taken: Collection[str | None], measured: Collection[str]
+) -> pd.DataFrame:
+    """If the frame has no ids but row numbers, index it by the column that numbers its cells."""
+    is_bare = names.is_default(frame.index)
+    if not (is_bare or names.is_row_numbers(frame.index.to_numpy())):
+        return frame
+    # Rising numbers may be the survey's own ids, which none of its covariates should replace.
+    headers = [name for name in without_spellings(frame) if is_bare or name not in measured]
+    choices = [name for name in headers if _CELL_HEADER.fullmatch(names.key(name))]
+    for first in headers[:1] if is_bare else ():
+        is_measure = first in measured or naming.is_measure(first) or is_coordinate(first)
+        if frame[first].dtype.kind in "iuf" and (naming.is_label(first) or not is_measure):
+            choices.append(first)
+    for name in choices:
+        column = frame[name]
+        is_whole = column.dtype.kind != "f" or (column % 1 == 0).all()
+        if name not in taken and is_whole and column.is_unique and not column.hasnans:
+            ids = names.as_ids(frame.get(spelling_of(name), column))
+            return frame.drop(columns=[name, spelling_of(name)], errors="ignore").set_axis(ids)
+    return frame
 
 
 def load_covariates(source: Any, reading: Reading, role: Role = "covariates") -> Covariates:
@@ -173,9 +204,9 @@ def _as_frame(source: Any) -> pd.DataFrame:
 
 
 def _with_ids(frame: pd.DataFrame) -> tuple[pd.DataFrame, object]:
-    """Row numbers, even shuffled or filtered ones, give way to a column named like ids.
+    """Index by a column named like ids, if the index is only row numbers, in whatever order.
 
-    Returns the header of that column too, or None.
+    Returns the frame, and the header of that column or None.
     """
     if frame.index.name is None and frame.index.dtype.kind in "iu":
         keys = [names.key(name) for name in frame.columns]
@@ -208,7 +239,7 @@ def with_serial_dates(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
 
 
 def retyped(kept: pd.DataFrame, whole: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
-    """Words in rows that were left out, such as controls, should not make a column text."""
+    """Type the kept rows anew: words in dropped rows, such as controls, had made columns text."""
     texts = {
         name: names.as_ids(kept[name]).to_numpy()
         for name, column in whole.items()

@@ -1,8 +1,13 @@
-"""A taxonomy given apart from the table: a file, a frame, or a series of lineages."""
+"""A taxonomy given apart from the table: a file, a frame, or a series of lineages.
+
+A file may have no header, as SINTAX, RDP, mothur and QIIME 1 write them.
+"""
 
 import hashlib
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,18 +15,23 @@ import pandas as pd
 
 from flair_dask.errors import FlairError, listing
 from flair_dask.ingestion import files, names, r_files
-from flair_dask.ingestion.annotations import classifiers, lineages
+from flair_dask.ingestion.annotations import lineages
+from flair_dask.ingestion.files import File
 from flair_dask.ingestion.opening import TEXT_LIMITS, open_input, open_sheet
 from flair_dask.ingestion.sheet import Sheet, read_ids
 from flair_dask.ingestion.table import Reading
+from flair_dask.ingestion.text.cells import Rows, split, split_chunks
+from flair_dask.ingestion.text.decoding import TextChunks, opening_text
 from flair_dask.stores.location import Location
 from flair_dask.stores.survey_tally import SpeciesBlock
 from flair_dask.values.lookup import positions_in
 from flair_dask.values.numbers import is_number
-from flair_dask.values.ranks import MARKER
+from flair_dask.values.ranks import DEPTHS, MARKER
 
 _ID_HEADERS = (*names.FEATURE_HEADERS, "id")
 _NOT_RANKS = ("sequence", "seq", "confidence", "consensus", MARKER)
+_SNIFFED_BYTES, _SNIFFED_LINES = 2**18, 2000  # a file may begin with many sequences with no hit
+_SINTAX = re.compile(r"[a-z]:.*\([\d.]+\)")
 
 
 @dataclass
@@ -67,7 +77,7 @@ class Taxonomy:
             else:
                 rows = positions_in(hashes, _hashed(block.ids))
                 if (unknown := np.flatnonzero(rows < 0)).size:
-                    bare = classifiers.without_sizes(np.asarray(block.ids)[unknown])
+                    bare = _without_sizes(np.asarray(block.ids)[unknown])
                     rows[unknown] = positions_in(hashes, _hashed(bare))
                 lacking += int((rows < 0).sum())
                 examples += list(np.asarray(block.ids)[rows < 0][: 3 - len(examples)])
@@ -104,21 +114,22 @@ def load_taxonomy(source: Any, reading: Reading) -> Taxonomy:
     with files.explaining(name):
         file = open_input(source, "taxonomy", reading)
         if r_files.is_r_file(file):
-            frame = r_files.read_frame(file, "taxonomy", reading)
+            frame = r_files.read_part(file, "taxonomy", reading).frame()
             return _assemble(name, [_from_frame(frame, name, marker)])
-        if delimiter := classifiers.headerless_delimiter(file):
-            found = classifiers.read_lineages(file, delimiter, TEXT_LIMITS["taxonomy"], reading)
-            return _assemble(name, (_Part(ids, lineages.split_lineages(x)) for ids, x in found))
+        if delimiter := _classifier_delimiter(file):
+            return _assemble(name, _from_classifier(file, delimiter, reading))
         return _assemble(name, _from_sheet(open_sheet(file, "taxonomy", reading), marker))
 
 
-class _Part(NamedTuple):
+class _Entries(NamedTuple):
+    """Consecutive rows of a taxonomy."""
+
     ids: Any  # or None
     taxa: pd.DataFrame | None
-    candidates: Sequence[Any] = ()
+    candidates: Sequence[Any] = ()  # other columns that may be the ids
 
 
-def _assemble(name: str, parts: Iterable[_Part]) -> Taxonomy:
+def _assemble(name: str, parts: Iterable[_Entries]) -> Taxonomy:
     frames, hashes, others = [], [], []
     first_ids: list[str] = []
     for ids, taxa, columns in parts:
@@ -151,7 +162,7 @@ def _assemble(name: str, parts: Iterable[_Part]) -> Taxonomy:
 
 
 def _taxon_columns(columns: dict[int, Any], keys: list[str]) -> list[int]:
-    """By their headers, or else every column of text."""
+    """The columns that hold taxa: by their headers, or else every column of text."""
     positions = list(columns)
     if named := lineages.taxonomy_columns([keys[column] for column in positions]):
         return [positions[position] for position in named]
@@ -179,7 +190,7 @@ def _lacks_header(sheet: Sheet) -> bool:
     return lineages.has_root(first_taxon) or (top in tops and not is_number(top))
 
 
-def _from_headerless(sheet: Sheet) -> Iterator[_Part]:
+def _from_headerless(sheet: Sheet) -> Iterator[_Entries]:
     """After the id comes a lineage, or else a column for each rank."""
     columns, is_one_taxon = [1], len(lineages.parts_of(sheet.header[1])) == 1
     if is_one_taxon and not lineages.are_lineages(sheet.head.texts(1)):
@@ -189,12 +200,12 @@ def _from_headerless(sheet: Sheet) -> Iterator[_Part]:
     def taxa(texts: list[Any]) -> pd.DataFrame:
         return lineages.split_lineages([*zip(*texts, strict=True)] if len(texts) > 1 else texts[0])
 
-    yield _Part(sheet.header[:1], taxa([[sheet.header[at]] for at in columns]))
+    yield _Entries(sheet.header[:1], taxa([[sheet.header[at]] for at in columns]))
     for batch in sheet.batches():
-        yield _Part(read_ids(batch, 0, "species"), taxa([*map(batch.texts, columns)]))
+        yield _Entries(read_ids(batch, 0, "species"), taxa([*map(batch.texts, columns)]))
 
 
-def _from_sheet(sheet: Sheet, marker: str | None) -> Iterator[_Part]:
+def _from_sheet(sheet: Sheet, marker: str | None) -> Iterator[_Entries]:
     if _lacks_header(sheet):
         yield from _from_headerless(sheet)
         return
@@ -213,10 +224,10 @@ def _from_sheet(sheet: Sheet, marker: str | None) -> Iterator[_Part]:
         candidates = [at for at, texts in others.items() if _could_be_ids(texts)]
     for batch in sheet.batches():
         taxa = lineages.taxonomy_frame({header: batch.texts(at) for at, header in headers.items()})
-        yield _Part(read_ids(batch, id_column, "species"), taxa, [*map(batch.texts, candidates)])
+        yield _Entries(read_ids(batch, id_column, "species"), taxa, [*map(batch.texts, candidates)])
 
 
-def _from_frame(source: Any, name: str, marker: str | None) -> _Part:
+def _from_frame(source: Any, name: str, marker: str | None) -> _Entries:
     if isinstance(source, pd.Series | dict | list | tuple):
         header = names.key(getattr(source, "name", ""))
         is_marker = lineages.marker_column([header], marker) is not None
@@ -243,7 +254,72 @@ def _from_frame(source: Any, name: str, marker: str | None) -> _Part:
         kept = (at for at in columns if keys[at] not in names.LINEAGE_HEADERS)
         texts = (names.as_ids(columns[at]) for at in kept if columns[at].dtype.kind == "O")
         candidates = [*filter(_could_be_ids, texts)]
-    return _Part(None if ids is None else names.as_ids(ids), taxa, candidates)
+    return _Entries(None if ids is None else names.as_ids(ids), taxa, candidates)
+
+
+def _classifier_delimiter(file: File) -> str | None:
+    """The delimiter, if this is a classifier's output: no header, and lineages after the ids."""
+    if file.peek().startswith((files.PARQUET, files.ZIP, files.HDF5)):
+        return None
+    head = "\n".join([*opening_text(file, _SNIFFED_BYTES).splitlines()[:_SNIFFED_LINES], ""])
+    for delimiter in "\t" if "\t" in head else ",;":
+        rows = split(head.encode(), delimiter, strays=True)
+        if _is_rdp(rows) or _begins_with_lineage(rows):
+            return delimiter
+    return None
+
+
+def _begins_with_lineage(rows: Rows) -> bool:
+    for name, second in zip(rows.column(0), rows.column(1), strict=True):
+        # A comma within a lineage is not the delimiter.
+        if names.key(name) in names.ID_HEADERS or _SINTAX.match(name.rpartition(";")[2]):
+            return False
+        if not name.startswith("#") and lineages.taxon(second):
+            return lineages.is_lineage(second) or _SINTAX.match(second) is not None
+    return False
+
+
+def _is_rdp(rows: Rows) -> bool:
+    """After the id and the strand come a name, its rank and a confidence, again and again."""
+    ranks = (pd.Index(rows.column(at)).isin((*DEPTHS, "rootrank")) for at in (3, 6))
+    return any(map(is_number, rows[np.logical_and(*ranks)][:100].column(4)))
+
+
+def _without_sizes(ids: np.ndarray) -> np.ndarray:
+    """USEARCH and VSEARCH keep `;size=12` on a sequence's id, and leave it out of a table."""
+    return pd.Series(ids, dtype=object).str.replace(r";size=\d+;?$", "", regex=True).to_numpy()
+
+
+def _from_classifier(file: File, delimiter: str, reading: Reading) -> Iterator[_Entries]:
+    """A sequence with no hit has an empty lineage."""
+    chunks = TextChunks(file, reading, TEXT_LIMITS["taxonomy"])
+    for rows in split_chunks(chunks, delimiter, file.name):
+        ids = rows.column(0)
+        rows = rows[~pd.Index(ids, dtype=object).str.startswith("#") & (rows.filled()[0] > 0)]
+        if not len(rows):
+            continue
+        ids = names.as_ids(rows.column(0)).to_numpy()
+        if (ids == "").any():
+            raise FlairError(
+                f"There is no species id on line {rows.lines[(ids == '').argmax()]:,} of "
+                f"{file.name}. Give it one, or remove the row."
+            )
+        yield _Entries(_without_sizes(ids), lineages.split_lineages(_lineages(rows, file, reading)))
+
+
+def _lineages(rows: Rows, file: File, reading: Reading) -> np.ndarray:
+    if _is_rdp(rows):
+        reading.note(f"Every name in {file.basename} was kept, whatever its confidence.")
+        joined = np.full(len(rows), "", object)
+        for column in range(2, int(rows.widths.max()) - 1, 3):
+            ranks = rows.column(column + 1)
+            joined += np.where(ranks == "", "", ranks + ":" + rows.column(column) + ";")
+        return joined
+    if any("__" in text for text in rows[:100].column(2)):  # a column for each rank
+        return reduce(np.add, (rows.column(at) + ";" for at in range(1, rows.widths.max())))
+    # With a cutoff, SINTAX gives the strand and then the names that pass.
+    has_cutoff = (rows.widths > 3) & pd.Index(rows.column(2)).isin(("+", "-"))
+    return np.where(has_cutoff, rows.column(3), rows.column(1))
 
 
 def _hashed(ids: Any) -> np.ndarray:

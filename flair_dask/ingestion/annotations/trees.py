@@ -1,7 +1,8 @@
 """Phylogenies in Newick, alone, in NEXUS, in a QIIME 2 artifact or from R.
 
-The libraries for Newick make an object for each node, and most recurse. Here a tree of any size
-and depth is three arrays, found from the positions of its brackets and commas.
+A tree of any size and depth is three arrays, found from the positions of its brackets and commas.
+DendroPy overflows the stack on a deep tree. TreeSwift takes over three times as long on 250,000
+tips, and drops the apostrophe from a label such as 'd''Urville'.
 """
 
 import hashlib
@@ -21,10 +22,10 @@ from flair_dask.stores.location import Location, PathLike
 
 MOST_TREE_BYTES, MOST_PACKED_TREE_BYTES = 2 * files.GIB, 512 * files.MIB
 _QUOTED = r"'(?:[^']|'')*+'|\"[^\"]*+\""
-# A quote opens a label only at its start: the one in d'Urville is a letter.
 _NESTED_COMMENT = r"\[(?:[^\[\]]++|" * 15 + r"\[[^\[\]]*+\]" + r")*+\]" * 15
+# A quote opens a label only at its start: the one in d'Urville is a letter.
 _QUOTED_OR_COMMENT = re.compile(rf"(?:(?<=[(),\]])|\A)\s*({_QUOTED})|{_NESTED_COMMENT}|\[[^\]]*\]")
-_MARK = "\uffff"  # not a character, so no text holds one
+_MARK = "\uffff"  # stands in for a quoted label; it is no character, so no text holds one
 # What MAFFT, USEARCH and the Open Tree of Life add to a name.
 _TAGS = re.compile(r"^_R_|;size=\d+;?$|[ _]ott\d+$")
 _NEXUS_TREE = re.compile(r"(?i);\s*u?tree\s[^=;]*=([^;]*)")
@@ -62,7 +63,7 @@ class Phylogeny:
 
 
 def _as_species(labels: pd.Index, species: pd.Index) -> pd.Index:
-    """A tip's tags are dropped only for a species that has no tip otherwise."""
+    """The tips' labels as the table spells them. A tag is dropped only where that finds a match."""
     found = find_species(labels, species)
     if not len(lacking := species[~species.isin(found)]):
         return found
@@ -182,7 +183,10 @@ def _has_decimal_commas(tree: str) -> bool:
 
 
 def _parents(marks: np.ndarray, before: pd.Series, name: str) -> np.ndarray:
-    """For nodes in the order in which they end. A parent ends right after its last child."""
+    """Each node's parent, with the nodes numbered in the order in which their text ends.
+
+    `marks` are the brackets, commas and semicolon, and `before` is the text before each.
+    """
     depth = np.cumsum((marks == "(").astype(np.int64) - (marks == ")"))
     follows_close = np.append("", marks[:-1]) == ")"
     misplaced = (marks == "(") & (follows_close | (before != "").to_numpy(bool))
@@ -191,6 +195,7 @@ def _parents(marks: np.ndarray, before: pd.Series, name: str) -> np.ndarray:
             f"The brackets of {name} do not make one tree. Check that it is not cut off, and that "
             "labels with brackets or commas are in single quotes."
         )
+    # Sorted by depth, siblings lie together. A ')' ends the last, and their parent comes next.
     closes = marks[marks != "("] == ")"
     order = np.argsort(depth[marks != "("] + closes, kind="stable")
     last_child = np.minimum.accumulate(

@@ -12,7 +12,7 @@ from flair_dask.ingestion.formats.orientation import species_axis_by_ids, specie
 from flair_dask.ingestion.roles import naming
 from flair_dask.ingestion.roles.evidence import BLANK, holds_only_text
 from flair_dask.ingestion.roles.judge import ANNOTATIONS, IGNORED, MOST_ANNOTATIONS, Axis, judge_all
-from flair_dask.ingestion.roles.marks import marked_samples
+from flair_dask.ingestion.roles.naming import marked_samples
 from flair_dask.ingestion.sheet import Sheet
 from flair_dask.ingestion.table import Reading
 from flair_dask.options import option_text

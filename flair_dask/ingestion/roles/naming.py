@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from flair_dask.ingestion import names
 from flair_dask.ingestion.annotations import lineages
@@ -51,7 +52,11 @@ _BEFORE_NUMBER = re.compile(r"(\D*)\d")
 _BEFORE_LETTER = re.compile(r"(|.*[a-z]{2}|.*[ _.-])[A-Z]")
 _BINOMIAL = re.compile(r"[A-Z][a-z]+[ _.](?:[a-z]+(?:a|ae|i|is|us|um|[ae]ns|oides)|sp)(?:[ _.].*)?")
 _DIGEST = re.compile("[0-9a-f]{32,64}")
-_LINEAGE = ";"
+_LINEAGE = ";"  # the stem of all lineages
+_OBITOOLS = re.compile(r"(?:merged_)?sample: ?(.+)", re.I)
+# The suffixes of a sample's counts and of the column beside them: Bracken, KrakenTools and Pavian.
+_PAIRS = {"num": "frac", "all": "lvl", "cladereads": "taxonreads"}
+_ALL_SAMPLES = "tot"
 
 
 def words(name: str) -> list[str]:
@@ -66,14 +71,14 @@ def is_measure(name: str) -> bool:
 
 
 def mentions_measure(name: str) -> bool:
-    """With a number, as in `pH5` or `depth_10`, it more likely names a treatment."""
+    """Whether any word is a measure. With a number, as in `pH5`, it is likelier a treatment."""
     if names.key(name) in _MEASURES or "%" in name:
         return True
     return not re.search(r"\d", name) and not _MEASURES.isdisjoint(words(name))
 
 
 def is_label(name: str) -> bool:
-    """`plot` and `Site no` are, and `plot_area` is not."""
+    """Whether the name is that of a label: `plot` and `Site no` are, and `plot_area` is not."""
     found = [word for word in words(name) if word not in ("no", "nr", "number", "name")]
     return bool(found) and found[-1] in _LABELS and "per" not in found
 
@@ -84,6 +89,25 @@ def is_binomial(name: str) -> bool:
 
 def is_digest(name: str) -> bool:
     return _DIGEST.fullmatch(name) is not None
+
+
+def marked_samples(header: Sequence[str], known: pd.Index | None) -> dict[int, str]:
+    """The columns that a program has marked as counts, with the sample of each; often none."""
+    text = "\n".join(header).lower()  # one search of a million names, before any loop over them
+    marked = _matching(header, _OBITOOLS) if "sample:" in text else {}
+    for pair in _PAIRS.items():
+        if not marked and all(end in text for end in pair):
+            counts, others = (_matching(header, re.compile(f"(?i)(.+)[_. ]{end}")) for end in pair)
+            paired = set(others.values()) - {_ALL_SAMPLES}
+            if 4 * len(others) > len(header) - 6:
+                marked = {at: sample for at, sample in counts.items() if sample in paired}
+    if known is not None and known.isin([header[at] for at in marked]).any():
+        return {at: header[at] for at in marked}
+    return marked
+
+
+def _matching(header: Sequence[str], pattern: re.Pattern[str]) -> dict[int, str]:
+    return {at: found[1] for at, name in enumerate(header) if (found := pattern.fullmatch(name))}
 
 
 def _stem(name: str) -> str | None:
@@ -98,16 +122,16 @@ def _stem(name: str) -> str | None:
 
 @dataclass(frozen=True)
 class Series:
-    """How some names stand to the series, such as otu1, otu2, …, that most of them form."""
+    """For each name, whether it belongs to a series such as otu1, otu2, …."""
 
     members: np.ndarray  # of the main series
     siblings: np.ndarray  # of any series
-    outsiders: np.ndarray  # of none, where most names are
+    outsiders: np.ndarray  # of no series, although most names are in one
     of_lineages: bool
 
     @classmethod
     def among(cls, labels: Sequence[str] | np.ndarray, voters: np.ndarray) -> "Series":
-        """Only the `voters` say what the series are."""
+        """The series are found among the labels where `voters` is true."""
         stems = [_stem(label) for label in labels]
         sizes = Counter(stem for stem, votes in zip(stems, voters, strict=True) if votes)
         del sizes[None]
