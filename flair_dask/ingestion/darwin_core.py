@@ -22,13 +22,14 @@ _KEY = "id"  # of a row of the core, to which an extension refers
 
 
 def descriptor(paths: list[str]) -> str | None:
+    """The path of the archive's meta.xml; None if it is not a Darwin Core Archive."""
     found = [path for path in paths if posixpath.basename(path) == "meta.xml"]
     return min(found, key=len, default=None)
 
 
 @dataclass(frozen=True)
-class _Part:
-    """The core or an extension."""
+class _DataFile:
+    """The core or an extension, as an element of meta.xml describes it."""
 
     element: ElementTree.Element
     file: File
@@ -97,7 +98,7 @@ def occurrences(file: File, archive: zipfile.ZipFile, path: str, reading: Readin
         raise too_large(f"The meta.xml of {file.name}", 16 * MIB, "Is it the right file?")
     root = ElementTree.fromstring(archive.read(path))
     elements = [*root.findall("{*}core"), *root.findall("{*}extension")]
-    parts = [_Part(element, file, archive, posixpath.dirname(path)) for element in elements]
+    parts = [_DataFile(element, file, archive, posixpath.dirname(path)) for element in elements]
     records = next((part for part in parts if part.kind == "Occurrence"), None)
     if records is None:
         raise FlairError(
@@ -113,9 +114,9 @@ def occurrences(file: File, archive: zipfile.ZipFile, path: str, reading: Readin
 
 
 def _joined(
-    records: Iterator[pd.DataFrame], core: _Part, reading: Reading
+    records: Iterator[pd.DataFrame], core: _DataFile, reading: Reading
 ) -> Iterator[pd.DataFrame]:
-    """Then, if events are the samples, a row with no species for each in which none was found."""
+    """Occurrences with their event's terms. If events are the samples, each empty one follows."""
     events = pd.concat(core.frames()).set_index(_KEY)
     names.check_ids(events.index, core.kind.lower(), core.file.name)
     if core.kind == "Event" and "eventID" not in events:

@@ -83,7 +83,7 @@ def is_row_numbers(ids: Sequence[str] | np.ndarray) -> bool:
 
 
 def gives_way(named: pd.Index, first: pd.Index) -> bool:
-    """Whether a column named like ids cannot be them, and the first column can."""
+    """Whether the first column should be the ids, as the one named so has gaps or repeats."""
 
     def could_be(ids: pd.Index) -> bool:
         return ids.is_unique and "" not in ids

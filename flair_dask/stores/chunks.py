@@ -169,7 +169,7 @@ class LocalChunks:
 
 
 def file_bytes(path: str) -> np.ndarray:
-    """`np.fromfile` would take a failed read for the end of the file."""
+    """A file's content. `np.fromfile` would take a failed read for the end of the file."""
     with open(path, "rb") as file:
         content = np.empty(os.fstat(file.fileno()).st_size, np.uint8)
         return content[: file.readinto(content.data)]

@@ -97,7 +97,7 @@ def _all_match(column: pd.Series, pattern: str) -> bool:
 
 
 def _day_first(dates: list[re.Match[str]]) -> bool | None:
-    """Which of the two leading numbers is the day; None if the dates do not show it."""
+    """Whether the day comes before the month; None if the dates do not show it."""
     if any(len(date[4]) == 2 and date[2] != "/" for date in dates):
         return None  # 24-03-12 may begin with its year, and 1.2.10 may be a code
     first, second = (any(int(date[part]) > 12 for date in dates) for part in (1, 3))

@@ -7,8 +7,8 @@ from collections.abc import Collection, Iterable
 
 import pandas as pd
 
-# Only a formula shows whether 1.10 is a number or a plot. Until then a frame carries the text
-# in a further column, whose name has a character that no header can hold.
+# Only a formula shows whether 1.10 is a number or a plot. Until then a frame carries the text, or
+# "spelling", in a further column, whose name ends in a character that no header can hold.
 _SPELLING = "\0"
 MOST_COMPARED = 2000
 _COORDINATE = re.compile(
@@ -39,7 +39,7 @@ def merges_labels(values: pd.Series, texts: pd.Series) -> bool:
 
 
 def with_needed_spellings(frame: pd.DataFrame) -> pd.DataFrame:
-    """With only those that tell apart what the numbers do not."""
+    """The frame with only the spellings that tell apart labels which are equal as numbers."""
     spelled = (name for name in frame.columns if spelling_of(name) in frame)
     needed = {
         spelling_of(name)
@@ -77,12 +77,12 @@ def near_misses(labels: Iterable[str], known: Collection[str]) -> dict[str, str]
 
 
 def is_coordinate(name: str) -> bool:
-    """Such as `x`, `POINT_Y`, `decimalLatitude` or `utm_e`."""
+    """Whether the name is one such as `x`, `POINT_Y`, `decimalLatitude` or `utm_e`."""
     return _COORDINATE.fullmatch(re.sub(r"[\W_]", "", name.lower())) is not None
 
 
 def similar_column(name: str, columns: Iterable[str]) -> str | None:
-    """One such as `Site`, `sites` or `site_id` for `site`."""
+    """A column that may be meant by the name, such as `Site`, `sites` or `site_id` for `site`."""
     wanted = _plain(name)
     for column in columns:
         key = _plain(column)
@@ -115,7 +115,7 @@ def _readings(label: str) -> list[str]:
 
 
 def _is_mistyped(key: str, other: str) -> bool:
-    """A last letter numbers a series, as in pondA and pondB."""
+    """Whether two labels are nearly alike. Those of a series, as pondA and pondB, are not."""
     if key[:-1] == other[:-1] or min(len(key), len(other)) < 4 or _numbers(key) != _numbers(other):
         return False
     return difflib.SequenceMatcher(None, key, other).ratio() > 0.8

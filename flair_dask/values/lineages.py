@@ -90,7 +90,7 @@ def told_apart(ranks: list[str], taxa: np.ndarray, names: np.ndarray) -> np.ndar
     labels, shared = names.copy(), np.flatnonzero(names != "")
     added = np.full(len(names), "", object)
     nearest = sorted(range(len(ranks)), key=lambda at: (ranks[at] != MARKER, -at))
-    # A name says more than its lack, so ranks with gaps are tried last.
+    # "(Sulidae)" says more than "(no family)", so ranks with gaps are tried last.
     for allows_gaps, at in product((False, True), nearest):
         groups = pd.factorize(labels[shared])[0]
         is_shared = np.bincount(groups)[groups] > 1

@@ -13,6 +13,6 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 def positions_in(index: "pd.Index", labels: Any) -> np.ndarray:
-    """−1 for a label that it lacks."""
+    """The position of each label, or −1 if the index lacks it."""
     with _ONE_AT_A_TIME:
         return index.get_indexer(labels)

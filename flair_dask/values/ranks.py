@@ -42,7 +42,7 @@ class NamedRanks:
     """The ranks that blocks of species have names at. The marker counts only if there are two."""
 
     def __init__(self) -> None:
-        self._names: dict[str, set[str]] = {}  # enough of them to tell
+        self._names: dict[str, set[str]] = {}  # the first few at each rank
 
     def add(self, taxonomy: "pd.DataFrame | None") -> None:
         for rank, names in () if taxonomy is None else taxonomy.items():

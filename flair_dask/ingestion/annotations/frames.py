@@ -21,9 +21,9 @@ def typed_frame(
     delimiter: str = "\t",
     categorical: frozenset[str] = frozenset(),
 ) -> pd.DataFrame:
-    """Unless given, a column's decimal mark is told from the column, then from the others.
+    """Columns of text as numbers, booleans or dates, followed by the text of those that changed.
 
-    After the columns come the spellings of those that are no longer text.
+    Unless it is given, a column's decimal mark is told from the column, then from the others.
     """
     texts = {name: pa.array(values, pa.string()) for name, values in columns.items()}
     proven = {name: numbers.proven_decimal(values) for name, values in texts.items()}
@@ -50,7 +50,7 @@ def typed_frame(
 def embedded_covariates(
     columns: Mapping[str, Iterable[object]], decimal: str | None
 ) -> pd.DataFrame | None:
-    """BIOM files hold numbers as text as often as not."""
+    """A BIOM file's covariates, typed from their text, since it often holds numbers as text."""
     texts = {name: np.array([*map(as_lineage, values)], object) for name, values in columns.items()}
     return typed_frame(texts, decimal) if texts else None
 

@@ -27,7 +27,7 @@ _LABEL = "|".join(["sk", "[a-z]", *DEPTHS, *_UNRANKED])
 _PREFIX = re.compile(rf"(?:({_LABEL})(?:__|:)|D_\d+__|__)", re.I)
 _CONFIDENCE = re.compile(r"\s*\([\d.]+\)$")
 _SEPARATOR = re.compile(rf"[;|]|,\s*(?=(?i:{_LABEL})(?:__|:))")
-# Commas part ranks only after single words, since an authority has one too: "Aus bus (L., 1758)".
+# Commas divide ranks only after single words, since an authority has one too: "Aus bus (L., 1758)".
 _COMMA_LIST = re.compile(r"(?:[\w-]*(?:\([\d.]+\))?, ?)+(?:[^\W\d][^,]*)?")
 _PYTHON_LIST = re.compile(r"""^\[['"]|['"], ['"]|['"]\]$""")
 # A classifier says that it found no name by denying a result ("No significant match"), or with
@@ -71,7 +71,7 @@ def is_rank(key: str) -> bool:
 
 
 def is_lineage(text: str) -> bool:
-    """Ids such as `Otu1;size=9` and `plot;2020;a` have separators too."""
+    """Separators alone do not make one: ids such as `Otu1;size=9` and `plot;2020;a` have them."""
     parts = _SEPARATOR.split(text)
     if (prefix := _PREFIX.match(text)) and prefix[0] != "__":
         second = len(parts) > 1 and _PREFIX.match(parts[1].strip())
@@ -156,7 +156,7 @@ def split_lineages(lineages: Sequence[Lineage] | np.ndarray) -> pd.DataFrame:
 
 
 def as_lineage(value: Any) -> str:
-    """BIOM holds a lineage as a list."""
+    """A cell as text. BIOM holds a lineage as a list."""
     is_list = isinstance(value, list | tuple | np.ndarray)
     return ";".join(map(names.id_text, value)) if is_list else names.id_text(value)
 
@@ -179,7 +179,7 @@ def taxonomy_columns(keys: Sequence[str]) -> list[int]:
 
 
 def marker_column(keys: Sequence[str], asked: str | None) -> int | None:
-    """None too if a rank is asked for, which is read as any rank is."""
+    """The column of markers; None if there is none, or if it is a rank and so is read anyway."""
     column = names.find_column(keys, _MARKER_HEADERS if asked is None else [names.key(asked)])
     return None if column is None or is_rank(keys[column]) else column
 
@@ -192,7 +192,7 @@ def headers_to_read(headers: Sequence[str], marker: str | None) -> dict[int, str
 
 
 def check_distinct(ranks: list[str], owner: str) -> None:
-    """Or the last column would win, and it may hold the confidences."""
+    """Refuse two columns for one rank, since the second often holds confidences and not names."""
     if repeats := sorted({rank for rank in ranks if ranks.count(rank) > 1}):
         raise FlairError(
             f"{owner} has more than one column for the rank {listing(repeats)}. "

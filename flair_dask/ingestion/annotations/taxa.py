@@ -12,7 +12,7 @@ UNCLASSIFIED = "unclassified"
 
 
 class Taxa:
-    """Species with no name at the rank make one taxon with all that share their higher names."""
+    """Numbers distinct lineages. Those with no name at the rank differ by their higher names."""
 
     def __init__(self, rank: str) -> None:
         self.rank = rank
@@ -20,7 +20,7 @@ class Taxa:
         self._lineages: list[pd.DataFrame] = []
 
     def number(self, taxonomy: pd.DataFrame) -> np.ndarray:
-        """Each species' lineage. Blocks of species need not have the same ranks."""
+        """The number of each species' lineage. Blocks of species need not have the same ranks."""
         lineages = self._down_to_rank(taxonomy)
         keys, firsts, codes = np.unique(_hashed(lineages), return_index=True, return_inverse=True)
         known = map(self._numbers.get, keys.tolist(), repeat(-1))
@@ -33,7 +33,7 @@ class Taxa:
         return numbers[codes]
 
     def lineages(self) -> pd.DataFrame:
-        """(lineage, rank)."""
+        """The names of the lineages so far, as (lineage, rank)."""
         return self._down_to_rank(pd.concat(self._lineages, ignore_index=True).fillna(""))
 
     def _down_to_rank(self, taxonomy: pd.DataFrame) -> pd.DataFrame:

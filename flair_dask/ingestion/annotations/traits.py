@@ -32,7 +32,7 @@ class Traits:
     def of_species(
         self, species: pd.Index, has_ids: bool, summed_to: str | None = None
     ) -> pd.DataFrame:
-        """A row for each species, empty where it has none. The ids are the best column."""
+        """A row for each species, maybe empty. The ids are the column that holds most of them."""
         frame = self.table.frame
         options: dict[str | None, pd.Index] = {**self.table.candidates}  # type: ignore[dict-item]
         if not names.is_default(frame.index):
@@ -67,7 +67,7 @@ class Traits:
                 f"The traits have several rows for {listing(repeated)}. Keep one of each."
             )
         frame = retyped(_without_placeholders(frame), whole, self.decimal)
-        # Or the rows that are added would turn booleans into text.
+        # The empty rows that `reindex` adds would turn plain booleans into objects.
         booleans = {name: "boolean" for name, column in frame.items() if column.dtype == bool}
         return frame.astype(booleans).reindex(species)
 

@@ -1,4 +1,4 @@
-"""What the values of a row or column suggest about it."""
+"""What the values of a line, which is a row or a column, suggest about it."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -6,15 +6,15 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-# How a first look at a sheet gives the cells that are not numbers. NaN is a missing value.
+# What `Batch.glance` gives for the cells that are not numbers. NaN is a missing value.
 TEXT, BLANK = -np.inf, np.inf
 MOST_TRIMMED = 8  # lines at each end that a total may leave out
-_COINCIDENCE = 1e-4
+_COINCIDENCE = 1e-4  # a pattern that is less likely than this is not put down to chance
 
 
 @dataclass(frozen=True)
 class Sums:
-    """Over some lines, at each position across them."""
+    """The sum of some lines, and how many of them are above zero, at each position."""
 
     total: np.ndarray
     incidence: np.ndarray
@@ -38,7 +38,7 @@ def holds_only_text(values: np.ndarray) -> np.ndarray:
 def repeats_covariate(line: np.ndarray, covariate: pd.Series, least: int) -> bool:
     """Whether the line is that covariate, even rounded, rescaled or with numbers for its levels.
 
-    At least so many cells must show it.
+    At least `least` cells must show it.
     """
     numbers = pd.to_numeric(covariate.astype(object), errors="coerce").to_numpy(float)
     known = np.isfinite(line) & covariate.notna().to_numpy()
@@ -56,11 +56,11 @@ def repeats_covariate(line: np.ndarray, covariate: pd.Series, least: int) -> boo
 
 
 def summary_kind(line: np.ndarray, sums: Sums, typical: np.ndarray) -> str | None:
-    """Whether the line repeats the sums, and too closely for counts like the `typical` cells."""
+    """Which of the sums the line repeats, if `typical` counts would not do so by chance."""
     known = np.isfinite(line) & (sums.incidence > 0)
     values, several = line[known], sums.incidence[known] > 1
     for kind, expected in (("totals", sums.total), ("numbers of presences", sums.incidence)):
-        rounding = 2e-3 * (expected[known] % 1 != 0).any()
+        rounding = 2e-3 if (expected[known] % 1 != 0).any() else 0
         equal = np.flatnonzero(np.abs(values - expected[known]) <= rounding * values)
         # Where it crosses other annotations, at its ends, a line may hold anything.
         unbroken = len(equal) > 0 and equal[-1] - equal[0] < len(equal)
@@ -99,7 +99,7 @@ class Oddities:
     serial: np.ndarray  # 1, 2, 3, …
     negative: np.ndarray
     full: np.ndarray  # has no zero, where the others have
-    alone_full: np.ndarray  # and chance is no explanation
+    alone_full: np.ndarray  # and that is too unlikely to be chance
     holds_text: np.ndarray  # holds text, where the others do not
     blank: np.ndarray  # holds nothing, where the others are filled
 
@@ -137,7 +137,7 @@ class Oddities:
 
 
 def _without_crossing_annotations(values: np.ndarray, peers: np.ndarray) -> np.ndarray:
-    """A footer of means would otherwise put a fraction in every column."""
+    """Without annotations of the other axis: a row of means puts a fraction in each column."""
     cells = values[peers][:64]
     odd = 2 * ((cells == TEXT) | (np.isfinite(cells) & (cells != np.rint(cells)))).sum(axis=0)
     crossing = odd > len(cells)

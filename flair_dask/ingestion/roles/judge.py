@@ -1,7 +1,9 @@
 """The one place that decides whether a row or column is counts, an annotation or in doubt.
 
-A name that cannot be a sample's or a species', or an exact sum, sets a line aside. So do two weaker
-signs together, such as a name like `pH` over values unlike the counts. One weak sign is a refusal.
+A "line" here is a row or a column, whichever the axis is. A line is set aside if its name cannot be
+a sample's or a species', if it is the exact sum of the others, or on two weaker signs together,
+such as a name like `pH` over values unlike the counts. With only one weak sign the table is
+refused, and the user decides. Each line gets a reason for setting it aside, or "" for counts.
 """
 
 import re
@@ -70,7 +72,7 @@ class Axis:
             found[line] = name in frame and repeats_covariate(values, frame[name], least)
         is_all = {*named, *names.TOTALS}.issuperset(keys) and self.line == "column"
         self.is_own_covariates = is_all and 2 * found.sum() > len(found)
-        return found & (not self.is_own_covariates)
+        return np.zeros_like(found) if self.is_own_covariates else found
 
     def first_reasons(self, labels: np.ndarray, samples: pd.Index, glance: Glance) -> np.ndarray:
         """Why each line is set aside wherever it stands; else "".
@@ -88,17 +90,17 @@ class Axis:
         return reasons
 
     def record(self, labels: np.ndarray, reasons: np.ndarray) -> np.ndarray:
-        """Name what is set aside, and return which lines are counts."""
+        """Note what is set aside for the summary, and return which lines are counts."""
         is_count = reasons == ""
         for reason in dict.fromkeys(reasons[~is_count]):
             remedy = "" if reason in (ANNOTATIONS, IGNORED) else _KEEP
             heading = f"{self.line.capitalize()}s set aside as {reason}"
             self.reading.gather(heading, labels[reasons == reason], remedy)
         if self.is_own_covariates and not (self.reading.ignored or self.reading.kept):
-            self._question_species(labels[is_count])
+            self._warn_of_doubtful_species(labels[is_count])
         return is_count
 
-    def _question_species(self, labels: np.ndarray) -> None:
+    def _warn_of_doubtful_species(self, labels: np.ndarray) -> None:
         siblings = naming.Series.among(labels, np.ones(len(labels), bool)).siblings
         if unsure := [label for label in labels[~siblings] if not naming.is_binomial(label)]:
             self.reading.warn(
@@ -107,6 +109,7 @@ class Axis:
             )
 
     def doubt(self, label: str, sign: str) -> FlairError:
+        """The refusal of a line that shows one weak sign of not being counts."""
         if not label:
             return FlairError(
                 f"A {self.line} of {self.table} has no id, and {sign}. Give it one, or remove it."
@@ -148,14 +151,26 @@ def judge(
     `unseen` sums the table's other lines. `ends` says whether the first of these lines is the
     table's first, and whether the last is its last.
     """
-    case = _Case(axis, labels, values, reasons.copy())
-    case.find_summaries(unseen, ends)
-    case.weigh_numbers(ends)
-    case.weigh_text(ends)
-    return case.reasons
+    judgement = _Judgement(axis, labels, values, reasons.copy())
+    judgement.find_summaries(unseen, ends)
+    judgement.weigh_numbers(ends)
+    judgement.weigh_text(ends)
+    return judgement.reasons
 
 
-class _Case:
+@dataclass(frozen=True)
+class _Position:
+    """Where a line stands."""
+
+    at_edge: bool  # no counts lie between it and an end of the table
+    at_start: bool  # it comes before the counts
+    outside: bool  # text lies between it and the counts
+    among_text: bool  # and more text lies beyond it
+
+
+class _Judgement:
+    """What is known of some neighbouring lines, and the steps that fill in their `reasons`."""
+
     def __init__(
         self, axis: Axis, labels: np.ndarray, values: np.ndarray, reasons: np.ndarray
     ) -> None:
@@ -166,7 +181,7 @@ class _Case:
         self.values = np.where(values == BLANK, 0, values) if is_absent else values
         self.numeric = (reasons == "") & ~self.is_text
         self.protected = axis.protected(labels)
-        self.hinted = np.array([*map(naming.mentions_measure, labels)], bool)
+        self.measure_like = np.array([*map(naming.mentions_measure, labels)], bool)
         self.series = naming.Series.among(labels, self.numeric)
         self.in_any_series = self.series.siblings
         self.certain = self.protected | self.series.members
@@ -185,7 +200,7 @@ class _Case:
             self.numeric[lines[line]] = False
 
     def weigh_numbers(self, ends: tuple[bool, bool]) -> None:
-        """From each end inwards. A line is at the edge if no counts lie beyond it."""
+        """Judge the numeric lines that are not certainly counts, from each end inwards."""
         lines = np.flatnonzero(self.numeric)
         if self.certain[lines].all() or (len(lines) == 1 and all(ends)):
             return
@@ -193,19 +208,20 @@ class _Case:
         main = runs == self._main_run(runs)
         outside = ~main & np.where(np.arange(len(main)) < main.argmax(), *ends)
         sizes = np.bincount(runs, self.numeric)[runs]
-        outside &= (sizes != sizes[main][0]) | self.hinted  # or neither has the better claim
+        # A run as long as the main one has as good a claim to be the counts.
+        outside &= (sizes != sizes[main][0]) | self.measure_like
         if self.axis.holds == "species" and outside.any():
             # NO2 and NO3 are a series too, but not one of the species.
             self.series = naming.Series.among(self.labels, self.numeric & ~outside)
             self.certain &= ~self.in_any_series | self.series.members | self.protected | ~outside
-        peers = self.numeric & main & (self.certain | ~self.hinted)
+        peers = self.numeric & main & (self.certain | ~self.measure_like)
         odd = Oddities.of(self.values, peers if peers.any() else self.numeric)
         among_text = outside & (runs > 0) & (runs < runs[-1]) & (2 * sizes <= sizes[main][0])
         waiting = dict.fromkeys(lines[~self.certain[lines]].tolist())
 
         def weigh(line: int, at_edge: bool, at_start: bool) -> None:
             del waiting[line]
-            place = _Place(at_edge, at_start, outside[line], among_text[line])
+            place = _Position(at_edge, at_start, outside[line], among_text[line])
             self.reasons[line] = self._reason(line, odd, place)
 
         for order, is_end, is_start in ((lines, ends[0], True), (lines[::-1], ends[1], False)):
@@ -219,31 +235,36 @@ class _Case:
             weigh(line, False, ends[0] and line < first_member)
 
     def _main_run(self, runs: np.ndarray) -> int:
-        """Text cuts the lines into runs, and one of them is the counts."""
+        """Lines of text cut the others into runs. This is the run that looks most like counts."""
         has_zero = (self.values == 0).any(axis=1)
-        weights = 100 * self.protected + self.certain + ~self.hinted * (1 + has_zero) + 0.1
+        weights = 100 * self.protected + self.certain + ~self.measure_like * (1 + has_zero) + 0.1
         return int(np.bincount(runs, weights * self.numeric).argmax())
 
-    def _reason(self, line: int, odd: Oddities, place: "_Place") -> str:
-        label, hinted = self.labels[line], self.hinted[line]
+    def _reason(self, line: int, odd: Oddities, place: _Position) -> str:
+        """Why a numeric line is set aside, or "" if it is counts. Raises if it is in doubt."""
+        label, measure_like = self.labels[line], self.measure_like[line]
         outside_series, sibling = self.series.outsiders[line], self.series.siblings[line]
-        is_taxon = self.axis.holds == "species" and naming.is_binomial(label) and not hinted
+        is_taxon = self.axis.holds == "species" and naming.is_binomial(label) and not measure_like
         measure = naming.is_measure(label) and (place.at_edge or outside_series or place.outside)
         beside_text = self.is_text[max(line - 1, 0) : line + 2].any()
 
         if self.is_blank[line] or odd.blank[line]:
             unused = odd.blank[line] and (
-                hinted or place.outside or (outside_series and beside_text)
+                measure_like or place.outside or (outside_series and beside_text)
             )
             return ANNOTATIONS if unused or measure or not label else ""
         if odd.holds_text[line]:
-            return ANNOTATIONS if measure or place.among_text or (hinted and outside_series) else ""
+            return (
+                ANNOTATIONS
+                if measure or place.among_text or (measure_like and outside_series)
+                else ""
+            )
 
         sign = ""
         if odd.fractional[line]:
             sign = "holds fractions among whole numbers"
         elif not (sibling or is_taxon) and (
-            place.at_edge or place.outside or outside_series or hinted
+            place.at_edge or place.outside or outside_series or measure_like
         ):
             if odd.steady[line]:
                 sign = "varies too little for counts"
@@ -251,19 +272,19 @@ class _Case:
                 sign = "counts up one by one"
         unlike = bool(sign) or odd.negative[line]
         if (
-            (hinted and unlike)
+            (measure_like and unlike)
             or (measure and (outside_series or odd.full[line]))
             or (
                 outside_series
                 and not is_taxon
                 and (odd.fractional[line] or self.series.of_lineages)
             )
-            or (place.outside and (hinted or unlike or (odd.full[line] and not sibling)))
-            or (place.among_text and not self.in_any_series[line])  # or a second marker's
+            or (place.outside and (measure_like or unlike or (odd.full[line] and not sibling)))
+            or (place.among_text and not self.in_any_series[line])  # a series may be a marker's
         ):
             return _MEASUREMENTS
 
-        # A species may be everywhere, so there it takes more: the place where covariates stand.
+        # A species may be in every sample, so it is doubted only if it stands where covariates do.
         stands_out = outside_series and place.at_start
         if self.axis.holds == "samples":
             stands_out = outside_series or odd.alone_full[line]
@@ -271,7 +292,7 @@ class _Case:
             sign = "is named like a measurement"
         elif place.outside and not sibling:
             sign = "is cut off from the counts by text"
-        elif odd.full[line] and not (sign or sibling or is_taxon) and (hinted or stands_out):
+        elif odd.full[line] and not (sign or sibling or is_taxon) and (measure_like or stands_out):
             sign = "has no zero, unlike its neighbours"
         elif outside_series and not (sign or is_taxon) and self._may_be_covariate(line, place):
             sign = "is named unlike the species, and stands where covariates do"
@@ -286,12 +307,12 @@ class _Case:
             )
         return ""
 
-    def _may_be_covariate(self, line: int, place: "_Place") -> bool:
+    def _may_be_covariate(self, line: int, place: _Position) -> bool:
         follows_text = place.at_start and bool(self.is_text[:line].any())
         return self.axis.holds == "species" and (follows_text or self.axis.is_own_covariates)
 
     def _unlike_species(self, line: int, odd: Oddities) -> str:
-        """For the first columns of a table that is known to hold covariates too."""
+        """The sign, if any, that a first column of a table that holds covariates is one of them."""
         is_binary = np.count_nonzero(self.values > 1, axis=1) == 0
         if is_binary[line] and is_binary[self.numeric].mean() < 0.5:
             return "holds only 0 and 1 beside counts, in a table that is also the covariates"
@@ -304,23 +325,15 @@ class _Case:
         return known is not None and bool(known.isin(self.labels).any())
 
     def weigh_text(self, ends: tuple[bool, bool]) -> None:
-        """Other text is left among the counts, where the first cell of it is refused."""
+        """Set aside text beside the counts. Text among them is left, to be refused cell by cell."""
         counts = self.numeric & (self.reasons == "")
         before, after = np.cumsum(counts) == 0, np.cumsum(counts[::-1])[::-1] == 0
         beyond = (before & ends[0]) | (after & ends[1])
-        named = ~self.certain & (self.hinted | self.series.outsiders)
+        named = ~self.certain & (self.measure_like | self.series.outsiders)
         # Text under a name such as pond7 is a slip in the counts. 16S_taxon is no such name.
         is_lettered = np.array([label[:1].isalpha() for label in self.labels], bool)
         aside = (beyond & ~(self.series.members & is_lettered)) | named
         if self.axis.line == "row":
-            aside = beyond & named & (self.hinted | (self.values.shape[1] > 2))
+            aside = beyond & named & (self.measure_like | (self.values.shape[1] > 2))
         aside &= self.is_text & (self.reasons == "") & ~self.axis.reading.kept.match(self.labels)
         self.reasons[aside] = ANNOTATIONS
-
-
-@dataclass(frozen=True)
-class _Place:
-    at_edge: bool
-    at_start: bool
-    outside: bool  # text lies between it and the counts
-    among_text: bool  # and beyond it too

@@ -92,7 +92,7 @@ def _ranks(block: SpeciesBlock, by_ids: bool) -> np.ndarray:
 
 
 def _lists_ancestors(head: list[SpeciesBlock], by_ids: bool, reading: Reading) -> bool:
-    """A table of reads that could be named only to a family, say, is another matter."""
+    """Whether higher taxa add up the lower ones, and are not just reads with shorter lineages."""
     samples = evenly(len(head[0].counts), 64)
     counts = np.nan_to_num(np.hstack([block.counts[samples] for block in head]).T.astype(float))
     if by_ids:

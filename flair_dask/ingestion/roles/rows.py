@@ -19,6 +19,8 @@ MOST_PROBES = 48  # columns from which a row is judged
 
 @dataclass(frozen=True)
 class Part:
+    """Some rows of a sheet, with their ids."""
+
     batch: Batch
     ids: np.ndarray
 
@@ -77,11 +79,12 @@ def counted_rows(
 
 
 def probes_among(columns: int) -> np.ndarray:
+    """The positions of the columns from which a row is judged."""
     return evenly(columns, MOST_PROBES)
 
 
 def probed(counts: np.ndarray, probes: np.ndarray) -> np.ndarray:
-    """`take` would first copy all of an array that lies column by column."""
+    """The probed columns. `take` would first copy all of an array in Fortran order."""
     return np.ascontiguousarray(counts[:, probes])
 
 
@@ -90,7 +93,10 @@ def evenly(length: int, most: int) -> np.ndarray:
 
 
 def _grouped(parts: Iterable[Part], size: int) -> Iterator[tuple[tuple[bool, bool], list[Part]]]:
-    """The first `size` rows, the middle, and the last. A short table comes all at once."""
+    """The first `size` rows, the middle, and the last `size`. A short table comes all at once.
+
+    With each group comes whether it begins the table, and whether it ends it.
+    """
     held: list[Part] = []
     rows, is_first = 0, True
     for part in parts:
@@ -130,7 +136,7 @@ def _judged(
 
 
 def _refuse_total_on_top(ids: np.ndarray, values: np.ndarray, sums: Sums, axis: Axis) -> None:
-    """It was passed on before the rows that it adds up had been read."""
+    """A total above the counts shows only at the end, when it is too late to set it aside."""
     for row in np.flatnonzero(~axis.protected(ids[:4])).tolist():
         if kind := summary_kind(values[row], sums - Sums.of(values[: row + 1]), values):
             raise axis.doubt(ids[row], f"holds the {kind} of the rows below")
