@@ -76,7 +76,7 @@ def _parse(file: File, reading: Reading) -> RObject:
     from rdata.parser import DEFAULT_ALTREP_MAP, parse_data
 
     # R saves some vectors in a compact form (ALTREP), and rdata 1.1 expands two of them wrongly.
-    expansions = {
+    expansions: dict[bytes, Callable[..., Any]] = {
         **DEFAULT_ALTREP_MAP,
         b"compact_intseq": partial(_sequence, DEFAULT_ALTREP_MAP[b"compact_intseq"]),
         b"deferred_string": partial(_numbers_as_text, DEFAULT_ALTREP_MAP[b"deferred_string"]),
