@@ -13,8 +13,6 @@ from flair_dask.ingestion import names
 from flair_dask.options import option_text
 from flair_dask.stores.workers import Workload
 
-UNCALCULATED = "=UNCALCULATED()"  # stands for a workbook's formula that has no value
-
 
 class Batch(Protocol):
     """Some consecutive rows of a sheet."""
@@ -128,13 +126,4 @@ def read_ids(batch: Batch, column: int, kind: str, texts: np.ndarray | None = No
         raise FlairError(
             f"There is no {kind} id on {batch.place(empty[0])}. Give it one, or remove the row."
         )
-    if (formulas := np.flatnonzero(ids == UNCALCULATED)).size:
-        raise uncalculated(f"The {kind} id on {batch.place(formulas[0])}")
     return ids
-
-
-def uncalculated(cell: str) -> FlairError:
-    return FlairError(
-        f"{cell} is a formula that was never calculated, so the workbook holds no value for it. "
-        "Open the workbook in a spreadsheet program, recalculate it and save it."
-    )

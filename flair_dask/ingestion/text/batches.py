@@ -11,7 +11,6 @@ import pyarrow.compute as pc
 from flair_dask.errors import FlairError
 from flair_dask.ingestion import names
 from flair_dask.ingestion.roles.evidence import BLANK, TEXT
-from flair_dask.ingestion.sheet import UNCALCULATED, uncalculated
 from flair_dask.ingestion.table import Reading
 from flair_dask.ingestion.text.cells import ZERO, Rows
 from flair_dask.options import option_text
@@ -115,14 +114,12 @@ class TextBatch:
         values, other = (numbers.parse_numbers(spellings, mark) for mark in (usual, _OTHER[usual]))
         values = np.where(np.isnan(values), other, values)
         values[~np.isfinite(values)] = TEXT
-        missing = dict.fromkeys((*numbers.MISSING, UNCALCULATED), np.nan)
+        missing = dict.fromkeys(numbers.MISSING, np.nan)
         _look_up(spellings, missing | numbers.BOOLEANS | {"": BLANK}, values)
         return values, np.ones(len(values), bool)
 
     def _refusal(self, text: str, row: int, position: int) -> FlairError:
         cell = f"The cell in column {self.format.header[position]!r:.60} on {self.place(row)}"
-        if text == UNCALCULATED:
-            return uncalculated(cell)
         lead = self.texts(0)[row]
         aside = (
             f"If the column, or the row {lead!r:.60}, is not counts, give {option_text('ignore')}."
