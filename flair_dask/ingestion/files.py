@@ -173,11 +173,14 @@ class File:
 def _open(location: Location, seekable: bool = True) -> IO[bytes]:
     """A stream that need not be `seekable` is for reading once, from start to end."""
     if location.url.startswith(_WEB):
+        remedy = "Download it yourself first."
+        if (location.fs.size(location.url) or 0) > MOST_UNPACKED_BYTES:
+            raise too_large(location.url, MOST_UNPACKED_BYTES, remedy)
         stream = location.fs.open(location.url, "rb", block_size=0)
         if not seekable:
             return stream
         with stream:  # not every server can send part of a file
-            return _copied(stream, location.url, "Download it yourself first.")
+            return _copied(stream, location.url, remedy)
     if not location.is_local:
         return location.fs.open(location.url, "rb", cache_type=_GrowingReadAhead.name)
     if "pipe:[" in location.url or _is_special(location.url):

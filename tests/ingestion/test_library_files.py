@@ -110,7 +110,7 @@ def test_a_formula_with_its_value(read, tmp_path):
     assert read(tmp_path / "book.xlsx").depth.tolist() == [5]
 
 
-def test_a_web_server_that_sends_only_whole_files(read, tmp_path):
+def test_a_web_server_that_sends_only_whole_files(read, refusal, tmp_path, monkeypatch):
     values = np.random.default_rng(0).random((8, 90_000))  # more than one block of fsspec's
     pd.DataFrame(values.T, columns=[*"abcdefgh"]).rename_axis("otu").to_parquet(tmp_path / "t")
     assert (tmp_path / "t").stat().st_size > 5 * 2**20
@@ -118,7 +118,10 @@ def test_a_web_server_that_sends_only_whole_files(read, tmp_path):
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         try:
-            survey = read(f"http://127.0.0.1:{server.server_port}/t")
+            survey = read(url := f"http://127.0.0.1:{server.server_port}/t")
+            monkeypatch.setattr("flair_dask.ingestion.files.MOST_UNPACKED_BYTES", 2**20)
+            assert "limit of 1 MiB. Download it yourself" in refusal(url)
+            assert "does not exist" in refusal(f"{url}-lost")
         finally:
             server.shutdown()
     np.testing.assert_allclose(survey.depth, values.sum(axis=1))
