@@ -138,6 +138,8 @@ class StoredArray:
         if direct and (box := direct.box(selection)) and direct.covers_whole_chunks(box):
             direct.write(box, values, _fill_value(direct.dtype))
             return
+        # Zarr does not broadcast a row over a block, as NumPy and the direct path do.
+        values = np.broadcast_to(values, np.broadcast_to(0, self.shape)[selection].shape)
         if self.dtype == object:  # Zarr scrambles text that is not in C order
             values = np.ascontiguousarray(values)
         write_guard.get()()

@@ -86,3 +86,12 @@ def test_the_checked_store_has_no_unchecked_way_to_read(tmp_path):
     ):
         with pytest.raises(DamageError, match="is missing"):
             sync(read())
+
+
+def test_a_row_fills_a_block_in_any_store(tmp_path):
+    variable = Variable("a", ("row", "column"), "float32", "")
+    for group in (Location.of(tmp_path), Location.of(f"memory://{tmp_path.name}")):
+        array = variable.create(group, (4, 3), (2, 3))
+        array[0:4] = np.arange(3)
+        assert array[...].tolist() == [[0, 1, 2]] * 4
+        group.remove()
