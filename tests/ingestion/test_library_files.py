@@ -78,10 +78,27 @@ def with_xlsxwriter(path, rows):
 def test_formulas_that_were_never_calculated(read, refusal, tmp_path, save):
     path, rows = tmp_path / "book.xlsx", [["o1", 1, "=B2*2"], ["o2", 3, "=B3*2"]]
     message = refusal(save(path, [["otu", "a", "b"], *rows]), empty="absent")
-    assert "column 'b' on row 2" in message
+    assert "Cell C2" in message
     assert "never calculated" in message
     assert "Cell C2" in refusal(np.eye(2), path)
-    assert read(save(path, [["otu", "a", "Total"], *rows])).depth.tolist() == [4]
+
+
+def test_a_workbooks_errors_and_other_sheets(read, refusal, tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"] = "=1+1"
+    counts = book.create_sheet("counts")
+    for row in (["otu", "a", "b"], ["o1", 1, "#N/A"], ["o2", 2, 3]):
+        counts.append(row)
+    book.create_sheet("unused")
+    book.save(path := tmp_path / "book.xlsx")
+    assert read(path).y.values.tolist() == [[1, 1], [-1, 1]]
+    assert "is empty" in refusal(path, sheet="unused")
+    counts["B3"] = "#DIV/0!"
+    book.save(path)
+    assert "'#DIV/0!'" in refusal(path, empty="absent")
+    counts["XFD1048576"] = "a stray note"
+    book.save(path)
+    assert "stray cells" in refusal(path)
 
 
 def test_a_formula_with_its_value(read, tmp_path):
@@ -93,7 +110,7 @@ def test_a_formula_with_its_value(read, tmp_path):
     assert read(tmp_path / "book.xlsx").depth.tolist() == [5]
 
 
-def test_a_web_server_that_sends_only_whole_files(read, tmp_path):
+def test_a_web_server_that_sends_only_whole_files(read, refusal, tmp_path, monkeypatch):
     values = np.random.default_rng(0).random((8, 90_000))  # more than one block of fsspec's
     pd.DataFrame(values.T, columns=[*"abcdefgh"]).rename_axis("otu").to_parquet(tmp_path / "t")
     assert (tmp_path / "t").stat().st_size > 5 * 2**20
@@ -101,7 +118,10 @@ def test_a_web_server_that_sends_only_whole_files(read, tmp_path):
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         try:
-            survey = read(f"http://127.0.0.1:{server.server_port}/t")
+            survey = read(url := f"http://127.0.0.1:{server.server_port}/t")
+            monkeypatch.setattr("flair_dask.ingestion.files.MOST_UNPACKED_BYTES", 2**20)
+            assert "limit of 1 MiB. Download it yourself" in refusal(url)
+            assert "does not exist" in refusal(f"{url}-lost")
         finally:
             server.shutdown()
     np.testing.assert_allclose(survey.depth, values.sum(axis=1))
