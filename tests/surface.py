@@ -33,7 +33,7 @@ def flags(parser):
 def surface():
     members = {name: getattr(fd, name) for name in fd.__all__}
     for kind in (fd.Fit, fd.Survey, Plots):
-        public = {name: member for name, member in vars(kind).items() if name[0] != "_"}
+        public = {name: member for name, member in inspect.getmembers(kind) if name[0] != "_"}
         members |= {f"{kind.__name__}.{name}": member for name, member in public.items()}
     found = {
         name: parameters(member) if inspect.isfunction(member) or member is fd.Options else {}

@@ -1,3 +1,4 @@
+import inspect
 import json
 import math
 import os
@@ -141,7 +142,8 @@ def test_the_reference_has_every_public_name_and_each_has_a_docstring():
     )
     assert {*listed, "__version__"} == set(fd.__all__)
     members = {name: getattr(fd, name) for name in listed}
-    members |= vars(fd.Fit) | vars(fd.Survey) | vars(Plots)
+    for kind in (fd.Fit, fd.Survey, Plots):
+        members |= dict(inspect.getmembers(kind))
     assert [name for name, each in members.items() if name[0] != "_" and not each.__doc__] == []
 
 

@@ -20,7 +20,7 @@ PUBLIC |= {"Plots": Plots, "Abundance": Abundance}
 PUBLIC |= {
     f"{kind.__name__}.{name}": member
     for kind in (fd.Fit, fd.Survey, Plots, Abundance)
-    for name, member in vars(kind).items()
+    for name, member in inspect.getmembers(kind)
     if name[0] != "_" and inspect.isfunction(member)
 }
 # Users get the other classes from a function, and never call them.

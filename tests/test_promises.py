@@ -32,6 +32,8 @@ def test_a_released_call_still_means_the_same(name):
     now, then = surface()[name.partition(": ")[2]], RELEASED[name]
     # These are now chosen from the data if they are left out: see docs/upgrading.md.
     then = then | {part: [then[part][0], "None"] for part in then.keys() & {"prior", "holdout"}}
+    if name.endswith(": Fit.export") and "fdr" in then:  # None stands for the same 0.05
+        then["fdr"] = [then["fdr"][0], "None"]
     for part, released in then.items():
         assert now[part][:2] == released[:2], part
         assert set(released[2:]) <= set(now[part][2:]), part  # a flag may gain choices

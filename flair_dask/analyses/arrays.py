@@ -7,6 +7,8 @@ import numpy as np
 from flair_dask.analyses.checks.partition import Shares, TermGroups
 from flair_dask.analyses.core.blocks import lazy_species
 from flair_dask.analyses.core.stored import StoredFit
+from flair_dask.kernels.numerics import packed
+from flair_dask.stores import fit_schema
 from flair_dask.stores.arrays import Variable
 
 if TYPE_CHECKING:
@@ -38,3 +40,24 @@ def variance_shares(
     shares, everyone = Shares.of(fit, groups, scaled), np.arange(fit.p)
     values = lazy_species(fit, [shares.of_block], [(len(shares.names),)], everyone, fit.block).T
     return xr.DataArray(values, {"species": fit.species, "term": shares.names}, name="share")
+
+
+def factors_sd(fit: StoredFit) -> "xr.DataArray":
+    sd = np.sqrt(fit.factor_covariance[:, packed.diagonal(fit.k)])
+    return stored_array(fit, fit_schema.FACTORS).copy(data=sd).drop_attrs().rename("factors_sd")
+
+
+def status(fit: StoredFit) -> "xr.DataArray":
+    codes, names = stored_array(fit, fit_schema.STATUS), np.array(fit.metadata.statuses)
+    return codes.copy(data=codes.data.map_blocks(names.take, dtype=names.dtype)).drop_attrs()
+
+
+def posterior(fit: StoredFit) -> "xr.Dataset":
+    import xarray as xr
+
+    draws, parts = fit.metadata.draws, {}
+    for variable in (fit_schema.BETA_DRAWS, fit_schema.LOADING_DRAWS):
+        array = variable.open(fit.location / fit_schema.POSTERIOR)
+        parts[variable.name] = variable.dims, array.resized((1, draws, *array.shape[2:])).lazy()
+    coords = labels(fit, "species", "covariate", "factor")
+    return xr.Dataset(parts, {"chain": [0], "draw": np.arange(draws), **coords})

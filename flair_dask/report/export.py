@@ -15,7 +15,8 @@ import pyarrow.parquet
 import xarray as xr
 from dask.utils import format_bytes
 
-from flair_dask.analyses.core.stored import StoredFit
+from flair_dask.analyses import arrays
+from flair_dask.analyses.core.stored import Selection, StoredFit, as_slice
 from flair_dask.analyses.core.stored_abundance import parts_of
 from flair_dask.analyses.core.taxon_names import lowest_taxa
 from flair_dask.analyses.responses.discoveries import FDR
@@ -25,6 +26,8 @@ from flair_dask.report.table_registry import TABLES
 from flair_dask.stores.location import Location, PathLike
 
 SUFFIXES = (".csv", ".parquet")
+# Of the options of `Fit.export`. The others default to None.
+DEFAULTS = {"level": 0.95, "joint": False, "taxon": False, "part": "presence"}
 MOST_ARVIZ_BYTES = 2**31
 # A spreadsheet runs a cell that starts like this, quoted or not, unless an apostrophe comes first.
 FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
@@ -33,7 +36,8 @@ FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
 def export(
     fit: StoredFit, path: PathLike, what: str, overwrite: bool, options: dict[str, Any]
 ) -> None:
-    """`options` are those that the user did not leave at their defaults."""
+    """An option that the table does not take is refused, unless it is left at its default."""
+    options = {name: value for name, value in options.items() if _is_given(name, value)}
     check_choice("what", what, tuple(TABLES))
     check_table_path(path, overwrite)
     module, name = TABLES[what].function.rsplit(".", 1)
@@ -59,6 +63,10 @@ def export(
     write_table((_with_taxa(fit, each, named) for each in frames), path, overwrite)
 
 
+def _is_given(option: str, value: Any) -> bool:
+    return value != DEFAULTS[option] if option in DEFAULTS else value is not None
+
+
 def _with_taxa(fit: StoredFit, table: pd.DataFrame, columns: tuple[str, ...]) -> pd.DataFrame:
     for column in columns:
         codes, names = pd.factorize(table[column])
@@ -67,7 +75,8 @@ def _with_taxa(fit: StoredFit, table: pd.DataFrame, columns: tuple[str, ...]) ->
     return table
 
 
-def to_arviz(draws: xr.Dataset) -> Any:
+def to_arviz(fit: StoredFit, species: Selection | None) -> Any:
+    draws = arrays.posterior(fit).isel(species=as_slice(fit.positions(species)))
     if not draws.sizes["draw"]:
         raise FlairError("This fit has no draws. Add some with 'flair-dask sample' or Fit.sample.")
     if draws.nbytes > MOST_ARVIZ_BYTES:

@@ -1,12 +1,11 @@
 """A fit in a few lines that an ecologist can read."""
 
-from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from flair_dask.analyses import tables
-from flair_dask.analyses.checks.cautions import all_cautions
+from flair_dask.analyses.checks.cautions import all_cautions, every_warning
 from flair_dask.analyses.core.stored import StoredFit
 from flair_dask.analyses.core.taxon_names import keep_labels
 from flair_dask.analyses.responses import discoveries
@@ -231,8 +230,7 @@ def as_html(fit: StoredFit) -> str:
     rows = [
         *facts(fit).items(),
         *term_sizes(fit).items(),
-        *(("warning", each) for each in chain(*fit.metadata.effort.cautions.values())),
-        *(("warning", caution) for caution in all_cautions(fit)),
+        *(("warning", each) for each in every_warning(fit)),
     ]
     return facts_as_html("FLAIR fit", rows)
 

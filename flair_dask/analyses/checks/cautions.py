@@ -1,5 +1,7 @@
 """Warnings about a fit. Each says what to do."""
 
+from itertools import chain
+
 from flair_dask.analyses.core.stored import StoredFit
 from flair_dask.stores import fit_schema
 
@@ -59,3 +61,8 @@ def all_cautions(fit: StoredFit) -> list[str]:
             "Without calibration the intervals are too short. Use --calibration entrywise."
         )
     return cautions
+
+
+def every_warning(fit: StoredFit) -> list[str]:
+    """Those about the samples' effort, and then `all_cautions`."""
+    return [*chain(*fit.metadata.effort.cautions.values()), *all_cautions(fit)]

@@ -8,10 +8,17 @@ from functools import partial
 
 import dask.array as da
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from flair_dask.analyses.core.blocks import map_items
-from flair_dask.analyses.core.stored import StoredFit, as_slice
-from flair_dask.analyses.prediction.probabilities import Predictor, tile_shape
+from flair_dask.analyses.core.stored import Selection, StoredFit, as_slice
+from flair_dask.analyses.prediction.probabilities import (
+    Predictor,
+    labelled,
+    probabilities,
+    tile_shape,
+)
 from flair_dask.analyses.prediction.sample_design import SampleDesign
 from flair_dask.errors import FlairError
 from flair_dask.stores import groups, survey_schema
@@ -29,6 +36,23 @@ PARTS = (
 )
 RICHNESS = Variable("richness", ("sample",), "float64", "expected number of these species")
 HELD_OUT = "held_out"
+
+
+def predict(
+    fit: StoredFit,
+    points: SampleDesign,
+    species: Selection | None,
+    level: float | None,
+    out: PathLike | None,
+    overwrite: bool,
+) -> xr.DataArray | xr.Dataset:
+    """Lazy probabilities, which are read from the store `out` if one is asked for."""
+    positions = fit.positions(species)
+    if out is None:
+        values = probabilities(fit, points, positions, level)
+    else:
+        values = write_predictions(fit, points, positions, level, Location.of(out), overwrite)
+    return labelled(values, points.names, pd.Index(fit.names(as_slice(positions))))
 
 
 def write_predictions(

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import cast
 
 import dask.array as da
 import numpy as np
@@ -168,3 +169,8 @@ def labelled(values: da.Array, samples: pd.Index, species: pd.Index) -> xr.DataA
     if len(parts) == 1:
         return parts[0]
     return xr.Dataset(dict(zip(("mean", "lower", "upper"), parts, strict=True)))
+
+
+def fitted(fit: StoredFit) -> xr.DataArray:
+    values = probabilities(fit, SampleDesign.fitted(fit), np.arange(fit.p))
+    return cast(xr.DataArray, labelled(values, fit.samples, fit.species))
