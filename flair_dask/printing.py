@@ -34,6 +34,16 @@ def make_standard_streams_tolerant() -> None:
             stream.reconfigure(errors=_HANDLER)
 
 
+def counted(number: int, noun: str) -> str:
+    """Such as "1 round" or "1,200 rounds"."""
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
+
+
+def without_control_codes(line: str) -> str:
+    """Text from a file must not carry escape codes to the terminal."""
+    return "".join(letter if letter.isprintable() else "?" for letter in line)
+
+
 def facts_as_html(caption: str, facts: list[tuple[str, str]]) -> str:
     """A table for a notebook, in which names and values stay text."""
     left = 'style="text-align:left"'

@@ -43,17 +43,17 @@ def export(
     module, name = TABLES[what].function.rsplit(".", 1)
     table = getattr(import_module(f"flair_dask.analyses.{module}"), name)
     takes = inspect.signature(table).parameters
-    harmless = {"fdr"} if options.get("fdr") == FDR else set()
+    accepted = {"fdr"} if options.get("fdr") == FDR else set()
     named = TABLES[what].named if options.get("taxon") else ()
     if options.get("taxon") and not fit.taxon_ranks:
         raise FlairError("This fit has no taxonomy. Leave out --taxon, or fit with --taxonomy.")
-    harmless |= {"taxon"} if named else set()
+    accepted |= {"taxon"} if named else set()
     if "part" in options and TABLES[what].of_each_part:
         *others, fit = parts_of(fit, options["part"])
         if others:
             raise FlairError(f"--what {what} is of one part. Give --part presence or abundance.")
-        harmless.add("part")
-    for option in options.keys() - {*takes, *TABLES[what].ignores, *harmless}:
+        accepted.add("part")
+    for option in options.keys() - {*takes, *TABLES[what].ignores, *accepted}:
         raise FlairError(f"--{option} does not go with --what {what}. Leave it out.")
     for option, parameter in list(takes.items())[1:]:
         if parameter.default is parameter.empty and option not in options:
@@ -105,21 +105,21 @@ def write_table(frames: Iterable[pd.DataFrame | pa.Table], path: PathLike, overw
     )
     writer = pyarrow.parquet.ParquetWriter
     if target.url.lower().endswith(".csv"):
-        parts, writer = map(_as_inert_text, parts), pyarrow.csv.CSVWriter  # type: ignore[assignment]
+        parts, writer = map(_with_formulas_escaped, parts), pyarrow.csv.CSVWriter  # type: ignore[assignment]
     first = next(parts)
     with new_file(target, overwrite) as file, writer(file, first.schema) as stream:
         for part in chain([first], parts):
             stream.write_table(part)
 
 
-def _as_inert_text(table: pa.Table) -> pa.Table:
-    def inert(text: pa.Array) -> pa.Array:
+def _with_formulas_escaped(table: pa.Table) -> pa.Table:
+    def escaped(text: pa.Array) -> pa.Array:
         if not (pa.types.is_string(text.type) or pa.types.is_large_string(text.type)):
             return text
         return pc.replace_substring_regex(text, FORMULA_START, r"'\1", max_replacements=1)
 
-    names = inert(pa.array(table.column_names)).to_pylist()
-    return pa.table([inert(column) for column in table.columns], names)
+    names = escaped(pa.array(table.column_names)).to_pylist()
+    return pa.table([escaped(column) for column in table.columns], names)
 
 
 def check_free(target: Location, overwrite: bool) -> None:

@@ -8,14 +8,10 @@ from typing import NamedTuple
 
 
 class Registered(NamedTuple):
-    """`function` is "module.name" in `analyses`. Any option that it neither takes nor `ignores` is
-    refused. `taxon` also goes with a small table whose `named` columns hold species' names.
-    For a table that is `of_each_part`, the abundance part may stand in for the fit."""
-
-    function: str
-    ignores: tuple[str, ...] = ("level",)
-    named: tuple[str, ...] = ()
-    of_each_part: bool = False
+    function: str  # "module.name", in `analyses`
+    ignores: tuple[str, ...] = ("level",)  # any other option that it does not take is refused
+    named: tuple[str, ...] = ()  # columns of species' names, to which `taxon=True` adds taxa
+    of_each_part: bool = False  # with part="abundance", it gets that part in place of the fit
 
 
 TABLES = {

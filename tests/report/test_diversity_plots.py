@@ -12,9 +12,9 @@ import flair_dask as fd
 from flair_dask.analyses.checks import residuals as checks
 from flair_dask.analyses.core import thinned
 from flair_dask.analyses.core.stored import StoredFit
+from flair_dask.analyses.highlights import ModelFit
 from flair_dask.analyses.prediction.prediction_store import open_held_out
-from flair_dask.report.plots import diversity
-from flair_dask.report.report_diversity import ModelFit
+from flair_dask.report.plots import Plots
 from flair_dask.stores.location import Location
 
 pytestmark = pytest.mark.slow  # the report's tests draw most of these figures too
@@ -112,7 +112,9 @@ def test_residuals_show_the_hump_that_the_formula_misses(result, stored):
     lower, upper = np.array(figure.axes[0].collections[1].get_segments())[..., 1].T
     assert (upper[[0, -1]] < 1).all()
     assert (lower[3:7] > 1).all()
-    told = ModelFit(result.species_scores(), checks.Checks.of(stored)).contents(stored)
+    told = ModelFit(result.species_scores(), checks.Checks.of(stored)).verdict(
+        stored, ["lat", "soil", "lon"]
+    )
     assert (told["misfits"], told["ratio"]) == (["lat"], None)
 
 
@@ -154,7 +156,7 @@ def test_maps_show_uncertainty_and_composition_and_blank_what_is_far(result, sur
 def test_a_sample_of_the_species_stands_for_all(stored, monkeypatch):
     monkeypatch.setattr(thinned, "MOST_SPECIES", 70)
     some = pickle.loads(pickle.dumps(thinned.thinned(stored)))
-    whole, part = (diversity.draw_richness(each, "soil") for each in (stored, some))
+    whole, part = (Plots(each).richness("soil") for each in (stored, some))
     assert "rests on 70 species" in part.get_supxlabel().replace("\n", " ")
     assert_allclose(*(each.axes[0].lines[0].get_ydata() for each in (whole, part)), rtol=0.15)
 

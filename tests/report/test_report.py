@@ -193,7 +193,9 @@ def test_it_gives_median_scores_and_the_reference_level(page, result):
 
 
 def test_every_status_is_explained(result):
-    source = (report.resources.files("flair_dask.report") / "report.html.jinja").read_text("utf-8")
+    source = (report.resources.files("flair_dask.report") / "templates/page.html.jinja").read_text(
+        "utf-8"
+    )
     assert all(
         f'"{status}":' in source
         for status in StoredFit(Location.of(result.path)).metadata.statuses[1:]

@@ -32,3 +32,11 @@ def with_ranks(fit: StoredFit, table: pd.DataFrame, positions: np.ndarray) -> pd
         return table
     names = [f"{rank}_name" if rank in table else rank for rank in ranks]
     return table.assign(**dict(zip(names, fit.lineages(positions).T, strict=True)))
+
+
+def taxa_beside_ids(fit: StoredFit, positions: np.ndarray) -> np.ndarray:
+    """Each species' lowest named taxon, or "" where its id says as much, as a summed one does."""
+    if fit.metadata.summed_to:
+        return np.full(len(positions), "", object)
+    taxa = lowest_taxa(fit, positions)
+    return np.where(taxa == fit.names(positions), "", taxa)

@@ -61,7 +61,7 @@ class Gradient:
         for each in fit.design.random_terms.places:
             if chosen.keys() & each.term.variables:
                 for message in each.unmatched(grid, []):
-                    warnings.warn(message, stacklevel=4)
+                    warnings.warn(message, stacklevel=3)
             elif not set(each.term.coordinates) <= set(grid):  # one coordinate is no place
                 places = places.drop(columns=list(each.term.coordinates), errors="ignore")
         points = SampleDesign.at(fit, fit.design.encode(grid), places)

@@ -198,3 +198,10 @@ def _observed_in(weights_of: Callable[[Block], Any], block: Block) -> np.ndarray
         total = total + (y > 0).T.astype(np.float32) @ weights[start : start + len(y)]
         start += len(y)
     return total
+
+
+def observed_mean_traits(fit: StoredFit, traits: np.ndarray) -> np.ndarray:
+    """(sample, trait) means over the species that each fitted sample holds; NaN with none."""
+    both = Columns.given(fit, np.hstack([np.nan_to_num(traits), np.isfinite(traits)]), None)
+    totals, counts = np.hsplit(observed(fit, both), 2)
+    return totals / np.where(counts, counts, np.nan)

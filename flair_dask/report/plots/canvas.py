@@ -1,6 +1,7 @@
 """What all figures share: colours, a title and a note, and labels that stay plain text."""
 
 import io
+import math
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +16,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
 from PIL import Image
+
+from flair_dask.analyses.core.stored import StoredFit
 
 # Red for positive and blue for negative, as in the paper: the ends of ColorBrewer's RdBu.
 POSITIVE, NEGATIVE = "#b2182b", "#2166ac"
@@ -32,6 +35,37 @@ LONGEST_LABEL = 32
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
+class FitPlots:
+    """The base of each topic's figures. `Plots` inherits from all of those."""
+
+    def __init__(self, fit: StoredFit) -> None:
+        self._opened = fit
+
+    @property
+    def _fit(self) -> StoredFit:
+        self._opened.check_current()
+        return self._opened
+
+
+class Grid:
+    """So many panels, in rows. Only those at the left and the lower edge label their axes."""
+
+    def __init__(self, panels: int, most_across: int = 3) -> None:
+        self.panels, self.across = panels, min(panels, most_across)
+        self.down = math.ceil(panels / self.across)
+
+    def is_left(self, panel: int) -> bool:
+        return panel % self.across == 0
+
+    def is_lowest(self, panel: int) -> bool:
+        return panel + self.across >= self.panels
+
+    def add(self, figure: Figure, panel: int, xlabel: str, ylabel: str, **options: Any) -> Axes:
+        axes = figure.add_subplot(self.down, self.across, panel + 1, **options)
+        xlabel = xlabel if self.is_lowest(panel) else ""
+        return tidy(axes, xlabel, ylabel if self.is_left(panel) else "")
+
+
 class NotebookFigure(Figure):
     """A notebook shows a plain figure only once pyplot has chosen its backend."""
 
@@ -40,7 +74,7 @@ class NotebookFigure(Figure):
 
 
 def png(figure: Figure) -> bytes:
-    """`savefig` would draw it twice, and compress an alpha channel that says nothing."""
+    """`savefig` would draw it twice, and compress a needless alpha channel."""
     image, canvas, dpi = io.BytesIO(), figure.canvas, figure.dpi
     try:
         figure.set_dpi(DPI)
@@ -71,6 +105,10 @@ def tidy(axes: Axes, xlabel: str = "", ylabel: str = "") -> Axes:
     axes.set_xlabel(xlabel, size=SMALL + 1, **LITERAL)
     axes.set_ylabel(ylabel, size=SMALL + 1, **LITERAL)
     return axes
+
+
+def set_heading(axes: Axes, heading: str, size: int = SMALL + 1) -> None:
+    axes.set_title(heading, loc="left", size=size, **LITERAL)
 
 
 def tidy_colorbar(bar: Colorbar, label: str = "") -> None:
@@ -104,9 +142,9 @@ def add_legend(axes: Axes, handles: Sequence[Artist], labels: Sequence[str], tit
 
 
 def label_columns(axes: Axes, places: Any, names: Sequence[object], room: int) -> float:
-    """Names under the axes, turned if side by side they need more than `room` letters.
+    """Put names under the axes, rotated if together they are longer than `room` letters.
 
-    Returns the inches of height that turning them takes.
+    Returns the inches of height that the rotation takes.
     """
     labels = [short(name) for name in names]
     axes.set_xticks(places, labels, **LITERAL)
@@ -131,11 +169,15 @@ def show_dates(axis: Axis) -> None:
 
 
 def short(name: object, longest: int = LONGEST_LABEL) -> str:
-    """One printable line. The middle goes, since a design column ends with its level."""
+    """One printable line, cut in the middle, since a design column ends with its level."""
     text = "".join(letter if letter.isprintable() else " " for letter in str(name))
     if len(text) <= longest:
         return text
     return f"{text[: longest // 2]}…{text[-((longest - 1) // 2) :]}"
+
+
+def sign_colours(is_above: Any, is_below: Any) -> list[str]:
+    return np.select([is_above, is_below], [POSITIVE, NEGATIVE], MUTED).tolist()
 
 
 def percent(share: float) -> str:
@@ -153,3 +195,8 @@ def value_label(value: object) -> str:
     if isinstance(value, pd.Timestamp):
         return value.date().isoformat()
     return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def shown_columns(fit: StoredFit) -> slice:
+    """The intercept is no response, and is shown only when there is nothing else."""
+    return slice(min(1, fit.q - 1), None)

@@ -1,6 +1,5 @@
-"""Figures that reveal a poor formula: each species' scores, calibration and residuals."""
+"""Figures that check a fit: scores, calibration, residuals, the choice of k, and convergence."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,26 +7,172 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import FixedLocator, LogLocator, NullLocator, StrMethodFormatter
+from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
+from flair_dask.analyses import tables
 from flair_dask.analyses.checks import residuals as checks
+from flair_dask.analyses.checks import species_scores
 from flair_dask.analyses.checks.residuals import CLASSES, Checks
 from flair_dask.analyses.core import covariates
 from flair_dask.analyses.core.selection import evenly_ranked
 from flair_dask.analyses.core.stored import StoredFit
 from flair_dask.analyses.core.thinned import stands_for
+from flair_dask.analyses.prediction.prediction_store import open_held_out
 from flair_dask.errors import FlairError
+from flair_dask.printing import counted
 from flair_dask.report.plots import canvas, maps, species_axis
+from flair_dask.stores.location import PathLike
 
 MOST_DOTS = 4000
-MOST_PANELS, PANELS_ACROSS = 12, 3
+MOST_PANELS = 12
 # A bin of probabilities is drawn if it holds, or should hold, this many presences.
 FEWEST_PRESENCES = 10
 _LABELS = {"auc": "AUC", "tjur_r2": "Tjur's R²"}
 _PLAIN = "{x:,g}"
 
 
-def draw_scores(fit: StoredFit, own: pd.DataFrame, held_out: pd.DataFrame | None) -> Figure:
+class CheckPlots(canvas.FitPlots):
+    def species_scores(self, held_out: pd.DataFrame | PathLike | None = None) -> Figure:
+        """Draw `Fit.species_scores` by prevalence, and beside them the scores held out.
+
+        Parameters
+        ----------
+        held_out
+            What `cross_validate` gave with `by="species"`, or its store of `predictions`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Each species' AUC and R² against its presences, and with `held_out` its predictive
+            against its explanatory power.
+
+        Examples
+        --------
+        >>> held_out = fd.cross_validate(survey, formula="~ x1 + x2", k=2, by="species")
+        >>> fit.plot.species_scores(held_out).savefig("scores.png")
+        """
+        fit = self._fit
+        other = None if held_out is None else species_scores.held_out_scores(fit, held_out)
+        return draw_scores(fit, species_scores.unnamed_scores(fit), other)
+
+    def calibration(self, held_out: PathLike | None = None) -> Figure:
+        """Draw observed against predicted richness, and presences by class of prevalence.
+
+        Parameters
+        ----------
+        held_out
+            The store of `predictions` that `cross_validate` kept. By default the fitted samples
+            are predicted from the formula's fixed terms alone.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Two panels, in which a good formula follows the diagonal.
+
+        Examples
+        --------
+        >>> fit.plot.calibration().savefig("calibration.png")
+        """
+        return draw_calibration(self._fit, self._checks(held_out))
+
+    def residuals(
+        self,
+        covariates: str | Sequence[str] | None = None,
+        *,
+        coordinates: tuple[str, str] | None = None,
+        held_out: PathLike | None = None,
+    ) -> Figure:
+        """Draw observed over predicted richness along covariates, over time and in space.
+
+        Parameters
+        ----------
+        covariates
+            Up to 12, in the formula or not. By default the formula's, any dates, and a map.
+        coordinates
+            The two covariates of the map; by default those of `space`, or longitude and latitude.
+        held_out
+            As for `calibration`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each covariate, in which a good formula stays near 1.
+
+        Examples
+        --------
+        >>> fit.plot.residuals(["x1", "group"]).savefig("residuals.png")
+        """
+        panels = residual_panels(self._fit, covariates, coordinates)
+        return draw_residuals(self._fit, self._checks(held_out), *panels)
+
+    def jic(self) -> Figure:
+        """Draw the joint information criterion, which chose the number of factors.
+
+        It needs a fit under the published prior, with k left open.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The criterion against k.
+
+        Examples
+        --------
+        >>> published = fd.fit(survey, formula="~ x2 + group", k_max=5, draws=0)
+        >>> published.plot.jic().savefig("jic.png")
+        """
+        fit = self._fit
+        if (jic := tables.jic(fit)) is None:
+            cause = "was given" if fit.settings.k else f"was {fit.prior.rank_choice}"
+            raise FlairError(
+                f"This fit has no JIC curve, because k = {fit.k} {cause}. Only a fit with "
+                "prior='independent' and without k has one. cross_validate compares k for any fit."
+            )
+        note = "The joint information criterion (JIC) weighs fit against size. "
+        note += "The lowest value wins."
+        figure = canvas.new_figure("Choosing the number of factors", note, 3.2)
+        axes = _line(figure.subplots(), jic, "number of factors, k", "JIC")
+        lowest = axes.plot(jic.idxmin(), jic.min(), "o", color=canvas.PALETTE[1], markersize=9)
+        canvas.add_legend(axes, lowest, [f"k = {jic.idxmin()}"], "chosen")
+        return figure
+
+    def convergence(self) -> Figure:
+        """Draw how the fit converged.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The objective and its gain by round, and k where the pooled prior chose it.
+
+        Examples
+        --------
+        >>> fit.plot.convergence().savefig("convergence.png")
+        """
+        fit = self._fit
+        history = tables.history(fit).reindex(columns=["objective", "k"]).astype(float)
+        ending = "converged" if fit.metadata.converged else "had not converged"
+        rounds = counted(len(history), "round")
+        figure = canvas.new_figure("Convergence", f"The fit {ending} after {rounds}.", 3.0)
+        objective = history["objective"]
+        gain = objective.diff() / objective.shift().abs()
+        panels = {fit.prior.objective_name: objective}
+        if (gain > 0).any():
+            panels["relative gain in a round"] = gain[gain > 0]
+        if fit.settings.k is None and fit.metadata.jic is None:
+            panels["factors kept"] = history["k"]
+        for number, (label, values) in enumerate(panels.items(), 1):
+            axes = _line(figure.add_subplot(1, len(panels), number), values, "round", label)
+            if label.startswith("relative"):
+                axes.set_yscale("log")
+            elif values.name == "k":
+                axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        return figure
+
+    def _checks(self, held_out: PathLike | None) -> Checks:
+        fit = self._fit
+        return Checks.of(fit, None if held_out is None else open_held_out(fit, held_out))
+
+
+def draw_scores(fit: StoredFit, own: pd.DataFrame, held_out: pd.DataFrame | None = None) -> Figure:
     """The frames have a row for each species, with its `presences` and scores."""
     sources = {"explained": own} | ({} if held_out is None else {"held out": held_out})
     figure = canvas.new_figure(
@@ -49,7 +194,7 @@ def draw_scores(fit: StoredFit, own: pd.DataFrame, held_out: pd.DataFrame | None
             canvas.dots(axes, presences.to_numpy()[shown], table[score].to_numpy()[shown], colour)
             medians = (each.groupby(classes).median() for each in (presences, table[score]))
             handles += axes.plot(*medians, "o-", color=colour, ms=3)
-        axes.axhline(0.5 * (score == "auc"), color=canvas.FAINT, lw=0.8, zorder=0)
+        axes.axhline(0.5 if score == "auc" else 0, color=canvas.FAINT, lw=0.8, zorder=0)
     if held_out is not None:
         panels[1].legend(handles, [*sources], frameon=False, fontsize=canvas.SMALL)
         axes = canvas.tidy(panels[2], "AUC, explained", "AUC, held out")
@@ -69,14 +214,13 @@ def _source_note(fit: StoredFit, found: Checks) -> str:
 
 
 def draw_calibration(fit: StoredFit, found: Checks) -> Figure:
-    figure = canvas.new_figure(
-        "Observed against predicted",
+    note = (
         f"{_source_note(fit, found)} On the left, dots are samples and the line joins the means of "
         "their tenths. On the right, cells are binned by their probability."
-        + " Rare species' lines are too steep, since the fit has seen these cells."
-        * (not found.are_held_out),
-        3.9,
     )
+    if not found.are_held_out:
+        note += " Rare species' lines are too steep, since the fit has seen these cells."
+    figure = canvas.new_figure("Observed against predicted", note, 3.9)
     richness, bins = figure.subplots(1, 2)
     samples = pd.DataFrame(found.samples._asdict()).query("cells > 0") * stands_for(fit)
     canvas.tidy(richness, "predicted richness", "observed richness")
@@ -119,38 +263,38 @@ def draw_residuals(
 ) -> Figure:
     if not (count := len(names) + bool(coordinates)):
         raise FlairError("There is nothing to draw residuals along. Name a covariate.")
-    across = min(count, PANELS_ACROSS)
-    down, units = math.ceil(count / across), checks.coarsest_units([fit.design])
+    grid, units = canvas.Grid(count), checks.coarsest_units([fit.design])
+    grouped = " that count a group as one sample" if units.max() + 1 < fit.n else ""
     figure = canvas.new_figure(
         "Observed richness over predicted",
         f"{_source_note(fit, found)} Each dot pools the samples of a level or a range. Bars are "
-        f"95% intervals{' that count a group as one sample' * bool(units.max() + 1 < fit.n)}, and "
-        "are coloured where they leave out 1.",
-        2.1 * down + 1.2,
+        f"95% intervals{grouped}, and are coloured where they leave out 1.",
+        2.1 * grid.down + 1.2,
     )
-    turned = np.zeros(down)
+    turned = np.zeros(grid.down)
     for panel, name in enumerate(names):
-        axes = figure.add_subplot(down, across, panel + 1)
-        canvas.tidy(axes, canvas.short(name), "observed / predicted" * (panel % across == 0))
+        axes = grid.add(figure, panel, "", "observed / predicted")
+        axes.xaxis.label.set_text(canvas.short(name))
         column = fit.covariates[name]
         table = checks.ratios_along(fit, found, column, units)
-        row = panel // across
-        turned[row] = max(turned[row], _ratios(axes, fit, column, table, 90 // across))
+        row = panel // grid.across
+        turned[row] = max(turned[row], _draw_ratios(axes, fit, column, table, 90 // grid.across))
     canvas.make_taller(figure, turned.sum())
     if coordinates:
-        _residual_map(figure, figure.add_subplot(down, across, count), fit, found, coordinates)
+        _residual_map(figure, grid.add(figure, count - 1, "", ""), fit, found, coordinates)
     return figure
 
 
-def _ratios(axes: Axes, fit: StoredFit, column: pd.Series, table: pd.DataFrame, room: int) -> float:
+def _draw_ratios(
+    axes: Axes, fit: StoredFit, column: pd.Series, table: pd.DataFrame, room: int
+) -> float:
     has_levels = covariates.has_levels(fit, column)
     x = np.arange(len(table)) if has_levels else canvas.on_axis(table["value"])
-    sides = [table["lower"] > 1, table["upper"] < 1]
-    colours = np.select(sides, [canvas.POSITIVE, canvas.NEGATIVE], canvas.MUTED).tolist()
+    colours = canvas.sign_colours(table["lower"] > 1, table["upper"] < 1)
     axes.scatter(x, table["ratio"], c=colours, s=14, zorder=3)
     axes.vlines(x, table["lower"], table["upper"], colors=colours, lw=1.2)
     axes.axhline(1, color=canvas.FAINT, lw=0.8, zorder=0)
-    # A bin that expects next to nothing has a long bar, which must not flatten the others.
+    # A bin with very few expected presences has a long bar, which must not flatten the others.
     low, high = np.nanmin(np.r_[table["ratio"], 1]), np.nanmax(np.r_[table["ratio"], 1])
     axes.set_ylim(min(low - 0.2, 0.6), max(high + 0.2, 1.4))
     if has_levels:
@@ -175,3 +319,10 @@ def _residual_map(
     bar = figure.colorbar(points, ax=axes, ticks=FixedLocator([0.5, 1, 2]), format="{x:g}")
     bar.ax.yaxis.set_minor_locator(NullLocator())
     canvas.tidy_colorbar(bar)
+
+
+def _line(axes: Axes, values: pd.Series, xlabel: str, ylabel: str) -> Axes:
+    canvas.tidy(axes, xlabel, ylabel).plot(values, "o-", color=canvas.PALETTE[0], markersize=3)
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    axes.ticklabel_format(axis="y", style="plain", useOffset=False)
+    return axes

@@ -1,6 +1,5 @@
 """Predicted probabilities, richness or composition over a grid of places."""
 
-import math
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -27,13 +26,110 @@ from flair_dask.read_options import ReadOptions
 from flair_dask.report.plots import canvas, species_axis
 
 MOST_SPECIES = 12
-PANELS_ACROSS = 2
 Shown = Literal["mean", "uncertainty", "composition"]
 _LONGITUDES = ("lon", "long", "lng", "longitude", "decimallongitude")
 _LATITUDES = ("lat", "latitude", "decimallatitude")
 # How far each axis of composition moves red, green and blue: blue to orange, then green to
 # purple, then dark to light.
 _HUES = np.array([[0.45, 0.1, -0.45], [0.25, -0.35, 0.25], [0.3, 0.3, 0.3]])
+
+
+class MapPlots(canvas.FitPlots):
+    def map(
+        self,
+        grid: CovariatesLike,
+        species: Selection | None = None,
+        *,
+        coordinates: tuple[str, str] | None = None,
+        show: Literal["mean", "uncertainty", "composition"] = "mean",
+        level: float = 0.95,
+        within: float | None = None,
+    ) -> Figure:
+        """Map the expected richness, some species' probabilities of presence, or composition.
+
+        Parameters
+        ----------
+        grid
+            A path or a frame with a row for each place: its coordinates and its covariates.
+        species
+            Up to 12 species; by default the richness of all is shown.
+        coordinates
+            The grid's two columns to use as axes; by default those of the formula's `space`.
+        show
+            The "mean", or its "uncertainty", or the "composition" of any number of `species`,
+            in which places of like colour hold like species.
+        level
+            The uncertainty is the width of an interval of this level.
+        within
+            Leave blank the places that are farther than this from every sample. It is in the
+            coordinates' unit, or in kilometres for `space(…, degrees=True)`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A map of the richness, or one for each species.
+
+        Examples
+        --------
+        >>> places = [(east, north) for east in range(10) for north in range(10)]
+        >>> grid = pd.DataFrame(places, columns=["east", "north"])
+        >>> grid = grid.assign(x1=grid["east"] / 10, x2=grid["north"] / 10)
+        >>> fit.plot.map(grid, coordinates=("east", "north")).savefig("map.png")
+        """
+        fit = self._fit
+        check_choice("show", show, ("mean", "uncertainty", "composition"))
+        check_between("level", level, 0, 1)
+        spatial = _spatial_terms(fit)
+        names = tuple(coordinates or (spatial[0].coordinates if spatial else ()))
+        frame = read_covariate_table(grid, variables=[*fit.design.all_variables, *names])
+        if not _are_coordinates(frame, names):
+            raise FlairError(
+                "A map needs two columns of numbers in the grid: those of the formula's space(), "
+                "or those named with coordinates=('east', 'north')."
+            )
+        places = frame[list(names)].to_numpy(np.float64, copy=True)
+        if (lost := ~np.isfinite(places).all(axis=1)).any():
+            raise FlairError(
+                f"The grid's rows {listing(frame.index[lost])} have no place in "
+                f"{listing(names)}. Fill them in, or drop them."
+            )
+        degrees = any(term.degrees and term.coordinates == names for term in spatial)
+        sampled = fit.covariates.reindex(columns=list(names)).dropna().drop_duplicates()
+        sampled = sampled.to_numpy(np.float64, copy=True)
+        is_near = _is_near(places, sampled, within, degrees)
+        points = SampleDesign.new(fit, frame[is_near], ReadOptions())
+        layers = _layers(fit, points, species, show, level)
+        values = np.full((len(places), *layers.values.shape[1:]), np.nan)
+        values[is_near] = layers.values
+
+        if degrees:
+            _cut_at_widest_gap(places, sampled)
+        stretch = 1 / max(np.cos(np.radians(places[:, 1].mean())), 0.1) if degrees else 1.0
+        (width, height), panels = np.ptp(places, axis=0), canvas.Grid(len(layers.names), 2)
+        shape = float(np.clip(stretch * height / max(width, 1e-300), 0.3, 1.0))
+        note = f"{layers.note}, at {is_near.sum():,} places."
+        if len(sampled):
+            note += " Dots are the sampled places."
+        if within:
+            unit = " km" if degrees else ""
+            note += f" Places over {within:g}{unit} from every sample are blank."
+        inches = panels.down * (6.2 / panels.across * shape + 0.4) + 1.2
+        figure = canvas.new_figure(layers.title, note, inches)
+        lowest = 0 if species is not None else layers.values.min()
+        palette = "magma_r" if show == "uncertainty" else "viridis"
+        colours = ScalarMappable(Normalize(lowest, layers.values.max()), palette)
+        for panel, name in enumerate(layers.names):
+            axes = panels.add(figure, panel, *map(canvas.short, names))
+            _paint(axes, places, values[:, panel], colours)
+            axes.set(aspect=stretch, xlim=axes.get_xlim(), ylim=axes.get_ylim())
+            size = float(np.clip(3000 / max(len(sampled), 1), 1, 12))
+            east, north = sampled.T
+            axes.scatter(east, north, size, "white", edgecolors=canvas.INK, linewidths=size / 30)
+            canvas.set_heading(axes, name, canvas.SMALL)
+        if layers.label:
+            bar = figure.colorbar(colours, ax=figure.axes, shrink=0.7, aspect=25)
+            canvas.tidy_colorbar(bar, layers.label)
+        return figure
 
 
 class _Layers(NamedTuple):
@@ -44,72 +140,6 @@ class _Layers(NamedTuple):
     note: str
     label: str
     names: list[str]
-
-
-def draw(
-    fit: StoredFit,
-    grid: CovariatesLike,
-    species: Selection | None,
-    coordinates: tuple[str, str] | None,
-    show: Shown,
-    level: float,
-    within: float | None,
-) -> Figure:
-    check_choice("show", show, ("mean", "uncertainty", "composition"))
-    check_between("level", level, 0, 1)
-    spatial = _spatial_terms(fit)
-    names = tuple(coordinates or (spatial[0].coordinates if spatial else ()))
-    frame = read_covariate_table(grid, variables=[*fit.design.all_variables, *names])
-    if not _are_coordinates(frame, names):
-        raise FlairError(
-            "A map needs two columns of numbers in the grid: those of the formula's space(), or "
-            "those named with coordinates=('east', 'north')."
-        )
-    places = frame[list(names)].to_numpy(np.float64, copy=True)
-    if (lost := ~np.isfinite(places).all(axis=1)).any():
-        raise FlairError(
-            f"The grid's rows {listing(frame.index[lost])} have no place in {listing(names)}. "
-            "Fill them in, or drop them."
-        )
-    degrees = any(term.degrees and term.coordinates == names for term in spatial)
-    sampled = fit.covariates.reindex(columns=list(names)).dropna().drop_duplicates()
-    sampled = sampled.to_numpy(np.float64, copy=True)
-    is_near = _is_near(places, sampled, within, degrees)
-    layers = _layers(
-        fit, SampleDesign.new(fit, frame[is_near], ReadOptions()), species, show, level
-    )
-    values = np.full((len(places), *layers.values.shape[1:]), np.nan)
-    values[is_near] = layers.values
-
-    if degrees:
-        _cut_at_widest_gap(places, sampled)
-    stretch = 1 / max(np.cos(np.radians(places[:, 1].mean())), 0.1) if degrees else 1.0
-    (width, height), count = np.ptp(places, axis=0), len(layers.names)
-    across = min(count, PANELS_ACROSS)
-    down = math.ceil(count / across)
-    shape = float(np.clip(stretch * height / max(width, 1e-300), 0.3, 1.0))
-    note = f"{layers.note}, at {is_near.sum():,} places."
-    note += " Dots are the sampled places." * bool(len(sampled))
-    if within:
-        note += f" Places over {within:g}{' km' * degrees} from every sample are blank."
-    figure = canvas.new_figure(layers.title, note, down * (6.2 / across * shape + 0.4) + 1.2)
-    lowest = 0 if species is not None else layers.values.min()
-    colours = ScalarMappable(
-        Normalize(lowest, layers.values.max()), "magma_r" if show == "uncertainty" else "viridis"
-    )
-    for panel, name in enumerate(layers.names):
-        labels = (names[0] * (panel + across >= count), names[1] * (panel % across == 0))
-        place = canvas.tidy(figure.add_subplot(down, across, panel + 1), *map(canvas.short, labels))
-        _paint(place, places, values[:, panel], colours)
-        place.set(aspect=stretch, xlim=place.get_xlim(), ylim=place.get_ylim())
-        size = float(np.clip(3000 / max(len(sampled), 1), 1, 12))
-        east, north = sampled.T
-        place.scatter(east, north, s=size, c="white", edgecolors=canvas.INK, linewidths=size / 30)
-        place.set_title(name, loc="left", size=canvas.SMALL, **canvas.LITERAL)
-    if layers.label:
-        bar = figure.colorbar(colours, ax=figure.axes, shrink=0.7, aspect=25)
-        canvas.tidy_colorbar(bar, layers.label)
-    return figure
 
 
 def sampled_coordinates(fit: StoredFit, given: tuple[str, str] | None) -> tuple[str, ...]:
@@ -151,9 +181,10 @@ def _is_near(
         places, sampled = on_globe(places), on_globe(sampled)
     distances = KDTree(sampled).query(places)[0]
     if distances.min() > within:
+        unit = " km" if degrees else ""
         raise FlairError(
-            f"The grid's nearest place is {distances.min():.3g}{' km' * degrees} from a sample, so "
-            "all would be blank. Raise within."
+            f"The grid's nearest place is {distances.min():.3g}{unit} from a sample, so all would "
+            "be blank. Raise within."
         )
     return distances <= within
 
@@ -185,7 +216,7 @@ def _layers(
 
 
 def _cut_at_widest_gap(places: np.ndarray, sampled: np.ndarray) -> None:
-    """Shift longitudes in place. The widest gap need not be the date line."""
+    """Shift longitudes in place, so that the map's edge lies in the widest gap between places."""
     longitudes = np.sort(places[:, 0] % 360)
     west = longitudes[(np.diff(longitudes, append=longitudes[0] + 360).argmax() + 1) % len(places)]
     west -= 360 * (west >= 180)
