@@ -56,7 +56,10 @@ def option(
     positive: bool = False,
     many: bool = False,
 ) -> Any:
-    """A number may be zero unless it is `positive`. An option of `many` values is a tuple."""
+    """A dataclass field with the rules that check it and make its flag.
+
+    A number may be zero unless it is `positive`. An option of `many` values is a tuple.
+    """
     rules = {"kind": kind, "help": help, "choices": choices, "positive": positive, "many": many}
     return field(default=default, metadata=rules)
 
@@ -97,7 +100,7 @@ def _checked(name: str, value: Any, rules: Mapping[str, Any]) -> Any:
         valid = isinstance(value, Integral if kind is int else Real) and math.isfinite(value)
         valid = valid and (value > 0 and value is not True if rules["positive"] else value >= 0)
         limit = " above zero" if rules["positive"] else ", zero or more"
-        wanted = f"a {'whole ' * (kind is int)}number{limit}"
+        wanted = f"a whole number{limit}" if kind is int else f"a number{limit}"
     if not valid:
         raise FlairError(f"{option_text(name)} must be {wanted}, not {value!r}.")
     return kind(value)
@@ -229,7 +232,7 @@ class Settings:
 
     @classmethod
     def from_flat(cls, values: dict[str, Any]) -> "Settings":
-        """An option that the store is too old to name has its default."""
+        """An option that `values` lacks has its default."""
 
         def own(kind: Any) -> dict[str, Any]:
             return {each.name: values[each.name] for each in fields(kind) if each.name in values}

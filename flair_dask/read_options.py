@@ -24,7 +24,7 @@ RANKS = ("domain", "kingdom", "phylum", "class", "order", "family", "genus", "sp
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What a file cannot say for itself, and which counts and species to keep."""
+    """A table's layout, where the file does not show it, and which counts and species to keep."""
 
     species_in: Literal["rows", "columns"] | None = option(
         None,

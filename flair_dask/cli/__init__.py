@@ -16,7 +16,7 @@ from flair_dask.cli.parser import build_parser
 from flair_dask.errors import FlairError
 from flair_dask.printing import make_standard_streams_tolerant
 
-MISTAKE = 2
+USER_ERROR_STATUS = 2
 STOPPED = "flair-dask: stopped. Run the same command again to resume."
 RETRY_SECONDS = 0.1
 OBJECTS_BETWEEN_COLLECTIONS = 50_000
@@ -26,7 +26,7 @@ SHOW_CURSOR = b"\x1b[?25h\n"
 def main(argv: Sequence[str] | None = None) -> int:
     make_standard_streams_tolerant()
     words = sys.argv[1:] if argv is None else argv
-    if argv is None:  # the process is ours
+    if argv is None:  # run as a program, and not called from another
         _collect_garbage_less()
     arguments = vars(build_parser().parse_args(words))
     with _interruptible() as received:
@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if not isinstance(error, FlairError):
                 raise
             print(f"flair-dask: {error}", file=sys.stderr)
-            return MISTAKE
+            return USER_ERROR_STATUS
     return 0
 
 

@@ -31,9 +31,6 @@ SPECIES_PRINTED = 20
 
 def demo(out: str = "flair-demo", overwrite: bool = False, progress: bool = True) -> None:
     folder = Location.of(out)
-    earlier = groups.read_header(folder / "fit.zarr")
-    if earlier and earlier.identity.get("formula") != DEMO_FORMULA and not overwrite:
-        folder /= "ecam_full"  # an earlier release's demo, of another survey, stays as it is
     packaged = resources.files("flair_dask") / "data" / "ecam_full"
     with _compiling_ahead(), resources.as_file(packaged) as data:
         _fit_and_summarise(
@@ -54,7 +51,7 @@ def demo(out: str = "flair-demo", overwrite: bool = False, progress: bool = True
 
 @contextmanager
 def _compiling_ahead() -> Iterator[None]:
-    """The demo is most users' first fit. If this process fails, the fit compiles what it needs."""
+    """Compile the kernels in a second process. If that fails, the fit compiles what it needs."""
     command = [sys.executable, "-P", "-m", "flair_dask.kernels.ahead"]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as compiler:
         try:
@@ -120,7 +117,7 @@ def watch(stores: list[str], once: bool = False) -> None:
     if once:
         print(*map(fd.status, stores), sep="\n")
         return
-    with suppress(KeyboardInterrupt):  # the usual way to leave, and the jobs go on
+    with suppress(KeyboardInterrupt):  # Ctrl-C stops watching, and the jobs go on
         watch_in_terminal([Location.of(store) for store in stores])
 
 
@@ -129,8 +126,9 @@ def predict(
 ) -> None:
     from flair_dask.report.export import SUFFIXES, check_table_path, write_table
 
-    for option in () if richness else arguments.keys() & {"by", "unseen"}:
-        raise FlairError(f"--{option} goes only with --richness. Add that, or leave it out.")
+    for option in ("by", "unseen"):
+        if option in arguments and not richness:
+            raise FlairError(f"--{option} goes only with --richness. Add that, or leave it out.")
     with _opened(store, arguments) as (result, cluster):
         if richness or out.lower().endswith(SUFFIXES):
             check_table_path(out, overwrite)
@@ -172,7 +170,7 @@ def report(store: str, out: str = "report.html", overwrite: bool = False, **flag
 
 @contextmanager
 def _opened(store: str, arguments: dict[str, Any]) -> Iterator[tuple["fd.Fit", "Cluster | None"]]:
-    """The fit, on the cluster that the flags ask for, if any. Those leave the arguments."""
+    """The fit, and any cluster that the flags ask for. Those flags are taken out of `arguments`."""
     if not arguments.keys() & CLUSTER_FLAGS:
         yield fd.open_fit(store), None
         return

@@ -1,7 +1,11 @@
-"""The flags. One that is not given is not passed on, so each default lives in Python alone."""
+"""Each command's flags. One that is not given is not passed on, so defaults live in Python alone.
+
+This is argparse because Typer cannot parse `--k 2 4`, and Cyclopts makes `--help` slower. Flags
+taken from the functions' signatures would make it import the scientific libraries, for seconds.
+"""
 
 import argparse
-from collections.abc import Container
+from collections.abc import Callable, Container
 from dataclasses import fields
 from typing import Any
 
@@ -21,64 +25,31 @@ def build_parser() -> Parser:
     )
     parser.add_argument("--version", action="version", version=f"flair-dask {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, purpose, *parts in (
-        ("demo", "fit the shipped infant gut survey and write its report", _demo, _writing),
-        (
-            "ingest",
-            "read a table into a survey store",
-            _table,
-            _ingest,
-            _writing,
-            _cluster,
-            _reading,
-        ),
-        ("simulate", "write a simulated survey store", _simulate, _store, _writing),
-        (
-            "fit",
-            "fit the model",
-            _table,
-            _store,
-            _writing,
-            _model,
-            _fit,
-            _cluster,
-            _reading,
-            _tuning,
-        ),
-        ("sample", "grow a fit's posterior draws", _fitted, _sample, _quiet, _cluster),
-        (
-            "upgrade",
-            "add the presences to a fit of an earlier version",
-            _fitted,
-            _upgrade,
-            _quiet,
-            _cluster,
-            _reading,
-        ),
-        ("summary", "describe a store, or show how far it has come", _summary, _cluster),
-        ("watch", "follow jobs until they have finished", _watch),
-        ("predict", "predict at new samples", _fitted, _predict, _species, _overwrite, _cluster),
-        ("cv", "cross-validate", _table, _cv, _writing, _model, _cluster, _reading, _tuning),
-        (
-            "export",
-            "write a tidy CSV or Parquet table",
-            _fitted,
-            _export,
-            _species,
-            _overwrite,
-            _cluster,
-        ),
-        ("report", "write one HTML page about a fit", _fitted, _report, _overwrite, _cluster),
-    ):
-        command = commands.add_parser(
+
+    def command(name: str, purpose: str, *parts: Callable[[Parser], object]) -> None:
+        added = commands.add_parser(
             name,
             help=purpose,
             description=f"{purpose[0].upper()}{purpose[1:]}.",
             argument_default=argparse.SUPPRESS,
             allow_abbrev=False,
         )
-        for add in parts:
-            add(command)
+        for add_flags in parts:
+            add_flags(added)
+
+    reading, fitting = (_cluster, _reading), (_cluster, _reading, _tuning)
+    command("demo", "fit the shipped infant gut survey and write its report", _demo, _writing)
+    command("ingest", "read a table into a survey store", _table, _ingest, _writing, *reading)
+    command("simulate", "write a simulated survey store", _simulate, _store, _writing)
+    command("fit", "fit the model", _table, _store, _writing, _model, _fit, *fitting)
+    command("sample", "grow a fit's posterior draws", _sample, _quiet, _cluster)
+    command("upgrade", "add the presences to a fit of an earlier version", _upgrade, *reading)
+    command("summary", "describe a store, or show how far it has come", _summary, _cluster)
+    command("watch", "follow jobs until they have finished", _watch)
+    command("predict", "predict at new samples", _fitted, _predict, _species, _overwrite, _cluster)
+    command("cv", "cross-validate", _table, _cv, _writing, _model, *fitting)
+    command("export", "write a tidy CSV or Parquet table", _export, _species, _overwrite, _cluster)
+    command("report", "write one HTML page about a fit", _fitted, _report, _overwrite, _cluster)
     return parser
 
 
@@ -141,23 +112,12 @@ def _model(parser: Parser) -> None:
     add = parser.add_argument
     add("--k-max", type=int, help="the most factors to consider (20)")
     add("--link", choices=LINKS, help="(logit)")
-    add(
-        "--prior",
-        choices=PRIORS,
-        help="independent is the published one (that if its assumptions hold, or else pooled)",
-    )
-    add(
-        "--no-find-groups",
-        dest="find_groups",
-        action="store_false",
-        help="fit the formula as written, even if it lacks a group term that it needs",
-    )
-    add(
-        "--no-taxonomy",
-        dest="taxonomy",
-        action="store_false",
-        help="do not let the pooled prior use the survey's taxonomy",
-    )
+    purpose = "independent is the published one (that if its assumptions hold, or else pooled)"
+    add("--prior", choices=PRIORS, help=purpose)
+    purpose = "fit the formula as written, even if it lacks a group term that it needs"
+    add("--no-find-groups", dest="find_groups", action="store_false", help=purpose)
+    purpose = "do not let the pooled prior use the survey's taxonomy"
+    add("--no-taxonomy", dest="taxonomy", action="store_false", help=purpose)
     add("--tree", metavar="FILE", help="a Newick, NEXUS or .qza tree, in place of the taxonomy")
     add("--traits", metavar="FILE", help="a table with a row for each species")
     add("--trait-formula", help="such as '~ log(size) + diet' (every trait)")
@@ -200,11 +160,14 @@ def _cluster(parser: Parser) -> None:
 
 
 def _sample(parser: Parser) -> None:
+    _fitted(parser)
     parser.add_argument("--draws", type=int, required=True, help="how many the fit should hold")
 
 
 def _upgrade(parser: Parser) -> None:
+    _fitted(parser)
     parser.add_argument("table", help="the table of counts, or the survey store, that was fitted")
+    _quiet(parser)
 
 
 def _summary(parser: Parser) -> None:
@@ -232,27 +195,20 @@ def _predict(parser: Parser) -> None:
     add("--out", required=True, help="a .csv or .parquet file; any other name is a Zarr store")
     reading = parser.add_argument_group("reading --given and the covariates")
     _flags_of(ReadOptions, reading, without=(*NOT_FOR_PREDICTION, "min_count"))
-    reading.add_argument(
-        "--min-count",
-        type=float,
-        metavar="X",
-        help="the smallest count that is a presence (the fit's)",
-    )
+    purpose = "the smallest count that is a presence (the fit's)"
+    reading.add_argument("--min-count", type=float, metavar="X", help=purpose)
 
 
 def _export(parser: Parser) -> None:
+    _fitted(parser)
     add = parser.add_argument
     add("--out", required=True, metavar="FILE", help="a .csv or .parquet file")
     add("--what", choices=tuple(TABLES), help="the table (coefficients)")
     add("--level", type=float, help="of intervals (0.95)")
     add("--term", help="the term to test (all); for associations, a group term or within")
     add("--fdr", type=float, help="the false discovery rate; 1 writes every tested species (0.05)")
-    add(
-        "--compare",
-        nargs=2,
-        metavar="LEVEL",
-        help="test the first level of --term against the second",
-    )
+    purpose = "test the first level of --term against the second"
+    add("--compare", nargs=2, metavar="LEVEL", help=purpose)
     add("--part", choices=PARTS, help="of a fit with --abundance (presence)")
     add("--rank", help="for taxa, the rank (family and genus)")
     add("--joint", action="store_true", help="for taxa, one test for all of a term's columns")

@@ -36,19 +36,20 @@ def run(folder, monkeypatch, capsys):
 
 
 @pytest.mark.slow
-def test_demo_runs_twice_beside_an_earlier_releases(run, folder):
+def test_demo_replaces_another_fit_only_when_told_and_then_reuses_its_own(run, folder):
     shutil.unpack_archive(Path(__file__).parents[1] / "data" / "format-1.zip", folder / "old")
-    earlier = shutil.move(folder / "old" / "independent.zarr", folder / "flair-demo" / "fit.zarr")
-    (folder / "flair-demo" / "report.html").write_text("mine")
-    first, second = run("demo"), run("demo")
+    other = shutil.move(folder / "old" / "independent.zarr", folder / "flair-demo" / "fit.zarr")
+    page = folder / "flair-demo" / "report.html"
+    page.write_text("mine")
+    assert "--overwrite" in run("demo", status=2).err.splitlines()[-1]
+    assert (fd.open_fit(other).k, page.read_text()) == (1, "mine")
+    first, second = run("demo --overwrite"), run("demo")
     assert "699 samples" in first.out
     assert "subject: 42 groups" in first.out
     assert "round 1" in first.err
     assert second.out == first.out
     assert "Reusing" in second.err
-    assert "Mauri" in (folder / "flair-demo" / "ecam_full" / "report.html").read_text("utf-8")
-    assert (folder / "flair-demo" / "report.html").read_text() == "mine"
-    assert fd.open_fit(earlier).k == 1
+    assert "Mauri" in page.read_text("utf-8")
 
 
 def test_flags_reach_the_fit_and_the_scheduler_is_left_running(run, client):
