@@ -19,9 +19,8 @@ if TYPE_CHECKING:
     from flair_dask.ingestion.aliases import CovariatesLike, TableLike, TaxonomyLike
     from flair_dask.results.fit import Fit
     from flair_dask.stores.survey import Survey
-    from flair_dask.watching.status import Status
+    from flair_dask.watching.status import Status, Watch
     from flair_dask.watching.submitted import SubmittedFit
-    from flair_dask.watching.watch import Watch
 
 
 def ingest(
@@ -314,7 +313,7 @@ def watch(*paths: PathLike | Iterable[PathLike]) -> Watch:
     ...
     True
     """
-    from flair_dask.watching.watch import Watch
+    from flair_dask.watching.status import Watch
 
     lists = (
         [each] if isinstance(each, str) or not isinstance(each, Iterable) else each

@@ -112,7 +112,7 @@ def summary(store: str, **flags: Any) -> None:
 
 
 def watch(stores: list[str], once: bool = False) -> None:
-    from flair_dask.watching.watch import watch_in_terminal
+    from flair_dask.watching.status import watch_in_terminal
 
     if once:
         print(*map(fd.status, stores), sep="\n")

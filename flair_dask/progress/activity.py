@@ -8,7 +8,7 @@ from itertools import pairwise
 
 @dataclass
 class Stage:
-    """`tasks` are the names of its passes on Dask's dashboard."""
+    """One stage of the work. `tasks` are the names of its passes on Dask's dashboard."""
 
     name: str
     seconds: float = 0.0
@@ -27,7 +27,7 @@ class WorkerLoad:
 
 @dataclass
 class Rounds:
-    """They stop when the objective's relative gain is under `tolerance`. Each covers `cells`."""
+    """A fit's rounds, of so many `cells` each. They stop at a relative gain under `tolerance`."""
 
     stage: str = ""
     tolerance: float = 0.0
@@ -46,7 +46,7 @@ class Rounds:
         return self.cells / self.seconds[-1] if self.cells and any(self.seconds[-1:]) else None
 
     @property
-    def nearness(self) -> float:
+    def share_done(self) -> float:
         """How much of the way from the first gain to the tolerance is covered, on a log scale."""
         sizes = [max(abs(gain), self.tolerance) for gain in self.gains]
         if not (sizes and self.tolerance):
@@ -72,7 +72,7 @@ class Activity:
     dashboard: str = ""
 
     def enter(self, stage: str) -> None:
-        """Stages that were expected before this one have been done by an earlier run."""
+        """Begin a stage. Those that were expected before it count as done by an earlier run."""
         present = [each.name for each in self.stages[-1:]]
         known = [stage] if stage in self.to_come else [*present, *self.to_come]
         name = next((each for each in known if _begins(stage, each)), stage)

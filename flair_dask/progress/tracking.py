@@ -1,14 +1,158 @@
-"""The one object through which long work reports how far it is, and learns that it should stop."""
+"""`Progress`, through which long work reports how far it is, and the displays that show that."""
 
+import os
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
+from typing import TextIO
 
-from flair_dask.progress.activity import Activity, Rounds, WorkerLoad
-from flair_dask.progress.displays import Display, choose_display
+from flair_dask.errors import explained
+from flair_dask.printing import printable
+from flair_dask.progress.activity import Activity, Rounds, WorkerLoad, duration
+from flair_dask.progress.panel import ProgressView
+
+LOG_INTERVAL = 30.0
+PANEL_INTERVAL = 0.25
+
+
+class Display:
+    """Plain lines, for a batch log."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self.stream = stream
+        self._stage = ""
+        self._shown = 0.0
+
+    def say(self, message: str) -> None:
+        print(printable(message, self.stream), file=self.stream, flush=True)
+
+    def update(self, activity: Activity) -> None:
+        if self._due(activity, LOG_INTERVAL):
+            self.say(f"[{time.strftime('%H:%M:%S')}] {activity.stage} {activity.blocks()}".rstrip())
+
+    def finish_round(self, number: int, objective: float, seconds: float) -> None:
+        self.say(f"  round {number}: objective {objective:,.1f} ({duration(seconds)})")
+
+    def show_dashboard(self, address: str) -> None:
+        self.say(f"Dashboard: {address}")
+
+    def close(self, activity: Activity, error: BaseException | None) -> None:
+        pass
+
+    def _due(self, activity: Activity, interval: float) -> bool:
+        now = time.monotonic()
+        if activity.stage == self._stage and now - self._shown < interval:
+            return False
+        self._stage, self._shown = activity.stage, now
+        return True
+
+
+class TerminalDisplay(Display):
+    """A bar that is redrawn in place, below the lines."""
+
+    def __init__(self, stream: TextIO) -> None:
+        from rich import console, progress, table
+
+        super().__init__(stream)
+        cropped = table.Column(no_wrap=True, overflow="crop")  # Rich's ellipsis is not ASCII
+        self._bar = progress.Progress(
+            progress.TextColumn("{task.description}", markup=False, table_column=cropped),
+            progress.BarColumn(),
+            progress.TextColumn("{task.fields[blocks]}", table_column=cropped),
+            console=console.Console(file=stream),
+            transient=True,
+            redirect_stdout=False,
+        )
+        self._task = self._bar.add_task("", blocks="")
+
+    def say(self, message: str) -> None:
+        text = printable(message, self.stream)
+        self._bar.console.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+    def update(self, activity: Activity) -> None:
+        self._bar.start()
+        self._bar.update(
+            self._task,
+            description=printable(activity.stage, self.stream),
+            completed=activity.done,
+            total=activity.total or activity.done + 1,
+            blocks=activity.blocks(),
+        )
+
+    def close(self, activity: Activity, error: BaseException | None) -> None:
+        self._bar.stop()
+
+
+class NotebookDisplay(Display):
+    """A panel that is updated in place."""
+
+    def __init__(self, stream: TextIO, title: str = "") -> None:
+        super().__init__(stream)
+        self._title, self._output = title, NotebookOutput()
+        self._messages: list[str] = []
+        self._activity = Activity()
+
+    def say(self, message: str) -> None:
+        self._messages.append(message)
+        self.draw()
+
+    def update(self, activity: Activity) -> None:
+        self._activity = activity
+        if self._due(activity, PANEL_INTERVAL):
+            self.draw()
+
+    def finish_round(self, number: int, objective: float, seconds: float) -> None:
+        self.draw()
+
+    def show_dashboard(self, address: str) -> None:
+        """The panel has a place for it."""
+
+    def close(self, activity: Activity, error: BaseException | None) -> None:
+        self._activity = activity
+        if error:
+            self._messages.append(explained(error))
+        if isinstance(error, KeyboardInterrupt):
+            # IPython shows this in place of a long traceback through Dask.
+            advice = ["Interrupted. Run the cell again to resume from what its out holds."]
+            error._render_traceback_ = lambda: advice  # type: ignore[attr-defined]
+        self.draw("stopped" if error else "finished")
+
+    def draw(self, state: str = "running") -> None:
+        self._output.show(ProgressView(self._title, state, self._activity, self._messages).html())
+
+
+class NotebookOutput:
+    """HTML that any thread can replace, in the cell that first showed it. It needs no extension."""
+
+    def __init__(self) -> None:
+        from IPython.display import DisplayHandle
+
+        self._handle = DisplayHandle()
+        self._shown = ""
+
+    def show(self, html: str) -> None:
+        if html != self._shown:
+            draw = self._handle.update if self._shown else self._handle.display
+            self._shown = html
+            draw({"text/html": html}, raw=True)
+
+
+def is_in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def can_redraw(stream: TextIO) -> bool:
+    return stream.isatty() and os.environ.get("TERM") not in ("dumb", "unknown")
+
+
+def choose_display(stream: TextIO) -> Display:
+    if is_in_notebook():
+        return NotebookDisplay(stream)
+    return TerminalDisplay(stream) if can_redraw(stream) else Display(stream)
 
 
 class Cancelled(KeyboardInterrupt):
@@ -16,7 +160,7 @@ class Cancelled(KeyboardInterrupt):
 
 
 class Progress:
-    """Silent unless `show` is true, or is the display to use."""
+    """`show` is a display, or True to choose one for standard error, or False for silence."""
 
     def __init__(self, show: bool | Display = False) -> None:
         self.activity = Activity()
@@ -65,15 +209,15 @@ class Progress:
 
     def part(self) -> "Progress":
         """For work that has stages of its own, within the present stage of this."""
-        return _Part(self)
+        return _NestedProgress(self)
 
     def say(self, message: str) -> None:
-        """A fact that stays on the screen."""
+        """Print a line that stays on the screen."""
         if self._display:
             self._display.say(message)
 
     def expect(self, *stages: str) -> None:
-        """These stages come next. Each also stands for those whose names begin with its words."""
+        """List the stages that come next. Each also matches any name that begins with its words."""
         self.activity.to_come = [*dict.fromkeys([*stages, *self.activity.to_come])]
 
     def stage(self, name: str) -> None:
@@ -131,7 +275,7 @@ class Progress:
             self._listener()
 
     def snapshot(self) -> Activity:
-        """For another thread."""
+        """A copy of the activity, which another thread may read."""
         self._tick()
         return deepcopy(self.activity)
 
@@ -145,13 +289,13 @@ class Progress:
             self.activity.spend(self._clock - before)
 
 
-class _Part(Progress):
-    """Says nothing, and shows its passes and rounds as those of the whole work's present stage."""
+class _NestedProgress(Progress):
+    """Prints nothing. Its passes and rounds show as those of the outer work's present stage."""
 
     def __init__(self, whole: Progress) -> None:
         super().__init__()
         self._whole = whole
-        self._listener = self._pass_on
+        self._listener = self._forward
 
     def name_task(self, task: str) -> None:
         self._whole.name_task(task)
@@ -159,6 +303,6 @@ class _Part(Progress):
     def note_workers(self, workers: WorkerLoad) -> None:
         self._whole.note_workers(workers)
 
-    def _pass_on(self) -> None:
+    def _forward(self) -> None:
         self._whole.activity.rounds = self.activity.rounds
         self._whole.advance(self.activity.done, self.activity.total)

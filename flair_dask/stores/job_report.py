@@ -55,7 +55,7 @@ class JobReport:
 
 
 def read_report(store: Location) -> JobReport | None:
-    with suppress(DamageError):  # writes are not synced, so a machine that fails may leave a stump
+    with suppress(DamageError):  # writes are not synced, so a crash may leave part of the file
         return parsed(store.beside(SUFFIX).read_json(), JobReport)
     return None
 
@@ -64,8 +64,8 @@ def read_report(store: Location) -> JobReport | None:
 def reporting(store: Location, kind: str, progress: Progress) -> Iterator["Reporter"]:
     """Report the job until the block ends. Work that is part of a reported job adds no report.
 
-    A job that stops leaves its report. A refusal leaves things as they were, and a finished store
-    speaks for itself. Cross-validation keeps no store, so its last report stays.
+    A job that stops leaves its report, and one that is refused restores the earlier one. A finished
+    job removes it, except for cross-validation, which has no store to show that it finished.
     """
     reporter = Reporter(store, kind, progress)
     if progress.is_watched:
@@ -74,12 +74,11 @@ def reporting(store: Location, kind: str, progress: Progress) -> Iterator["Repor
     with suppress(OSError, FlairError):
         reporter.earlier = read_report(store)
     try:
-        with reporter.beating(), progress.watched_by(reporter.note_change):
+        with reporter.writing_regularly(), progress.watched_by(reporter.note_change):
             yield reporter
     except BaseException as error:
-        is_refusal = isinstance(error, FlairError) and not isinstance(
-            error, StoreError | ClusterError
-        )
+        is_fault = isinstance(error, StoreError | ClusterError)
+        is_refusal = isinstance(error, FlairError) and not is_fault
         reporter.put(reporter.earlier if is_refusal else reporter.now(error=explained(error)))
         raise
     reporter.put(reporter.now(is_finished=True) if kind == CROSS_VALIDATION else None)
@@ -117,27 +116,27 @@ class Reporter:
         activity = self._progress.activity
         if (position := (activity.stage, len(activity.rounds.objectives))) != self._position:
             self._position = position
-            self._beat()
+            self._write_now()
 
     @contextmanager
-    def beating(self) -> Iterator[None]:
+    def writing_regularly(self) -> Iterator[None]:
         ended = threading.Event()
 
-        def keep_beating() -> None:
+        def keep_writing() -> None:
             while not ended.wait(REPORT_SECONDS):
-                self._beat()
+                self._write_now()
 
-        heartbeat = threading.Thread(target=keep_beating, daemon=True)
+        heartbeat = threading.Thread(target=keep_writing, daemon=True)
         try:
             heartbeat.start()
-            self._beat()
+            self._write_now()
             yield
         finally:
             ended.set()
             if heartbeat.is_alive():
                 heartbeat.join()
 
-    def _beat(self) -> None:
+    def _write_now(self) -> None:
         with self._writing:
             self.put(self.now())
 

@@ -1,13 +1,21 @@
-"""What a job is doing, read from its store and its report. Nothing here writes or locks."""
+"""A job's `Status`, read from its store and its report, and a `Watch` that keeps showing it.
 
+Nothing here writes or locks. The job's own side is `stores/job_report.py`.
+"""
+
+import sys
+import threading
 import time
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, ClassVar, Literal, TextIO
 
 from flair_dask.errors import FlairError
 from flair_dask.printing import printable
 from flair_dask.progress.activity import Activity, Rounds, duration
-from flair_dask.progress.view import ProgressView
+from flair_dask.progress.panel import ProgressView, framed
+from flair_dask.progress.tracking import LOG_INTERVAL, NotebookOutput, can_redraw, is_in_notebook
 from flair_dask.stores import groups
 from flair_dask.stores.job_report import CROSS_VALIDATION, SUFFIX, JobReport, read_report
 from flair_dask.stores.location import Location
@@ -16,9 +24,15 @@ from flair_dask.stores.metadata import FitOutcome, Header, TableFacts, parsed
 if TYPE_CHECKING:
     import pandas as pd
 
+    from flair_dask.results.fit import Fit
+    from flair_dask.stores.survey import Survey
+
 State = Literal["running", "stopped", "finished"]
 # A running job's report is older than this only if something holds the job up.
 LATE_SECONDS = 10.0
+POLL_SECONDS = 1.0
+NOT_BEGUN = "Nothing is there yet. If its job is queued, this shows it once it starts."
+LEFT_NO_STORE = "Its job has ended and left no store. The job's log says why."
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,13 +96,13 @@ class Status:
         return (self.state == "running" and self._activity.dashboard) or None
 
     def __repr__(self) -> str:
-        return printable(view_of(self).text())
+        return printable(_view_of(self).text())
 
     def _repr_html_(self) -> str:
-        return view_of(self).html()
+        return _view_of(self).html()
 
 
-def view_of(status: Status) -> ProgressView:
+def _view_of(status: Status) -> ProgressView:
     title = f"{status.kind} {status.path}{status._size}"
     return ProgressView(
         title, status.state, status._activity, status._notes, status.command or "", status._host
@@ -135,7 +149,7 @@ def _settled_report(store: Location) -> tuple[JobReport | None, bool]:
 
 
 def _latest_cross_validation(scratch: Location) -> Status | None:
-    """Each one works in a folder of its own, with a random name, inside the user's `scratch`."""
+    """Each cross-validation has a folder with a random name inside the user's `scratch`."""
     folders = [
         scratch / name.removesuffix(SUFFIX)
         for name in scratch.children()
@@ -151,7 +165,7 @@ def _latest_cross_validation(scratch: Location) -> Status | None:
 
 def _running(store: Location, report: JobReport) -> Status:
     age, host = time.time() - report.time, str(report.process.get("host", ""))
-    notes = (f"Its last report was {duration(age)} ago.",) * (age > LATE_SECONDS)
+    notes = (f"Its last report was {duration(age)} ago.",) if age > LATE_SECONDS else ()
     activity = report.activity
     return Status(store.url, "running", report.kind, None, activity, notes, host, _size(store))
 
@@ -185,7 +199,7 @@ def _finished(store: Location, header: Header) -> Status:
         objectives=[each.objective for each in history], seconds=[each.seconds for each in history]
     )
     activity = Activity(rounds=rounds, seconds=sum(rounds.seconds))
-    notes = ("The time is that of its rounds.",) * bool(history)
+    notes = ("The time is that of its rounds.",) if history else ()
     return Status(store.url, "finished", header.kind, None, activity, notes, _size=_size(store))
 
 
@@ -193,3 +207,170 @@ def _size(store: Location) -> str:
     attributes = groups.read_attributes(groups.replacement(store)) or groups.read_attributes(store)
     table = parsed(attributes or {}, TableFacts)
     return f" ({table.samples:,} samples × {table.species:,} species)" if table else ""
+
+
+@dataclass
+class _WatchedJob:
+    """One path. `summary` is that of the finished fit or survey, as HTML or as text."""
+
+    store: Location
+    as_html: bool
+    status: Status | None = None
+    summary: str = ""
+    has_begun: bool = False
+    fault: str = ""
+
+    @property
+    def is_finished(self) -> bool:
+        return bool(self.status and self.status.state == "finished" and not self.fault)
+
+    def poll(self) -> None:
+        """A store that cannot be read now may be back at the next poll, so that is only shown."""
+        if self.is_finished:
+            return
+        try:
+            self.status, self.fault = find_status(self.store), ""
+            if self.status and self.is_finished and (result := _open_result(self.status)):
+                self.summary = result._repr_html_() if self.as_html else result.summary()
+        except (FlairError, OSError) as error:
+            self.fault = str(error)
+        self.has_begun |= self.status is not None
+
+    def view(self) -> ProgressView:
+        if self.status:
+            view = _view_of(self.status)
+        else:
+            note = LEFT_NO_STORE if self.has_begun else NOT_BEGUN
+            view = ProgressView(self.store.url, "waiting", Activity(), [note])
+        return replace(view, notes=[self.fault], command="") if self.fault else view
+
+    def html(self) -> str:
+        view = self.view()
+        return framed(view.title, view.state, "", self.summary) if self.summary else view.html()
+
+
+def _open_result(status: Status) -> "Fit | Survey | None":
+    if status.kind == "fit":
+        from flair_dask.results.fit import Fit
+        from flair_dask.runtime.placement import Placement
+
+        return Fit(Location(status.path), Placement())
+    if status.kind == "survey":
+        from flair_dask.stores.survey import Survey
+
+        return Survey(Location(status.path))
+    return None
+
+
+def _jobs_at(stores: Sequence[Location], as_html: bool = False) -> list[_WatchedJob]:
+    """Refuse at once what waiting cannot fix, such as missing credentials or a table's path."""
+    if not stores:
+        raise FlairError("Give the path of at least one store to watch.")
+    for store in stores:
+        if not find_status(store) and store.is_local and store.fs.isfile(store.url):
+            raise FlairError(f"{store} is a file, not a store. Give the job's out.")
+    return [_WatchedJob(store, as_html) for store in dict.fromkeys(stores)]
+
+
+def _poll_until_finished(
+    jobs: list[_WatchedJob], show: Callable[[list[_WatchedJob]], None], stop: threading.Event
+) -> None:
+    while True:
+        for job in jobs:
+            job.poll()
+        show(jobs)
+        if all(job.is_finished for job in jobs) or stop.wait(POLL_SECONDS):
+            return
+
+
+class Watch:
+    """Follows some jobs in the background, until all have finished."""
+
+    # Running a cell again replaces its panel, so the earlier watch of the same stores is stopped.
+    _latest: ClassVar[dict[tuple[Location, ...], threading.Event]] = {}
+
+    def __init__(self, stores: Sequence[Location]) -> None:
+        jobs, self._stop = _jobs_at(stores, is_in_notebook()), threading.Event()
+        self._latest.get(tuple(stores), threading.Event()).set()
+        self._latest[tuple(stores)] = self._stop
+        show = _notebook_panel(jobs) if is_in_notebook() else _Log(sys.stdout)
+        self._thread = threading.Thread(
+            target=_poll_until_finished, args=(jobs, show, self._stop), daemon=True
+        )
+        self._thread.start()
+
+    def wait(self, timeout: float | None = None) -> bool:
+        """Block until the watch ends. Return False if `timeout` seconds pass first."""
+        self._thread.join(timeout)
+        return not self._thread.is_alive()
+
+    def stop(self) -> None:
+        """Stop watching. The jobs go on."""
+        self._stop.set()
+        self._thread.join()
+
+    def _ipython_display_(self) -> None:
+        """The panel is shown already."""
+
+
+def watch_in_terminal(stores: Sequence[Location]) -> None:
+    """Block until all have finished."""
+    jobs = _jobs_at(stores)
+    with _terminal_screen(sys.stdout) as show:
+        _poll_until_finished(jobs, show, threading.Event())
+
+
+def _notebook_panel(jobs: list[_WatchedJob]) -> Callable[[list[_WatchedJob]], None]:
+    output = NotebookOutput()
+
+    def show(jobs: list[_WatchedJob]) -> None:
+        output.show("".join(job.html() for job in jobs))
+
+    for job in jobs:
+        job.poll()
+    show(jobs)  # from the caller's thread, so that the panel belongs to the caller's cell
+    return show
+
+
+class _Log:
+    """Prints a job at each new state, stage or round, and its summary at the end."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+        self._shown: dict[Location, tuple[object, float]] = {}
+
+    def __call__(self, jobs: list[_WatchedJob]) -> None:
+        for job in jobs:
+            view, now = job.view(), time.monotonic()
+            activity = view.activity
+            position = (view.state, activity.stage, len(activity.rounds.objectives), job.fault)
+            before, shown = self._shown.get(job.store, (None, now))
+            if position != before or (view.state == "running" and now - shown > LOG_INTERVAL):
+                self._shown[job.store] = position, now
+                self.print(view.text())
+                if job.summary:
+                    self.print(job.summary)
+
+    def print(self, text: str) -> None:
+        print(printable(text, self._stream), file=self._stream, flush=True)
+
+
+@contextmanager
+def _terminal_screen(stream: TextIO) -> Iterator[Callable[[list[_WatchedJob]], None]]:
+    """In a terminal, the unfinished jobs are redrawn in place, below the finished ones."""
+    if not can_redraw(stream):
+        yield _Log(stream)
+        return
+    from rich.console import Console
+    from rich.live import Live
+    from rich.text import Text
+
+    with Live(console=Console(file=stream), auto_refresh=False) as live:
+        finished = _Log(sys.stdout)  # Rich prints this stream's lines above the live ones
+
+        def show(jobs: list[_WatchedJob]) -> None:
+            text = "\n".join(job.view().text() for job in jobs if not job.is_finished)
+            live.update(Text(printable(text, stream)), refresh=True)
+            finished([job for job in jobs if job.is_finished])
+
+        yield show

@@ -15,8 +15,13 @@ from scipy import sparse
 
 from flair_dask.errors import FlairError
 from flair_dask.ingestion.formats.portable import is_dask
-from flair_dask.progress.displays import Display, NotebookDisplay, is_in_notebook
-from flair_dask.progress.tracking import Cancelled, Progress
+from flair_dask.progress.tracking import (
+    Cancelled,
+    Display,
+    NotebookDisplay,
+    Progress,
+    is_in_notebook,
+)
 from flair_dask.results.fit import Fit
 from flair_dask.stores.location import Location
 

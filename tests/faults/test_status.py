@@ -19,7 +19,6 @@ import flair_dask as fd
 from flair_dask.progress.tracking import Progress
 from flair_dask.stores import job_report
 from flair_dask.stores.location import Location
-from flair_dask.watching import watch
 
 BRIEF = {"k": 1, "draws": 0, "options": fd.Options(max_rounds=3, tolerance=1e-12)}
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # three rounds do not converge
@@ -136,7 +135,7 @@ def test_a_cancelled_fit_resumes_and_a_watch_follows_it(
     def shows(text):
         until(lambda: seen.append(capsys.readouterr().out) or text in "".join(seen))
 
-    monkeypatch.setattr(watch, "POLL_SECONDS", 0.02)
+    monkeypatch.setattr("flair_dask.watching.status.POLL_SECONDS", 0.02)
     arguments, seen = BRIEF | {"out": out, "client": client, "progress": False}, []
     watcher = fd.watch([survey.path, out])
     shows(f"{out}: waiting")

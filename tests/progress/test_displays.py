@@ -15,9 +15,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import flair_dask as fd
-from flair_dask.progress import displays
+from flair_dask.progress import tracking
 from flair_dask.progress.activity import Rounds, WorkerLoad
-from flair_dask.progress.gain_chart import gain_chart
+from flair_dask.progress.panel import gain_chart
 from flair_dask.progress.tracking import Progress
 
 HOSTILE = "<script>alert(1)</script> [bold]x[/bold]"
@@ -43,8 +43,7 @@ class Page(HTMLParser):
 def clock(monkeypatch):
     clock = SimpleNamespace(now=1000.0, strftime=lambda _: "12:00:00")
     clock.monotonic = lambda: clock.now
-    monkeypatch.setattr(displays, "time", clock)
-    monkeypatch.setattr("flair_dask.progress.tracking.time", clock)
+    monkeypatch.setattr(tracking, "time", clock)
     return clock
 
 

@@ -1,18 +1,27 @@
-"""Some work's progress as a panel for a notebook, or as lines for a terminal."""
+"""Some work's state, drawn as a panel for a notebook or as lines for a terminal."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from html import escape
 
-from flair_dask.progress.activity import Activity, WorkerLoad, duration
-from flair_dask.progress.gain_chart import BLUE, ORANGE, gain_chart
+from flair_dask.printing import counted, without_control_codes
+from flair_dask.progress.activity import Activity, Rounds, WorkerLoad, duration
 
+# Both stand out on white and on black.
+BLUE, ORANGE = "#2f88d0", "#d9730d"
 COLOURS = {"running": BLUE, "stopped": ORANGE, "finished": "#35964a", "waiting": "#888"}
 MARKS = {"done": "✓", "running": "▶", "stopped": "■", "to come": "○"}
-# Cross-validation can have dozens. So many are listed on each side of the present one.
+# The stages listed on each side of the present one. Cross-validation can have dozens.
 NEAREST_STAGES = 8
 FAINT = "opacity:.7"
 SMALL = f"{FAINT};font-size:85%;line-height:1.2;margin-bottom:4px"
+# The chart of gains, and its axes within it, in pixels.
+WIDTH, HEIGHT = 340, 190
+LEFT, RIGHT, TOP, BOTTOM = 66, 330, 12, 152
+MOST_TICKS = 6
+# A gain of zero has no place on a log scale, so gains are drawn down to this share of a tolerance.
+GAIN_FLOOR = 0.01
 
 
 @dataclass(frozen=True)
@@ -28,7 +37,7 @@ class ProgressView:
 
     def html(self) -> str:
         activity = self.activity
-        used = f"{duration(activity.seconds)} used" * bool(activity.seconds)
+        used = f"{duration(activity.seconds)} used" if activity.seconds else ""
         facts = "".join(f"<div>{fact}</div>" for fact in self._html_facts())
         notes = "".join(map(_note, self.notes))
         command = f'<pre style="margin:4px 0;user-select:all">{escape(self.command)}</pre>'
@@ -42,14 +51,14 @@ class ProgressView:
             f"{gain_chart(activity.rounds)}</div>"
             f'<div style="margin-top:4px">{facts}</div>'
             f'<div style="white-space:pre-wrap;margin-top:4px">{notes}</div>'
-            f"{command * bool(self.command)}",
+            f"{command if self.command else ''}",
         )
 
     def text(self) -> str:
         activity, rounds = self.activity, self.activity.rounds
         done = [name for name, state, *_ in self._stages() if state == "done"]
         facts = {
-            "stage": f"{activity.stage} {self._blocks()}".strip() * (self.state != "finished"),
+            "stage": self.state != "finished" and f"{activity.stage} {self._blocks()}".strip(),
             "done": ", ".join(done),
             "to come": ", ".join(activity.to_come),
             "rounds": rounds.objectives
@@ -63,8 +72,7 @@ class ProgressView:
         lines = [f"{self.title}: {self.state}"]
         lines += [f"  {name:<10}{value}" for name, value in facts.items() if value]
         lines += [*self.notes, *([f"  {self.command}"] if self.command else [])]
-        # The text may come from a file, and must not carry escape codes to the terminal.
-        return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)
+        return "\n".join(map(without_control_codes, lines))
 
     def _stages(self) -> Iterator[tuple[str, str, float, list[str]]]:
         """Each stage's name, its key in `MARKS`, its seconds and its tasks."""
@@ -77,13 +85,13 @@ class ProgressView:
     def _bar(self) -> str:
         """A segment for each stage. That of the rounds fills as their gain nears the tolerance."""
         rounds, colour, segments = self.activity.rounds, COLOURS[self.state], ""
-        share = rounds.nearness if self.activity.stage == rounds.stage else 0.0
+        share = rounds.share_done if self.activity.stage == rounds.stage else 0.0
         filled = f'<div style="height:100%;width:{share:.0%};background:{colour}"></div>'
         for name, state, *_ in self._stages():
             background = {"done": colour, "to come": "#8883"}.get(state, f"{colour}66")
             segments += (
                 f'<div title="{escape(name)}" style="flex:1;background:{background}">'
-                f"{filled * (state == self.state)}</div>"
+                f"{filled if state == self.state else ''}</div>"
             )
         return segments and (
             f'<div style="display:flex;gap:2px;height:7px;margin:6px 0 8px">{segments}</div>'
@@ -93,7 +101,7 @@ class ProgressView:
         stages, begun = list(self._stages()), len(self.activity.stages)
         first, end = max(begun - 1 - NEAREST_STAGES, 0), begun + NEAREST_STAGES
         if first:
-            yield _row(MARKS["done"], f"{first} earlier stages")
+            yield _stage_row(MARKS["done"], f"{first} earlier stages")
         for name, state, seconds, tasks in stages[first:end]:
             label, named = escape(name), escape(", ".join(tasks))
             if state == self.state:
@@ -101,9 +109,9 @@ class ProgressView:
             if named:
                 label += f'<div style="{SMALL}">tasks: {named}</div>'
             time = duration(seconds) if seconds else ""
-            yield _row(MARKS[state], label, time, FAINT * (state == "to come"))
+            yield _stage_row(MARKS[state], label, time, FAINT if state == "to come" else "")
         if later := stages[end:]:
-            yield _row(MARKS["to come"], f"{len(later)} more stages", style=FAINT)
+            yield _stage_row(MARKS["to come"], f"{len(later)} more stages", style=FAINT)
 
     def _html_facts(self) -> Iterator[str]:
         if objectives := self.activity.rounds.objectives:
@@ -133,7 +141,7 @@ class ProgressView:
 
     def _workers(self) -> str:
         workers = self.activity.workers
-        return _described(workers) if workers and self.state == "running" else ""
+        return _workers_text(workers) if workers and self.state == "running" else ""
 
     def _dashboard(self) -> str:
         return self.activity.dashboard if self.state == "running" else ""
@@ -155,22 +163,84 @@ def framed(title: str, state: str, aside: str, body: str) -> str:
 
 
 def _note(text: str) -> str:
-    """One of several lines, such as a survey's summary, has aligned columns."""
+    """A note of several lines, such as a survey's summary, keeps its columns aligned."""
     tag = "pre" if "\n" in text else "div"
     return f'<{tag} style="margin:0">{escape(text)}</{tag}>'
 
 
-def _row(mark: str, label: str, time: str = "", style: str = "") -> str:
+def _stage_row(mark: str, label: str, time: str = "", style: str = "") -> str:
     return (
         f'<div style="display:flex;gap:6px;{style}"><span style="width:1em">{mark}</span>'
         f'<div style="flex:1">{label}</div><span style="white-space:nowrap">{time}</span></div>'
     )
 
 
-def _described(workers: WorkerLoad) -> str:
+def _workers_text(workers: WorkerLoad) -> str:
     if not workers.count:
         return "none"
-    threads = f"{workers.threads:,} thread{'s' * (workers.threads != 1)}"
-    limit = f" of {workers.memory_limit / 1e9:.2f}" * bool(workers.memory_limit)
+    threads = counted(workers.threads, "thread")
+    limit = f" of {workers.memory_limit / 1e9:.2f}" if workers.memory_limit else ""
     fullest = "the fullest uses" if workers.count > 1 else "it uses"
     return f"{workers.count:,}, with {threads}; {fullest} {workers.memory / 1e9:.2f}{limit} GB"
+
+
+def gain_chart(rounds: Rounds) -> str:
+    """Each round's gain against the tolerance, as SVG. A hollow dot is a fall in the objective.
+
+    It is written by hand since the panel is redrawn four times a second, by the thread that drives
+    the fit. This takes 0.15 ms, and matplotlib 90 ms. Its axes also take the page's text colour.
+    """
+    gains = dict(enumerate(rounds.gains, 2))
+    if not (gains and rounds.tolerance):
+        return ""
+    limit = math.log10(rounds.tolerance)
+    sizes = {
+        i: math.log10(max(abs(gain), GAIN_FLOOR * rounds.tolerance)) for i, gain in gains.items()
+    }
+    low = math.floor(min(limit - 0.3, *sizes.values()))
+    high = math.ceil(max(limit + 0.3, *sizes.values()))
+    last = max(max(gains) + 1, MOST_TICKS)
+
+    def x(number: float) -> float:
+        return round(LEFT + (RIGHT - LEFT) * (number - 1) / (last - 1), 1)
+
+    def y(size: float) -> float:
+        return round(BOTTOM - (BOTTOM - TOP) * (size - low) / (high - low), 1)
+
+    parts = [f'<path d="M{LEFT} {TOP}V{BOTTOM}H{RIGHT}" fill="none" stroke="currentColor"/>']
+    for power in range(low, high + 1, math.ceil((high - low) / MOST_TICKS)):
+        parts.append(f'<path d="M{LEFT - 4} {y(power)}H{RIGHT}" stroke="#8884"/>')
+        parts.append(_svg_text(LEFT - 7, y(power) + 4, f"1e{power}" if power else "1", "end"))
+    step = _tick_step(last)
+    for number in range(step, last + 1, step):
+        parts.append(f'<path d="M{x(number)} {BOTTOM}v4" stroke="currentColor"/>')
+        parts.append(_svg_text(x(number), BOTTOM + 16, str(number)))
+    line = " ".join(f"{x(number)},{y(size)}" for number, size in sizes.items())
+    parts += [
+        _svg_text((LEFT + RIGHT) / 2, HEIGHT - 5, "Round"),
+        f'<g transform="rotate(-90)">{_svg_text(-(TOP + BOTTOM) / 2, 16, "Relative gain")}</g>',
+        f'<line x1="{LEFT}" x2="{RIGHT}" y1="{y(limit)}" y2="{y(limit)}" stroke="{ORANGE}" '
+        'stroke-dasharray="5 3"/>',
+        f'<g fill="{ORANGE}">{_svg_text(LEFT + 5, y(limit) + 13, "tolerance", "start")}</g>',
+        f'<polyline points="{line}" fill="none" stroke="{BLUE}"/>',
+    ]
+    parts += [
+        f'<circle cx="{x(number)}" cy="{y(sizes[number])}" r="3" stroke="{BLUE}" '
+        f'fill="{BLUE if gain >= 0 else "none"}">'
+        f"<title>Round {number}: {gain:+.2g}</title></circle>"
+        for number, gain in gains.items()
+    ]
+    return (
+        f'<svg width="{WIDTH}" height="{HEIGHT}" viewBox="0 0 {WIDTH} {HEIGHT}" role="img" '
+        'aria-label="Relative gain by round" font-size="11" fill="currentColor">'
+        f"{''.join(parts)}</svg>"
+    )
+
+
+def _tick_step(last: int) -> int:
+    steps = (digit * 10**power for power in range(10) for digit in (1, 2, 5))
+    return next(step for step in steps if last <= MOST_TICKS * step)
+
+
+def _svg_text(x: float, y: float, text: str, anchor: str = "middle") -> str:
+    return f'<text x="{x}" y="{y}" text-anchor="{anchor}">{text}</text>'
