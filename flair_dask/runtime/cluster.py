@@ -2,10 +2,12 @@
 
 import asyncio
 import logging
+import multiprocessing
 import os
 import signal
 import sys
 import tempfile
+import threading
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +19,7 @@ from typing import Any, ClassVar
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes, parse_bytes
-from distributed import Client, LocalCluster, Nanny, Worker
+from distributed import Client, LocalCluster, Nanny, Worker, WorkerPlugin
 from distributed.system import MEMORY_LIMIT
 from distributed.utils import silence_logging_cmgr
 
@@ -25,16 +27,15 @@ from flair_dask.errors import ClusterError, FlairError
 from flair_dask.options import check_whole
 from flair_dask.progress.tracking import Progress
 from flair_dask.runtime.connection import check_address, connected, is_scheduler_file
-from flair_dask.runtime.local_workers import shield_from_interrupts
-from flair_dask.runtime.process import KEPT_BYTES, LARGEST_KEPT_ARRAY, shared
+from flair_dask.runtime.process import KEPT_BYTES, LARGEST_KEPT_ARRAY, shared_context
 from flair_dask.runtime.tasks import talking_to_scheduler
 
 # Threads start at once, which is faster on small tables. Processes do not share Python's global
 # lock, which is faster on large ones.
 CELLS_FOR_PROCESSES = 200_000_000
-SMALLEST_SHARE = 2**30
+LEAST_WORKER_MEMORY = 2**30
 # Below this even an idle worker is killed for its memory, and restarted without end.
-IDLE_WORKER = 200_000_000
+IDLE_WORKER_MEMORY = 200_000_000
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class Resources:
                     f"memory_limit must be a size such as '2GB', not {self.memory_limit!r}."
                 ) from error
         limit = parse_bytes(self.memory_limit or MEMORY_LIMIT // (self.workers or 1))
-        if limit < IDLE_WORKER:
+        if limit < IDLE_WORKER_MEMORY:
             raise FlairError(
                 f"A worker cannot start within a memory limit of {format_bytes(limit)}. Give "
                 "each about 1GB with --memory-limit, and no more --workers than that allows."
@@ -89,7 +90,7 @@ class Resources:
                 if client.status != "running":
                     raise FlairError(f"The Dask client is {client.status}. Give a running one.")
                 with talking_to_scheduler():
-                    shield_from_interrupts(client)
+                    _shield_from_interrupts(client)
             else:
                 target = self.client or stack.enter_context(self._local_cluster(cells, progress))
                 client = stack.enter_context(connected(target))
@@ -102,11 +103,11 @@ class Resources:
         progress.stage("Starting workers")
         layout: dict[str, Any]
         if self.workers or self.memory_limit or cells > CELLS_FOR_PROCESSES:
-            share = parse_bytes(self.memory_limit or SMALLEST_SHARE)
+            share = parse_bytes(self.memory_limit or LEAST_WORKER_MEMORY)
             count = self.workers or max(min(CPU_COUNT, MEMORY_LIMIT // share), 1)
             limit = share if self.memory_limit else MEMORY_LIMIT // count
             layout = {"n_workers": count, "threads_per_worker": 1, "memory_limit": limit}
-            layout["worker_class"] = _GuardlessNanny
+            layout["worker_class"] = _NannyWithoutScript
         else:
             # This process also holds the user's data, so its memory must not be limited.
             layout = {"n_workers": 1, "threads_per_worker": CPU_COUNT, "memory_limit": 0}
@@ -114,7 +115,7 @@ class Resources:
         with (
             _local_settings(),
             tempfile.TemporaryDirectory(prefix="flair-dask-", ignore_cleanup_errors=True) as spill,
-            _started(
+            _started_cluster(
                 protocol="tcp://",
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
@@ -171,9 +172,9 @@ class Cluster(ExitStack):
         return self._client
 
 
-@shared
+@shared_context
 def _local_settings() -> Iterator[None]:
-    """They hold from before a local cluster starts until after it has closed."""
+    """Dask's settings from before a local cluster starts until after it has closed."""
     settings = {
         "distributed.worker.profile.enabled": False,
         # Timing each event loop every 20 ms takes a twentieth of a core from the workers.
@@ -186,7 +187,7 @@ def _local_settings() -> Iterator[None]:
         yield
 
 
-def _pass_over_lost_connections(loop: asyncio.AbstractEventLoop, event: dict[str, Any]) -> None:
+def _ignore_lost_connections(loop: asyncio.AbstractEventLoop, event: dict[str, Any]) -> None:
     """A cluster that closes slowly cuts off its own messages, and nobody awaits their answers.
 
     A connection that is lost while it matters raises a `ClusterError` in the caller instead.
@@ -196,7 +197,7 @@ def _pass_over_lost_connections(loop: asyncio.AbstractEventLoop, event: dict[str
 
 
 @contextmanager
-def _started(**arguments: Any) -> Iterator[LocalCluster]:
+def _started_cluster(**arguments: Any) -> Iterator[LocalCluster]:
     """Start in a thread: Ctrl-C in the constructor would leave workers that nobody can close."""
     with ThreadPoolExecutor(1) as starter:
         starting = starter.submit(LocalCluster, **arguments)
@@ -207,7 +208,7 @@ def _started(**arguments: Any) -> Iterator[LocalCluster]:
                     "--memory-limit against what this machine allows."
                 ) from error
             loop: Any = starting.result().loop
-            loop.asyncio_loop.set_exception_handler(_pass_over_lost_connections)
+            loop.asyncio_loop.set_exception_handler(_ignore_lost_connections)
             yield starting.result()
         finally:
             if starting.exception() is None:
@@ -233,14 +234,14 @@ def _shield_children_from_ctrl_c() -> None:
 
 
 class _QuietWorker(Worker):
-    """Has a process to itself, in which nothing that is logged while it closes is of any use."""
+    """Logs nothing while it closes. It has a process to itself, so no other logs are lost."""
 
     async def close(self, *arguments: Any, **keywords: Any) -> Any:
         logging.disable(logging.ERROR)
         return await super().close(*arguments, **keywords)
 
 
-class _GuardlessNanny(Nanny):
+class _NannyWithoutScript(Nanny):
     """Starts its worker without importing the user's script, which may lack a `__main__` guard.
 
     `multiprocessing` finds the script through `__main__.__spec__` and `__main__.__file__`.
@@ -256,7 +257,7 @@ class _GuardlessNanny(Nanny):
 
     async def instantiate(self) -> Any:
         _shield_children_from_ctrl_c()
-        main, nannies = vars(sys.modules["__main__"]), _GuardlessNanny
+        main, nannies = vars(sys.modules["__main__"]), _NannyWithoutScript
         if not nannies._starting:
             nannies._hidden = {
                 name: main.pop(name) for name in ("__file__", "__spec__") if name in main
@@ -269,3 +270,26 @@ class _GuardlessNanny(Nanny):
             nannies._starting -= 1
             if not nannies._starting:
                 main.update(nannies._hidden)
+
+
+class _IgnoreInterrupts(WorkerPlugin):
+    name = "flair-dask-ignore-interrupts"
+    idempotent = True
+
+    def __init__(self) -> None:
+        self.owner = multiprocessing.current_process().pid
+
+    def setup(self, worker: Worker) -> None:
+        parent = multiprocessing.parent_process()
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_main and parent and parent.pid == self.owner:
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _shield_from_interrupts(client: Client) -> None:
+    """Keep the workers of a user's `LocalCluster` alive when Jupyter interrupts the process group.
+
+    They still end with their cluster, or with the process that started it.
+    """
+    if isinstance(client.cluster, LocalCluster) and client.cluster.processes:
+        client.register_plugin(_IgnoreInterrupts())

@@ -121,7 +121,7 @@ class Graph:
         """
         if (length := math.ceil(len(items) / (share * MOST_TASKS))) > 1:
             batches = [items[start : start + length] for start in range(0, len(items), length)]
-            keys = self.map(partial(_in_turn, function, combine), shared, batches)
+            keys = self.map(partial(_reduce_batch, function, combine), shared, batches)
         else:
             keys = self.map(function, shared, items)
         while len(keys) > fan_in:
@@ -139,7 +139,7 @@ def _identity(value: Result) -> Result:
     return value
 
 
-def _in_turn(
+def _reduce_batch(
     function: Callable[[Shared, Item], Result],
     combine: Callable[[Result, Result], Result],
     shared: Shared,

@@ -1,10 +1,8 @@
-"""Where the questions asked of a finished store are computed: on a cluster, or on local threads."""
+"""Where the analyses of a finished store run: on a cluster, or on local threads."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
-
-import dask
 
 from flair_dask.errors import FlairError
 from flair_dask.progress.tracking import Progress
@@ -46,18 +44,15 @@ class Placement:
     ) -> Iterator[Executor]:
         """For tasks that read `source`, which has so many cells, and may write to `out`."""
         with ExitStack() as stack:
-            client = None if is_in_task.get() else self._serving(stack, source, cells, out)
+            client = None if is_in_task.get() else self._usable_client(stack, source, cells, out)
             if client is None:
                 yield Executor(out)
             else:
                 from flair_dask.runtime.tasks import Runner
 
-                # Each pass bounds what it sends, so Dask's warning would only puzzle a user.
-                threshold = {"distributed.admin.large-graph-warning-threshold": "2GB"}
-                stack.enter_context(dask.config.set(threshold))
                 yield Runner(client, Progress(), out)
 
-    def _serving(
+    def _usable_client(
         self, stack: ExitStack, source: Location, cells: int, out: Location | None
     ) -> "Client | None":
         default = default_client()

@@ -48,7 +48,7 @@ def check_workers(
         visible.insert(0, marker.url)
     try:
         probe = (marker.url if marker else "", visible)
-        reports = _ask(client, *probe) or _ask_newcomer(client, *probe, progress)
+        reports = _probe_workers(client, *probe) or _probe_first_worker(client, *probe, progress)
     finally:
         if marker:
             marker.remove()
@@ -73,7 +73,9 @@ def check_inputs(client: Client, stamps: Stamps) -> None:
             raise UnsharedError(f"Worker {address} does not see {inputs} as the client does")
 
 
-def _ask_newcomer(client: Client, marker: str, visible: list[str], progress: Progress) -> Reports:
+def _probe_first_worker(
+    client: Client, marker: str, visible: list[str], progress: Progress
+) -> Reports:
     """Make an adaptive cluster start a worker, by sending it a task, and ask that worker.
 
     The task's result is held meanwhile, so that the worker is not released.
@@ -83,7 +85,7 @@ def _ask_newcomer(client: Client, marker: str, visible: list[str], progress: Pro
     with talking_to_scheduler():
         demand = client.submit(int, key=f"first-worker-{uuid.uuid4().hex}")
     try:
-        while not (reports := _ask(client, marker, visible)):
+        while not (reports := _probe_workers(client, marker, visible)):
             workers.if_due()
             time.sleep(POLL_SECONDS)
     finally:
@@ -105,7 +107,7 @@ def _check_scheduler(client: Client) -> None:
         raise FlairError(version_mismatch("The scheduler", version, __version__))
 
 
-def _ask(client: Client, marker: str, visible: list[str]) -> Reports:
+def _probe_workers(client: Client, marker: str, visible: list[str]) -> Reports:
     # Nested, so that it travels by value and runs where flair_dask is missing or different.
     def probe(dask_worker):  # type: ignore[no-untyped-def]
         size = (dask_worker.memory_manager.memory_limit, dask_worker.state.nthreads)

@@ -18,7 +18,9 @@ LARGEST_KEPT_ARRAY = 2**25
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, DEFAULT_MMAP_THRESHOLD = -1, -3, 2**17
 
 
-def shared(settings: Callable[[], Iterator[None]]) -> Callable[[], AbstractContextManager[None]]:
+def shared_context(
+    settings: Callable[[], Iterator[None]],
+) -> Callable[[], AbstractContextManager[None]]:
     """As `contextmanager`, for settings that several threads may want at overlapping times.
 
     The first thread to enter applies them, and the last one to leave undoes them.
@@ -45,14 +47,14 @@ def shared(settings: Callable[[], Iterator[None]]) -> Callable[[], AbstractConte
 
 @contextmanager
 def tuned_process() -> Iterator[None]:
-    """Dask supplies the parallelism, and results must not depend on the number of cores."""
+    """Use one BLAS thread, so that results do not depend on the cores, and reuse freed memory."""
     # Some builds of BLAS have one limit for the process, and others one for each thread.
-    with _for_the_process(), _one_blas_thread():
+    with _process_wide_settings(), _one_blas_thread():
         yield
 
 
-@shared
-def _for_the_process() -> Iterator[None]:
+@shared_context
+def _process_wide_settings() -> Iterator[None]:
     # Only the thread that set OpenBLAS's limit may lift it, and another may be the last to leave.
     with ThreadPoolExecutor(1) as keeper, _reusing_memory():
         limit = keeper.submit(_one_blas_thread).result()

@@ -9,23 +9,24 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 import dask
-from distributed import Client, Future, KilledWorker
+from distributed import Client, Future, KilledWorker, LocalCluster
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
+from distributed.core import Status
 
 from flair_dask.errors import ClusterError
 from flair_dask.progress.activity import WorkerLoad
 from flair_dask.progress.tracking import Progress
 from flair_dask.runtime.graph import Executor, Graph, Item, Key, Result, Shared
-from flair_dask.runtime.local_workers import are_lost_for_good
-from flair_dask.runtime.process import shared
+from flair_dask.runtime.process import shared_context
 from flair_dask.stores.location import Location
 
 POLL_SECONDS = 0.5
 WORKERS_SECONDS = 2.0
 # A cluster that was just told to grow takes a moment to make its workers.
 LOST_SECONDS = 3.0
-WAITING = (
+ENDED = (Status.closing, Status.closed, Status.failed)
+NO_WORKERS = (
     "The cluster has no workers: waiting for one to join. If none will, stop this run, start "
     "workers or a new cluster, and run it again: it resumes."
 )
@@ -33,7 +34,7 @@ WAITING = (
 LINGER_SECONDS = 0.02
 
 
-class _StrandedError(Exception):
+class _NoWorkerLeftError(Exception):
     """A task that prefers one worker has none to run on, and Dask will not give it to a new one."""
 
 
@@ -60,8 +61,8 @@ def _explaining_losses(stage: str) -> Iterator[None]:
         raise _scheduler_lost() from error
 
 
-@shared
-def _without_advice_on_size() -> Iterator[None]:
+@shared_context
+def _without_large_graph_warning() -> Iterator[None]:
     """A graph carries the samples' scores once. Dask's warning gives a user nothing to act on."""
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
         yield
@@ -88,13 +89,13 @@ class WorkerCheck:
 
     def now(self) -> None:
         with talking_to_scheduler():
-            workers = WorkerLoad(*self._client.run_on_scheduler(_load))
+            workers = WorkerLoad(*self._client.run_on_scheduler(_worker_load))
         self._asked = time.monotonic()
         self._progress.note_workers(workers)
         if not workers.count and not self._is_waiting:
-            self._progress.say(WAITING)
+            self._progress.say(NO_WORKERS)
         self._is_waiting = not workers.count
-        is_lost = self._is_waiting and are_lost_for_good(self._client)
+        is_lost = self._is_waiting and _has_lost_all_workers(self._client)
         self._lost_since = min(self._lost_since, self._asked) if is_lost else math.inf
         if self._asked - self._lost_since > LOST_SECONDS:
             raise ClusterError(
@@ -127,7 +128,7 @@ class Runner(Executor):
     ) -> Result:
         """Run one task, on one of these workers if any of them is still there."""
         graph = Graph(name)
-        with suppress(_StrandedError):
+        with suppress(_NoWorkerLeftError):
             return self.compute(graph, graph.map(function, shared, [item]), workers=workers)[0]
         return self.map(name, function, shared, [item])[0]
 
@@ -138,7 +139,7 @@ class Runner(Executor):
         placement = {"workers": workers, "allow_other_workers": True} if is_placed else {}
         try:
             with _explaining_losses(graph.name):
-                with talking_to_scheduler(), _without_advice_on_size():
+                with talking_to_scheduler(), _without_large_graph_warning():
                     futures = self.client.get(
                         graph.tasks, keys, sync=False, **self._submission | placement
                     )
@@ -177,7 +178,7 @@ class Runner(Executor):
                 future.result()
 
     def _gather_placed(self, graph: Graph, futures: list[Future]) -> list[Any]:
-        """Gather the results. One that was lost with the last worker raises `_StrandedError`."""
+        """Gather the results. One lost with the last worker raises `_NoWorkerLeftError`."""
         seconds = POLL_SECONDS
         while True:
             try:
@@ -189,14 +190,27 @@ class Runner(Executor):
     def _report(self, graph: Graph, is_placed: bool) -> None:
         # Holding a future for every block would keep all partial sums in memory. So ask instead.
         with talking_to_scheduler():
-            left, homeless = self.client.run_on_scheduler(_unfinished, graph.group())
-        if is_placed and homeless:
-            raise _StrandedError
+            left, without_worker = self.client.run_on_scheduler(_unfinished, graph.group())
+        if is_placed and without_worker:
+            raise _NoWorkerLeftError
         self._workers.if_due()
         if left is not None and left < graph.blocks:
             self.progress.advance(graph.blocks - left, graph.blocks)
         else:
             self.progress.refresh()
+
+
+def _has_lost_all_workers(client: Client) -> bool:
+    """Whether a local cluster should have workers, yet none is running, starting or restarting."""
+    cluster = client.cluster
+    if not isinstance(cluster, LocalCluster) or not cluster.worker_spec:
+        return False
+    # `cluster.workers` leaves out those that are still starting.
+    made = getattr(cluster, "_created", None)
+    try:
+        return made is not None and all(worker.status in ENDED for worker in made)
+    except RuntimeError:  # the cluster's thread has just added one
+        return False
 
 
 def _release(futures: list[Future]) -> None:
@@ -205,13 +219,14 @@ def _release(futures: list[Future]) -> None:
 
 
 def _unfinished(group: str, dask_scheduler: Any) -> tuple[int | None, int]:
+    """How many of a group's tasks are left, if it is known, and how many have no worker."""
     tasks = dask_scheduler.task_groups.get(group)
     pending = ("waiting", "queued", "processing", "no-worker")
     left = sum(tasks.states[state] for state in pending) if tasks else None
     return left, tasks.states["no-worker"] if tasks else 0
 
 
-def _load(dask_scheduler: Any) -> tuple[int, ...]:
+def _worker_load(dask_scheduler: Any) -> tuple[int, ...]:
     """The fields of a `WorkerLoad`."""
     workers = dask_scheduler.workers.values()
     memory = [(each.metrics.get("memory", 0), each.memory_limit or 0) for each in workers]
