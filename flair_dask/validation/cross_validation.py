@@ -28,7 +28,7 @@ from flair_dask.stores.location import Location, PathLike
 from flair_dask.stores.survey import StoredSurvey
 from flair_dask.stores.survey_covariates import digest_covariates
 from flair_dask.validation import scoring
-from flair_dask.validation.read_scores import log_reads_rmse
+from flair_dask.validation.folds import DividedSurvey, fit_stages, scored_blocks
 from flair_dask.validation.splits import (
     Split,
     group_codes,
@@ -37,7 +37,6 @@ from flair_dask.validation.splits import (
     scorable,
     scored_groups,
 )
-from flair_dask.validation.study import Study, fit_stages, scored_blocks
 
 
 def cross_validate(
@@ -204,22 +203,23 @@ def cross_validate(
             width, target = scored_blocks(stored)[0].stop, Location.of(predictions)
             kept = stack.enter_context(keeping_held_out(stored, width, digest, target, overwrite))
         count = len(designs)
-        labels = [f"Formula {number} of {count}, " * (count > 1) for number in range(1, count + 1)]
+        labels = [f"Formula {i + 1} of {count}, " for i in range(count)] if count > 1 else [""]
         stages = (fit_stages(label, rank, len(splits)) for label in labels for rank in ranks)
         report.expect(*chain.from_iterable(stages))
         for number, (design, label) in enumerate(zip(designs, labels, strict=True), 1):
             place = folder / str(number)
-            study = Study(
+            data = DividedSurvey(
                 stored, design.covariates, splits, place, runner, inputs.species, abundance
             )
             for rank in ranks:
                 model = replace(settings, formula=design.formula, k=rank)
-                with study.fitted(model, label) as held_out:
-                    results.append(scoring.score(study, held_out, by, None if rank == 0 else kept))
+                with data.fitted(model, label) as held_out:
+                    results.append(scoring.score(data, held_out, by, None if rank == 0 else kept))
                     if abundance:
-                        results[-1].table["log_reads_rmse"] = log_reads_rmse(study, held_out, by)
+                        errors = scoring.log_reads_rmse(data, held_out, by)
+                        results[-1].table["log_reads_rmse"] = errors
             place.remove()
-        results.append(scoring.score(study, study.prevalence, by, None))
+        results.append(scoring.score(data, data.prevalence, by, None))
     tables = [result.table for result in results]
     numbers = [*(number for number in range(len(designs)) for _ in ranks), len(designs)]
     formulas, groups = [*formulas, "~ 1"], [*groups, groups[-1]]
@@ -286,7 +286,7 @@ def _listed(name: str, value: Any) -> list[Any]:
 def _digest(
     survey: StoredSurvey, inputs: Inputs, design: Design, splits: list[Split], model: Settings
 ) -> str:
-    """Of all that decides the held-out predictions."""
+    """A hash of all that decides the held-out predictions."""
     facts = (survey.metadata.fingerprint, design.formula, inputs.species.identity())
     digest = hashlib.sha256(repr((*facts, model.identity())).encode())
     digest.update(digest_covariates(design.covariates))

@@ -1,4 +1,4 @@
-"""From held-out predictions to tables of scores, and paired differences between models."""
+"""From held-out predictions to scores of presences and reads, and differences between models."""
 
 from typing import NamedTuple
 
@@ -6,16 +6,22 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.analyses.checks.residuals import CLASSES, prevalence_classes
+from flair_dask.analyses.core.blocks import Block
+from flair_dask.analyses.core.stored_abundance import StoredAbundance
+from flair_dask.analyses.prediction.predicted_reads import Points, log_reads
 from flair_dask.analyses.prediction.prediction_store import KeptPredictions
+from flair_dask.fitting.likelihoods.abundance.stage import reads_of
 from flair_dask.kernels.inference import accuracy
 from flair_dask.kernels.inference.accuracy import SCORES, scores_of
 from flair_dask.runtime.graph import add_each
 from flair_dask.runtime.tasks import Runner
+from flair_dask.stores import survey_schema
 from flair_dask.stores.arrays import StoredArray
+from flair_dask.stores.reads import StoredReads
 from flair_dask.stores.survey import Survey
-from flair_dask.validation.study import HeldOut, Study, scored_blocks
+from flair_dask.validation.folds import DividedSurvey, Fold, HeldOut, scored_blocks
 
-_Task = tuple[HeldOut, StoredArray | None]
+_ScoreTask = tuple[HeldOut, StoredArray | None]
 
 
 class Losses(NamedTuple):
@@ -32,29 +38,23 @@ class Scored(NamedTuple):
     losses: Losses | None
 
 
-class _Totals(NamedTuple):
+class _ClassTotals(NamedTuple):
     tally: accuracy.Tally
     losses: Losses
 
 
-def score(study: Study, held_out: HeldOut, by: str, kept: KeptPredictions | None) -> Scored:
+def score(data: DividedSurvey, held_out: HeldOut, by: str, kept: KeptPredictions | None) -> Scored:
     """One pass over the blocks, which also writes the predictions if they are `kept`."""
-    runner = (
-        Runner(study.runner.client, study.runner.progress, kept.store) if kept else study.runner
-    )
-    task: _Task = (held_out, kept.probability if kept else None)
-    blocks = scored_blocks(study.survey)
+    runner = Runner(data.runner.client, data.runner.progress, kept.store) if kept else data.runner
+    task: _ScoreTask = (held_out, kept.probability if kept else None)
+    blocks = scored_blocks(data.survey)
     labels = {"model": held_out.model, "k": held_out.k}
     if by == "species":
-        values = np.vstack(runner.map("score", _of_species, task, blocks))
-        species = {
-            "species": Survey(study.survey.location).species,
-            "presences": held_out.presences[...],
-        }
-        return Scored(
-            pd.DataFrame(labels | species | dict(zip(SCORES, values.T, strict=True))), None
-        )
-    totals = runner.reduce("score", _of_classes, task, blocks, add_each)
+        values = np.vstack(runner.map("score", _scores_by_species, task, blocks))
+        names, scores = Survey(data.survey.location).species, zip(SCORES, values.T, strict=True)
+        species = {"species": names, "presences": held_out.presences[...], **dict(scores)}
+        return Scored(pd.DataFrame(labels | species), None)
+    totals = runner.reduce("score", _totals_by_class, task, blocks, add_each)
     classes = {"all": slice(None)} | {name: slice(i, i + 1) for i, name in enumerate(CLASSES)}
     rows = [
         labels | {"prevalence": name} | accuracy.scores(totals.tally, chosen)
@@ -92,7 +92,7 @@ def _by_unit(values: np.ndarray, units: np.ndarray) -> np.ndarray:
     return pd.DataFrame(values).groupby(units).sum().to_numpy()
 
 
-def _cells(task: _Task, block: slice) -> tuple[np.ndarray, np.ndarray]:
+def _cells(task: _ScoreTask, block: slice) -> tuple[np.ndarray, np.ndarray]:
     held_out, kept = task
     y, probability = held_out.cells(block)
     if kept:
@@ -100,7 +100,7 @@ def _cells(task: _Task, block: slice) -> tuple[np.ndarray, np.ndarray]:
     return y, probability
 
 
-def _of_species(task: _Task, block: slice) -> np.ndarray:
+def _scores_by_species(task: _ScoreTask, block: slice) -> np.ndarray:
     """The AUC and Tjur's R² compare a presence only with the absences of its own fold.
 
     A fold with many of a species' presences leaves few to learn from, and so gets low
@@ -118,7 +118,7 @@ def _of_species(task: _Task, block: slice) -> np.ndarray:
     return sums / np.where(weights > 0, weights, np.nan)
 
 
-def _of_classes(task: _Task, block: slice) -> _Totals:
+def _totals_by_class(task: _ScoreTask, block: slice) -> _ClassTotals:
     y, probability = _cells(task, block)
     samples, species = np.nonzero(y >= 0)
     outcome, probability = y[samples, species], probability[samples, species]
@@ -126,4 +126,49 @@ def _of_classes(task: _Task, block: slice) -> _Totals:
     loss = -np.log(np.where(outcome, probability, 1 - probability).clip(accuracy.SMALLEST))
     bins, shape = samples * len(CLASSES) + classes, (len(y), len(CLASSES))
     sums = (np.bincount(bins, each, shape[0] * shape[1]).reshape(shape) for each in (loss, None))
-    return _Totals(accuracy.tally(outcome, probability, classes, len(CLASSES)), Losses(*sums))
+    return _ClassTotals(accuracy.tally(outcome, probability, classes, len(CLASSES)), Losses(*sums))
+
+
+def log_reads_rmse(data: DividedSurvey, held_out: HeldOut, by: str) -> np.ndarray:
+    """For each species, or for all and then each class of prevalence. NaN with no presence."""
+    depth = survey_schema.DEPTH.read(data.survey.location)
+    points = [_test_samples(data, fold, depth) for fold in held_out.folds]
+    task, blocks = (held_out, points, reads_of(data.survey)), scored_blocks(data.survey)
+    if by == "species":
+        squares, counts = np.hstack(data.runner.map("score-reads", _read_errors, task, blocks))
+    else:
+        sums = data.runner.reduce("score-reads", _read_errors_by_class, task, blocks)
+        squares, counts = np.column_stack([sums.sum(axis=1), sums])
+    return np.sqrt(squares / np.where(counts > 0, counts, np.nan))
+
+
+def _test_samples(data: DividedSurvey, fold: Fold, depth: np.ndarray) -> Points:
+    fit, test = StoredAbundance(fold.fit), fold.split.test
+    if fold.split.share:
+        return Points.fitted(fit)
+    # A sample with no reads has no presence to score.
+    totals = np.where(depth[test] > 0, depth[test], 1) if fit.sizes.of_total is not None else None
+    return Points.new(fit, data.covariates.iloc[test], totals)
+
+
+_ReadsTask = tuple[HeldOut, list[Points], StoredReads]
+
+
+def _read_errors(task: _ReadsTask, block: slice) -> np.ndarray:
+    """The sum of each species' squared errors, and their number."""
+    held_out, points, stored = task
+    y, reads = held_out.y[:, block], stored[block].T.toarray()
+    sums = np.zeros((2, y.shape[1]))
+    for fold, own in zip(held_out.folds, points, strict=True):
+        cells = np.nonzero(fold.split.testing(y, block.start) > 0)
+        predicted = log_reads(own, Block(StoredAbundance(fold.fit), block))[cells]
+        errors = np.log(reads[fold.split.test][cells]) - predicted
+        sums += [np.bincount(cells[1], each, y.shape[1]) for each in (errors**2, None)]
+    return sums
+
+
+def _read_errors_by_class(task: _ReadsTask, block: slice) -> np.ndarray:
+    classes = prevalence_classes(task[0].presences[block])
+    return np.array(
+        [np.bincount(classes, each, len(CLASSES)) for each in _read_errors(task, block)]
+    )

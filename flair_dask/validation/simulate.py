@@ -1,7 +1,7 @@
 """Simulated surveys, streamed to a store with the truth inside it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -20,12 +20,19 @@ from flair_dask.stores.location import Location, PathLike
 from flair_dask.stores.survey import Survey
 from flair_dask.stores.survey_tally import SpeciesBlock, numbered
 from flair_dask.stores.survey_writer import write_survey
-from flair_dask.validation.sampling_schemes import SamplingScheme, draw_scheme
-from flair_dask.validation.simulated_reads import SimulatedReads
 
 CELLS_PER_BLOCK = 2**21
-CUT = 5.0
+LARGEST_PARAMETER = 5.0
 EFFECT_SD = 0.7
+# The share of the factors' variance that follows the groups or the area.
+DEPENDENT_SHARE = 0.5
+SIDE, RANGE, WAVES = 100.0, 20.0, 256
+OWN_FACTORS = 3
+# About 400 reads, so that rounding to a whole number of at least 1 hardly moves the logarithm.
+TYPICAL_LOG_READS = 6.0
+SLOPE_SD, LOADING_SD, READS_EFFECT_SD = 0.5, 0.3, 0.5
+TYPICAL_NOISE_SD = 0.8
+DEPTH_PER_SPECIES, LOG_DEPTH_SD = 10_000, 0.5
 
 
 def simulate(
@@ -130,17 +137,17 @@ def simulate(
             report.say(f"Reusing {location}, which holds this simulation.")
         else:
             report.stage("Simulating")
-            layout = draw_scheme(n, q, k, design, whole.get("groups", 0), seed)
-            world = _World(layout, design, Link(link), seed)
+            scheme = _draw_samples(n, q, k, design, whole.get("groups", 0), seed)
+            model = _Presences(scheme, design, Link(link), seed)
             samples = numbered("sample", 0, n)
-            covariates = pd.DataFrame(layout.x[:, 1:], samples, [f"x{i}" for i in range(1, q)])
-            covariates = covariates.assign(**layout.columns)
+            covariates = pd.DataFrame(scheme.x[:, 1:], samples, [f"x{i}" for i in range(1, q)])
+            covariates = covariates.assign(**scheme.columns)
             truth = claim.location / survey_schema.TRUTH
             width = min(max(CELLS_PER_BLOCK // n, 64), 8192, p)
-            reads = SimulatedReads(layout, p, width, seed, truth) if abundance else None
+            reads = _Reads(scheme, p, width, seed, truth) if abundance else None
             blocks = (
                 SpeciesBlock(None, reads.counts(block, present) if reads else present)
-                for block, present in world.presences(p, width, truth)
+                for block, present in model.blocks(p, width, truth)
             )
             depth = reads.depth if reads else None
             write_survey(
@@ -150,13 +157,59 @@ def simulate(
 
 
 @dataclass(frozen=True)
-class _World:
-    samples: SamplingScheme
+class _Samples:
+    """Samples that are independent, surveyed twice, in groups, or spread over an area.
+
+    A species' random effects are `basis` times independent normals. `site` is each sample's.
+    """
+
+    x: np.ndarray
+    factors: np.ndarray
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    basis: np.ndarray | None = None
+    site: np.ndarray | None = None
+
+
+def _draw_samples(n: int, q: int, k: int, design: DesignName, groups: int, seed: int) -> _Samples:
+    """In groups and over an area, x1 follows the group or the place entirely."""
+    rng = np.random.default_rng([seed, 10])
+    sites = -(-n // 2) if design == "repeated" else n
+    site = np.arange(n) % sites
+    values = rng.standard_normal((sites, q + k))[site]
+    values[:, 0] = 1
+    x, factors = np.hsplit(values, [q])
+    if design == "grouped":
+        site = np.arange(n) * groups // n
+        basis = np.eye(groups, dtype=np.float32)[site]
+        columns = {"group": np.array([f"g{number}" for number in site], object)}
+    elif design == "spatial":
+        places = rng.uniform(0, SIDE, (n, 2))
+        basis, columns = _waves(rng, places), {"east": places[:, 0], "north": places[:, 1]}
+    else:
+        return _Samples(x, factors, site=site if design == "repeated" else None)
+    dependent = basis @ rng.standard_normal((basis.shape[1], k + 1))
+    x[:, 1:2] = dependent[:, :1]
+    factors = (1 - DEPENDENT_SHARE) ** 0.5 * factors + DEPENDENT_SHARE**0.5 * dependent[:, 1:]
+    return _Samples(x, factors, columns, basis, site if design == "grouped" else None)
+
+
+def _waves(rng: np.random.Generator, places: np.ndarray) -> np.ndarray:
+    """Waves with Cauchy frequencies add up to a field of correlation exp(−distance / range)."""
+    frequencies = rng.standard_normal((2, WAVES)) / np.abs(rng.standard_normal(WAVES)) / RANGE
+    phases = places @ frequencies
+    return np.hstack([np.cos(phases), np.sin(phases)], dtype=np.float32) / np.float32(WAVES**0.5)
+
+
+@dataclass(frozen=True)
+class _Presences:
+    """Draws each block of species' parameters, stores them as the truth, and draws Y."""
+
+    samples: _Samples
     design: DesignName
     link: Link
     seed: int
 
-    def presences(self, p: int, width: int, truth: Location) -> Iterator[tuple[slice, np.ndarray]]:
+    def blocks(self, p: int, width: int, truth: Location) -> Iterator[tuple[slice, np.ndarray]]:
         q, k = self.samples.x.shape[1], self.samples.factors.shape[1]
         layout = Layout(q, k)
         write_group(truth)
@@ -176,9 +229,8 @@ class _World:
             beta[block], loadings[block] = theta[:, layout.fixed], theta[:, layout.latent]
             z = design @ theta.T.astype(np.float32)
             if basis is not None:
-                effects[block] = own = EFFECT_SD * rng.standard_normal(
-                    (len(theta), basis.shape[1]), np.float32
-                )
+                own = EFFECT_SD * rng.standard_normal((len(theta), basis.shape[1]), np.float32)
+                effects[block] = own
                 z += basis @ own.T
             yield block, rng.random(z.shape, np.float32) < self.link.probability(z)
 
@@ -187,7 +239,7 @@ class _World:
         if self.design == "rare":
             return self._rare_parameters(rng, shape)
         sd = 1.0 if self.design == "dense" else 0.5**0.5
-        tail = special.ndtr(-CUT / sd)
+        tail = special.ndtr(-LARGEST_PARAMETER / sd)
         theta = sd * special.ndtri(rng.uniform(tail, 1 - tail, shape))
         if self.design != "dense":
             first = int(self.design == "intercept")
@@ -206,3 +258,60 @@ class _World:
         else:
             theta[:, 0] = special.logit(prevalence) - variance / 2 * (1 - 2 * prevalence)
         return theta
+
+
+class _Reads:
+    """The reads of the presences, from random streams of their own.
+
+    Depth is drawn, and is not the sum of the reads, which would follow the covariates.
+    """
+
+    def __init__(self, samples: _Samples, p: int, width: int, seed: int, truth: Location) -> None:
+        rng, (n, q) = np.random.default_rng([seed, 12]), samples.x.shape
+        self.depth = np.rint(DEPTH_PER_SPECIES * p * rng.lognormal(0, LOG_DEPTH_SD, n))
+        own_factors = rng.standard_normal((n, OWN_FACTORS))
+        survey_schema.OWN_FACTORS.write(truth, own_factors)
+        log_depth = np.log(self.depth)
+        terms = {
+            survey_schema.ABUNDANCE_BETA: samples.x,
+            survey_schema.ABUNDANCE_LOADINGS: samples.factors,
+            survey_schema.OWN_LOADINGS: own_factors,
+            survey_schema.DEPTH_SLOPE: log_depth - log_depth.mean(),
+        }
+        if samples.basis is not None:
+            terms[survey_schema.ABUNDANCE_EFFECTS] = samples.basis
+        self._design = np.column_stack([*terms.values()]).astype(np.float32)
+        self._truth = {
+            variable: variable.create_rows(truth, p, width, *columns.shape[1:])
+            for variable, columns in terms.items()
+        }
+        self._noise_sd = survey_schema.ABUNDANCE_SD.create_rows(truth, p, width)
+        self._q, self._seed = q, seed
+
+    def counts(self, block: slice, present: np.ndarray) -> np.ndarray:
+        """The (sample, species) reads of a block, whose truth is stored on the way."""
+        rng, count = np.random.default_rng([self._seed, 13, block.start]), present.shape[1]
+        spreads = {
+            survey_schema.ABUNDANCE_BETA: (0, SLOPE_SD),
+            survey_schema.ABUNDANCE_LOADINGS: (0, LOADING_SD),
+            survey_schema.OWN_LOADINGS: (0, LOADING_SD),
+            survey_schema.DEPTH_SLOPE: (1, 0.2),
+            survey_schema.ABUNDANCE_EFFECTS: (0, READS_EFFECT_SD),
+        }
+        drawn = {
+            variable: rng.normal(*spreads[variable], (count, *array.shape[1:]))
+            for variable, array in self._truth.items()
+        }
+        # Half of the slopes are 0, so the typical species does not respond.
+        drawn[survey_schema.ABUNDANCE_BETA] *= rng.random((count, self._q)) < 0.5
+        drawn[survey_schema.ABUNDANCE_BETA][:, 0] = rng.normal(TYPICAL_LOG_READS, 1, count)
+        for variable, values in drawn.items():
+            self._truth[variable][block] = values
+        self._noise_sd[block] = noise_sd = rng.lognormal(np.log(TYPICAL_NOISE_SD), 0.25, (count,))
+
+        mean = self._design @ np.column_stack([*drawn.values()]).T.astype(np.float32)
+        cells = np.flatnonzero(present)
+        log_reads = mean.take(cells) + noise_sd[cells % count] * rng.standard_normal(len(cells))
+        counts = np.zeros(present.shape, np.float32)
+        counts.put(cells, np.rint(np.exp(log_reads)).clip(1))
+        return counts

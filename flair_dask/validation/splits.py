@@ -28,16 +28,14 @@ class Split:
     seed: int = 0
 
     def training(self, y: np.ndarray, first_species: int) -> np.ndarray:
-        return (
-            np.where(self._hidden(y, first_species), np.int8(-1), y)
-            if self.share
-            else y[self.train]
-        )
+        if self.share:
+            return np.where(self._hidden(y, first_species), np.int8(-1), y)
+        return y[self.train]
 
     def testing(self, y: np.ndarray, first_species: int) -> np.ndarray:
-        return (
-            np.where(self._hidden(y, first_species), y, np.int8(-1)) if self.share else y[self.test]
-        )
+        if self.share:
+            return np.where(self._hidden(y, first_species), y, np.int8(-1))
+        return y[self.test]
 
     def _hidden(self, y: np.ndarray, first_species: int) -> np.ndarray:
         """The same share of the block's presences as of its absences."""

@@ -94,7 +94,7 @@ def fit_stages(label: str, k: int | None, splits: int) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Study:
+class DividedSurvey:
     """The survey and its splits, with the covariates as one formula reads them."""
 
     survey: StoredSurvey
@@ -116,11 +116,10 @@ class Study:
             inputs = Inputs(Sources(survey), self.species)
             fit_into(store, inputs, model, Cluster(Resources(self.runner.client), progress.part()))
             fit = StoredFit(store)
-            points = (
-                SampleDesign.fitted(fit)
-                if split.share
-                else SampleDesign.new(fit, self.covariates.iloc[split.test])
-            )
+            if split.share:
+                points = SampleDesign.fitted(fit)
+            else:
+                points = SampleDesign.new(fit, self.covariates.iloc[split.test])
             folds.append(Fold(split, fit, points))
         yield replace(self.prevalence, folds=folds)
         folder.remove()
@@ -146,11 +145,9 @@ class Study:
         def training_block(block: slice) -> SpeciesBlock:
             cells = split.training(y[:, block], block.start)
             counts = reads[block].T.toarray()[split.train] if reads else cells
-            taxa = (
-                pd.DataFrame(survey_schema.TAXONOMY.open(source)[block], columns=ranks)
-                if ranks
-                else None
-            )
+            taxa = None
+            if ranks:
+                taxa = pd.DataFrame(survey_schema.TAXONOMY.open(source)[block], columns=ranks)
             return SpeciesBlock(
                 names[block] if self.survey.metadata.has_species_ids else None,
                 np.where(cells < 0, np.float32("nan"), counts),
