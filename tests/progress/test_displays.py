@@ -164,7 +164,7 @@ def test_any_rounds_stay_on_the_chart_and_never_move_the_bar_back(objectives, to
     for dot in chart.iter("circle"):
         assert 0 < float(dot.get("cx")) < float(chart.get("width"))
         assert 0 < float(dot.get("cy")) < float(chart.get("height"))
-    near = [Rounds("", tolerance, 0, objectives[:end]).nearness for end in range(len(objectives))]
+    near = [Rounds("", tolerance, 0, objectives[:end]).share_done for end in range(len(objectives))]
     assert [0, *near, 1] == sorted([0, *near, 1])
 
 
