@@ -39,7 +39,7 @@ class Scored(NamedTuple):
 
 
 class _ClassTotals(NamedTuple):
-    tally: accuracy.Tally
+    tally: accuracy.ScoreTally
     losses: Losses
 
 
