@@ -1,4 +1,4 @@
-"""From each V_j to the uncertainty that is reported."""
+"""From each species' posterior covariance V_j to the uncertainty that is reported."""
 
 import numpy as np
 from scipy import special
@@ -110,13 +110,13 @@ class Calibration:
 
     @staticmethod
     def _with_own_dof(dof: np.ndarray, share: np.ndarray) -> np.ndarray:
-        """Of a variance whose `share` is the shared terms', which have `dof`."""
+        """The degrees of freedom of a variance, of which a `share` is estimated with `dof`."""
         share = np.clip(share, 0, 1)
         # The rest is the species' own. Its σ² has the same groups, and the community's as well.
         return 1 / (share**2 / dof + (1 - share) ** 2 / (dof + PRIOR_GROUPS))
 
     def combined_dof(self, weights: np.ndarray) -> np.ndarray:
-        """Of the estimate of Σ_t weight_t S_t, for each column of (component, ·) weights."""
+        """The degrees of freedom of Σ_t weight_t S_t, for each column of (component, ·) weights."""
         assert self.dependence
         ratios = np.array([each.ratio for each in self.dependence.components])
         spread = np.einsum("tc,tc->c", np.array(self.dependence.uncertainty) @ weights, weights)
