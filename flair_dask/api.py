@@ -184,7 +184,7 @@ def fit(
 
     Examples
     --------
-    >>> published = fd.fit(survey, formula="~ x2 + group", k=2, draws=0)
+    >>> published = fd.fit(survey, formula="~ x2 + group", prior="independent", k=2, draws=0)
     >>> published.converged
     True
     """

@@ -113,7 +113,7 @@ class Abundance:
         Examples
         --------
         >>> with_reads.abundance.variance_partition().term.values.tolist()
-        ['x1', 'x2', 'log(total reads)', 'latent']
+        ['x1', 'x2', 'log(total reads)', 'group', 'latent']
         """
         return arrays.variance_shares(self._stored, groups)
 

@@ -127,7 +127,7 @@ def cross_validate(
 
     Examples
     --------
-    >>> scores = fd.cross_validate(survey, formula="~ x1 + x2", k=2)
+    >>> scores = fd.cross_validate(survey, formula="~ x1 + x2", k=2, holdout=0.2)
     >>> auc = scores.query("prevalence == 'all'").set_index("model")["auc"]
     >>> print(auc["flair"] > auc["baseline"])
     True

@@ -186,12 +186,14 @@ def test_the_time_used_counts_earlier_runs(client, survey, out, second_round, mo
     "model", [{}, {"k": 1, "draws": 0}, {"prior": "pooled"}], ids=["open k", "given k", "pooled"]
 )
 def test_the_stages_to_come_are_those_that_come(client, survey, model, monkeypatch):
-    expect, expected = Progress.expect, []
+    expect, calls = Progress.expect, []
     monkeypatch.setattr(
-        Progress, "expect", lambda *given: expected.extend(given[1:]) or expect(*given)
+        Progress, "expect", lambda *given: calls.append(given[1:]) or expect(*given)
     )
     fd.fit(survey, k_max=2, client=client, progress=(progress := Progress()), **model)
-    assert [stage.name for stage in progress.activity.stages if stage.tasks] == expected
+    before_the_prior_is_chosen, expected = calls
+    assert set(before_the_prior_is_chosen) <= set(expected)
+    assert tuple(stage.name for stage in progress.activity.stages if stage.tasks) == expected
 
 
 def test_mistakes(here, survey, table, tmp_path):

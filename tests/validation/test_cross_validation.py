@@ -111,11 +111,19 @@ def test_species_are_scored_over_all_folds_and_predictions_are_kept(client, data
     assert list(scores.model.unique()) == ["baseline", "flair", "prevalence"]
     probability = xr.open_zarr(out).probability.to_pandas()
     np.testing.assert_array_equal(probability.isna(), y < 0)
+    folds = [split.test for split in sample_folds(data[1], 2, None, 0)]
     for j, row in enumerate(scores.query("model == 'flair'").itertuples()):
-        outcome, p = y[y[:, j] >= 0, j], probability[row.species].dropna().to_numpy()
-        assert row.presences == outcome.sum()
-        assert row.auc == pytest.approx(metrics.roc_auc_score(outcome, p), abs=1e-3)
-        assert row.tjur_r2 == pytest.approx(p[outcome > 0].mean() - p[outcome < 1].mean(), abs=1e-6)
+        assert row.presences == (y[:, j] > 0).sum()
+        auc, tjur_r2, pairs = [], [], []  # a presence is compared with its own fold's absences
+        for test in folds:
+            scored = test[y[test, j] >= 0]
+            is_present, p = y[scored, j] > 0, probability[row.species].to_numpy()[scored]
+            if count := is_present.sum() * (~is_present).sum():
+                auc.append(metrics.roc_auc_score(is_present, p))
+                tjur_r2.append(p[is_present].mean() - p[~is_present].mean())
+                pairs.append(count)
+        assert row.auc == pytest.approx(np.average(auc, weights=pairs), abs=1e-3)
+        assert row.tjur_r2 == pytest.approx(np.average(tjur_r2, weights=pairs), abs=1e-6)
     with pytest.raises(fd.FlairError, match="overwrite"):
         fd.cross_validate(oracle.with_nan(y), data[1], "~ b", **model)
 

@@ -117,7 +117,7 @@ class CheckPlots(canvas.FitPlots):
 
         Examples
         --------
-        >>> published = fd.fit(survey, formula="~ x2 + group", k_max=5, draws=0)
+        >>> published = fd.fit(survey, formula="~ x2 + group", prior="independent", k_max=5)
         >>> published.plot.jic().savefig("jic.png")
         """
         fit = self._fit
