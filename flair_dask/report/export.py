@@ -15,7 +15,8 @@ import pyarrow.parquet
 import xarray as xr
 from dask.utils import format_bytes
 
-from flair_dask.analyses.core.stored import StoredFit
+from flair_dask.analyses import arrays
+from flair_dask.analyses.core.stored import Selection, StoredFit, as_slice
 from flair_dask.analyses.core.stored_abundance import parts_of
 from flair_dask.analyses.core.taxon_names import lowest_taxa
 from flair_dask.analyses.responses.discoveries import FDR
@@ -25,6 +26,8 @@ from flair_dask.report.table_registry import TABLES
 from flair_dask.stores.location import Location, PathLike
 
 SUFFIXES = (".csv", ".parquet")
+# Of the options of `Fit.export`. The others default to None.
+DEFAULTS = {"level": 0.95, "joint": False, "taxon": False, "part": "presence"}
 MOST_ARVIZ_BYTES = 2**31
 # A spreadsheet runs a cell that starts like this, quoted or not, unless an apostrophe comes first.
 FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
@@ -33,23 +36,24 @@ FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
 def export(
     fit: StoredFit, path: PathLike, what: str, overwrite: bool, options: dict[str, Any]
 ) -> None:
-    """`options` are those that the user did not leave at their defaults."""
+    """An option that the table does not take is refused, unless it is left at its default."""
+    options = {name: value for name, value in options.items() if _is_given(name, value)}
     check_choice("what", what, tuple(TABLES))
     check_table_path(path, overwrite)
     module, name = TABLES[what].function.rsplit(".", 1)
     table = getattr(import_module(f"flair_dask.analyses.{module}"), name)
     takes = inspect.signature(table).parameters
-    harmless = {"fdr"} if options.get("fdr") == FDR else set()
+    accepted = {"fdr"} if options.get("fdr") == FDR else set()
     named = TABLES[what].named if options.get("taxon") else ()
     if options.get("taxon") and not fit.taxon_ranks:
         raise FlairError("This fit has no taxonomy. Leave out --taxon, or fit with --taxonomy.")
-    harmless |= {"taxon"} if named else set()
+    accepted |= {"taxon"} if named else set()
     if "part" in options and TABLES[what].of_each_part:
         *others, fit = parts_of(fit, options["part"])
         if others:
             raise FlairError(f"--what {what} is of one part. Give --part presence or abundance.")
-        harmless.add("part")
-    for option in options.keys() - {*takes, *TABLES[what].ignores, *harmless}:
+        accepted.add("part")
+    for option in options.keys() - {*takes, *TABLES[what].ignores, *accepted}:
         raise FlairError(f"--{option} does not go with --what {what}. Leave it out.")
     for option, parameter in list(takes.items())[1:]:
         if parameter.default is parameter.empty and option not in options:
@@ -57,6 +61,10 @@ def export(
     found = table(fit, **{option: value for option, value in options.items() if option in takes})
     frames = [found] if isinstance(found, pd.DataFrame) else found
     write_table((_with_taxa(fit, each, named) for each in frames), path, overwrite)
+
+
+def _is_given(option: str, value: Any) -> bool:
+    return value != DEFAULTS[option] if option in DEFAULTS else value is not None
 
 
 def _with_taxa(fit: StoredFit, table: pd.DataFrame, columns: tuple[str, ...]) -> pd.DataFrame:
@@ -67,7 +75,8 @@ def _with_taxa(fit: StoredFit, table: pd.DataFrame, columns: tuple[str, ...]) ->
     return table
 
 
-def to_arviz(draws: xr.Dataset) -> Any:
+def to_arviz(fit: StoredFit, species: Selection | None) -> Any:
+    draws = arrays.posterior(fit).isel(species=as_slice(fit.positions(species)))
     if not draws.sizes["draw"]:
         raise FlairError("This fit has no draws. Add some with 'flair-dask sample' or Fit.sample.")
     if draws.nbytes > MOST_ARVIZ_BYTES:
@@ -96,21 +105,21 @@ def write_table(frames: Iterable[pd.DataFrame | pa.Table], path: PathLike, overw
     )
     writer = pyarrow.parquet.ParquetWriter
     if target.url.lower().endswith(".csv"):
-        parts, writer = map(_as_inert_text, parts), pyarrow.csv.CSVWriter  # type: ignore[assignment]
+        parts, writer = map(_with_formulas_escaped, parts), pyarrow.csv.CSVWriter  # type: ignore[assignment]
     first = next(parts)
     with new_file(target, overwrite) as file, writer(file, first.schema) as stream:
         for part in chain([first], parts):
             stream.write_table(part)
 
 
-def _as_inert_text(table: pa.Table) -> pa.Table:
-    def inert(text: pa.Array) -> pa.Array:
+def _with_formulas_escaped(table: pa.Table) -> pa.Table:
+    def escaped(text: pa.Array) -> pa.Array:
         if not (pa.types.is_string(text.type) or pa.types.is_large_string(text.type)):
             return text
         return pc.replace_substring_regex(text, FORMULA_START, r"'\1", max_replacements=1)
 
-    names = inert(pa.array(table.column_names)).to_pylist()
-    return pa.table([inert(column) for column in table.columns], names)
+    names = escaped(pa.array(table.column_names)).to_pylist()
+    return pa.table([escaped(column) for column in table.columns], names)
 
 
 def check_free(target: Location, overwrite: bool) -> None:

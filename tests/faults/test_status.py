@@ -19,7 +19,6 @@ import flair_dask as fd
 from flair_dask.progress.tracking import Progress
 from flair_dask.stores import job_report
 from flair_dask.stores.location import Location
-from flair_dask.watching import watch
 
 BRIEF = {"k": 1, "draws": 0, "options": fd.Options(max_rounds=3, tolerance=1e-12)}
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # three rounds do not converge
@@ -136,7 +135,7 @@ def test_a_cancelled_fit_resumes_and_a_watch_follows_it(
     def shows(text):
         until(lambda: seen.append(capsys.readouterr().out) or text in "".join(seen))
 
-    monkeypatch.setattr(watch, "POLL_SECONDS", 0.02)
+    monkeypatch.setattr("flair_dask.watching.status.POLL_SECONDS", 0.02)
     arguments, seen = BRIEF | {"out": out, "client": client, "progress": False}, []
     watcher = fd.watch([survey.path, out])
     shows(f"{out}: waiting")
@@ -187,12 +186,14 @@ def test_the_time_used_counts_earlier_runs(client, survey, out, second_round, mo
     "model", [{}, {"k": 1, "draws": 0}, {"prior": "pooled"}], ids=["open k", "given k", "pooled"]
 )
 def test_the_stages_to_come_are_those_that_come(client, survey, model, monkeypatch):
-    expect, expected = Progress.expect, []
+    expect, calls = Progress.expect, []
     monkeypatch.setattr(
-        Progress, "expect", lambda *given: expected.extend(given[1:]) or expect(*given)
+        Progress, "expect", lambda *given: calls.append(given[1:]) or expect(*given)
     )
     fd.fit(survey, k_max=2, client=client, progress=(progress := Progress()), **model)
-    assert [stage.name for stage in progress.activity.stages if stage.tasks] == expected
+    before_the_prior_is_chosen, expected = calls
+    assert set(before_the_prior_is_chosen) <= set(expected)
+    assert tuple(stage.name for stage in progress.activity.stages if stage.tasks) == expected
 
 
 def test_mistakes(here, survey, table, tmp_path):

@@ -15,9 +15,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import flair_dask as fd
-from flair_dask.progress import displays
+from flair_dask.progress import tracking
 from flair_dask.progress.activity import Rounds, WorkerLoad
-from flair_dask.progress.gain_chart import gain_chart
+from flair_dask.progress.panel import gain_chart
 from flair_dask.progress.tracking import Progress
 
 HOSTILE = "<script>alert(1)</script> [bold]x[/bold]"
@@ -43,8 +43,7 @@ class Page(HTMLParser):
 def clock(monkeypatch):
     clock = SimpleNamespace(now=1000.0, strftime=lambda _: "12:00:00")
     clock.monotonic = lambda: clock.now
-    monkeypatch.setattr(displays, "time", clock)
-    monkeypatch.setattr("flair_dask.progress.tracking.time", clock)
+    monkeypatch.setattr(tracking, "time", clock)
     return clock
 
 
@@ -165,7 +164,7 @@ def test_any_rounds_stay_on_the_chart_and_never_move_the_bar_back(objectives, to
     for dot in chart.iter("circle"):
         assert 0 < float(dot.get("cx")) < float(chart.get("width"))
         assert 0 < float(dot.get("cy")) < float(chart.get("height"))
-    near = [Rounds("", tolerance, 0, objectives[:end]).nearness for end in range(len(objectives))]
+    near = [Rounds("", tolerance, 0, objectives[:end]).share_done for end in range(len(objectives))]
     assert [0, *near, 1] == sorted([0, *near, 1])
 
 

@@ -61,10 +61,8 @@ class Gradient:
         for each in fit.design.random_terms.places:
             if chosen.keys() & each.term.variables:
                 for message in each.unmatched(grid, []):
-                    warnings.warn(message, stacklevel=4)
-            elif not set(each.term.coordinates) <= set(
-                grid
-            ):  # a place needs all of its coordinates
+                    warnings.warn(message, stacklevel=3)
+            elif not set(each.term.coordinates) <= set(grid):  # a place needs every coordinate
                 places = places.drop(columns=list(each.term.coordinates), errors="ignore")
         points = SampleDesign.at(fit, fit.design.encode(grid), places)
         has_levels = covariates.has_levels(fit, fit.covariates[covariate])
