@@ -19,11 +19,11 @@ LINKS, PRIORS, CALIBRATIONS, PARTS, DESIGNS = map(
     get_args, (LinkName, PriorName, CalibrationName, PartName, DesignName)
 )
 
-# What format 1 recorded. Never add to these.
-_FORMAT_1_SETTINGS = (
+# Every store's identity holds these, even at their defaults. Adding one would change them all.
+_ALWAYS_RECORDED_SETTINGS = (
     *("formula", "k", "k_max", "link", "prior", "use_taxonomy", "calibration", "draws", "seed"),
 )
-_FORMAT_1_OPTIONS = (
+_ALWAYS_RECORDED_OPTIONS = (
     *("tolerance", "step_tolerance", "max_rounds", "max_steps", "clip", "min_prior_variance"),
     *("max_prior_variance", "coefficient_bound", "factor_bound", "block_size"),
 )
@@ -109,7 +109,7 @@ def _checked(name: str, value: Any, rules: Mapping[str, Any]) -> Any:
 def identifying(options: Any, always: Collection[str]) -> dict[str, Any]:
     """The values that tell one store from another.
 
-    Format 1 recorded the options in `always`. Any other counts only when it is not at its default,
+    The options in `always` are recorded. Any other counts only when it is not at its default,
     so that adding an option leaves every existing store with the identity that it had.
     """
     values = {name: getattr(options, name) for name in always}
@@ -240,7 +240,7 @@ class Settings:
         return cls(**own(cls), options=Options(**own(Options)))
 
     def identity(self) -> dict[str, Any]:
-        values = identifying(self, _FORMAT_1_SETTINGS)
+        values = identifying(self, _ALWAYS_RECORDED_SETTINGS)
         values.pop("options", None)
         values.pop("abundance", None)  # it is added to a fit, which stays the same fit
-        return values | identifying(self.options, _FORMAT_1_OPTIONS)
+        return values | identifying(self.options, _ALWAYS_RECORDED_OPTIONS)

@@ -13,7 +13,7 @@ SHEET_OPTIONS = {"table": "sheet", "covariates": "covariate_sheet", "traits": "t
 # A prediction's species are the fit's, so these have nothing to choose.
 NOT_FOR_PREDICTION = ("min_presences", "trait_sheet", "marker")
 # In the order in which they are hashed. Never add to these.
-_FORMAT_1 = (
+_ALWAYS_RECORDED = (
     *("species_in", "empty", "min_count", "min_presences", "shared_samples", "label"),
     *("sample_column", "species_column", "count_column", "sheet", "covariate_sheet"),
     *("encoding", "decimal"),
@@ -114,5 +114,5 @@ class ReadOptions:
                 ) from None
 
     def identity(self) -> dict[str, Any]:
-        values = identifying(self, _FORMAT_1)
+        values = identifying(self, _ALWAYS_RECORDED)
         return {name: value for name, value in values.items() if name not in FILE_OPTIONS}

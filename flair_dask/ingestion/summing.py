@@ -24,7 +24,7 @@ _INCOMPLETE = -1.0
 def summed(table: Table, rank: str, reading: Reading) -> Table:
     """The table with a taxon in place of each set of species. This reads all its blocks."""
     here = Reading(resources=reading.resources)  # with no cluster: the sums are needed as arrays
-    tally, sums = SurveyTally(table.samples, 0, 0), _TaxonSums(rank, Spill(here))
+    tally, sums = SurveyTally(table.samples, 0, 0), _TaxonReads(rank, Spill(here))
     for kept in map(tally.add, table.blocks):
         sums.add(kept)
         reading.progress.advance(tally.species, table.species)
@@ -59,7 +59,7 @@ def summed(table: Table, rank: str, reading: Reading) -> Table:
     )
 
 
-class _TaxonSums:
+class _TaxonReads:
     """Sends each cell to its taxon, and counts the species that have no name at the rank."""
 
     def __init__(self, rank: str, spill: Spill) -> None:
@@ -128,7 +128,7 @@ class _TaxonSums:
 
 
 def _notes(
-    table: Table, sums: _TaxonSums, lineages: pd.DataFrame, ids: np.ndarray, reading: Reading
+    table: Table, sums: _TaxonReads, lineages: pd.DataFrame, ids: np.ndarray, reading: Reading
 ) -> Iterator[str]:
     rank = lineages.columns[-1]
     unnamed = ids[lineages[rank] == ""]

@@ -93,7 +93,7 @@ class Fit(FitPredictions, FitAssociations, FitResponses):
         progress: bool = True,
         **read_options: Any,
     ) -> None:
-        """Add the presences to a fit made by version 0.2 or earlier, without fitting it again.
+        """Add the presences to an earlier fit that lacks them, without fitting it again.
 
         The estimates do not change, and a fit that already holds its presences is left as it is.
         Whoever is then given the store is also given the presences.

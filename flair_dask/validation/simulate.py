@@ -138,13 +138,13 @@ def simulate(
         else:
             report.stage("Simulating")
             scheme = _draw_samples(n, q, k, design, whole.get("groups", 0), seed)
-            model = _Presences(scheme, design, Link(link), seed)
+            model = _SimulatedPresences(scheme, design, Link(link), seed)
             samples = numbered("sample", 0, n)
             covariates = pd.DataFrame(scheme.x[:, 1:], samples, [f"x{i}" for i in range(1, q)])
             covariates = covariates.assign(**scheme.columns)
             truth = claim.location / survey_schema.TRUTH
             width = min(max(CELLS_PER_BLOCK // n, 64), 8192, p)
-            reads = _Reads(scheme, p, width, seed, truth) if abundance else None
+            reads = _SimulatedReads(scheme, p, width, seed, truth) if abundance else None
             blocks = (
                 SpeciesBlock(None, reads.counts(block, present) if reads else present)
                 for block, present in model.blocks(p, width, truth)
@@ -200,7 +200,7 @@ def _waves(rng: np.random.Generator, places: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _Presences:
+class _SimulatedPresences:
     """Draws each block of species' parameters, stores them as the truth, and draws Y."""
 
     samples: _Samples
@@ -259,7 +259,7 @@ class _Presences:
         return theta
 
 
-class _Reads:
+class _SimulatedReads:
     """The reads of the presences, from random streams of their own.
 
     Depth is drawn, and is not the sum of the reads, which would follow the covariates.

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import flair_dask as fd
+from flair_dask.fitting.likelihoods.presence import likelihood as presence
 from flair_dask.fitting.priors.independent import model as published
 from flair_dask.fitting.priors.pooled import model as pooled
 from flair_dask.kernels.numerics.links import Link
@@ -97,7 +98,7 @@ def survey():
 def rounds(monkeypatch):
     """What each pass over the species was given, and how many passes there were of each kind."""
     monkeypatch.setattr("flair_dask.fitting.rounds.SHORTCUTS_FROM_CELLS", 1)
-    monkeypatch.setattr(pooled, "THINNED_FROM_SPECIES", 100)
+    monkeypatch.setattr(presence, "THINNED_FROM_SPECIES", 100)
     monkeypatch.setattr(thinning, "FEWEST_CONTROLS", 100)
     tasks, reduce = [], Runner.reduce
 

@@ -9,7 +9,7 @@ import pandas as pd
 from flair_dask.analyses.core.blocks import Block, reduce_species
 from flair_dask.analyses.core.stored import Selection, StoredFit
 from flair_dask.errors import FlairError
-from flair_dask.kernels.inference.status import Status
+from flair_dask.kernels.inference.status import SpeciesStatus
 from flair_dask.stores import fit_schema, survey_schema
 
 
@@ -85,7 +85,7 @@ def evenly_ranked(values: np.ndarray, count: int) -> np.ndarray:
 
 def clarity(block: Block, z: np.ndarray) -> np.ndarray:
     """Sds from zero. Flagged species come last, as their estimates are mostly prior."""
-    is_ok = block.fit[fit_schema.STATUS][block.species] == Status.OK
+    is_ok = block.fit[fit_schema.STATUS][block.species] == SpeciesStatus.OK
     return np.where(is_ok[:, None], np.abs(z), -1 / (1 + np.abs(z)))
 
 

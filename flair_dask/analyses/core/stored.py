@@ -11,7 +11,7 @@ from scipy import special
 from flair_dask.analyses.core.lineages import candidates, members
 from flair_dask.errors import FlairError, listing
 from flair_dask.fitting.priors import PRIORS
-from flair_dask.kernels.inference.status import Status
+from flair_dask.kernels.inference.status import SpeciesStatus
 from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.numerics.links import Link
@@ -126,7 +126,7 @@ class StoredFit:
         presences = self[survey_schema.PRESENCES][species]
         rarer = np.minimum(presences, self[survey_schema.OBSERVED][species] - presences)
         if self.prior.averages_over_species:
-            rarer[self[fit_schema.STATUS][species] == Status.NOT_CONVERGED] = 0
+            rarer[self[fit_schema.STATUS][species] == SpeciesStatus.NOT_CONVERGED] = 0
         return rarer
 
     @property

@@ -18,7 +18,7 @@ from flair_dask.ingestion.formats.matrix import labelled
 from flair_dask.ingestion.formats.spill import LEFT_OUT, Run, SaveCells, Sorter, Spill
 from flair_dask.ingestion.formats.wide_layout import WideLayout, find_layout
 from flair_dask.ingestion.roles import profiles
-from flair_dask.ingestion.roles.evidence import Sums
+from flair_dask.ingestion.roles.evidence import Margins
 from flair_dask.ingestion.roles.judge import Axis
 from flair_dask.ingestion.roles.rows import (
     Part,
@@ -117,7 +117,7 @@ class _Prepared(NamedTuple):
     report: Any
     texts: dict[int, np.ndarray]
     taxonomy: pd.DataFrame | None
-    sums: Sums
+    sums: Margins
     sent: np.ndarray | Encoded | None  # the counts of rows of species
 
 
@@ -210,7 +210,7 @@ def _prepare(
         elif (sent := handover.send(counts.T)) is None:
             continue
         texts = {column: batch.texts(column) for column in text_columns}
-        sums = Sums.of(probed(counts, probes))
+        sums = Margins.of(probed(counts, probes))
         found[slot] = _Prepared(len(batch), report, texts, _taxonomy(batch, taxonomy), sums, sent)
         rows += len(batch)
     return found, sorter.runs()

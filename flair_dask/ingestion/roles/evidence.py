@@ -13,22 +13,22 @@ _COINCIDENCE = 1e-4  # a pattern that is less likely than this is not put down t
 
 
 @dataclass(frozen=True)
-class Sums:
+class Margins:
     """The sum of some lines, and how many of them are above zero, at each position."""
 
     total: np.ndarray
     incidence: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "Sums":
+    def of(cls, values: np.ndarray) -> "Margins":
         positive = (values > 0) & (values < BLANK)
         return cls(values.sum(axis=0, where=positive), positive.sum(axis=0))
 
-    def __add__(self, other: "Sums") -> "Sums":
-        return Sums(self.total + other.total, self.incidence + other.incidence)
+    def __add__(self, other: "Margins") -> "Margins":
+        return Margins(self.total + other.total, self.incidence + other.incidence)
 
-    def __sub__(self, other: "Sums") -> "Sums":
-        return Sums(self.total - other.total, self.incidence - other.incidence)
+    def __sub__(self, other: "Margins") -> "Margins":
+        return Margins(self.total - other.total, self.incidence - other.incidence)
 
 
 def holds_only_text(values: np.ndarray) -> np.ndarray:
@@ -55,7 +55,7 @@ def repeats_covariate(line: np.ndarray, covariate: pd.Series, least: int) -> boo
     return bool(is_rescaled or equal >= max(least, 0.95 * len(ours)))
 
 
-def summary_kind(line: np.ndarray, sums: Sums, typical: np.ndarray) -> str | None:
+def summary_kind(line: np.ndarray, sums: Margins, typical: np.ndarray) -> str | None:
     """Which of the sums the line repeats, if `typical` counts would not do so by chance."""
     known = np.isfinite(line) & (sums.incidence > 0)
     values, several = line[known], sums.incidence[known] > 1
@@ -72,18 +72,18 @@ def summary_kind(line: np.ndarray, sums: Sums, typical: np.ndarray) -> str | Non
     return None
 
 
-def find_summaries(values: np.ndarray, free: np.ndarray, unseen: Sums | None) -> dict[int, str]:
+def find_summaries(values: np.ndarray, free: np.ndarray, unseen: Margins | None) -> dict[int, str]:
     """Those of the `free` lines, near either end, that sum up the lines further in."""
     depth = min(MOST_TRIMMED, len(free))
     first, last = (int(np.append(side[:depth], False).argmin()) for side in (free, free[::-1]))
-    whole = Sums.of(values) if unseen is None else Sums.of(values) + unseen
+    whole = Margins.of(values) if unseen is None else Margins.of(values) + unseen
     found: dict[int, str] = {}
     for start, cut in product(range(first + 1), range(last + 1)):
         stop = len(values) - cut
         if stop - start < 2:
             continue
         outer = [*range(start), *range(stop, len(values))]
-        sums = whole - Sums.of(values[outer])
+        sums = whole - Margins.of(values[outer])
         for line in set(outer) - found.keys():
             if kind := summary_kind(values[line], sums, values[start:stop][:32, :256]):
                 found[line] = kind

@@ -20,8 +20,8 @@ from flair_dask.ingestion.annotations import lineages
 from flair_dask.ingestion.roles import naming
 from flair_dask.ingestion.roles.evidence import (
     BLANK,
+    Margins,
     Oddities,
-    Sums,
     find_summaries,
     holds_only_text,
     repeats_covariate,
@@ -133,7 +133,7 @@ def judge_all(
             is_evidence[reasons == IGNORED] = holds_only_text(values[reasons == IGNORED])
         seen = np.setdiff1d(np.flatnonzero(is_evidence), inner, assume_unique=True)
         reasons[seen] = judge(
-            axis, labels[seen], values[seen], reasons[seen], Sums.of(values[inner])
+            axis, labels[seen], values[seen], reasons[seen], Margins.of(values[inner])
         )
     return reasons
 
@@ -143,7 +143,7 @@ def judge(
     labels: np.ndarray,
     values: np.ndarray,
     reasons: np.ndarray,
-    unseen: Sums | None,
+    unseen: Margins | None,
     ends: tuple[bool, bool] = (True, True),
 ) -> np.ndarray:
     """Complete the `reasons` why neighbouring lines are set aside; "" is left for counts.
@@ -188,7 +188,7 @@ class _Judgement:
         if axis.holds == "species":
             self.certain |= np.array([*map(lineages.is_remainder, labels)], bool)
 
-    def find_summaries(self, unseen: Sums | None, ends: tuple[bool, bool]) -> None:
+    def find_summaries(self, unseen: Margins | None, ends: tuple[bool, bool]) -> None:
         lines = np.flatnonzero(self.numeric)
         free = ~self.certain[lines]
         if not free.any():

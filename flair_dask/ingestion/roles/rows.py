@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flair_dask.ingestion.roles.evidence import Sums, summary_kind
+from flair_dask.ingestion.roles.evidence import Margins, summary_kind
 from flair_dask.ingestion.roles.judge import Axis, judge
 from flair_dask.ingestion.sheet import Batch, read_ids
 from flair_dask.ingestion.table import BLOCK_CELLS
@@ -33,7 +33,7 @@ class SummedCounts:
     """A batch's counts, which were parsed elsewhere. `sums` are those of the probed columns."""
 
     rows: int
-    sums: Sums
+    sums: Margins
     read: Callable[[], np.ndarray]
 
     def __len__(self) -> int:
@@ -61,7 +61,7 @@ def counted_rows(
     """Rows with their (row, column) counts. Only the table's two ends are judged by value."""
     probes = probes_among(len(columns))
     size = int(np.clip(BLOCK_CELLS // len(columns), 4, MOST_END_ROWS))
-    sums, top = Sums.of(np.zeros((0, len(probes)))), []
+    sums, top = Margins.of(np.zeros((0, len(probes)))), []
     for ends, group in _grouped(parts, size):
         if any(ends) and has_ends:
             group = _judged(group, columns[probes], sums if ends[1] else None, ends, axis)
@@ -69,7 +69,7 @@ def counted_rows(
             read_ids(part.batch, id_column, axis.holds.replace("samples", "sample"), part.ids)
             counts: Any = part.batch.counts(columns)
             is_summed = isinstance(counts, SummedCounts)
-            sums += counts.sums if is_summed else Sums.of(probed(counts, probes))
+            sums += counts.sums if is_summed else Margins.of(probed(counts, probes))
             if ends == (True, False) and has_ends:
                 top.append((part.ids, probed(counts.read() if is_summed else counts, probes)))
             yield part, counts
@@ -127,7 +127,11 @@ def _chosen(parts: list[Part], rows: np.ndarray) -> list[Part]:
 
 
 def _judged(
-    parts: list[Part], columns: np.ndarray, unseen: Sums | None, ends: tuple[bool, bool], axis: Axis
+    parts: list[Part],
+    columns: np.ndarray,
+    unseen: Margins | None,
+    ends: tuple[bool, bool],
+    axis: Axis,
 ) -> list[Part]:
     ids = np.concatenate([part.ids for part in parts])
     values = np.concatenate([part.batch.glance(columns) for part in parts])
@@ -135,8 +139,8 @@ def _judged(
     return _chosen(parts, axis.record(ids, reasons))
 
 
-def _refuse_total_on_top(ids: np.ndarray, values: np.ndarray, sums: Sums, axis: Axis) -> None:
+def _refuse_total_on_top(ids: np.ndarray, values: np.ndarray, sums: Margins, axis: Axis) -> None:
     """A total above the counts shows only at the end, when it is too late to set it aside."""
     for row in np.flatnonzero(~axis.protected(ids[:4])).tolist():
-        if kind := summary_kind(values[row], sums - Sums.of(values[: row + 1]), values):
+        if kind := summary_kind(values[row], sums - Margins.of(values[: row + 1]), values):
             raise axis.doubt(ids[row], f"holds the {kind} of the rows below")

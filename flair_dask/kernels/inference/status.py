@@ -7,7 +7,7 @@ import numpy as np
 from flair_dask.kernels.jit import compiled
 
 
-class Status(IntEnum):
+class SpeciesStatus(IntEnum):
     """Stored as numbers, so their values are part of the format."""
 
     OK = 0
@@ -33,12 +33,12 @@ def classify(
     values = np.ascontiguousarray(x[:, 1:].T)
     _mark_separated(y, mixed, values, np.argsort(values, axis=1), separated)
     cases = {
-        Status.NEVER_OBSERVED: observed == 0,
-        Status.ALWAYS_ABSENT: presences == 0,
-        Status.ALWAYS_PRESENT: presences == observed,
-        Status.SEEN_ONCE: presences == 1,
-        Status.NOT_CONVERGED: solver == Status.NOT_CONVERGED,
-        Status.SEPARATED: separated,
+        SpeciesStatus.NEVER_OBSERVED: observed == 0,
+        SpeciesStatus.ALWAYS_ABSENT: presences == 0,
+        SpeciesStatus.ALWAYS_PRESENT: presences == observed,
+        SpeciesStatus.SEEN_ONCE: presences == 1,
+        SpeciesStatus.NOT_CONVERGED: solver == SpeciesStatus.NOT_CONVERGED,
+        SpeciesStatus.SEPARATED: separated,
     }
     return np.select(list(cases.values()), list(cases), solver).astype(np.int8)
 

@@ -11,7 +11,7 @@ from flair_dask.fitting.job import Job, Problem
 from flair_dask.fitting.likelihoods.presence import inflation
 from flair_dask.fitting.rounds import PresenceEstimates, Solution, verify
 from flair_dask.fitting.twins import RARE_PRESENCES
-from flair_dask.kernels.inference.status import Status, classify
+from flair_dask.kernels.inference.status import SpeciesStatus, classify
 from flair_dask.kernels.numerics.tiles import species_major
 from flair_dask.kernels.published.inflation import Candidates
 from flair_dask.model.rare_species import Counts, RarityCounter
@@ -44,7 +44,7 @@ def write_species(
     for variable, source in solution.extras.items():
         outputs[variable] = variable.create_rows(job.store, plan.p, plan.block, *source.shape[1:])
     extras = [variable.name for variable in (fit_schema.Y, *solution.extras)]
-    statuses = [status.name.lower() for status in Status]
+    statuses = [status.name.lower() for status in SpeciesStatus]
     outcome = replace(outcome, statuses=statuses, extras=[*extras, *outcome.extras])
     job.runner.progress.stage("Finding the uncertainty")
     # ρ is known only after this pass. The other calibrations need not read each V_j again.
@@ -131,7 +131,7 @@ def _finish_block(
         wider = found.get(fit_schema.INTERVAL_COVARIANCE, covariance)
         calibrator.write(block, beta, loadings, wider)
     leaders = inflation.candidates(block, loadings, mean_weight, problem.link.noise_variance)
-    statuses = np.bincount(status, minlength=len(Status))
+    statuses = np.bincount(status, minlength=len(SpeciesStatus))
     rare, variances = int((presences <= RARE_PRESENCES).sum()), found.get(fit_schema.GROUP_VARIANCE)
     rarity = counter.count(y, theta, covariance, variances) if counter else None
     return _FinishTotals(leaders.strongest(inflation.LEADERS), statuses, rare, rarity)

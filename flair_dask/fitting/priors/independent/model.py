@@ -22,7 +22,7 @@ from flair_dask.fitting.rounds import (
 from flair_dask.fitting.rows import solve_rows
 from flair_dask.fitting.start import find_start
 from flair_dask.fitting.twins import Merged, merge_twins
-from flair_dask.kernels.inference.status import Status
+from flair_dask.kernels.inference.status import SpeciesStatus
 from flair_dask.kernels.numerics.layout import Layout
 from flair_dask.kernels.numerics.rotation import Rotation, standardise
 from flair_dask.kernels.numerics.tiles import Sums, species_major
@@ -248,7 +248,9 @@ def _update_columns(step: _ColumnStep, block: slice) -> _PassTotals:
         )
     boxed = np.abs(theta).max(axis=1) >= options.coefficient_bound
     step.theta[block] = theta
-    step.solver[block] = np.select([~converged, boxed], [Status.NOT_CONVERGED, Status.AT_BOUND])
+    step.solver[block] = np.select(
+        [~converged, boxed], [SpeciesStatus.NOT_CONVERGED, SpeciesStatus.AT_BOUND]
+    )
     loadings, multiplicity = theta[:, layout.latent], problem.multiplicity(block)
     log_prior = float(multiplicity @ columns.log_prior(theta, precision))
     gram, sums = loadings.T * multiplicity @ loadings, None

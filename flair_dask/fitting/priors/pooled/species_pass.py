@@ -9,7 +9,7 @@ import numpy as np
 
 from flair_dask.fitting.job import Problem
 from flair_dask.fitting.priors.pooled.state import Shared, SpeciesArrays
-from flair_dask.kernels.inference.status import Status
+from flair_dask.kernels.inference.status import SpeciesStatus
 from flair_dask.kernels.numerics import packed
 from flair_dask.kernels.pooled import community
 from flair_dask.kernels.pooled.distributions import Posteriors, Priors, Samples
@@ -116,7 +116,7 @@ def update_block(task: SpeciesPass, block: slice) -> SpeciesTotals:
     row_sums = np.zeros((len(problem.x), layout.k + packed.size(layout.k)), np.float32)
     for fitted in task.update(task, block, samples, priors):
         batch = fitted.species
-        ending[batch] = np.where(fitted.is_converged, Status.OK, Status.NOT_CONVERGED)
+        ending[batch] = np.where(fitted.is_converged, SpeciesStatus.OK, SpeciesStatus.NOT_CONVERGED)
         posteriors[batch] = fitted.posteriors
         force[batch] = fitted.priors.force(fitted.posteriors.mean)
         bound[batch], weight[batch], sizes[batch, :, 1:] = fitted.bound, fitted.weight, fitted.sizes
