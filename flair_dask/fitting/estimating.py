@@ -1,13 +1,24 @@
 """From a model to its stored estimates: the rounds, and then the samples' and species' results."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from flair_dask.fitting.dependence import write_dependence
+import numpy as np
+
 from flair_dask.fitting.job import Job
 from flair_dask.fitting.likelihoods.base import Likelihood
 from flair_dask.fitting.rounds import Model, run_rounds
+from flair_dask.kernels.numerics import packed
+from flair_dask.model.terms.forgotten_groups import ignored_groups
+from flair_dask.model.terms.score_model import fit_scores
 from flair_dask.stores import fit_schema
-from flair_dask.stores.metadata import FitOutcome, FitSetup
+from flair_dask.stores.metadata import (
+    DependenceFacts,
+    FitOutcome,
+    FitSetup,
+    RandomEffectFacts,
+    TermFacts,
+)
 
 
 def estimate(
@@ -43,3 +54,47 @@ def estimate(
         extras=extras,
     )
     return likelihood.finish(job, setup, solution, outcome)
+
+
+def write_dependence(
+    job: Job,
+    factors: np.ndarray,
+    factor_covariance: np.ndarray | None,
+    strength: np.ndarray,
+    effect_variances: Sequence[float],
+) -> tuple[DependenceFacts | None, list[str]]:
+    """Store the scores' mixed model, if the formula has one. Also return any caution.
+
+    The arguments are as in a `Solution`.
+    """
+    design, random_terms = job.design, job.design.random_terms
+    if not random_terms.places:
+        return None, ignored_groups(design, factors)
+    job.runner.progress.stage("Modelling the scores")
+    assert factor_covariance is not None
+    spread = packed.unpack(factor_covariance.mean(axis=0, dtype=np.float64))
+    model, found, residuals = fit_scores(random_terms, design.x, factors, spread, strength)
+    fit_schema.SCORE_EFFECTS.write(job.store, model.effects)
+    fit_schema.SCORE_ERRORS.write(job.store, model.errors)
+    effects = random_terms.random_effects
+    if grouping := random_terms.grouping:
+        fit_schema.GROUP_MEMBERS.write(job.store, grouping.pattern.members)
+        names = [f"{own.term.name} = {label}" for own in effects for label in own.labels]
+        fit_schema.GROUP.write(job.store, names)
+    facts = DependenceFacts(
+        terms=[
+            TermFacts(name=each.term.name, levels=each.count, unit=each.term.unit(each))
+            for each in random_terms.places
+        ],
+        components=model.components,
+        own_effects=[
+            RandomEffectFacts(
+                term=random_terms.number_of(own.term), variance=variance, width=own.width
+            )
+            for own, variance in zip(effects, effect_variances, strict=True)
+        ],
+        strength=strength.tolist(),
+        uncertainty=found.uncertainty.tolist(),
+        dof=found.dof,
+    )
+    return facts, ignored_groups(design, residuals)

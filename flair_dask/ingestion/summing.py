@@ -2,23 +2,72 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import repeat
 from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.ingestion.annotations.taxa import UNCLASSIFIED, Taxa, taxon_ids
 from flair_dask.ingestion.formats.spill import Spill
 from flair_dask.ingestion.staging import loaded
 from flair_dask.ingestion.table import Reading, SpeciesBlock, Table
 from flair_dask.ingestion.tally import KeptSpecies, SurveyTally, as_reads
 from flair_dask.options import option_text
-from flair_dask.values.lineages import merged
-from flair_dask.values.ranks import NamedRanks, is_ordered
+from flair_dask.values.lineages import lowest_named, merged, told_apart
+from flair_dask.values.ranks import NamedRanks, by_depth, is_ordered
 
 # In a spill, a negative cell outweighs all that is added to it.
 _INCOMPLETE = -1.0
+UNCLASSIFIED = "unclassified"
+
+
+class Taxa:
+    """Numbers distinct lineages. Those with no name at the rank differ by their higher names."""
+
+    def __init__(self, rank: str) -> None:
+        self.rank = rank
+        self._numbers: dict[int, int] = {}  # by the lineage's hash
+        self._lineages: list[pd.DataFrame] = []
+
+    def number(self, taxonomy: pd.DataFrame) -> np.ndarray:
+        """The number of each species' lineage. Blocks of species need not have the same ranks."""
+        lineages = self._down_to_rank(taxonomy)
+        keys, firsts, codes = np.unique(_hashed(lineages), return_index=True, return_inverse=True)
+        known = map(self._numbers.get, keys.tolist(), repeat(-1))
+        numbers = np.fromiter(known, np.int64, len(keys))
+        new = np.flatnonzero(numbers < 0)
+        if len(new := new[firsts[new].argsort()]):
+            numbers[new] = len(self._numbers) + np.arange(len(new))
+            self._numbers.update(zip(keys[new].tolist(), numbers[new].tolist(), strict=True))
+            self._lineages.append(lineages.iloc[firsts[new]])
+        return numbers[codes]
+
+    def lineages(self) -> pd.DataFrame:
+        """The names of the lineages so far, as (lineage, rank)."""
+        return self._down_to_rank(pd.concat(self._lineages, ignore_index=True).fillna(""))
+
+    def _down_to_rank(self, taxonomy: pd.DataFrame) -> pd.DataFrame:
+        ranks = by_depth(dict.fromkeys([*taxonomy.columns, self.rank]))
+        return taxonomy.reindex(columns=ranks[: ranks.index(self.rank) + 1], fill_value="")
+
+
+def _hashed(lineages: pd.DataFrame) -> np.ndarray:
+    """A rank that is unnamed counts as one that is not there."""
+    hashes = np.zeros(len(lineages), np.uint64)
+    for rank, names in lineages.items():
+        codes, distinct = pd.factorize(names.to_numpy(object))
+        labelled = pd.util.hash_array(f"{rank}:" + distinct, categorize=False)
+        hashes += np.where(distinct == "", np.uint64(0), labelled)[codes]
+    return hashes
+
+
+def taxon_ids(lineages: pd.DataFrame) -> np.ndarray:
+    ranks, taxa = [*lineages], lineages.to_numpy(object)
+    names = lowest_named(ranks, taxa)
+    is_unnamed = taxa[:, -1] == ""
+    names[is_unnamed] = [f"{UNCLASSIFIED} {name}".rstrip() for name in names[is_unnamed]]
+    return told_apart(ranks, taxa, names)
 
 
 def summed(table: Table, rank: str, reading: Reading) -> Table:

@@ -1,5 +1,7 @@
 """What every reader of a count table is given, and what it gives back."""
 
+import fnmatch
+import re
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import ExitStack
@@ -11,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from flair_dask.errors import FlairError, listing
-from flair_dask.ingestion.roles.choices import Patterns
 from flair_dask.ingestion.staging import Array
+from flair_dask.options import option_text
 from flair_dask.progress.tracking import Progress
 from flair_dask.read_options import ReadOptions
 from flair_dask.runtime.waves import Workers
@@ -20,6 +22,41 @@ from flair_dask.stores.metadata import SurveyMetadata
 
 BLOCK_CELLS = 2**21
 MOST_NAMED = 40
+
+
+class Patterns:
+    """Names or shell patterns. It remembers which have matched, so that a slip is noticed."""
+
+    def __init__(self, option: str, patterns: Sequence[str]) -> None:
+        self._option = option
+        self._patterns = {text: re.compile(fnmatch.translate(text)) for text in patterns}
+        self._unused = dict.fromkeys(patterns)
+
+    def __bool__(self) -> bool:
+        return bool(self._patterns)
+
+    @property
+    def has_matched(self) -> bool:
+        return len(self._unused) < len(self._patterns)
+
+    def match(self, names: Sequence[str] | np.ndarray | pd.Index) -> np.ndarray:
+        matched = np.zeros(len(names), bool)
+        for text, pattern in self._patterns.items():
+            index = pd.Index(names, dtype=object)
+            found = np.asarray(index == text)  # a name may itself hold brackets
+            if len(index) and any(wildcard in text for wildcard in "*?["):
+                found = found | np.asarray(index.str.match(pattern), bool)
+            if found.any():
+                self._unused.pop(text, None)
+            matched |= found
+        return matched
+
+    def refuse_unused(self) -> None:
+        for text in self._unused:
+            raise FlairError(
+                f"{option_text(self._option, text)} matches no row or column of the table. "
+                "Check its spelling and case, or leave it out."
+            )
 
 
 @dataclass

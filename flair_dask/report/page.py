@@ -273,6 +273,8 @@ def _discovery_tables(fit: StoredFit, findings: Findings, rows: pd.DataFrame) ->
     return {
         "fdr": FDR,
         "has_abundance": len(parts) > 1,
+        "tested": {name: each.tested for name, each in parts.items()},
+        "untested": fit.p - findings.tested,
         "terms": terms.astype(object).where(terms.notna(), None).to_dict("records"),
         "taxa": None if taxa is None else _clearest_of_each_term(taxa).to_dict("records"),
         "taxa_found": 0 if taxa is None else len(taxa),

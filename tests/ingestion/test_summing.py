@@ -11,9 +11,8 @@ from hypothesis import strategies as st
 import flair_dask as fd
 from flair_dask.cli import main
 from flair_dask.ingestion import table as tables
-from flair_dask.ingestion.annotations.taxa import Taxa, taxon_ids
 from flair_dask.ingestion.formats import spill
-from flair_dask.ingestion.summing import summed
+from flair_dask.ingestion.summing import Taxa, summed, taxon_ids
 from flair_dask.ingestion.table import Reading, SpeciesBlock, Table
 from flair_dask.stores.location import Location
 from flair_dask.stores.reads import StoredReads

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from flair_dask.fitting.priors.pooled.lineages import lineage_tree
+from flair_dask.fitting.priors.pooled.relatedness import lineage_tree
 from flair_dask.kernels.numerics import links
 from flair_dask.kernels.numerics.links import Link
 from flair_dask.kernels.pooled import community, latent_scale, variational, widening
