@@ -143,7 +143,7 @@ def _fit_presences(job: Job, setup: FitSetup, claim: Claim) -> None:
     write_labels(job, outcome.k)
     if job.libraries:
         job.libraries.write(job.store)
-        if setup.effort.common_depths:
+        if setup.effort.common_depths and not settings.abundance:  # that stage copies them
             job.libraries.copy_reads(job.runner, job.store)
     write_draws(job.runner, job.store, setup, outcome, 0, settings.draws)
 
