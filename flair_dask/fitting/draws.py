@@ -20,14 +20,12 @@ from flair_dask.runtime.preflight import check_workers
 from flair_dask.runtime.tasks import Runner
 from flair_dask.stores import fit_schema
 from flair_dask.stores.arrays import StoredArray, spans
-from flair_dask.stores.claim import explaining_os_errors
-from flair_dask.stores.completeness import check_chunks
-from flair_dask.stores.groups import consolidate, read_attributes, read_finished
+from flair_dask.stores.claim import amend, explaining_os_errors
+from flair_dask.stores.groups import read_finished
 from flair_dask.stores.job_report import reporting
 from flair_dask.stores.location import Location
 from flair_dask.stores.lock import locked
 from flair_dask.stores.metadata import DrawCount, FitMetadata, FitOutcome, FitSetup, as_attributes
-from flair_dask.stores.permit import revoke_permits
 
 CHUNKS_PER_TASK = 4
 # Larger graphs are sent in parts, which bounds the scheduler's memory.
@@ -62,10 +60,7 @@ def add_draws(store: Location, draws: int, resources: Resources, show: bool) -> 
             check_draws_fit(p, d, fit.block_size, worker)
             (work / "drawing.json").write_json({"draws": draws})
             write_draws(Runner(client, progress, store), store, fit, fit, have, draws)
-        revoke_permits(store)
-        check_chunks(store / fit_schema.POSTERIOR)
-        # The other attributes stay as the version that made the fit wrote them.
-        consolidate(store, (read_attributes(store) or {}) | as_attributes(DrawCount(draws=draws)))
+        amend(store, as_attributes(DrawCount(draws=draws)), store / fit_schema.POSTERIOR)
         work.remove()
     return draws
 

@@ -15,9 +15,8 @@ from flair_dask.runtime.preflight import check_workers
 from flair_dask.runtime.tasks import Runner
 from flair_dask.stores import fit_schema, survey_schema
 from flair_dask.stores.arrays import StoredArray, spans
-from flair_dask.stores.claim import explaining_os_errors
-from flair_dask.stores.completeness import check_chunks
-from flair_dask.stores.groups import consolidate, read_attributes, read_finished
+from flair_dask.stores.claim import amend, explaining_os_errors
+from flair_dask.stores.groups import read_finished
 from flair_dask.stores.location import Location
 from flair_dask.stores.lock import locked
 from flair_dask.stores.metadata import FitMetadata
@@ -50,10 +49,7 @@ def add_presences(
             # Anything else in the work folder belongs to unfinished draws, and must stay.
             is_alone = (store / fit_schema.WORK).children() == ["upgrade"]
             (store / fit_schema.WORK if is_alone else scratch).remove()
-        revoke_permits(store)
-        check_chunks(store)
-        extras = [*fit.extras, fit_schema.Y.name]
-        consolidate(store, (read_attributes(store) or {}) | {"extras": extras})
+        amend(store, {"extras": [*fit.extras, fit_schema.Y.name]})
 
 
 def _survey(

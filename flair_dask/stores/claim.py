@@ -59,6 +59,16 @@ class Claim:
         groups.consolidate(self.location, as_attributes(self.header) | self.recorded)
 
 
+def amend(store: Location, changes: Attributes, written: Location | None = None) -> None:
+    """Record an addition to a finished store, once the chunks `written` (by default all) are whole.
+
+    The other attributes stay as the version that made the store wrote them.
+    """
+    revoke_permits(store)
+    check_chunks(written or store)
+    groups.consolidate(store, (groups.read_attributes(store) or {}) | changes)
+
+
 @contextmanager
 def claiming(
     out: Location,

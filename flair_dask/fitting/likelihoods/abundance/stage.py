@@ -27,8 +27,7 @@ from flair_dask.model.design import Design
 from flair_dask.model.library_size import typical_levels, with_library_sizes
 from flair_dask.runtime.memory import WorkerSize
 from flair_dask.stores import fit_schema, groups, survey_schema
-from flair_dask.stores.completeness import check_chunks
-from flair_dask.stores.groups import consolidate, read_attributes
+from flair_dask.stores.claim import amend
 from flair_dask.stores.location import Location
 from flair_dask.stores.metadata import (
     AbundanceFacts,
@@ -38,7 +37,6 @@ from flair_dask.stores.metadata import (
     TableFacts,
     as_attributes,
 )
-from flair_dask.stores.permit import revoke_permits
 from flair_dask.stores.reads import StoredReads
 from flair_dask.stores.survey import StoredSurvey
 
@@ -181,13 +179,8 @@ def add_abundance(job: Job, fit: FitMetadata, worker: WorkerSize) -> None:
             f"flair-dask {fit.package_version} read the table or the formula of {store} otherwise "
             "than this version does, so abundance cannot be added. Fit again with --overwrite."
         )
-    facts = fit_abundance(job, fit, worker)
-    revoke_permits(store)
-    check_chunks(store)
-    # The other attributes stay as the version that made the fit wrote them.
-    added = as_attributes(AbundancePart(abundance=facts))
-    added["options"] = fit.options | {"abundance": True}
-    consolidate(store, (read_attributes(store) or {}) | added)
+    added = as_attributes(AbundancePart(abundance=fit_abundance(job, fit, worker)))
+    amend(store, added | {"options": fit.options | {"abundance": True}})
 
 
 def check_same_reads(survey: StoredSurvey, facts: AbundanceFacts, store: Location) -> None:
